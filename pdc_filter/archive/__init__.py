@@ -1,0 +1,1 @@
+"""Recordings on disk: captures, tables, COMTRADE and Parquet."""

@@ -1,0 +1,1 @@
+"""Frames and a clock in, frames out. No sockets and no sleeping."""

@@ -1,0 +1,1 @@
+"""Loss models, baselines, scores and reports."""

@@ -1,0 +1,1 @@
+"""Estimating missing samples. Arrays in, arrays out; nothing here knows of frames."""

@@ -1,0 +1,1 @@
+"""The running filter: settings, sources, outputs, journal, metrics and dashboard."""
