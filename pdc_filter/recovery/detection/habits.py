@@ -1,0 +1,101 @@
+"""What is usual for each channel: its noise, its rotation and how often it repeats itself."""
+
+import numpy as np
+
+from pdc_filter.recovery.channels import Floats, Kind, Mask
+from pdc_filter.recovery.detection.columns import Columns
+
+# A residual is *loud* when it is worth replacing, and *stirred* when it is enough to bear witness to an event.
+# Each takes a multiple of the channel's noise and a floor: a share of the magnitude, radians, or Hz, by `Kind`.
+LOUD_SIGMAS, STIRRED_SIGMAS = 6.0, 5.0
+LOUD_FLOOR = np.array([0.02, 0.02, 0.02, 0.02, 0.1, np.inf])  # twice the standard's 1% TVE; DFREQ is too noisy
+STIRRED_FLOOR = np.array([0.002, 0.005, 0.002, 0.005, 0.01, np.inf])
+
+MEMORY = 0.75  # the weight left to the past at each window: about four windows count
+MIN_RESIDUALS = 8  # fewer say too little about the noise to judge by
+SIGMA_PER_MEAN = 1.25  # Gaussian noise has this standard deviation per mean absolute value
+ANGLE_NOISE_SHARE = 0.75  # a forecast from three steps errs this much less than the second difference learnt here
+QUANTUM_MARGIN = 1.5  # a flip of the last digit stays under the limit
+CERTAIN = 12.0  # the surprise, in nats, of something that honest data does about once in 160,000 tries
+
+
+class Habits:
+    """Learnt a window at a time from trusted values. Each array has shape (channels,).
+
+    Attributes:
+        noise: the standard deviation of the one-step prediction residual.
+        loud, stirred: limits on that residual; infinite until the channel is known.
+        drift: an angle's usual step; 0 for other channels.
+        surprise: minus the log of the chance that the channel repeats its last value exactly.
+    """
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        size = columns.count
+        self.noise: Floats = np.zeros(size)
+        self.loud: Floats = np.full(size, np.inf)
+        self.stirred: Floats = np.full(size, np.inf)
+        self.drift: Floats = np.zeros(size)
+        self.surprise: Floats = np.zeros(size)
+        self._level = np.zeros(size)
+        self._quantum = np.full(size, np.inf)
+        self._sums = np.zeros((6, size))
+        self._loud_floor, self._stirred_floor = LOUD_FLOOR[columns.kind], STIRRED_FLOOR[columns.kind]
+        self._is_coarse = np.isin(columns.kind, (Kind.I_MAG, Kind.FREQ))
+        self._sigma_per_mean = SIGMA_PER_MEAN * np.where(columns.is_angle, ANGLE_NOISE_SHARE, 1.0)
+
+    def learn(self, steps: Floats, latest: Floats) -> None:
+        """Take in a window's steps (slots, channels), NaN where unknown, and the latest values (channels,)."""
+        columns = self._columns
+        sizes = np.abs(steps)
+        repeated, moved = sizes == 0, sizes > 0
+        residuals = np.abs(columns.wrap(steps[1:] - np.where(columns.is_angle, steps[:-1], 0.0)))
+        seen = residuals >= 0
+        np.minimum(residuals, self.stirred, out=residuals)  # so that a fault does not pass for noise
+        alone = repeated & moved[:, columns.companion]
+        together = moved & moved[:, columns.companion]
+        counts = [_count(mask) for mask in (seen, repeated, moved, alone, together)]
+        self._sums *= np.where(counts[0] > 0, MEMORY, 1.0)
+        self._sums += [np.fmax(residuals, 0.0).sum(axis=0), *counts]
+
+        self._level = np.where(np.isnan(latest), self._level, np.abs(latest))
+        if self._is_coarse.any():
+            self.note_steps(np.where(moved, sizes, np.inf).min(axis=0))
+        self.follow(steps[-3:])
+        self._set_limits()
+        self._set_surprise()
+
+    def note_steps(self, sizes: Floats) -> None:
+        """Remember each channel's smallest step (channels,), which bounds the size of its last digit."""
+        np.fmin(self._quantum, sizes, out=self._quantum)
+
+    def follow(self, steps: Floats) -> None:
+        """Set the drift to the median of the last three steps (3, channels), which one jump cannot move."""
+        a, b, c = steps
+        median = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+        np.copyto(self.drift, median, where=self._columns.is_angle & ~np.isnan(median))
+
+    def known(self) -> Mask:
+        return np.isfinite(self.loud)
+
+    def _set_limits(self) -> None:
+        total, count = self._sums[:2]
+        self.noise = self._sigma_per_mean * total / np.maximum(count, 1.0)
+        unit = np.where(self._columns.is_magnitude, self._level, 1.0)
+        digit = np.where(self._is_coarse & np.isfinite(self._quantum), QUANTUM_MARGIN * self._quantum, 0.0)
+        unknown = np.where((count >= MIN_RESIDUALS) | self.known(), digit, np.inf)
+        self.loud = np.maximum(np.maximum(LOUD_SIGMAS * self.noise, self._loud_floor * unit), unknown)
+        self.stirred = np.maximum(np.maximum(STIRRED_SIGMAS * self.noise, self._stirred_floor * unit), unknown)
+
+    def _set_surprise(self) -> None:
+        repeated, moved, alone, together = self._sums[2:]
+        # The second chance counts only slots in which the companion moved, so repeated frames do not inflate it.
+        chance = np.minimum((repeated + 1) / (repeated + moved + 1), (alone + 1) / (alone + together + 1))
+        turning = np.abs(self.drift) > self.loud
+        self.surprise = np.where(turning, CERTAIN, -np.log(chance)) * ~self._columns.is_dfreq
+
+
+def _count(mask: Mask) -> Floats:
+    """True entries per column of at most 255 rows; bytes add up several times faster than booleans."""
+    counts: Floats = np.add.reduce(mask.view(np.uint8), axis=0, dtype=np.uint8).astype(np.float64)
+    return counts

@@ -1,0 +1,59 @@
+"""The few dozen slots that the detector keeps."""
+
+import numpy as np
+
+from pdc_filter.recovery.channels import Floats, Mask
+from pdc_filter.recovery.detection.verdicts import MAX_WAIT_SLOTS
+
+SPAN = 32  # slots between two updates of the habits; it spreads their cost and still follows the grid
+LARGEST = 1e100  # a value beyond this is no measurement, and would overflow when squared
+
+
+class Window:
+    """Rows of consecutive slots: a span of the past, the span being judged, and room to look ahead.
+
+    Attributes:
+        values: (rows, channels) NaN where missing, and where found suspect.
+        suspect: (rows, channels) what has been found suspect.
+        given: (rows,) False for a slot that was skipped, and so needs no verdict.
+        cursor: the first row without a verdict.
+        end: the first row without data.
+    """
+
+    def __init__(self, channels: int, first_slot: int) -> None:
+        rows = 2 * SPAN + MAX_WAIT_SLOTS
+        self.values: Floats = np.full((rows, channels), np.nan)
+        self.suspect: Mask = np.zeros((rows, channels), dtype=bool)
+        self.given: Mask = np.zeros(rows, dtype=bool)
+        self.cursor = self.end = SPAN
+        self._origin = first_slot - SPAN
+
+    def slot(self, row: int) -> int:
+        return self._origin + row
+
+    def row(self, slot: int) -> int:
+        return slot - self._origin
+
+    def append(self, values: Floats, given: bool) -> int:
+        """Copy in as many rows of (slots, channels) as fit, and return how many."""
+        values = values[: len(self.values) - self.end]
+        rows = slice(self.end, self.end + len(values))
+        np.copyto(self.values[rows], values, where=np.abs(values) < LARGEST)
+        self.given[rows] = given
+        self.end = rows.stop
+        return len(values)
+
+    def condemn(self, rows: slice, channels: Mask) -> None:
+        """Mark measured values suspect, and keep them out of every later prediction."""
+        self.suspect[rows] |= channels & ~np.isnan(self.values[rows])
+        self.values[rows, channels] = np.nan
+
+    def slide(self) -> None:
+        """Forget the oldest span."""
+        for array, blank in ((self.values, np.nan), (self.suspect, False)):
+            array[:-SPAN] = array[SPAN:]
+            array[-SPAN:] = blank
+        self.given[:-SPAN] = self.given[SPAN:]
+        self.cursor -= SPAN
+        self.end -= SPAN
+        self._origin += SPAN
