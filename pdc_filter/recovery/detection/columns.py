@@ -12,7 +12,7 @@ class Columns:
 
     Attributes:
         partner: the other half of a phasor, or the channel itself.
-        phasor: one number shared by both halves of a phasor.
+        is_head: one channel of each phasor, for counting phasors.
         companion: the partner, else an angle of the same PMU, else the channel itself.
     """
 
@@ -28,14 +28,11 @@ class Columns:
 
         index = np.arange(self.count)
         self.partner: Ints = np.where(channels.partner < 0, index, channels.partner)
-        self.phasor: Ints = np.minimum(index, self.partner)
+        self.is_head: Mask = self.is_phasor & (index <= self.partner)
         first_angle = np.full(self.pmu_count, self.count)
         np.minimum.at(first_angle, self.pmu[self.is_angle], index[self.is_angle])
         fallback = np.where(first_angle[self.pmu] < self.count, first_angle[self.pmu], index)
         self.companion: Ints = np.where(channels.partner < 0, fallback, channels.partner)
-
-        by_pmu = np.argsort(self.pmu, kind="stable")
-        self.of_pmu = np.split(by_pmu, np.cumsum(np.bincount(self.pmu, minlength=self.pmu_count))[:-1])
         self._turns_per_unit = self.is_angle / TURN_RAD
 
     def wrap(self, differences: Floats) -> Floats:

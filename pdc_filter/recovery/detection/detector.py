@@ -7,6 +7,7 @@ from pdc_filter.recovery.detection.columns import Columns
 from pdc_filter.recovery.detection.events import Events
 from pdc_filter.recovery.detection.excursions import Excursions
 from pdc_filter.recovery.detection.habits import Habits
+from pdc_filter.recovery.detection.residuals import Forecast
 from pdc_filter.recovery.detection.screen import Screen
 from pdc_filter.recovery.detection.stuck import Stuck
 from pdc_filter.recovery.detection.verdicts import MAX_WAIT_SLOTS, Finding, Verdict
@@ -68,11 +69,10 @@ class _Walk:
         self._window = Window(columns.count, first_slot)
         self._screen = Screen(columns, habits)
         self._stuck = Stuck(columns, habits)
-        self._excursions = Excursions(columns, habits, first_slot)
+        self._excursions = Excursions(columns, first_slot)
         self._events = Events(columns, habits, first_slot)
         self._findings: list[Finding] = []
         self._stride = SPAN  # slots screened at once; short after a doubtful slot, since more tend to follow
-        self._condemned_until = first_slot
 
     @property
     def next_slot(self) -> int:
@@ -108,7 +108,7 @@ class _Walk:
         stop = min(window.end, 2 * SPAN, window.cursor + self._stride)
         if due is not None:
             stop = min(stop, window.row(due))
-        busy = self._stuck.active or self._findings or window.slot(window.cursor) < self._condemned_until
+        busy = self._stuck.active or self._findings or window.cursor < window.clear_from
         if busy or stop <= window.cursor:
             return False
         window.cursor += self._screen.admit(window.values[window.cursor - 1 : stop])
@@ -122,18 +122,15 @@ class _Walk:
         repeats = self._stuck.examine(window, final)
         if repeats is None:
             return False
-        drift = self._habits.drift.copy()
-        self._habits.follow(self._columns.steps(window.values[row - 4 : row]))
-        ruling = self._excursions.examine(window, repeats.frozen, final)
-        if ruling is None:
-            self._habits.drift = drift
+        forecast = Forecast(self._columns, self._habits, window, ignore=repeats.frozen)
+        outcome = self._excursions.judge(window, forecast, final)
+        if outcome is None:
             return False
-        self._findings += self._stuck.accept(repeats, window) + self._excursions.accept(ruling, window)
-        self._condemned_until = max([self._condemned_until, *(slot + slots for slots, _ in ruling.bad)])
-        if ruling.event.any():
-            self._events.note(slot, ruling.event)
+        self._habits.drift = forecast.drift  # or a change of frequency would make every slot doubtful
+        self._findings += self._stuck.accept(repeats, window) + outcome.findings
+        self._events.note(slot, outcome.event)
         if self._events.due == slot:
-            self._findings.append(self._events.report(window, row))
+            self._findings += self._events.report(window, row)
         return True
 
     def _pronounce(self, every_slot: bool) -> list[Verdict]:
@@ -151,4 +148,5 @@ class _Walk:
     def _learn(self) -> None:
         window = self._window
         self._habits.learn(self._columns.steps(window.values[SPAN - 1 : 2 * SPAN]), self._screen.latest)
+        self._events.watch_frequency(window)
         window.slide()

@@ -4,14 +4,19 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Floats, Mask
 from pdc_filter.recovery.detection.columns import Columns, numbers
-from pdc_filter.recovery.detection.habits import STIRRED_SIGMAS, Habits
+from pdc_filter.recovery.detection.habits import Habits
 from pdc_filter.recovery.detection.verdicts import Cause, Finding
-from pdc_filter.recovery.detection.window import Window
+from pdc_filter.recovery.detection.window import SPAN, Window
 from pdc_filter.recovery.osvt import optimal_threshold
 
 PAGE_ROWS, PAGE_SLOTS = 5, 30  # the published online method's L and T
+FLOOR_PER_NOISE = 20.0  # a noiseless channel is given this share of its stirred limit as noise
 MAX_RANK_CHANNELS = 256  # more add cost, not rank
 EPISODE_S = 2.0  # disturbances this close together, such as a fault and its clearing, are one event
+SWING_HZ_PER_S = 0.015  # load alone moves a large grid's frequency a few mHz a second
+LEAST_SWING_HZ = 0.01  # at high reporting rates, a smaller change between two spans is noise
+SWING_FACTOR = 8.0  # times the usual change, so that a small island's normal wander is no event
+SWING_LEARNING = 0.05  # the usual change is an average over about twenty spans
 
 
 class Events:
@@ -24,35 +29,64 @@ class Events:
     def __init__(self, columns: Columns, habits: Habits, first_slot: int) -> None:
         self._columns, self._habits = columns, habits
         self._over_at = np.full(columns.pmu_count, first_slot)
-        self._episode = columns.slots(EPISODE_S, at_least=2 * PAGE_ROWS)
+        self._episode = columns.slots(EPISODE_S, at_least=SPAN + 1)
         self._pmus = np.zeros(columns.pmu_count, dtype=bool)
         self._onset = first_slot
         self.due: int | None = None
+        self._freq = np.flatnonzero(columns.is_freq)
+        self._mean_hz = np.full(len(self._freq), np.nan)
+        self._calm_hz = self._mean_hz.copy()
+        self._usual_change_hz = np.full(len(self._freq), np.nan)
+        self._least_swing_hz = max(SWING_HZ_PER_S * SPAN / columns.rate, LEAST_SWING_HZ)
 
-    def note(self, slot: int, pmus: Mask) -> None:
-        """Record that these PMUs (pmus,) show an event in this slot."""
+    def note(self, slot: int, pmus: Mask, onset: int | None = None) -> None:
+        """Record that these PMUs (pmus,) show an event in this slot, or have since an earlier `onset`."""
         new = np.count_nonzero(pmus & (self._over_at <= slot))
         if self.due is None and 2 * new > np.count_nonzero(pmus):
-            self._onset, self.due = slot, slot + PAGE_ROWS - 1
+            self._onset, self.due = slot if onset is None else onset, slot + PAGE_ROWS - 1
         if self.due is not None:
             self._pmus |= pmus
         self._over_at[pmus] = slot + self._episode
 
-    def report(self, window: Window, row: int) -> Finding:
-        """Close the event in hand, with the slots up to and including `row`."""
-        steps = self._columns.steps(window.values[row - PAGE_SLOTS : row + 1])
+    def watch_frequency(self, window: Window) -> None:
+        """At the end of a span, note a swing of frequency: far from a lost generator, that is all that shows."""
+        freq = window.values[SPAN : 2 * SPAN, self._freq]
+        seen = ~np.isnan(freq)
+        count = seen.sum(axis=0)
+        mean = np.where(seen, freq, 0.0).sum(axis=0) / np.where(2 * count > SPAN, count, np.nan)
+        before, self._mean_hz = self._mean_hz, mean
+        change = np.abs(mean - before)
+        limit = np.maximum(SWING_FACTOR * self._usual_change_hz, self._least_swing_hz)
+        swinging = change > limit
+        np.copyto(self._calm_hz, mean, where=~swinging)
+        usual = self._usual_change_hz
+        usual += SWING_LEARNING * np.nan_to_num(np.minimum(change, limit) - usual)
+        np.copyto(usual, change, where=np.isnan(usual))
+        if 2 * np.count_nonzero(swinging) > np.count_nonzero(change >= 0):
+            leader = np.where(swinging, change, 0.0).argmax()
+            onset = SPAN + int((np.abs(freq[:, leader] - before[leader]) > limit[leader] / 2).argmax())
+            pmus = np.zeros(self._columns.pmu_count, dtype=bool)
+            pmus[self._columns.pmu[self._freq[swinging]]] = True
+            self.note(window.slot(2 * SPAN), pmus, onset=window.slot(onset))
+
+    def report(self, window: Window, row: int) -> list[Finding]:
+        """Close the event in hand, with the slots up to `row`. One that leaves the rank at 0 was only noise."""
+        rows = window.values[row - PAGE_SLOTS : row + 1]
+        steps = self._columns.steps(rows)
+        steps[:, self._freq] = rows[1:, self._freq] - self._calm_hz  # FREQ is already a step, of the angle
         finding = Finding(self._onset, Cause.EVENT, numbers(self._pmus), self._rank(steps, self._pmus))
         self._pmus[:], self.due = False, None
-        return finding
+        return [finding] if finding.rank else []
 
     def _rank(self, steps: Floats, pmus: Mask) -> int:
         """The rank that the optimal threshold keeps of these PMUs' steps (slots, channels), in units of noise."""
         habits = self._habits
-        chosen = np.flatnonzero(pmus[self._columns.pmu] & habits.known() & (habits.stirred > 0))
+        noise = np.maximum(habits.noise, habits.stirred / FLOOR_PER_NOISE)
+        chosen = np.flatnonzero(pmus[self._columns.pmu] & habits.known() & (noise > 0))
         chosen = chosen[:: 1 + len(chosen) // MAX_RANK_CHANNELS]
         if not len(chosen):
             return 0
-        scaled = (steps[:, chosen] - habits.drift[chosen]) * STIRRED_SIGMAS / habits.stirred[chosen]
+        scaled = (steps[:, chosen] - habits.drift[chosen]) / noise[chosen]
         page = np.nan_to_num(scaled).clip(-1e6, 1e6).T.reshape(-1, PAGE_ROWS)
         singular = np.linalg.svd(page, compute_uv=False)
         return int(np.count_nonzero(singular > optimal_threshold(PAGE_ROWS / len(page)) * np.sqrt(len(page))))

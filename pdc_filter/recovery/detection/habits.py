@@ -8,7 +8,7 @@ from pdc_filter.recovery.detection.columns import Columns
 # A residual is *loud* when it is worth replacing, and *stirred* when it is enough to bear witness to an event.
 # Each takes a multiple of the channel's noise and a floor: a share of the magnitude, radians, or Hz, by `Kind`.
 LOUD_SIGMAS, STIRRED_SIGMAS = 6.0, 5.0
-LOUD_FLOOR = np.array([0.02, 0.02, 0.02, 0.02, 0.1, np.inf])  # twice the standard's 1% TVE; DFREQ is too noisy
+LOUD_FLOOR = np.array([0.02, 0.03, 0.02, 0.03, 0.1, np.inf])  # a few times the standard's 1% TVE; DFREQ is too noisy
 STIRRED_FLOOR = np.array([0.002, 0.005, 0.002, 0.005, 0.01, np.inf])
 
 MEMORY = 0.75  # the weight left to the past at each window: about four windows count
@@ -16,6 +16,9 @@ MIN_RESIDUALS = 8  # fewer say too little about the noise to judge by
 SIGMA_PER_MEAN = 1.25  # Gaussian noise has this standard deviation per mean absolute value
 ANGLE_NOISE_SHARE = 0.75  # a forecast from three steps errs this much less than the second difference learnt here
 QUANTUM_MARGIN = 1.5  # a flip of the last digit stays under the limit
+FLAT_CURRENT_FACTOR = 17.0  # a current that has never moved may be a few counts of unknown size: half of it is loud
+DEAD_SHARE = 0.01  # below this share of its recent peak, a magnitude is what is left on an open circuit
+PEAK_MEMORY = 0.98  # that peak halves in 35 windows
 CERTAIN = 12.0  # the surprise, in nats, of something that honest data does about once in 160,000 tries
 
 
@@ -25,6 +28,7 @@ class Habits:
     Attributes:
         noise: the standard deviation of the one-step prediction residual.
         loud, stirred: limits on that residual; infinite until the channel is known.
+        dead: the magnitude at or below which a phasor is only noise; -1 for other channels.
         drift: an angle's usual step; 0 for other channels.
         surprise: minus the log of the chance that the channel repeats its last value exactly.
     """
@@ -37,11 +41,12 @@ class Habits:
         self.stirred: Floats = np.full(size, np.inf)
         self.drift: Floats = np.zeros(size)
         self.surprise: Floats = np.zeros(size)
-        self._level = np.zeros(size)
+        self.dead: Floats = np.full(size, -1.0)
+        self._level, self._peak = np.zeros(size), np.zeros(size)
         self._quantum = np.full(size, np.inf)
         self._sums = np.zeros((6, size))
         self._loud_floor, self._stirred_floor = LOUD_FLOOR[columns.kind], STIRRED_FLOOR[columns.kind]
-        self._is_coarse = np.isin(columns.kind, (Kind.I_MAG, Kind.FREQ))
+        self._is_current_magnitude = columns.kind == Kind.I_MAG
         self._sigma_per_mean = SIGMA_PER_MEAN * np.where(columns.is_angle, ANGLE_NOISE_SHARE, 1.0)
 
     def learn(self, steps: Floats, latest: Floats) -> None:
@@ -58,22 +63,14 @@ class Habits:
         self._sums *= np.where(counts[0] > 0, MEMORY, 1.0)
         self._sums += [np.fmax(residuals, 0.0).sum(axis=0), *counts]
 
-        self._level = np.where(np.isnan(latest), self._level, np.abs(latest))
-        if self._is_coarse.any():
-            self.note_steps(np.where(moved, sizes, np.inf).min(axis=0))
-        self.follow(steps[-3:])
+        level = np.where(np.isnan(latest), self._level, np.abs(latest))
+        self._peak = np.maximum(PEAK_MEMORY * self._peak, np.minimum(level, self._level))  # a fault is no peak
+        self._level = level
+        np.fmin(self._quantum, np.where(moved, sizes, np.inf).min(axis=0), out=self._quantum)
+        median = median_step(steps[-3:])
+        np.copyto(self.drift, median, where=columns.is_angle & ~np.isnan(median))
         self._set_limits()
         self._set_surprise()
-
-    def note_steps(self, sizes: Floats) -> None:
-        """Remember each channel's smallest step (channels,), which bounds the size of its last digit."""
-        np.fmin(self._quantum, sizes, out=self._quantum)
-
-    def follow(self, steps: Floats) -> None:
-        """Set the drift to the median of the last three steps (3, channels), which one jump cannot move."""
-        a, b, c = steps
-        median = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
-        np.copyto(self.drift, median, where=self._columns.is_angle & ~np.isnan(median))
 
     def known(self) -> Mask:
         return np.isfinite(self.loud)
@@ -81,11 +78,22 @@ class Habits:
     def _set_limits(self) -> None:
         total, count = self._sums[:2]
         self.noise = self._sigma_per_mean * total / np.maximum(count, 1.0)
-        unit = np.where(self._columns.is_magnitude, self._level, 1.0)
-        digit = np.where(self._is_coarse & np.isfinite(self._quantum), QUANTUM_MARGIN * self._quantum, 0.0)
-        unknown = np.where((count >= MIN_RESIDUALS) | self.known(), digit, np.inf)
-        self.loud = np.maximum(np.maximum(LOUD_SIGMAS * self.noise, self._loud_floor * unit), unknown)
-        self.stirred = np.maximum(np.maximum(STIRRED_SIGMAS * self.noise, self._stirred_floor * unit), unknown)
+        is_magnitude = self._columns.is_magnitude
+        unit = np.where(is_magnitude, self._level, 1.0)
+        least = np.where((count >= MIN_RESIDUALS) | self.known(), self._last_digit(), np.inf)
+        self.dead = np.where(is_magnitude, np.maximum(LOUD_SIGMAS * self.noise, DEAD_SHARE * self._peak), -1.0)
+        self.stirred = np.maximum(np.maximum(STIRRED_SIGMAS * self.noise, self._stirred_floor * unit), least)
+        unit[np.isinf(self._quantum) & self._is_current_magnitude] *= FLAT_CURRENT_FACTOR
+        self.loud = np.maximum(np.maximum(LOUD_SIGMAS * self.noise, self._loud_floor * unit), least)
+        np.maximum(self.loud, self.dead, out=self.loud)
+
+    def _last_digit(self) -> Floats:
+        """A little more than the smallest step seen; for an angle, the turn that its magnitude's last digit allows."""
+        columns = self._columns
+        digit = np.where(np.isinf(self._quantum) | columns.is_angle, 0.0, QUANTUM_MARGIN * self._quantum)
+        level = self._level[columns.partner]
+        turn = np.divide(digit[columns.partner], level, out=np.full(len(level), np.pi), where=level > 0)
+        return np.where(columns.is_magnitude[columns.partner] & columns.is_angle, np.minimum(turn, np.pi), digit)
 
     def _set_surprise(self) -> None:
         repeated, moved, alone, together = self._sums[2:]
@@ -93,6 +101,13 @@ class Habits:
         chance = np.minimum((repeated + 1) / (repeated + moved + 1), (alone + 1) / (alone + together + 1))
         turning = np.abs(self.drift) > self.loud
         self.surprise = np.where(turning, CERTAIN, -np.log(chance)) * ~self._columns.is_dfreq
+
+
+def median_step(steps: Floats) -> Floats:
+    """The median of three steps (3, channels), which one jump cannot move; NaN if any is unknown."""
+    a, b, c = steps
+    median: Floats = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+    return median
 
 
 def _count(mask: Mask) -> Floats:

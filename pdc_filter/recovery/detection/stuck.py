@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Floats, Kind, Mask
+from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
 from pdc_filter.recovery.detection.columns import Columns, numbers
 from pdc_filter.recovery.detection.habits import CERTAIN, Habits
 from pdc_filter.recovery.detection.verdicts import MAX_WAIT_SLOTS, Cause, Finding
@@ -36,47 +36,50 @@ class Stuck:
         columns, row = self._columns, window.cursor
         now, before = window.values[row], window.values[row - 1]
         going_on = (now == self._value) & (window.slot(row) < self._until)
-        same = (now == before) & ~(columns.is_magnitude & (now == 0))[columns.phasor]
-        fresh = np.zeros(columns.count, dtype=bool)
-        for pmu in numbers(columns.any(same & same[columns.companion] & (self._habits.surprise > LIVELY))):
-            found = self._fresh_in(pmu, window, final)
-            if found is None:
-                return None
-            fresh[columns.of_pmu[pmu]] = found
-        return Repeats(going_on | fresh, fresh)
+        same = now == before
+        same &= same[columns.companion]
+        if not (same & (self._habits.surprise > LIVELY)).any():
+            return Repeats(going_on, np.zeros_like(going_on))
+        rows = window.values[row - 1 : min(window.end, row + MAX_WAIT_SLOTS + 1)]
+        length, weight = self._evidence(rows)
+        fresh = length * weight >= CERTAIN
+        could_be = (length == len(rows) - 1) & ((MAX_WAIT_SLOTS + 1) * weight >= CERTAIN) & ~fresh
+        return None if could_be.any() and not final else Repeats(going_on | fresh, fresh)
 
     def accept(self, repeats: Repeats, window: Window) -> list[Finding]:
         """Act on what `examine` found."""
         row = window.cursor
         now, slot = window.values[row], window.slot(row)
+        if not (self.active or repeats.frozen.any()):
+            return []
         self._until[repeats.fresh] = slot + self._longest
         expired = slot >= self._until
         self._habits.surprise[expired & (now == self._value)] = 0.0
         self._value = np.where(repeats.frozen, now, np.where(np.isnan(now) & ~expired, self._value, np.nan))
         self.active = not np.isnan(self._value).all()
-        window.condemn(slice(row, row + 1), repeats.frozen)
+        window.condemn(row, repeats.frozen)
         pmus = numbers(self._columns.any(repeats.fresh))
         return [Finding(slot, Cause.FROZEN, pmus)] if pmus else []
 
-    def _fresh_in(self, pmu: int, window: Window, final: bool) -> Mask | None:
-        """Which of a PMU's channels start a run too long to be chance."""
-        columns = self._columns
-        own = columns.of_pmu[pmu]
-        rows = window.values[window.cursor - 1 : min(window.end, window.cursor + MAX_WAIT_SLOTS + 1), own]
+    def _evidence(self, rows: Floats) -> tuple[Ints, Floats]:
+        """(channels,) for how many slots of `rows[1:]` each block or phasor repeats `rows[0]`, and how surprisingly."""
+        columns, pmu = self._columns, self._columns.pmu
         run = np.logical_and.accumulate(rows[1:] == rows[0], axis=0).sum(axis=0)
-        measured = ~np.isnan(rows[:2]).any(axis=0) & ~columns.is_dfreq[own]
-        surprise = self._habits.surprise[own] * measured
-        if (rows[1, columns.is_freq[own]] == columns.nominal_hz).any():
-            surprise = np.minimum(surprise, CERTAIN / 2)  # at nominal frequency an angle may well stand still
-        if run[measured].all():
-            strongest = np.zeros(len(Kind))
-            np.maximum.at(strongest, columns.kind[own], surprise)  # the phases of one circuit are one witness
-            length, weight = np.full(len(own), run[measured].min()), np.full(len(own), strongest.sum())
-        else:
-            other = np.searchsorted(own, columns.partner[own])
-            length = np.minimum(run, run[other]) * columns.is_phasor[own]
-            # One phasor among moving ones is weaker evidence, so only its duller half counts.
-            weight = np.minimum(np.minimum(surprise, surprise[other]), CERTAIN / MAX_WAIT_SLOTS)
-        certain: Mask = (length * weight >= CERTAIN) & (run > 0)
-        could_be = (length == len(rows) - 1) & ((MAX_WAIT_SLOTS + 1) * weight >= CERTAIN) & ~certain
-        return None if could_be.any() and not final else certain
+        measured = ~np.isnan(rows[:2]).any(axis=0) & ~columns.is_dfreq
+        dead = columns.is_magnitude & (rows[1] == 0)
+        surprise = self._habits.surprise * (measured & ~dead & ~dead[columns.companion])
+        at_nominal = columns.any(columns.is_freq & (rows[1] == columns.nominal_hz))
+        surprise[at_nominal[pmu] & columns.is_angle] = 0.0  # there an angle may well stand still
+
+        block_run = np.full(columns.pmu_count, len(rows))
+        np.minimum.at(block_run, pmu[measured], run[measured])
+        strongest = np.zeros(columns.pmu_count * len(Kind))
+        np.maximum.at(strongest, pmu * len(Kind) + columns.kind, surprise)  # the phases of a circuit are one witness
+        block_weight = strongest.reshape(-1, len(Kind)).sum(axis=1)
+
+        # One phasor among moving ones is weaker evidence: only its duller half counts, and never for a slot or two.
+        phasor_run = np.minimum(run, run[columns.partner]) * columns.is_phasor
+        phasor_weight = np.minimum(np.minimum(surprise, surprise[columns.partner]), CERTAIN / MAX_WAIT_SLOTS)
+        whole = block_run[pmu] > 0
+        length = np.where(whole, block_run[pmu] * (run > 0), phasor_run)
+        return length, np.where(whole, block_weight[pmu], phasor_weight)

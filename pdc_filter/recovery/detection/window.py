@@ -18,6 +18,7 @@ class Window:
         given: (rows,) False for a slot that was skipped, and so needs no verdict.
         cursor: the first row without a verdict.
         end: the first row without data.
+        clear_from: no row from here on has a suspect value.
     """
 
     def __init__(self, channels: int, first_slot: int) -> None:
@@ -25,7 +26,7 @@ class Window:
         self.values: Floats = np.full((rows, channels), np.nan)
         self.suspect: Mask = np.zeros((rows, channels), dtype=bool)
         self.given: Mask = np.zeros(rows, dtype=bool)
-        self.cursor = self.end = SPAN
+        self.cursor = self.end = self.clear_from = SPAN
         self._origin = first_slot - SPAN
 
     def slot(self, row: int) -> int:
@@ -43,10 +44,11 @@ class Window:
         self.end = rows.stop
         return len(values)
 
-    def condemn(self, rows: slice, channels: Mask) -> None:
+    def condemn(self, row: int, channels: Mask) -> None:
         """Mark measured values suspect, and keep them out of every later prediction."""
-        self.suspect[rows] |= channels & ~np.isnan(self.values[rows])
-        self.values[rows, channels] = np.nan
+        self.suspect[row] |= channels & ~np.isnan(self.values[row])
+        self.values[row, channels] = np.nan
+        self.clear_from = max(self.clear_from, row + 1)
 
     def slide(self) -> None:
         """Forget the oldest span."""
@@ -56,4 +58,5 @@ class Window:
         self.given[:-SPAN] = self.given[SPAN:]
         self.cursor -= SPAN
         self.end -= SPAN
+        self.clear_from -= SPAN
         self._origin += SPAN
