@@ -1,0 +1,83 @@
+"""The page and its building blocks. Every argument is text, and is escaped, unless it is `Markup`."""
+
+import html
+import os
+from collections.abc import Iterable, Sequence
+from importlib.resources import files
+from pathlib import Path
+
+from pdc_filter.errors import PdcFilterError
+
+POLICY = "default-src 'none'; style-src 'unsafe-inline'"  # the browser itself refuses any script or fetch
+
+
+class Markup(str):
+    """A string that is already HTML."""
+
+    __slots__ = ()
+
+
+def escape(content: str) -> Markup:
+    if isinstance(content, Markup):
+        return content
+    return Markup(html.escape("".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in content)))
+
+
+def join(parts: Iterable[str]) -> Markup:
+    return Markup("".join(map(escape, parts)))
+
+
+def tag(name: str, *content: str, css: str = "") -> Markup:
+    opening = f'{name} class="{css}"' if css else name
+    return Markup(f"<{opening}>{join(content)}</{name}>")
+
+
+def section(heading: str, introduction: str, *content: str) -> Markup:
+    return tag("section", tag("h2", heading), tag("p", introduction), *content)
+
+
+def tiles(figures: Iterable[tuple[str, str]]) -> Markup:
+    """Headline figures, each a (value, label)."""
+    return tag(
+        "div", *(tag("div", tag("b", value), tag("small", label), css="tile") for value, label in figures), css="tiles"
+    )
+
+
+def legend(entries: Iterable[tuple[str, str]]) -> Markup:
+    """Each entry is a (colour class, label)."""
+    return tag("div", *(tag("span", label, css=tone) for tone, label in entries), css="legend")
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Markup:
+    head = tag("thead", tag("tr", *(tag("th", heading) for heading in headings)))
+    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
+    return tag("div", tag("table", head, body), css="scroll")
+
+
+def folded(summary: str, *content: str) -> Markup:
+    return tag("details", tag("summary", summary), *content)
+
+
+def write_page(path: Path, title: str, body: Iterable[str]) -> None:
+    """Write the whole page or nothing.
+
+    Raises:
+        PdcFilterError: if the file cannot be written.
+    """
+    style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
+    page = (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"{tag('title', title)}<style>{style}</style></head>"
+        f"<body>{tag('main', tag('h1', title), *body, tag('footer', 'Written by pdc-filter.'))}</body></html>\n"
+    )
+    draft = path.parent / f".{path.name}.{os.getpid()}.tmp"
+    try:
+        try:
+            draft.write_text(page, encoding="utf-8")
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise PdcFilterError(f"cannot write the report {path}: {error.strerror}; choose another path") from error

@@ -1,0 +1,108 @@
+"""Collects what a report needs from a repaired stream, chunk by chunk."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pdc_filter.evaluation.lengths import LABELS, length_class
+from pdc_filter.evaluation.report.longest import LongestRepairs, Repair, Samples
+from pdc_filter.evaluation.report.tallies import Runs, Spans, Timeline
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+
+
+class Availability(NamedTuple):
+    """Per PMU. A block is available when it has a value for every channel that the PMU has ever given.
+
+    Attributes:
+        before, after: (pmus,) slots with an available block, without and with the estimates.
+        gaps: (pmus, classes) gaps before repair, by the classes of `lengths.LABELS`.
+        longest_gap: (pmus,) in slots.
+        timeline_before, timeline_after: (stretches, pmus) the share available in equal stretches of time.
+    """
+
+    before: Ints
+    after: Ints
+    gaps: Ints
+    longest_gap: Ints
+    timeline_before: Floats
+    timeline_after: Floats
+
+
+class RepairLog:
+    """Availability, gap lengths and the longest repairs of one stream. Its memory does not grow with the stream.
+
+    Attributes:
+        name: what to call the stream when a report has several.
+        slots: the slots from the first one added to the last, absent ones included.
+    """
+
+    def __init__(
+        self, channels: Channels, pmu_names: Sequence[str], channel_names: Sequence[str], name: str = ""
+    ) -> None:
+        self.channels, self.name, self.slots = channels, name, 0
+        self.pmu_names, self.channel_names = list(pmu_names), list(channel_names)
+        pmus = channels.pmu_count
+        self._last_slot: int | None = None
+        self._seen = np.zeros(len(channels), dtype=bool)
+        self._before, self._after, self._runs = Timeline(pmus), Timeline(pmus), Runs(pmus)
+        self._gaps, self._longest_gap = np.zeros((pmus, len(LABELS)), dtype=np.int64), np.zeros(pmus, dtype=np.int64)
+        self._repairs = LongestRepairs(channels)
+        self._by_pmu = np.argsort(channels.pmu, kind="stable")
+        self._owners, self._firsts = np.unique(channels.pmu[self._by_pmu], return_index=True)
+
+    def add(
+        self, slots: Ints, values: Floats, estimated: Mask, bounds: Floats | None = None, truth: Floats | None = None
+    ) -> None:
+        """Add the next chunk.
+
+        Args:
+            slots: (slots,) those left out count as missing; one that goes back is taken to follow the last.
+            values: (slots, channels) after repair, NaN where still missing.
+            estimated: (slots, channels) which values are estimates.
+            bounds: (slots, channels) their 95% bounds: percent TVE for a phasor, Hz for FREQ.
+            truth: (slots, channels) the measurements that were withheld, if any.
+        """
+        if not len(slots):
+            return
+        steps = np.diff(slots, prepend=slots[0] - 1 if self._last_slot is None else self._last_slot).clip(min=1)
+        positions = self.slots - 1 + np.cumsum(steps)
+        self._last_slot, self.slots = int(slots[-1]), int(positions[-1]) + 1
+
+        present = np.isfinite(values)
+        seen = np.logical_or.accumulate(present, axis=0) | self._seen
+        self._seen = seen[-1].copy()
+        repaired = self._any(estimated & present)
+        after = self._any(present) & ~self._any(seen & ~present)
+        before = after & ~repaired
+        self._before.add(positions, before)
+        self._after.add(positions, after)
+
+        holes = np.flatnonzero(steps > 1)  # each becomes one row, however long it is
+        starts = np.insert(positions, holes, (positions - steps + 1)[holes])
+        _count(self._runs.add(starts, np.insert(~before, holes, True, axis=0)), self._gaps, self._longest_gap)
+        self._repairs.track(starts, np.insert(repaired, holes, False, axis=0))
+        self._repairs.keep(Samples(positions, values, estimated, bounds, truth))
+
+    def availability(self) -> Availability:
+        gaps, longest = self._gaps.copy(), self._longest_gap.copy()
+        _count(self._runs.unfinished(self.slots), gaps, longest)
+        before, after = self._before, self._after
+        return Availability(
+            before.totals(), after.totals(), gaps, longest, before.shares(self.slots), after.shares(self.slots)
+        )
+
+    def longest_repairs(self) -> list[Repair]:
+        return self._repairs.repairs(self.slots)
+
+    def _any(self, mask: Mask) -> Mask:
+        """(slots, channels) to (slots, pmus)."""
+        blocks = np.zeros((len(mask), self.channels.pmu_count), dtype=bool)
+        blocks[:, self._owners] = np.logical_or.reduceat(mask[:, self._by_pmu], self._firsts, axis=1)
+        return blocks
+
+
+def _count(spans: Spans, gaps: Ints, longest: Ints) -> None:
+    lengths = spans.stop - spans.start
+    np.add.at(gaps, (spans.pmu, length_class(lengths)), 1)
+    np.maximum.at(longest, spans.pmu, lengths)
