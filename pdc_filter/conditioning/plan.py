@@ -1,0 +1,95 @@
+"""What the engine is asked to do: its sources, its outputs and how it estimates. Defaults live here."""
+
+from dataclasses import dataclass
+
+TCP_WAIT_MS = 1000.0  # outlasts a retransmission
+UDP_WAIT_MS = 100.0  # outlasts reordering
+MAX_GAP_S = 2.0
+START_UP_WAIT_S = 5.0  # how long a concentrated output waits for its sources' configurations
+
+
+@dataclass(frozen=True)
+class RepairPlan:
+    """How estimates are made.
+
+    Attributes:
+        max_tve: stop filling where the 95% bound passes this many percent.
+        groups: PMU IDCODEs that are modelled together; the rest are grouped automatically.
+        causal: an estimate never uses a later slot, even one that has arrived.
+    """
+
+    method: str = "osvt"
+    max_gap_s: float = MAX_GAP_S
+    max_tve: float | None = None
+    replace_suspect: bool = False
+    groups: tuple[tuple[int, ...], ...] = ()
+    rows: int | None = None
+    window: int | None = None
+    single_channel: bool = False
+    causal: bool = False
+
+
+@dataclass(frozen=True)
+class LinkPlan:
+    """One path by which a source's frames arrive. `ordered` is true where data comes over TCP."""
+
+    name: str
+    ordered: bool = True
+
+
+@dataclass(frozen=True)
+class SourcePlan:
+    """One stream. Links after the first are its redundant twins; link names are unique in a plan.
+
+    Attributes:
+        pass_codes: values of STAT bits 15-14 whose blocks pass as they came.
+        timed: arrival times mean something. Without them, the stream's own timestamps are the clock.
+        recorded: it comes from a file, where the start of every forward hole is filled.
+    """
+
+    name: str
+    links: tuple[LinkPlan, ...]
+    pass_codes: frozenset[int] = frozenset()
+    timed: bool = True
+    recorded: bool = False
+
+
+@dataclass(frozen=True)
+class OutputPlan:
+    """One stream out. It mirrors its source if it has one, and no `pmus` or `rate`; otherwise it concentrates.
+
+    Attributes:
+        idcode: by default, that of the first source.
+        pmus: IDCODEs of the blocks to carry; by default all.
+        rate: DATA_RATE, which must divide every source's; by default the lowest of theirs.
+        wait_ms: how long past its expected arrival a slot is awaited; by default set by each link's transport.
+        look_ahead: also hold a frame with flagged values, within the wait, until the far side of its gap
+            arrives. By default true when `wait_ms` is above the TCP default.
+        forward_late: send a measurement even after its substitute has left.
+        estimate_code: STAT bits 15-14 of a block with estimates.
+    """
+
+    name: str
+    sources: tuple[str, ...]
+    idcode: int | None = None
+    pmus: tuple[int, ...] | None = None
+    rate: int | None = None
+    wait_ms: float | None = None
+    look_ahead: bool | None = None
+    forward_late: bool = False
+    estimate_code: int = 0
+
+    @property
+    def mirrors(self) -> bool:
+        return len(self.sources) == 1 and self.pmus is None and self.rate is None
+
+    @property
+    def looks_ahead(self) -> bool:
+        return (self.wait_ms or 0) > TCP_WAIT_MS if self.look_ahead is None else self.look_ahead
+
+
+@dataclass(frozen=True)
+class Plan:
+    sources: tuple[SourcePlan, ...]
+    outputs: tuple[OutputPlan, ...]
+    repair: RepairPlan = RepairPlan()

@@ -1,0 +1,87 @@
+"""The engine's counts. They only grow, except that arrays per PMU restart when the PMUs change."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pdc_filter.conditioning.stream import Stream
+from pdc_filter.recovery.channels import Floats, Ints
+
+
+def _no_counts() -> Ints:
+    return np.zeros(0, np.int64)
+
+
+@dataclass
+class SourceCounts:
+    """`flagged` counts blocks; `epochs` counts leap seconds and clock jumps; the rest count frames."""
+
+    frames: int = 0
+    flagged: int = 0
+    duplicates: int = 0
+    strays: int = 0
+    epochs: int = 0
+
+
+@dataclass
+class Tally:
+    """What one output did with one source.
+
+    Attributes:
+        slots: slots passed, sent or not.
+        lost: slots for which no frame had come.
+        rebuilt: lost slots that were sent with estimates.
+        late: frames that came after their slot had left.
+        estimated, given_up: blocks that needed repair and got estimates, or got none.
+        pmu_slots: slots that the two arrays cover.
+        pmu_estimated, pmu_given_up: (pmus,) the same by block of the source.
+    """
+
+    slots: int = 0
+    lost: int = 0
+    rebuilt: int = 0
+    late: int = 0
+    estimated: int = 0
+    given_up: int = 0
+    pmu_slots: int = 0
+    pmu_estimated: Ints = field(default_factory=_no_counts)
+    pmu_given_up: Ints = field(default_factory=_no_counts)
+
+
+@dataclass(frozen=True)
+class SourceStatus:
+    """`stream` is None until the configuration is known.
+
+    Attributes:
+        silent_s: time since the last frame, or None before the first.
+        newest_time_s: Unix time of the newest frame, by its own timestamp.
+        rank: retained rank of the model that this source shares with others at its rate.
+        recent_error: (pmus,) recent one-step prediction error in percent TVE, NaN if unknown.
+    """
+
+    name: str
+    stream: Stream | None
+    counts: SourceCounts
+    silent_s: float | None
+    newest_time_s: float | None
+    rank: int
+    recent_error: Floats
+
+
+@dataclass(frozen=True)
+class OutputStatus:
+    """`problem` says why the output sends nothing, if it cannot. `tallies` is by source name."""
+
+    name: str
+    frames: int
+    tallies: dict[str, Tally]
+    problem: str | None
+
+
+@dataclass(frozen=True)
+class Status:
+    """`estimator_failures` counts the times that a simpler estimate stood in."""
+
+    sources: dict[str, SourceStatus]
+    outputs: dict[str, OutputStatus]
+    estimator_failures: int

@@ -1,0 +1,135 @@
+"""The mapping between one configuration's frames and sample vectors."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from c37118 import ConfigFrame, Layout, Stat
+from c37118.framing import set_time
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+
+# Plain integers, because flag arithmetic is slow on the frame path.
+DATA_ERROR_BITS = int(Stat.DATA_ERROR_BITS)
+SYNC_LOST = int(Stat.SYNC_LOST)
+ABSENT_STAT = int(Stat.INVALID)
+CODE_SHIFT = 14
+
+
+@dataclass(slots=True)
+class Reading:
+    """One decoded data frame. A mask is None when it would be all false.
+
+    Attributes:
+        stat: (pmus,) as received.
+        values: (channels,) NaN wherever the value is not to be trusted.
+        wanted: (channels,) the values to replace.
+        flagged: (pmus,) blocks whose STAT asks for all their values to be replaced.
+        unsynced: (channels,) the channels of blocks that have lost time sync.
+        suspect: (channels,) the wanted values that only detection objects to.
+    """
+
+    raw: bytes
+    stat: NDArray[np.uint16]
+    values: Floats
+    wanted: Mask | None = None
+    flagged: Mask | None = None
+    unsynced: Mask | None = None
+    suspect: Mask | None = None
+
+    def distrusting(self, suspect: Mask) -> Self:
+        """This reading, with the suspect channels to be replaced too."""
+        wanted = suspect if self.wanted is None else suspect | self.wanted
+        return replace(self, values=np.where(suspect, np.nan, self.values), wanted=wanted, suspect=suspect)
+
+
+class Stream:
+    """A source's configuration, compiled. Raises FrameError if its data frames cannot exist.
+
+    Attributes:
+        channels: the columns of its sample vectors, in the order of `c37118.Samples.values`.
+        deviation: (pmus,) which blocks last sent a float FREQ as a deviation from nominal.
+    """
+
+    def __init__(self, frame: ConfigFrame, pass_codes: frozenset[int] = frozenset()) -> None:
+        self.frame, self.config, self.layout = frame, frame.config, Layout(frame.config)
+        pmus, data_rate = self.config.pmus, self.config.data_rate or 1
+        self.channels = Channels.of_pmus(
+            ["".join("VI"[phasor.is_current] for phasor in pmu.phasors) for pmu in pmus],
+            rate=data_rate if data_rate > 0 else -1 / data_rate,
+            nominal_hz=pmus[0].nominal_hz if pmus else 60,
+        )
+        self.deviation: Mask = np.zeros(len(pmus), bool)
+        self._deviates = False
+        self._replaced_codes = np.array([code != 0 and code not in pass_codes for code in range(4)])
+        partner = self.channels.partner
+        self._other_half = np.where(partner < 0, np.arange(len(partner)), partner)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """A name per channel; the halves of a phasor share one."""
+        phasors = [phasor.name for pmu in self.config.pmus for phasor in pmu.phasors]
+        return 2 * phasors + ["FREQ"] * len(self.config.pmus) + ["DFREQ"] * len(self.config.pmus)
+
+    @cached_property
+    def identities(self) -> list[Hashable]:
+        """What makes a channel the same channel in another configuration."""
+        seen: Counter[Hashable] = Counter()
+        identities: list[Hashable] = []
+        for name, kind, pmu in zip(self.names, self.channels.kind.tolist(), self.channels.pmu.tolist(), strict=True):
+            key = self.config.pmus[pmu].idcode, name, kind
+            seen[key] += 1
+            identities.append((key, seen[key]))
+        return identities
+
+    @cached_property
+    def blank(self) -> bytes:
+        """A frame in which every block is absent."""
+        analogs = np.full(sum(len(pmu.analogs) for pmu in self.config.pmus), np.nan)
+        values = np.full(len(self.channels), np.nan)
+        return self.layout.encode(self.frame.idcode, 0, 0, ABSENT_STAT, values, analogs=analogs)
+
+    @cached_property
+    def block_of_word(self) -> Ints:
+        """The block of each 16-bit word of a frame's body."""
+        return np.repeat(np.arange(len(self.config.pmus)), np.diff(self.layout.block_starts) // 2)
+
+    def stamped_blank(self, soc: int, fracsec: int, time_quality: int) -> bytearray:
+        frame = bytearray(self.blank)
+        set_time(frame, soc, fracsec, time_quality)
+        return frame
+
+    def read(self, raw: bytes) -> Reading:
+        """Decode a data frame and decide which of its values need replacing."""
+        stat, values, deviation = self.layout.decode(raw)
+        reading = Reading(raw, stat, values)
+        bits = int(np.bitwise_or.reduce(stat))
+        if bits & SYNC_LOST:
+            reading.unsynced = (stat & SYNC_LOST != 0)[self.channels.pmu]
+        finite = np.isfinite(values)
+        if bits & DATA_ERROR_BITS or np.count_nonzero(finite) < len(values):
+            untrusted, wanted, flagged = self._judge(stat, finite)
+            values[untrusted] = np.nan
+            reading.wanted = wanted if np.count_nonzero(wanted) else None
+            reading.flagged = flagged if np.count_nonzero(flagged) else None
+        if self._deviates or np.count_nonzero(deviation):
+            self.deviation = np.where(np.isnan(values[self.layout.frequencies]), self.deviation, deviation)
+            self._deviates = True
+        return reading
+
+    def read_many(self, frames: Sequence[bytes]) -> tuple[NDArray[np.uint16], Floats]:
+        """STAT (frames, pmus) and values (frames, channels), NaN wherever they are not to be trusted."""
+        stat, values, _ = self.layout.decode_many(frames)
+        values[self._judge(stat, np.isfinite(values))[0]] = np.nan
+        return stat, values
+
+    def _judge(self, stat: NDArray[np.uint16], finite: Mask) -> tuple[Mask, Mask, Mask]:
+        """The values not to learn from, the values to replace, and the blocks to replace."""
+        code = stat >> CODE_SHIFT
+        flagged = self._replaced_codes[code]
+        absent, coded = ~(finite & finite.take(self._other_half, -1)), (code != 0).take(self.channels.pmu, -1)
+        return absent | coded, np.where(coded, flagged.take(self.channels.pmu, -1), absent), flagged
