@@ -44,33 +44,38 @@ def _headlines(log: RepairLog) -> Markup:
     )
 
 
-def availability_section(log: RepairLog) -> Markup:
-    """A row per PMU, the least available first."""
+def availability_section(log: RepairLog, repaired: bool = True) -> Markup:
+    """A row per PMU, the least available first. With `repaired` False, of a recording that was left as it is."""
     if not log.slots:
         return html.section("Availability and gaps", "There was no data.")
     found = log.availability()
-    headings = ["PMU", "Available before", "Available after", "Timeline", "Longest gap"]
+    headings = [
+        "PMU",
+        *(["Available before", "Available after"] if repaired else ["Available"]),
+        "Timeline",
+        "Longest gap",
+    ]
     headings += [f"Gaps of {label} slot{'s' * (label != '1')}" for label in LABELS]
-    rows = [_row(log, found, int(pmu)) for pmu in np.lexsort((found.after, found.before))]
+    rows = [_row(log, found, int(pmu), repaired) for pmu in np.lexsort((found.after, found.before))]
     tables = [html.table(headings, rows[:OPEN_ROWS])]
     if rest := rows[OPEN_ROWS:]:
         tables.append(html.folded(f"Show the other {plural(len(rest), 'PMU')}", html.table(headings, rest)))
     return html.section(
         "Availability and gaps",
-        "A block counts as available when it has every value that its PMU reports. Gaps are counted before repair. "
-        "The least available PMUs come first.",
-        html.legend([("good", "measured"), ("estimate", "repaired"), ("missing", "still missing")]),
+        "A block counts as available when it has every value that its PMU reports. Gaps are those of the recording as "
+        "it came. The least available PMUs come first.",
+        html.legend([("good", "measured"), *([("estimate", "repaired")] if repaired else []), ("missing", "missing")]),
         *tables,
     )
 
 
-def _row(log: RepairLog, found: Availability, pmu: int) -> list[str]:
+def _row(log: RepairLog, found: Availability, pmu: int, repaired: bool) -> list[str]:
     before, after = found.timeline_before[:, pmu], found.timeline_after[:, pmu]
     nothing = tag("i", "0")
     return [
         log.pmu_names[pmu],
         percent(int(found.before[pmu]), log.slots),
-        percent(int(found.after[pmu]), log.slots),
+        *([percent(int(found.after[pmu]), log.slots)] if repaired else []),
         svg.timeline(after - before, 1 - after),
         duration(found.longest_gap[pmu] / log.channels.rate) if found.longest_gap[pmu] else nothing,
         *(f"{count:,}" if count else nothing for count in found.gaps[pmu]),

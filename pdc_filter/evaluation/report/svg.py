@@ -35,12 +35,13 @@ def linear_axis(values: Floats) -> Axis:
     return Axis(low, high, [(tick, format(tick, form)) for tick in ticks])
 
 
-def decade_axis(logarithms: Floats) -> Axis:
-    """Whole powers of ten around the finite values, which are base-10 logarithms."""
+def log_axis(logarithms: Floats) -> Axis:
+    """Round ticks over the finite values, which are base-10 logarithms."""
     finite = logarithms[np.isfinite(logarithms)]
-    low = math.floor(finite.min()) if finite.size else 0
-    high = max(math.ceil(finite.max()) if finite.size else 0, low + 1)
-    return Axis(low, high, [(k, f"{10.0**k:g}") for k in range(low, high + 1, 1 + (high - low) // 7)])
+    low, high = (float(finite.min()) - 0.2, float(finite.max()) + 0.2) if finite.size else (-1.0, 0.0)
+    factors = (1, 2, 5) if high - low < 2 else (1, 3) if high - low < 3 else (1,)
+    ticks = [factor * 10.0**power for power in range(math.floor(low), math.ceil(high)) for factor in factors]
+    return Axis(low, high, [(math.log10(tick), f"{tick:g}") for tick in ticks if low <= math.log10(tick) <= high])
 
 
 class Chart:

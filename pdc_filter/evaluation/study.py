@@ -1,0 +1,155 @@
+"""The whole evaluation: every method under every loss, and the detector, on one recording."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.evaluation.losses import Loss, add_noise
+from pdc_filter.evaluation.methods import BASELINES, METHODS, OFFLINE_YARDSTICK, YARDSTICK, Filled, Method
+from pdc_filter.evaluation.scores import Score, Scorer, geometric_mean
+from pdc_filter.evaluation.spikes import Detection, measure_detection
+from pdc_filter.recovery.channels import Channels, Floats
+
+LOSSES = (Loss("random", 10), Loss("simultaneous", 10), Loss("bursts", 1), Loss("outages", 0.2))
+WARM_UP_S = 5.0  # nothing is withheld at first, so that the methods are scored as they run, not as they start
+WARM_UP_SLOTS = 32  # or this many at a low rate; but never more than a quarter of the recording
+MIN_SLOTS = 100  # fewer would measure luck
+LARGEST = 1e30  # a value beyond this is no measurement
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to try. The baselines are always run beside `methods`."""
+
+    losses: tuple[Loss, ...] = LOSSES
+    methods: tuple[Method, ...] = tuple(Method(name) for name in METHODS)
+    noise_percent: float = 0.0
+    max_gap_s: float = 2.0
+    seed: int = 0
+
+    def contenders(self) -> list[Method]:
+        """Those that only look back, then those that also look ahead, each followed by its baselines."""
+        online = [method for method in self.methods if not method.offline] + [Method(name) for name in BASELINES]
+        offline = [method for method in self.methods if method.offline]
+        return online + offline + [Method(OFFLINE_YARDSTICK, offline=True)] * bool(offline)
+
+    def steps(self) -> int:
+        """How many times `evaluate` reports progress."""
+        return len(self.losses) * len(self.contenders()) + 1
+
+
+@dataclass(frozen=True)
+class Result:
+    """One method under one loss.
+
+    Attributes:
+        ratios: as `Score.ratios`, to rotating hold or, offline, to linear interpolation.
+        rank: the median and the highest rank retained, if the method tells.
+    """
+
+    method: Method
+    overall: Score
+    by_length: dict[str, Score]
+    ratios: list[float]
+    rank: tuple[int, int] | None
+
+    @property
+    def ratio(self) -> float | None:
+        return geometric_mean(self.ratios)
+
+
+class Example(NamedTuple):
+    """One method's estimates in one trial, to plot."""
+
+    loss: Loss
+    method: Method
+    given: Floats
+    filled: Filled
+
+
+@dataclass
+class Evaluation:
+    """The outcome of `evaluate`.
+
+    Attributes:
+        values: (slots, channels) what was evaluated.
+        trials: the results of each loss; none if it withheld nothing that could be scored.
+        example: the first method in the trial with the longest gaps.
+    """
+
+    plan: Plan
+    channels: Channels
+    values: Floats
+    detection: Detection
+    trials: dict[Loss, list[Result]] = field(default_factory=dict)
+    example: Example | None = None
+
+    def ratios(self, method: Method) -> list[float]:
+        """A method's ratios from every trial."""
+        results = (result for trial in self.trials.values() for result in trial)
+        return [ratio for result in results if result.method == method for ratio in result.ratios]
+
+
+def evaluate(
+    values: Floats, channels: Channels, plan: Plan, progress: Callable[[str], object] = lambda step: None
+) -> Evaluation:
+    """Withhold samples of (slots, channels), NaN where missing, and score the estimates. The same seed repeats it.
+
+    `progress` is told the name of each step as it starts.
+
+    Raises:
+        PdcFilterError: if there is too little data to score.
+    """
+    values = np.where(np.abs(values) < LARGEST, values, np.nan)
+    usable = int((~np.isnan(values)).any(axis=1).sum())
+    if usable < MIN_SLOTS:
+        raise PdcFilterError(f"only {usable} slots hold usable measurements: evaluate at least {MIN_SLOTS}")
+    progress("detection")
+    evaluation = Evaluation(plan, channels, values, measure_detection(values, channels, _generator(plan, "spikes")))
+    for loss in plan.losses:
+        evaluation.trials[loss] = _trial(evaluation, loss, progress)
+    if not any(evaluation.trials.values()):
+        raise PdcFilterError(
+            f"no withheld sample lies in a gap of {plan.max_gap_s:g} s or less: raise --max-gap, or withhold more"
+        )
+    return evaluation
+
+
+def _generator(plan: Plan, purpose: str) -> np.random.Generator:
+    """A stream of its own for each purpose, so that adding a loss does not change the others."""
+    return np.random.default_rng([plan.seed, zlib.crc32(purpose.encode())])
+
+
+def _damage(values: Floats, channels: Channels, plan: Plan, loss: Loss) -> Floats:
+    first = min(max(round(WARM_UP_S * channels.rate), WARM_UP_SLOTS), len(values) // 4)
+    lost = loss.withhold(len(values) - first - 1, channels.pmu_count, channels.rate, _generator(plan, str(loss)))
+    noisy = plan.noise_percent > 0
+    given = add_noise(values, channels, plan.noise_percent, _generator(plan, "noise")) if noisy else values.copy()
+    given[first:-1][lost[:, channels.pmu]] = np.nan
+    return given
+
+
+def _trial(evaluation: Evaluation, loss: Loss, progress: Callable[[str], object]) -> list[Result]:
+    plan, channels = evaluation.plan, evaluation.channels
+    given = _damage(evaluation.values, channels, plan, loss)
+    scorer = Scorer(evaluation.values, given, channels, plan.max_gap_s)
+    scores, ranks = {}, {}
+    for method in plan.contenders():
+        progress(f"{loss}, {method.label}")
+        if not len(scorer):
+            continue
+        filled = method.fill(given, channels, plan.max_gap_s)
+        scores[method] = scorer.score(filled)
+        if filled.ranks is not None and len(filled.ranks):
+            ranks[method] = int(np.median(filled.ranks)), int(filled.ranks.max())
+        if len(scores) == 1 and (evaluation.example is None or loss.burst_s > evaluation.example.loss.burst_s):
+            evaluation.example = Example(loss, method, given, filled)
+    results = []
+    for method, (overall, by_length) in scores.items():
+        yardstick, _ = scores[Method(OFFLINE_YARDSTICK if method.offline else YARDSTICK, method.offline)]
+        results.append(Result(method, overall, by_length, overall.ratios(yardstick), ranks.get(method)))
+    return results
