@@ -72,6 +72,7 @@ class _Walk:
         self._excursions = Excursions(columns, first_slot)
         self._events = Events(columns, habits, first_slot)
         self._findings: list[Finding] = []
+        self._lesson_due = True  # learning costs more than screening, so every other quiet span is passed over
         self._stride = SPAN  # slots screened at once; short after a doubtful slot, since more tend to follow
 
     @property
@@ -138,7 +139,7 @@ class _Walk:
         window = self._window
         row = window.cursor
         self._screen.skip(window.values[row])
-        window.cursor, self._stride = row + 1, 2
+        window.cursor, self._stride, self._lesson_due = row + 1, 2, True
         if not window.given[row]:
             return []
         suspect = window.suspect[row].copy() if window.suspect[row].any() else None
@@ -147,6 +148,8 @@ class _Walk:
 
     def _learn(self) -> None:
         window = self._window
-        self._habits.learn(self._columns.steps(window.values[SPAN - 1 : 2 * SPAN]), self._screen.latest)
+        if self._lesson_due:
+            self._habits.learn(self._columns.steps(window.values[SPAN - 1 : 2 * SPAN]), self._screen.latest)
+        self._lesson_due = not self._lesson_due
         self._events.watch_frequency(window)
         window.slide()

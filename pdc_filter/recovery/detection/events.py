@@ -51,17 +51,15 @@ class Events:
     def watch_frequency(self, window: Window) -> None:
         """At the end of a span, note a swing of frequency: far from a lost generator, that is all that shows."""
         freq = window.values[SPAN : 2 * SPAN, self._freq]
-        seen = ~np.isnan(freq)
-        count = seen.sum(axis=0)
-        mean = np.where(seen, freq, 0.0).sum(axis=0) / np.where(2 * count > SPAN, count, np.nan)
-        before, self._mean_hz = self._mean_hz, mean
-        change = np.abs(mean - before)
-        limit = np.maximum(SWING_FACTOR * self._usual_change_hz, self._least_swing_hz)
+        count = np.add.reduce(freq > 0, dtype=np.float64)  # NaN is no reading, and nor is 0 Hz
+        count[count <= SPAN // 4] = np.nan
+        before, mean = self._mean_hz, np.add.reduce(np.fmax(freq, 0.0)) / count
+        change, usual = np.abs(mean - before), self._usual_change_hz
+        limit = np.maximum(SWING_FACTOR * usual, self._least_swing_hz)
         swinging = change > limit
+        learnt = usual + SWING_LEARNING * (np.minimum(change, limit) - usual)
+        self._mean_hz, self._usual_change_hz = mean, np.where(np.isnan(learnt), np.fmin(usual, change), learnt)
         np.copyto(self._calm_hz, mean, where=~swinging)
-        usual = self._usual_change_hz
-        usual += SWING_LEARNING * np.nan_to_num(np.minimum(change, limit) - usual)
-        np.copyto(usual, change, where=np.isnan(usual))
         if 2 * np.count_nonzero(swinging) > np.count_nonzero(change >= 0):
             leader = np.where(swinging, change, 0.0).argmax()
             onset = SPAN + int((np.abs(freq[:, leader] - before[leader]) > limit[leader] / 2).argmax())

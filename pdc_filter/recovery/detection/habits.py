@@ -67,8 +67,8 @@ class Habits:
         self._peak = np.maximum(PEAK_MEMORY * self._peak, np.minimum(level, self._level))  # a fault is no peak
         self._level = level
         np.fmin(self._quantum, np.where(moved, sizes, np.inf).min(axis=0), out=self._quantum)
-        median = median_step(steps[-3:])
-        np.copyto(self.drift, median, where=columns.is_angle & ~np.isnan(median))
+        step = recent_step(steps[-8:])
+        np.copyto(self.drift, step, where=columns.is_angle & ~np.isnan(step))
         self._set_limits()
         self._set_surprise()
 
@@ -103,11 +103,13 @@ class Habits:
         self.surprise = np.where(turning, CERTAIN, -np.log(chance)) * ~self._columns.is_dfreq
 
 
-def median_step(steps: Floats) -> Floats:
-    """The median of three steps (3, channels), which one jump cannot move; NaN if any is unknown."""
-    a, b, c = steps
-    median: Floats = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
-    return median
+def recent_step(steps: Floats) -> Floats:
+    """The median of the last three steps (slots, channels), which one jump cannot move; else the last one known."""
+    a, b, c = steps[-3:]
+    step: Floats = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+    gaps = np.flatnonzero(np.isnan(step))
+    step[gaps] = steps[-1 - np.isnan(steps[::-1, gaps]).argmin(axis=0), gaps]
+    return step
 
 
 def _count(mask: Mask) -> Floats:

@@ -6,12 +6,13 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Floats, Mask
 from pdc_filter.recovery.detection.columns import Columns
-from pdc_filter.recovery.detection.habits import Habits, median_step
+from pdc_filter.recovery.detection.habits import Habits, recent_step
 from pdc_filter.recovery.detection.window import Window
 
 MAX_AGE_SLOTS = 8  # after a longer gap the prediction is too poor to accuse a measurement
 SPREAD_PER_SLOT = 0.4  # how much the limits widen for each further slot predicted
 TREND_SIGMAS = 2.0  # a smaller step, or change of step, is noise and says nothing of the next
+UNREST_STEPS = 4  # a swing is measured over this many steps, so limits are back to normal soon after it
 UNREST_MARGIN = 3.0  # a smooth swing departs from its trend by less than this many times its latest departures
 
 
@@ -51,13 +52,15 @@ class Forecast:
         self.base[gaps], self._age[gaps] = past[-1 - back, gaps], back
         self.unit: Floats = np.where(columns.is_magnitude, np.abs(self.base), 1.0)
 
-        steps = columns.steps(past[-5:])
-        median, slack = median_step(steps[-3:]), TREND_SIGMAS * habits.noise
-        self.drift: Floats = np.where(columns.is_angle & ~np.isnan(median), median, habits.drift)
-        self._trend = np.where(np.abs(median) > slack, median, self.drift)
-        self._unrest = UNREST_MARGIN * (np.fmax.reduce(np.abs(columns.wrap(steps - self._trend))) - slack)
-        dead = self.unit <= habits.dead
-        self._blind = np.where(columns.is_angle & dead[columns.partner], np.inf, 0.0)  # a dead phasor's angle is random
+        steps = columns.steps(past)
+        step, slack = recent_step(steps), TREND_SIGMAS * habits.noise
+        self.drift: Floats = np.where(columns.is_angle & ~np.isnan(step), step, habits.drift)
+        self._trend = np.where(np.abs(step) > slack, step, self.drift)
+        departures = np.abs(columns.wrap(steps[-UNREST_STEPS:] - self._trend))
+        self._unrest = UNREST_MARGIN * (np.fmax.reduce(departures) - slack)
+        # An angle cannot be predicted if its phasor is dead, or if its rotation has not been seen of late.
+        blind = columns.is_angle & ((self.unit <= habits.dead)[columns.partner] | np.isnan(step))
+        self._blind = np.where(blind, np.inf, 0.0)
         self._known: dict[int, Residuals] = {}
 
     def at(self, ahead: int) -> Residuals:

@@ -31,9 +31,9 @@ class Screen:
         doubtful = np.abs(columns.wrap(residuals), out=residuals) > habits.loud
         repeated = rows[1:] == rows[:-1]
         repeated &= repeated.take(columns.companion, axis=1)
-        if repeated.any():
+        if np.count_nonzero(repeated):  # several times faster than any() on small arrays
             doubtful |= repeated & (habits.surprise > LIVELY)
-        quiet = int(doubtful.argmax()) // columns.count if doubtful.any() else len(doubtful)
+        quiet = int(doubtful.argmax()) // columns.count if np.count_nonzero(doubtful) else len(doubtful)
         self.latest = bridged[quiet]
         return quiet
 
@@ -45,7 +45,7 @@ class Screen:
         """`latest`, then the rows with their gaps filled by rotating hold."""
         bridged = np.concatenate((self.latest[None], rows))
         missing, drift = np.isnan(rows), self._habits.drift
-        if missing.any():
+        if np.count_nonzero(missing):
             for before, row, gaps in zip(bridged, bridged[1:], missing, strict=False):
                 np.add(before, drift, out=row, where=gaps)
         return bridged

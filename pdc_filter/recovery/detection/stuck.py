@@ -27,6 +27,7 @@ class Stuck:
     def __init__(self, columns: Columns, habits: Habits) -> None:
         self._columns, self._habits = columns, habits
         self._value: Floats = np.full(columns.count, np.nan)
+        self._accepted: Floats = np.full(columns.count, np.nan)
         self._until = np.zeros(columns.count, dtype=np.int64)
         self._longest = columns.slots(ACCEPT_AFTER_S, at_least=MAX_WAIT_SLOTS + 1)
         self.active = False
@@ -54,7 +55,7 @@ class Stuck:
             return []
         self._until[repeats.fresh] = slot + self._longest
         expired = slot >= self._until
-        self._habits.surprise[expired & (now == self._value)] = 0.0
+        np.copyto(self._accepted, self._value, where=expired & ~np.isnan(self._value))
         self._value = np.where(repeats.frozen, now, np.where(np.isnan(now) & ~expired, self._value, np.nan))
         self.active = not np.isnan(self._value).all()
         window.condemn(row, repeats.frozen)
@@ -67,7 +68,8 @@ class Stuck:
         run = np.logical_and.accumulate(rows[1:] == rows[0], axis=0).sum(axis=0)
         measured = ~np.isnan(rows[:2]).any(axis=0) & ~columns.is_dfreq
         dead = columns.is_magnitude & (rows[1] == 0)
-        surprise = self._habits.surprise * (measured & ~dead & ~dead[columns.companion])
+        dead |= dead[columns.partner]
+        surprise = self._habits.surprise * (measured & ~dead[columns.companion] & (rows[1] != self._accepted))
         at_nominal = columns.any(columns.is_freq & (rows[1] == columns.nominal_hz))
         surprise[at_nominal[pmu] & columns.is_angle] = 0.0  # there an angle may well stand still
 
