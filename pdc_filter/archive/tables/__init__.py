@@ -1,0 +1,42 @@
+"""Tables as people save them: CSV and similar text (also gzipped), xlsx and Parquet.
+
+Reading::
+
+    table = open_table(path, TableOptions())   # a Table can be pickled
+    table.channels                             # recovery Channels: volts, amperes, radians, absolute Hz
+    table.channel_names, table.pmu_names       # unique and printable
+    table.rate, table.size                     # slots per second; the total that chunk.progress counts up to
+    table.first_slot, table.last_slot          # these two and describe() scan the time column, once
+    table.describe()                           # lines that say how the file was understood
+    for chunk in table.chunks(rows=10_000):    # TableChunk, in time order; may be called again
+        ...
+
+Writing the same table back with estimates merged in, as any type of table::
+
+    table.rewrite(path, patches, table_format(output))   # patches: TablePatch, in slot order
+
+Writing a new table, which `open_table` reads with no options::
+
+    write_table(path, "csv", channels, channel_names, pmu_names, chunks, extra_names=())   # chunks: FreshChunk
+
+Both writers write straight to `path`, whatever its name. Every refusal is a `PdcFilterError`.
+"""
+
+from pdc_filter.archive.tables.chunks import FreshChunk, TableChunk, TablePatch
+from pdc_filter.archive.tables.formats import looks_like_table, table_format
+from pdc_filter.archive.tables.fresh import write_table
+from pdc_filter.archive.tables.options import ROLES, TableOptions
+from pdc_filter.archive.tables.table import Table, open_table
+
+__all__ = [
+    "ROLES",
+    "FreshChunk",
+    "Table",
+    "TableChunk",
+    "TableOptions",
+    "TablePatch",
+    "looks_like_table",
+    "open_table",
+    "table_format",
+    "write_table",
+]

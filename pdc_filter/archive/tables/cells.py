@@ -1,0 +1,180 @@
+"""Single cells: what counts as a number or as no value, and how to keep text harmless."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date, time, timedelta
+from functools import cached_property
+
+import numpy as np
+
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.channels import Floats
+
+Cell = str | float | int | bool | date | time | timedelta | None
+
+_GROUPING = " '\u2019\xa0\u202f\u2009"
+_NUMBERLIKE = re.compile(rf"[-+\u2212]?[.,]?\d[\d.,{_GROUPING}]*(?:[eEdD][-+]?\d+)?")
+_MARKER = re.compile(
+    r"[-+]?(?:nan(?:\(\w*\))?|inf|infinity|\u221e|1[.,]#[a-z]+\d*)|n/?a|n\.a\.|<na>|nat|null|none|nil|missing"
+    r"|#[\w/]+[!?]?|[-\u2013\u2014*?.#]*|\\n|err:\d+"
+    r"|(?:\[-?\d+\] .*)|bad(?: input| data)?|no data|i/o timeout|comm fail|pt created|shutdown|scan off",  # PI's states
+    re.IGNORECASE,
+)
+_FORMULA = re.compile(r"\s*(?:[=@].|[-+].*[(|!])|[-+][A-Za-z]")
+
+
+class UnreadableCell(ValueError):
+    """The cell at `index` holds digits but is no number."""
+
+    def __init__(self, index: int, text: str) -> None:
+        super().__init__(text)
+        self.index, self.text = index, text
+
+
+def text_of(cell: Cell) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, timedelta):
+        return repr(cell.total_seconds())
+    return str(cell).strip()
+
+
+def printable(text: str) -> str:
+    """The text on one line, with no escape codes, invisible marks or undecodable bytes."""
+    return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
+
+
+def quoted(text: str) -> str:
+    """A short, printable quotation for a message."""
+    shown = printable(text)
+    return f"'{shown}'" if len(shown) <= 48 else f"'{shown[:45]}...'"
+
+
+def is_numberlike(text: str) -> bool:
+    """Whether the text is a number under some convention."""
+    return _NUMBERLIKE.fullmatch(text) is not None
+
+
+def is_marker(text: str) -> bool:
+    """Whether the text is empty or a well-known way to say "no value"."""
+    return _MARKER.fullmatch(text) is not None
+
+
+def looks_like_formula(text: str) -> bool:
+    return _FORMULA.match(text) is not None and not is_marker(text)
+
+
+def guard(text: str) -> str:
+    """The text as a CSV cell that a spreadsheet will not run."""
+    return f"'{text}" if looks_like_formula(text) else text
+
+
+def unguard(text: str) -> str:
+    return text[1:] if text.startswith("'") and looks_like_formula(text[1:]) else text
+
+
+def _proves(mark: str, other: str, text: str) -> bool:
+    """Whether `mark` in this number can only be the decimal mark."""
+    whole, found, fraction = text.lstrip("+-").rpartition(mark)
+    if not found or other in fraction or mark in whole:
+        return False
+    return not (len(fraction) == 3 and fraction.isdigit() and re.fullmatch(r"[1-9]\d{0,2}", whole))
+
+
+def detect_decimal(texts: Iterable[str], separator: str | None) -> str:
+    """The decimal mark of these cells.
+
+    Raises:
+        PdcFilterError: they leave it open, as "1,234" does.
+    """
+    numbers = [text for text in set(texts) if is_numberlike(text)]
+    with_comma = [text for text in numbers if "," in text]
+    if not with_comma:
+        return "."
+    points = sum(_proves(".", ",", text) for text in numbers)
+    commas = sum(_proves(",", ".", text) for text in with_comma)
+    if points or commas:
+        return "," if commas > points else "."
+    if separator == ";" and not any("." in text for text in numbers):
+        return ","
+    raise PdcFilterError(
+        f"the comma in {quoted(min(with_comma))} may mark decimals or thousands; give --decimal , or --decimal ."
+    )
+
+
+@dataclass(frozen=True)
+class NumberStyle:
+    """How a table spells numbers: its decimal mark, and the user's own markers for "no value"."""
+
+    decimal: str = "."
+    missing: tuple[str, ...] = ()
+
+    @cached_property
+    def _grouped(self) -> re.Pattern[str]:
+        marks = _GROUPING + ("," if self.decimal == "." else ".")
+        return re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{2,3}})*[{marks}]\d{{3}}(?:[{self.decimal}]\d*)?")
+
+    def parse(self, text: str) -> float | None:
+        """The value of a cell: NaN for a marker or a word, None if it holds digits but is no number."""
+        text = text.strip()
+        if text in self.missing or is_marker(text) or not any(letter.isdigit() for letter in text):
+            return math.nan
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+        if not is_numberlike(text):
+            return None
+        if self._grouped.fullmatch(text):
+            text = re.sub(rf"[^-+\d{self.decimal}]", "", text)
+        elif self.decimal == "," and "." in text:
+            return None
+        try:
+            return float(text.replace(self.decimal, ".").lower().replace("d", "e"))
+        except ValueError:
+            return None
+
+    def parse_all(self, cells: Sequence[Cell]) -> Floats:
+        """The values of a column.
+
+        Raises:
+            UnreadableCell: see `parse`.
+        """
+        values: list[float] = []
+        plain = self.decimal == "."
+        seen: dict[Cell, float | None] = {None: math.nan, "": math.nan}
+        for cell in cells:
+            value = seen.get(cell)
+            if value is None:
+                try:
+                    value = float(cell) if plain or not isinstance(cell, str) else _comma_float(cell)  # type: ignore[arg-type]
+                except (ValueError, TypeError):
+                    value = seen[cell] = self.parse(text_of(cell))
+                    if value is None:
+                        raise UnreadableCell(len(values), text_of(cell)) from None
+            values.append(value)
+        return np.array(values, dtype=np.float64)
+
+
+def _comma_float(text: str) -> float:
+    return float(text.replace(".", "?").replace(",", "."))
+
+
+def number_template(cells: Sequence[Cell], style: NumberStyle) -> str:
+    """A % template that spells a number with the precision of these cells."""
+    texts = [text_of(cell) for cell in cells]
+    texts = [text.replace(style.decimal, "\0") for text in texts if is_numberlike(text)]
+    parts = [re.split("[eEdD]", text) for text in texts]
+    places = [len(part[0].partition("\0")[2]) for part in parts]
+    if not texts:
+        return "%.9g"
+    if all(len(part) == 2 for part in parts):
+        return f"%.{max(places)}{'E' if 'E' in texts[0] else 'e'}"
+    digits = max(len(re.sub(r"\D", "", part[0]).lstrip("0")) for part in parts)
+    if digits >= 16 and len(set(places)) > 1:
+        return "%r"
+    if any(len(part) == 2 for part in parts):
+        return f"%.{max(digits, 6)}g"
+    if len(set(texts)) == 1 and max(places) <= 1:
+        return "%.7g"  # one round number, often 0, says nothing of the precision
+    return f"%.{max(places)}f"

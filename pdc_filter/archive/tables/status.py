@@ -1,0 +1,193 @@
+"""Status columns. Each cell is read as a STAT word: bit 15 for "bad" and bit 9 for "estimated" if it is not one."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdc_filter.archive.tables.cells import is_marker, quoted
+from pdc_filter.archive.tables.fields import Field
+from pdc_filter.archive.tables.pmus import by_position, named_by
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.channels import Ints
+
+FLAGGED, INVALID, ESTIMATED = 0xC000, 0x8000, 0x0200
+LASTING = 0x25F0  # the bits that an absent row takes over from the last usable one
+_GOOD = re.compile(r"good|ok|okay|valid|normal|healthy|pass|gut|bom|boa|bon|bueno|no ?error")
+_BAD = re.compile(
+    r"bad|invalid|not |error|fail|missing|lost|suspect|questionable|uncertain|test|drop|no data|timeout|stale|schlecht"
+)
+_MARKED = re.compile(r"estimated|substituted|interpolated|calculated")
+_YES, _NO = ("true", "yes", "y", "t", "x", "*", "wahr", "sim", "vrai"), ("false", "no", "n", "f", "falsch", "faux")
+_OPC_GOOD = 0xC0
+_HEX_OR_DECIMAL = re.compile(r"[48][02][0248]0")  # usual flags in hex, and most unusual words in decimal
+
+
+@dataclass(frozen=True)
+class StatusStyle:
+    """How one column spells its status.
+
+    Attributes:
+        kind: "stat"; "opc" (192 is good); "valid" (true is good); or "invalid" (anything but 0 or false is bad).
+        base: 16, 10, or 0 for "10, unless a cell throws doubt on it".
+        example: a filled cell, whose prefix, width and case a new one follows.
+        worded: its cells are words such as Good and Bad.
+    """
+
+    name: str
+    kind: str
+    base: int
+    example: str
+    worded: bool
+
+    def read(self, texts: list[str]) -> Ints:
+        """Raises: PdcFilterError: a cell is no status, or its base is in doubt."""
+        words = {text: self._word(text.lower()) for text in set(texts)}
+        return np.fromiter(map(words.__getitem__, texts), dtype=np.int64, count=len(texts))
+
+    def _word(self, text: str) -> int:
+        if self.kind != "stat" and text in _YES + _NO:
+            return INVALID * ((text in _NO) == (self.kind == "valid"))
+        if _MARKED.match(text):
+            return ESTIMATED
+        if _GOOD.match(text):
+            return 0
+        if _BAD.search(text) or text == "*":
+            return INVALID
+        if is_marker(text):
+            return 0
+        number = self._number(text)
+        if self.kind == "stat":
+            return number & 0xFFFF
+        good = {"opc": number & _OPC_GOOD == _OPC_GOOD, "valid": number != 0}.get(self.kind, number == 0)
+        return 0 if good else INVALID
+
+    def _number(self, text: str) -> int:
+        digits = re.sub(r"[.,]0*$", "", text)
+        if self.base != 16 and re.fullmatch(r"\d[.,]\d+e[-+]\d+", text):
+            digits = str(round(float(text.replace(",", "."))))
+        if re.fullmatch(r"[01]{16}", digits):
+            return int(digits, 2)
+        if re.fullmatch(r"0x[\da-f]+|[\da-f]+h", digits) or (self.base == 16 and re.fullmatch(r"[\da-f]+", digits)):
+            return int(digits.removesuffix("h"), 16)
+        doubtful = self.kind == "stat" and not self.base and _HEX_OR_DECIMAL.fullmatch(digits)
+        if re.fullmatch(r"-?\d{1,10}", digits) and not doubtful:
+            return int(digits)
+        if re.fullmatch(r"[\da-f]{1,4}", digits):
+            raise PdcFilterError(
+                f"the status {quoted(text)} in {quoted(self.name)} may be hexadecimal; give --status-base hex or dec"
+            )
+        raise PdcFilterError(
+            f"the status {quoted(text)} is neither good nor bad as far as is known; "
+            f"give --column {quoted(self.name + '=other')} to ignore the column"
+        )
+
+    def spell(self, word: int) -> str:
+        """The cell for a row with estimates or, if `word` is flagged, for an empty row."""
+        example, bad = self.example, bool(word & FLAGGED)
+        if self.worded:
+            return "Bad" if bad else "Estimated"
+        if self.kind == "opc":
+            return "0" if bad else "216"  # good, with a local override
+        if self.kind != "stat":
+            return self._truth(bad != (self.kind == "valid"))
+        if re.fullmatch(r"[01]{16}", example):
+            return f"{word:016b}"
+        if found := re.fullmatch(r"(?i)(0x)?([\da-f]+?)(h)?", example):
+            if found[1] or found[3] or self.base == 16:
+                case = "x" if re.search("[a-f]", found[2]) else "X"
+                return f"{found[1] or ''}{word:0{len(found[2])}{case}}{found[3] or ''}"
+        return str(word)
+
+    def _truth(self, value: bool) -> str:
+        example = self.example
+        for pair in (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t")):
+            if example.lower() in pair:
+                return (
+                    pair[value].upper()
+                    if example.isupper()
+                    else pair[value]
+                    if example.islower()
+                    else pair[value].title()
+                )
+        return str(int(value)) if example[:1].isdigit() else (example or "*") * value
+
+    def describe(self) -> str:
+        if self.worded:
+            return "words such as Good and Bad"
+        return {
+            "stat": f"STAT in {'hexadecimal' if self.base == 16 else 'decimal'}; bits 15-14 flag a row",
+            "opc": "OPC quality; under 192 flags a row",
+            "valid": "false or 0 flags a row",
+            "invalid": "anything but empty, false or 0 flags a row",
+        }[self.kind]
+
+
+def _base(field: Field, cells: set[str], option: str | None) -> int:
+    words = field.meaning.words
+    if option or {"hex", "dec"} & set(words):
+        return 16 if (option or ("hex" if "hex" in words else "dec")) == "hex" else 10
+    if any(re.fullmatch(r"0x\w+|0\d{3}|(?=.*[a-f])[\da-f]{4}h?", text) for text in cells):
+        return 16
+    return 10 if any(re.fullmatch(r"[1-9]\d{4}", text) for text in cells) else 0
+
+
+def status_style(field: Field, texts: list[str], base: str | None) -> StatusStyle:
+    """Raises: PdcFilterError: the column holds 0 and 1 and does not say which is good."""
+    filled = [text for text in texts if text and (text == "*" or not is_marker(text))]
+    cells = {re.sub(r"[.,]0*$", "", text.lower()) for text in filled}
+    kind, words = field.role, set(field.meaning.words)
+    if kind == "stat" and not field.given:
+        if cells and cells <= {"0", "1", *_YES, *_NO} and cells - {"0", "*"} and "stat" not in words and len(cells) > 1:
+            raise PdcFilterError(
+                f"{quoted(field.name)} holds {' and '.join(sorted(cells))} and does not say which is good; give "
+                f"--column '#{field.column + 1}=valid' if {max(cells)} is, =invalid if it is not, or =stat or =other"
+            )
+        if "192" in cells and words & {"quality", "qual"}:
+            kind = "opc"
+        elif cells == {"*"} or (words & {"quality", "qual", "flag"} and cells <= set("0123456789") and "0" in cells):
+            kind = "invalid"
+        elif cells and cells <= set(_YES):
+            kind = "valid"
+    worded = any(pattern.match(text) for text in cells for pattern in (_GOOD, _BAD, _MARKED))
+    example = max(filled, key=lambda text: bool(re.search("[a-fA-F]", text[2:])), default="")
+    return StatusStyle(field.name, kind, _base(field, cells, base), example, worded)
+
+
+def status_scopes(statuses: list[Field], fields: list[Field]) -> dict[Field, list[Field]]:
+    """The measured fields that each status speaks for. One that is about something else is left out."""
+    scopes: dict[Field, list[Field]] = {status: [] for status in statuses}
+    nameless = [status for status in statuses if not status.meaning.stem]
+    for field, status in zip(fields, named_by(statuses, fields), strict=True):
+        if field.pmu_name is not None:
+            status = next((status for status in statuses if status.pmu_name == field.pmu_name), None)
+        if status is not None:
+            scopes[status].append(field)
+    idle = [status for status in statuses if not scopes[status] and status.pmu_name is None]
+    # A two-valued status that is named after no PMU is a breaker's or an alarm's.
+    idle = [
+        s
+        for s in idle
+        if s.given
+        or s in nameless
+        or s.role != "stat"
+        or set(s.known.tolist()) - {0, 1}
+        or len(statuses) == 1
+        and set(s.meaning.stem) <= {"pmu", "device"}
+        or not len(s.known)
+    ]
+    kinds: dict[tuple[str, ...], list[Field]] = {}
+    for status in idle:
+        kinds.setdefault(tuple(word for word in status.meaning.words if word not in status.meaning.stem), []).append(
+            status
+        )
+    for alike in kinds.values():
+        runs = by_position(alike, fields) if len(alike) > 1 else None
+        if runs is None and len(alike) > 1 and len({field.meaning.owner for field in fields}) > 1:
+            raise PdcFilterError(
+                f"it is unclear which columns {quoted(alike[0].name)} speaks for; "
+                f"start their names alike, or give --column '#{alike[0].column + 1}=other'"
+            )
+        for status in alike:
+            scopes[status] = [field for index, field in enumerate(fields) if runs is None or runs[index] is status]
+    return {status: members for status, members in scopes.items() if members}
