@@ -67,7 +67,7 @@ class Loss:
         lost = np.zeros((slots, pmus), dtype=bool)
         if self.model in SHARES:
             return lost | (rng.random((slots, pmus if self.model == "random" else 1)) < self.amount / 100)
-        longest = max(math.floor(self.amount * rate + 1e-9), 1)
+        longest = max(math.floor(min(self.amount * rate + 1e-9, slots)), 1)
         lengths = np.geomspace(longest, min(2, longest), BURST_LENGTHS).round().astype(int)
         start = 0
         while start < slots:
@@ -75,7 +75,7 @@ class Loss:
                 if start + length <= slots:
                     lost[start : start + length, rng.integers(pmus) if self.model == "bursts" else slice(None)] = True
                     start += length
-                start += rng.integers(*PAUSE_SLOTS)
+                start += int(rng.integers(*PAUSE_SLOTS))
         return lost
 
 

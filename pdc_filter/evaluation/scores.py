@@ -70,7 +70,7 @@ class Scorer:
         self._classes: Ints = length_class(lengths[self._rows, self._columns].astype(np.int64))
         self._truth, self._channels = truth, channels
         self._kind = channels.kind[self._columns]
-        median = np.ma.median(np.ma.masked_invalid(np.abs(truth)), axis=0).filled(0.0)
+        median = np.nanmedian(np.where(np.isnan(truth).all(axis=0), 0.0, np.abs(truth)), axis=0)
         size = np.maximum(np.abs(truth[self._rows, self._columns]), DEAD_SHARE * median[self._columns])
         self._size = np.where(size > 0, size, np.nan)
 

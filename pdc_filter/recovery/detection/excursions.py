@@ -100,6 +100,7 @@ class Excursions:
         same = again.explained & ~again.zeroed & (again.rotated == shape.rotated)
         same &= ~columns.any(again.affected & ~shape.affected & columns.is_phasor)
         same &= columns.tally(later.stirred & columns.is_magnitude) <= 1  # several that stay off together are a sag
+        same &= ~shape.rotated | shapes.holds_steady(columns, forecast.at(0), later)
         same &= ~shapes.witnessed(columns, later, forecast.unit, credible & ~again.zeroed)
         goes_on: Mask = unseen | np.where(shape.zeroed, again.zeroed, same)
         return goes_on

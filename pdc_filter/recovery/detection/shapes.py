@@ -100,6 +100,12 @@ def came_back(columns: Columns, first: Residuals, later: Residuals) -> Mask:
     return ~columns.any(watched & (later.stirred | first.loud & ~returned))
 
 
+def holds_steady(columns: Columns, first: Residuals, later: Residuals) -> Mask:
+    """(pmus,) whether the angles are still off by the same amount: a wrong clock stays put, but a rotor swings on."""
+    change = np.abs(columns.wrap(later.error - first.error))
+    return ~columns.any(columns.is_angle & (change > later.margin + LIKENESS * np.abs(first.error)))
+
+
 def notable(columns: Columns, now: Residuals, unit: Floats) -> Mask:
     """(pmus,) whether a real change would be worth reporting even if no other PMU saw it."""
     return columns.any(now.loud & (~columns.is_current | (np.abs(now.error) > NOTABLE_CURRENT * unit)))
