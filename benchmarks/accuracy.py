@@ -1,0 +1,89 @@
+"""Accuracy of the estimates and of bad-data detection: `python -m benchmarks.accuracy [FOLDER] [--seed N]`.
+
+Without a folder it uses the project's own 39-bus simulation. A folder holds one `.npz` per recording, with:
+
+    rate, nominal   frames per second, and the nominal frequency in Hz
+    mag, ang        (frames, phasors) magnitudes in any unit and angles in radians; NaN where missing
+    kind, pmu       (phasors,) "V" or "I", and the number of each phasor's PMU, counted from 0
+    freq            (frames, PMUs) in Hz; NaN where missing
+"""
+
+import argparse
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from pdc_filter.evaluation.losses import Loss
+from pdc_filter.evaluation.methods import METHODS, Method
+from pdc_filter.evaluation.scores import geometric_mean
+from pdc_filter.evaluation.study import LOSSES, Evaluation, Plan, evaluate
+from pdc_filter.evaluation.wording import figure, percent
+from pdc_filter.recovery.channels import Channels, Floats
+
+
+def load(path: Path) -> tuple[Floats, Channels]:
+    with np.load(path) as data:
+        order = np.argsort(data["pmu"], kind="stable")
+        kind, pmu, freq = data["kind"][order], data["pmu"][order], data["freq"]
+        phasors = ["".join(kind[pmu == number]) for number in range(freq.shape[1])]
+        values = np.hstack([data["mag"][:, order], data["ang"][:, order], freq, np.full(freq.shape, np.nan)])
+        return values, Channels.of_pmus(phasors, float(data["rate"]), float(data["nominal"]))
+
+
+def recordings(paths: Iterable[Path] | None) -> Iterator[tuple[str, Floats, Channels]]:
+    if paths is None:
+        from captures.simulation import measure
+
+        yield "39-bus simulation", *measure()
+    for path in paths or ():
+        yield path.stem, *load(path)
+
+
+def print_errors(name: str, evaluation: Evaluation) -> None:
+    for method in evaluation.plan.methods:
+        results = [next((r for r in trial if r.method == method), None) for trial in evaluation.trials.values()]
+        ratios = "".join(f"{figure(result and result.ratio):>17}" for result in results)
+        covered = [r.overall.coverage_percent for r in results if r and r.overall.coverage_percent is not None]
+        coverage = f"{min(covered):.1f}-{max(covered):.1f}%" if covered else "-"
+        print(f"{name:30}{method.label:15}{ratios}{coverage:>14}", flush=True)
+
+
+def describe_detection(name: str, evaluation: Evaluation) -> str:
+    found = evaluation.detection
+    spikes = f"{percent(found.spikes_replaced, found.spikes)} of {found.spikes}"
+    return f"{name:30}{spikes:>18}{f'{found.blocks_replaced:,} of {found.blocks:,}':>28}{len(found.events):>8}"
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("folder", nargs="?", type=Path, help="of .npz recordings")
+    parser.add_argument("--method", action="append", choices=METHODS, help="default: osvt; may be repeated")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args(arguments)
+    paths = options.folder and sorted(options.folder.glob("*.npz"))
+    if paths == []:
+        parser.error(f"there is no .npz file in {options.folder}")
+
+    methods = tuple(Method(name, offline) for offline in (False, True) for name in options.method or ["osvt"])
+    plan = Plan((*LOSSES, Loss("simultaneous", 50)), methods, seed=options.seed)
+    print("Error over that of rotating hold (offline: of linear interpolation), and phasors within their 95% bound")
+    print(f"{'recording':30}{'method':15}{''.join(f'{loss!s:>17}' for loss in plan.losses)}{'in bound':>14}")
+    ratios: dict[Method, list[float]] = {method: [] for method in methods}
+    detections = []
+    for name, values, channels in recordings(paths):
+        evaluation = evaluate(values, channels, plan)
+        print_errors(name, evaluation)
+        detections.append(describe_detection(name, evaluation))
+        for method, found in ratios.items():
+            found += evaluation.ratios(method)
+    for method, found in ratios.items():
+        print(
+            f"{method.label}: geometric mean {figure(geometric_mean(found))}, worst {figure(max(found, default=None))}"
+        )
+    print(f"\n{'recording':30}{'spikes replaced':>18}{'undamaged blocks replaced':>28}{'events':>8}")
+    print("\n".join(detections))
+
+
+if __name__ == "__main__":
+    main()
