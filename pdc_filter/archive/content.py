@@ -1,0 +1,124 @@
+"""What a recording holds, as frames and as arrays. A slot is Unix second x rate + frame number."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from c37118 import ConfigFrame, DigitalWord
+from c37118.capture import StreamKey
+from pdc_filter.conditioning.stream import ABSENT_STAT, DATA_ERROR_BITS
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+
+Words = NDArray[np.uint16]
+
+_CHUNK_VALUES = 250_000  # 2 MB an array: numpy's overhead is lost in it, and memory stays small
+_CHUNK_SLOTS = (64, 8192)
+
+
+class Estimates(NamedTuple):
+    """The channels of one frame that were filled, and their 95% bounds. Each has shape (estimates,)."""
+
+    columns: Ints
+    bounds: Floats
+
+
+class Entry(NamedTuple):
+    """One frame of a recording.
+
+    Attributes:
+        time_s: its arrival by the capture's clock, in Unix seconds; None where the format has no such clock.
+        frame: a `ConfigFrame` if it governs the data from here on, and otherwise the frame's bytes.
+        estimates: what this run put into it.
+    """
+
+    stream: StreamKey
+    time_s: float | None
+    frame: ConfigFrame | bytes
+    estimates: Estimates | None = None
+
+
+class Extra(NamedTuple):
+    """A value that is carried along and never estimated: an analog, or a digital `word`."""
+
+    pmu: int
+    name: str
+    word: DigitalWord | None = None
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """The columns of a stream's chunks. `idcodes` has one for each PMU, counted from 1 if the file has none."""
+
+    channels: Channels
+    channel_names: Sequence[str]
+    pmu_names: Sequence[str]
+    idcodes: Sequence[int]
+    extras: Sequence[Extra] = ()
+
+    @property
+    def chunk_slots(self) -> int:
+        """How many slots to handle at a time."""
+        return int(np.clip(_CHUNK_VALUES // max(len(self.channels), 1), *_CHUNK_SLOTS))
+
+    def any_per_pmu(self, mask: Mask) -> Mask:
+        """Reduce (slots, channels) to (slots, pmus)."""
+        order = np.argsort(self.channels.pmu, kind="stable")
+        owners, firsts = np.unique(self.channels.pmu[order], return_index=True)
+        blocks = np.zeros((len(mask), len(self.pmu_names)), bool)
+        blocks[:, owners] = np.logical_or.reduceat(mask[:, order], firsts, axis=1)
+        return blocks
+
+    def trusted(self, chunk: "Chunk") -> Floats:
+        """(slots, channels) a chunk's values, NaN where they are not finite or STAT flags their block."""
+        usable = (chunk.stat & DATA_ERROR_BITS == 0)[:, self.channels.pmu] & np.isfinite(chunk.values)
+        return np.where(usable, chunk.values, np.nan)
+
+    def absent(self, slots: Ints) -> "Chunk":
+        """Rows with nothing in them."""
+        rows, width = len(slots), len(self.channels)
+        return Chunk(
+            slots=slots,
+            values=np.full((rows, width), np.nan),
+            stat=np.full((rows, len(self.pmu_names)), ABSENT_STAT, np.uint16),
+            estimated=np.zeros((rows, width), bool),
+            bounds=np.zeros((rows, width)),
+            extras=np.full((rows, len(self.extras)), np.nan),
+            time_quality=np.zeros(rows, np.uint8),
+        )
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some slots of a stream. Those that the file lacks are left out.
+
+    Attributes:
+        slots: (slots,).
+        values: (slots, channels) in the units of `Channels`; NaN where missing.
+        stat: (slots, pmus) STAT words.
+        estimated: (slots, channels) the values known to be estimates. A capture says so only by STAT bit 9.
+        bounds: (slots, channels) the 95% bounds of estimates made in this run, and 0 elsewhere.
+        extras: (slots, extras) as received.
+        time_quality: (slots,) the time-quality byte.
+    """
+
+    slots: Ints
+    values: Floats
+    stat: Words
+    estimated: Mask
+    bounds: Floats
+    extras: Floats
+    time_quality: NDArray[np.uint8]
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    def __getitem__(self, rows: slice | Ints | Mask) -> Self:
+        return replace(self, **{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+
+    @classmethod
+    def joined(cls, chunks: Sequence[Self]) -> Self:
+        """One or more chunks end to end, in new arrays."""
+        return cls(*(np.concatenate([getattr(chunk, field.name) for chunk in chunks]) for field in fields(cls)))

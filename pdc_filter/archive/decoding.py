@@ -1,0 +1,140 @@
+"""Frames to arrays. The columns are those of all a stream's configurations together, so they never change."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from c37118 import ConfigFrame, Configuration, FrameType, PmuConfig
+from c37118.framing import time_of, type_of
+from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra
+from pdc_filter.conditioning.stream import Stream
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.channels import Ints
+
+Item = TypeVar("Item")
+
+_OFF_GRID_SLOTS = 0.05  # well beyond the rounding of a timestamp to a millisecond at 60 frames/s
+
+
+class FrameDecoder:
+    """Decodes the frames of any of these configurations. Raises PdcFilterError if their rates differ.
+
+    Attributes:
+        misfits: frames left out so far, because their size is not their configuration's.
+        off_grid: frames so far whose timestamp is not that of their slot.
+    """
+
+    def __init__(self, configs: Sequence[ConfigFrame]) -> None:
+        rates = sorted({frame.config.schedule.rate for frame in configs})
+        if len(rates) > 1:
+            raise PdcFilterError(
+                f"the reporting rate of IDCODE {configs[0].idcode} changes, between {rates[0]:g} and {rates[-1]:g} "
+                "frames/s, and only a capture can hold that; write .pcap or .PmuCapture, or split the file"
+            )
+        self._whole = Stream(replace(configs[0], config=_union([frame.config for frame in configs])))
+        pmus = self._whole.config.pmus
+        extras = [extra for _, extra in _extras(self._whole.config)]
+        stations = [pmu.station or f"PMU {pmu.idcode}" for pmu in pmus]
+        self.catalog = Catalog(self._whole.channels, self._whole.names, stations, [pmu.idcode for pmu in pmus], extras)
+        self.misfits = self.off_grid = 0
+
+    def chunks(self, entries: Iterable[Entry]) -> Iterator[Chunk]:
+        """A row for each data frame of one stream, whose first entry is a configuration."""
+        batch: list[Entry] = []
+        stream, limit = self._whole, self.catalog.chunk_slots
+        places = self._places(stream)
+        for entry in entries:
+            frame = entry.frame
+            if batch and (len(batch) == limit or not isinstance(frame, bytes)):
+                yield self._decode(stream, places, batch)
+                batch = []
+            if not isinstance(frame, bytes):
+                stream = Stream(frame)
+                places = self._places(stream)
+            elif type_of(frame) == FrameType.DATA:
+                if len(frame) == stream.layout.size:
+                    batch.append(entry)
+                else:
+                    self.misfits += 1
+        if batch:
+            yield self._decode(stream, places, batch)
+
+    def _places(self, stream: Stream) -> tuple[Ints, Ints, Ints]:
+        """Where a configuration's channels, blocks and extras go."""
+        whole = self._whole
+        return (
+            _indexes(stream.identities, whole.identities),
+            _indexes(list(_blocks(stream.config)), list(_blocks(whole.config))),
+            _indexes([key for key, _ in _extras(stream.config)], [key for key, _ in _extras(whole.config)]),
+        )
+
+    def _decode(self, stream: Stream, places: tuple[Ints, Ints, Ints], batch: Sequence[Entry]) -> Chunk:
+        columns, blocks, extras = places
+        frames = [entry.frame for entry in batch if isinstance(entry.frame, bytes)]
+        layout, schedule = stream.layout, stream.config.schedule
+        times = [time_of(frame) for frame in frames]
+        slots, offsets = zip(*(schedule.locate(soc, fracsec) for soc, fracsec, _ in times), strict=True)
+        self.off_grid += int(np.count_nonzero(np.abs(offsets) > _OFF_GRID_SLOTS))
+        chunk = self.catalog.absent(np.array(slots, np.int64))
+        chunk.stat[:, blocks], chunk.values[:, columns], _ = layout.decode_many(frames)
+        chunk.extras[:, extras] = np.c_[layout.analogs(frames), layout.digitals(frames)]
+        chunk.time_quality[:] = [quality for _, _, quality in times]
+        for row, entry in enumerate(batch):
+            if entry.estimates is not None:
+                filled = columns[entry.estimates.columns]
+                chunk.estimated[row, filled], chunk.bounds[row, filled] = True, entry.estimates.bounds
+        return chunk
+
+
+def _keyed(items: Iterable[Item], name: Callable[[Item], Hashable]) -> dict[Hashable, Item]:
+    """The items by name and, since devices repeat names, by which occurrence of it they are."""
+    seen: Counter[Hashable] = Counter()
+    keyed: dict[Hashable, Item] = {}
+    for item in items:
+        seen[name(item)] += 1
+        keyed[name(item), seen[name(item)]] = item
+    return keyed
+
+
+def _merged(lists: Iterable[Sequence[Item]], name: Callable[[Item], Hashable]) -> tuple[Item, ...]:
+    return tuple({key: item for items in lists for key, item in _keyed(items, name).items()}.values())
+
+
+def _blocks(config: Configuration) -> dict[Hashable, PmuConfig]:
+    return _keyed(config.pmus, lambda pmu: pmu.idcode)
+
+
+def _union(configs: Sequence[Configuration]) -> Configuration:
+    versions: dict[Hashable, list[PmuConfig]] = {}
+    for config in configs:
+        for key, pmu in _blocks(config).items():
+            versions.setdefault(key, []).append(pmu)
+    pmus = (
+        replace(
+            same[0],
+            phasors=_merged((pmu.phasors for pmu in same), lambda phasor: (phasor.name, phasor.is_current)),
+            analogs=_merged((pmu.analogs for pmu in same), lambda analog: analog.name),
+            digitals=_merged((pmu.digitals for pmu in same), lambda _: None),
+        )
+        for same in versions.values()
+    )
+    return replace(configs[0], pmus=tuple(pmus))
+
+
+def _extras(config: Configuration) -> list[tuple[Hashable, Extra]]:
+    """Every analog, then every digital word, each with what identifies it in another configuration."""
+    analogs: list[tuple[Hashable, Extra]] = []
+    digitals: list[tuple[Hashable, Extra]] = []
+    for number, (block, pmu) in enumerate(_blocks(config).items()):
+        named = _keyed(pmu.analogs, lambda analog: analog.name)
+        analogs += [((block, key), Extra(number, analog.name)) for key, analog in named.items()]
+        digitals += [((block, k), Extra(number, f"DIGITAL{k + 1}", word)) for k, word in enumerate(pmu.digitals)]
+    return analogs + digitals
+
+
+def _indexes(keys: Sequence[Hashable], among: Sequence[Hashable]) -> Ints:
+    index = {key: place for place, key in enumerate(among)}
+    return np.array([index[key] for key in keys], np.int64)

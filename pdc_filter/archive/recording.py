@@ -1,0 +1,128 @@
+"""What every format of recording offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from c37118 import ConfigFrame
+from c37118.capture import StreamKey
+from pdc_filter.archive.content import Catalog, Chunk, Entry
+from pdc_filter.archive.tables import TableOptions
+from pdc_filter.errors import PdcFilterError
+
+Progress = Callable[[str, float], None]
+"""Is told what is being done, and the share of it that is done."""
+
+_MOST_LISTED = 12  # a message is one line
+
+
+def no_progress(_activity: str, _share: float) -> None:
+    """The `Progress` that shows nothing."""
+
+
+@dataclass(frozen=True)
+class InputOptions:
+    """What the user can say about an input.
+
+    Attributes:
+        stream: the `label` of the one stream to read.
+        config_from: a capture that has the configuration frame which the input lacks.
+    """
+
+    stream: str | None = None
+    config_from: Path | None = None
+    table: TableOptions = field(default_factory=TableOptions)
+
+
+class RecordedStream(ABC):
+    """One stream of a recording.
+
+    Attributes:
+        key: its IDCODE and, in a pcap, its addresses.
+        label: what chooses it: the IDCODE, or "IDCODE/2" for the second of several that share one.
+        crc_errors: frames that were dropped for a bad CRC.
+    """
+
+    key: StreamKey
+    label: str
+    crc_errors: int = 0
+
+    @property
+    def has_config(self) -> bool:
+        return True
+
+    @property
+    @abstractmethod
+    def config(self) -> ConfigFrame:
+        """The first configuration. Raises PdcFilterError if there is none."""
+
+    @property
+    @abstractmethod
+    def catalog(self) -> Catalog:
+        """Every channel that the stream has at any time. Raises PdcFilterError if its rate changes."""
+
+    @abstractmethod
+    def frames(self) -> Iterator[Entry]:
+        """The configuration, then the data frames in file order, and a configuration wherever it changes."""
+
+    @abstractmethod
+    def recorded_chunks(self) -> Iterator[Chunk]:
+        """Arrays with a row for each frame or row of the file, with flagged values kept where the reader has them."""
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Arrays with NaN wherever a value is missing or flagged.
+
+        The slots of a table increase. Those of a capture are as its frames are stamped, so may repeat or go back.
+        """
+        for chunk in self.recorded_chunks():
+            yield replace(chunk, values=self.catalog.trusted(chunk))
+
+
+class Recording(ABC):
+    """An opened file. It holds nothing open between iterations.
+
+    Attributes:
+        format: such as "pcap", "raw", "csv" or "comtrade".
+        files: every file that is read for it.
+        streams: those with data, or the one that the options choose. Never empty.
+        warnings: lines for the user, about damage and about what was left out.
+    """
+
+    path: Path
+    format: str
+    files: Sequence[Path]
+    streams: Sequence[RecordedStream]
+    warnings: list[str]
+
+    @abstractmethod
+    def describe(self) -> list[str]:
+        """Lines of plain text that say how the file was understood."""
+
+    @abstractmethod
+    def entries(self) -> Iterator[Entry]:
+        """The `frames` of all `streams` in file order, and among them their header and repeated CFG frames."""
+
+    def one_stream(self, other_remedy: str = "") -> RecordedStream:
+        """Raises PdcFilterError, listing the streams, if there are several."""
+        if len(self.streams) > 1:
+            raise PdcFilterError(
+                f"{self.path.name} has {len(self.streams)} streams; choose one with {choices(self.streams)}"
+                + (f"; or {other_remedy}" if other_remedy else "")
+            )
+        return self.streams[0]
+
+
+def choices(streams: Sequence[RecordedStream]) -> str:
+    """The option that chooses each stream, and what it would choose."""
+    listed = [f"--stream {stream.label} ({_portrait(stream)})" for stream in streams[:_MOST_LISTED]]
+    more = len(streams) - len(listed)
+    return " or ".join(listed) + (f", or {more} more that 'pdc-filter inspect' lists" if more else "")
+
+
+def _portrait(stream: RecordedStream) -> str:
+    pmus = stream.config.config.pmus if stream.has_config else ()
+    parts = [pmus[0].station + (f" and {len(pmus) - 1} more" if pmus[1:] else "") if pmus else "no configuration"]
+    if stream.key.source:
+        parts.append(f"{stream.key.transport} {stream.key.source} to {stream.key.destination}")
+    return ", ".join(parts)

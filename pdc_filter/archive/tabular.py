@@ -1,0 +1,81 @@
+"""Recordings that are rows of numbers: tables and COMTRADE. Each holds one stream."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from c37118 import ConfigFrame
+from c37118.capture import StreamKey
+from pdc_filter.archive.content import Catalog, Chunk, Entry
+from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
+from pdc_filter.archive.recording import InputOptions, Progress, RecordedStream, Recording
+from pdc_filter.archive.tables import TablePatch, open_table, table_format
+from pdc_filter.archive.tables.formats import container
+from pdc_filter.errors import PdcFilterError
+
+
+class TabularRecording(Recording, RecordedStream):
+    """Its frames are float polar, so they round its values to 32 bits. Its chunks are exact."""
+
+    def __init__(self, path: Path, format: str, options: InputOptions, idcode: int = 1) -> None:
+        self.path, self.format, self.files, self.streams, self.warnings = path, format, [path], [self], []
+        self.key, self.label = StreamKey(idcode), str(idcode)
+        if options.stream is not None and options.stream.strip() != self.label:
+            raise PdcFilterError(f"{path.name} is no capture and holds one stream; leave out --stream")
+        if options.config_from is not None:
+            raise PdcFilterError(f"{path.name} is no capture and needs no configuration; leave out --config-from")
+
+    @cached_property
+    def encoder(self) -> FrameEncoder:
+        rate = self.catalog.channels.rate
+        data_rate = data_rate_of(rate)
+        if data_rate is None:
+            raise PdcFilterError(
+                f"{self.path.name} has {rate:g} rows a second, which no C37.118 stream can have; "
+                "correct it with --rate, or write a table"
+            )
+        return FrameEncoder(self.catalog, data_rate, self.key.idcode)
+
+    @property
+    def config(self) -> ConfigFrame:
+        return self.encoder.frame
+
+    def frames(self) -> Iterator[Entry]:
+        yield Entry(self.key, None, self.config)
+        for chunk in self.recorded_chunks():
+            for raw in self.encoder.encode(chunk):
+                yield Entry(self.key, None, raw)
+
+    def entries(self) -> Iterator[Entry]:
+        return self.frames()
+
+
+class TableRecording(TabularRecording):
+    """A CSV or similar text table, an xlsx workbook or a Parquet file."""
+
+    def __init__(self, path: Path, options: InputOptions, progress: Progress) -> None:
+        self._table, self._progress = open_table(path, options.table), progress
+        kind, named = container(path), table_format(path)
+        text = named if named not in (None, "xlsx", "parquet") else "csv"
+        super().__init__(path, (kind if kind in ("xlsx", "parquet") else text) or "csv", options)
+
+    @cached_property
+    def catalog(self) -> Catalog:
+        table = self._table
+        return Catalog(table.channels, table.channel_names, table.pmu_names, range(1, len(table.pmu_names) + 1))
+
+    def describe(self) -> list[str]:
+        return self._table.describe()
+
+    def recorded_chunks(self) -> Iterator[Chunk]:
+        for part in self._table.chunks(self.catalog.chunk_slots):
+            self._progress("reading", part.progress / max(self._table.size, 1))
+            rows = len(part.slots)
+            bounds, extras = np.zeros(part.values.shape), np.zeros((rows, 0))
+            yield Chunk(part.slots, part.values, part.stat, part.estimated, bounds, extras, np.zeros(rows, np.uint8))
+
+    def rewrite(self, path: Path, format: str, patches: Iterable[TablePatch]) -> None:
+        """Write the table back, as any type of table, with these estimates merged in."""
+        self._table.rewrite(path, patches, format)
