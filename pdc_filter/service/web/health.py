@@ -1,0 +1,190 @@
+"""The last five minutes of every PMU, from the engine's counts sampled once a second.
+
+Amounts are seconds of data, so that PMUs at different rates weigh alike. Where several outputs carry a PMU,
+the worst of them counts. A source that has fallen silent counts as missing even while no slot passes.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pdc_filter.conditioning.notices import Detection
+from pdc_filter.conditioning.status import OutputStatus, SourceStatus, Status
+from pdc_filter.conditioning.stream import Stream
+from pdc_filter.recovery.channels import Floats, Ints, Mask
+from pdc_filter.recovery.detection import Cause
+
+WINDOW_S = 300
+BIN_S = 10
+RECENT_S = 10  # trouble colours a PMU for this long
+_BINS = WINDOW_S // BIN_S
+_SILENT_S, _SILENT_PERIODS = 3.0, 3  # past the default wait and a retransmission
+_MAX_CATCH_UP_S = 4.0  # a longer burst of slots repeats a silence that has been counted
+_DUE, _DAMAGED, _MISSING, _SUSPECT = range(4)
+
+
+class State(IntEnum):
+    """Worst last."""
+
+    HEALTHY = 0
+    REPAIRED = 1
+    SUSPECT = 2
+    GAPS = 3
+    WAITING = 4
+    DOWN = 5
+
+
+class Pmu(NamedTuple):
+    """A source whose configuration is not known stands as one row without a block."""
+
+    source: str
+    block: int | None
+    idcode: int | None
+    station: str
+
+
+class Second(NamedTuple):
+    """One sample over all PMUs: the shares of data that were estimated and left missing, and the detections."""
+
+    time_s: float
+    estimated: float
+    missing: float
+    suspects: int
+    events: int
+
+
+def is_delivering(source: SourceStatus) -> bool:
+    if source.stream is None or source.silent_s is None:
+        return False
+    return source.silent_s <= max(_SILENT_S, _SILENT_PERIODS / source.stream.channels.rate)
+
+
+class Health:
+    """Every array has one entry per row of `pmus` on its last axis."""
+
+    def __init__(self) -> None:
+        self.pmus: list[Pmu] = []
+        self.timeline: deque[Second] = deque(maxlen=WINDOW_S)
+        self.error_percent: Floats = np.zeros(0)
+        self._streams: list[tuple[str, Stream | None]] = []
+        self._rows: dict[str, slice] = {}
+        self._rate: Floats = np.zeros(0)
+        self._sizes: Ints = np.zeros(0, np.int64)
+        self._down: Mask = np.zeros(0, bool)
+        self._waiting: Mask = np.zeros(0, bool)
+        self._counts: dict[str, Ints] = {}  # by output: slots, estimated and given up, as last sampled
+        self._bins: Floats = np.zeros((_BINS, 4, 0))
+        self._samples_since: Floats = np.zeros((4, 0))  # since each kind of amount was last above zero
+        self._samples = 0
+
+    def sample(self, status: Status, detections: Iterable[Detection], time_s: float) -> Iterator[None]:
+        """Add one second, in short steps."""
+        sources = list(status.sources.values())
+        if (streams := [(source.name, source.stream) for source in sources]) != self._streams:
+            yield from self._rearrange(sources)
+            self._streams = streams
+        silent = np.repeat([not is_delivering(source) for source in sources], self._sizes).astype(bool)
+        yield
+        amounts = np.zeros((4, len(self.pmus)))
+        for output in status.outputs.values():
+            amounts[:_SUSPECT] = np.maximum(amounts[:_SUSPECT], self._advance(output))
+            yield
+        silent &= ~self._waiting
+        amounts[:_SUSPECT, silent & (amounts[_DUE] == 0)] = 1.0
+        nothing_came = (amounts[_MISSING] >= amounts[_DUE]) & (amounts[_DUE] > 0)
+        self._down = silent | nothing_came | (self._down & (amounts[_DUE] == 0) & ~self._waiting)
+        causes = []
+        for detection in detections:
+            causes.append(detection.cause)
+            if detection.cause != Cause.EVENT:
+                amounts[_SUSPECT, self.rows_of(detection)] = 1
+            yield
+        self._add(amounts, time_s, len(causes) - causes.count(Cause.EVENT), causes.count(Cause.EVENT))
+        self.error_percent = np.concatenate([np.zeros(0), *map(self._errors, sources)])
+
+    def rows_of(self, detection: Detection) -> list[int]:
+        places = ((self._rows.get(source), block) for source, block in detection.blocks)
+        return [rows.start + block for rows, block in places if rows and block < rows.stop - rows.start]
+
+    def states(self) -> Ints:
+        recent = self._samples_since < RECENT_S
+        tests = [self._waiting, self._down, recent[_MISSING], recent[_SUSPECT], recent[_DAMAGED]]
+        return np.select(tests, [State.WAITING, State.DOWN, State.GAPS, State.SUSPECT, State.REPAIRED], State.HEALTHY)
+
+    def availability(self) -> tuple[Floats, Floats]:
+        """Percent of data usable before and after the filter: (2, pmus), then (2,) over all. NaN where none was due."""
+        totals = self._bins.sum(0)
+        overall = totals.sum(1)
+        with np.errstate(invalid="ignore"):
+            return 100 - 100 * totals[_DAMAGED:_SUSPECT] / totals[_DUE], 100 - 100 * overall[1:3] / overall[_DUE]
+
+    def strips(self) -> list[str]:
+        """Per PMU, the `State` of each bin as a digit, oldest first; a dot where nothing was due."""
+        due, damaged, missing, suspect = self._bins.transpose(1, 2, 0)
+        tests = [due == 0, missing >= due, missing > 0, suspect > 0, damaged > 0]
+        marks = [ord("."), *(ord(str(int(s))) for s in (State.DOWN, State.GAPS, State.SUSPECT, State.REPAIRED))]
+        oldest = (self._samples - 1) // BIN_S + 1
+        text = np.roll(np.select(tests, marks, ord("0")).astype(np.uint8), -oldest, 1).tobytes().decode()
+        return [text[at : at + _BINS] for at in range(0, len(text), _BINS)]
+
+    def _advance(self, output: OutputStatus) -> Floats:
+        """(3, pmus) seconds due, damaged and missing at this output since the last sample."""
+        slots, estimated, given_up = [], [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        for name, rows in self._rows.items():
+            tally, size = output.tallies.get(name), rows.stop - rows.start
+            fits = tally is not None and len(tally.pmu_estimated) == size
+            slots.append(tally.pmu_slots if tally and fits else 0)
+            estimated.append(tally.pmu_estimated if tally and fits else np.zeros(size, np.int64))
+            given_up.append(tally.pmu_given_up if tally and fits else estimated[-1])
+        counts = np.array([np.repeat(slots, self._sizes), np.concatenate(estimated), np.concatenate(given_up)])
+        grown = counts - self._counts.get(output.name, 0)
+        grown = np.where((grown < 0).any(0), counts, grown)  # the counts restart when the PMUs change
+        self._counts[output.name] = counts
+        grown[_DAMAGED] += grown[_MISSING]
+        seconds: Floats = grown / np.maximum(self._rate, grown[_DUE] / _MAX_CATCH_UP_S)
+        return seconds
+
+    def _add(self, amounts: Floats, time_s: float, suspects: int, events: int) -> None:
+        number, within = divmod(self._samples, BIN_S)
+        if not within:
+            self._bins[number % _BINS] = 0
+        self._bins[number % _BINS] += amounts
+        self._samples += 1
+        self._samples_since = np.where(amounts > 0, 0, self._samples_since + 1)
+        due, damaged, missing, _ = amounts.sum(1).tolist()
+        self.timeline.append(Second(time_s, (damaged - missing) / (due or 1), missing / (due or 1), suspects, events))
+
+    def _errors(self, source: SourceStatus) -> Floats:
+        rows = self._rows[source.name]
+        size = rows.stop - rows.start
+        return source.recent_error if len(source.recent_error) == size else np.full(size, np.nan)
+
+    def _rearrange(self, sources: list[SourceStatus]) -> Iterator[None]:
+        """A PMU that stays keeps its history."""
+        pmus: list[Pmu] = []
+        rows, rates = {}, []
+        for source in sources:
+            first, stream = len(pmus), source.stream
+            blocks = enumerate(stream.config.pmus if stream else ())
+            pmus += [Pmu(source.name, block, pmu.idcode, str(pmu.station)) for block, pmu in blocks]
+            if len(pmus) == first:
+                pmus.append(Pmu(source.name, None, None, ""))
+            rows[source.name] = slice(first, len(pmus))
+            rates.append(stream.channels.rate if stream else 1.0)
+            yield
+        old_rows = {pmu: row for row, pmu in enumerate(self.pmus)}
+        old = np.array([old_rows.get(pmu, -1) for pmu in pmus], np.int64)
+        self._bins, self._samples_since = _carried(self._bins, old, 0), _carried(self._samples_since, old, np.inf)
+        self._counts = {name: _carried(counts, old, 0).astype(np.int64) for name, counts in self._counts.items()}
+        self._sizes = np.array([span.stop - span.start for span in rows.values()], np.int64)
+        self._rate, self._down = np.repeat(rates, self._sizes), np.zeros(len(pmus), bool)
+        self._waiting = np.array([pmu.block is None for pmu in pmus], bool)
+        self.pmus, self._rows, self.error_percent = pmus, rows, np.full(len(pmus), np.nan)
+
+
+def _carried(array: Floats | Ints, old_rows: Ints, fill: float) -> Floats:
+    """The array in a new order of PMUs, with `fill` where the old row is -1."""
+    return np.concatenate([array, np.full((*array.shape[:-1], 1), fill)], -1, dtype=np.float64)[..., old_rows]

@@ -1,0 +1,129 @@
+"""What the observer keeps: references in bounded rings. Nothing is decoded until someone looks."""
+
+import math
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from itertools import islice
+from typing import Generic, NamedTuple, TypeVar
+
+from c37118.framing import time_of
+from pdc_filter.conditioning.notices import Detection, Gap, Notice, Remark, Substitution
+from pdc_filter.conditioning.stream import Stream
+from pdc_filter.recovery.channels import Floats, Ints
+from pdc_filter.recovery.detection import Cause
+from pdc_filter.service.monitor import ServiceStatus
+
+T = TypeVar("T")
+
+TRACE_S = 20  # how far back a PMU can be plotted, unless the memory below runs out first
+LOG_ENTRIES = 40  # of each kind, so that a flood of gaps cannot push out an event
+_FRAME_BUDGET_BYTES = 48 << 20
+_ESTIMATE_BUDGET_BYTES = 24 << 20
+_FRAME_OVERHEAD_BYTES, _ESTIMATE_OVERHEAD_BYTES, _BYTES_PER_VALUE = 48, 500, 24
+_FRAMES_UNTIL_SIZED = 256  # a second's worth at any standard rate
+_MAX_UNREAD_DETECTIONS = 2000
+
+
+class Estimates(NamedTuple):
+    """The part of a `Substitution` that a plot needs; its frames would hold far more memory."""
+
+    time_s: float
+    stream: Stream
+    columns: Ints
+    values: Floats
+    bounds: Floats
+
+
+class Ring(Generic[T]):
+    """The newest items, and how many there ever were, which serves a reader as a cursor."""
+
+    __slots__ = ("count", "items")
+
+    def __init__(self, capacity: int | None) -> None:
+        self.items: deque[T] = deque(maxlen=capacity)
+        self.count = 0
+
+    def after(self, cursor: int) -> list[T]:
+        """Oldest first. A cursor from another run gives everything."""
+        fresh = self.count - cursor if 0 <= cursor <= self.count else self.count
+        return list(islice(reversed(self.items), fresh))[::-1]
+
+
+class Track:
+    """One source's recent frames and estimates."""
+
+    __slots__ = ("estimate_bytes", "estimates", "frames", "stream")
+
+    def __init__(self) -> None:
+        self.frames: Ring[bytes] = Ring(_FRAMES_UNTIL_SIZED)
+        self.estimates: Ring[Estimates] = Ring(None)
+        self.estimate_bytes = 0
+        self.stream: Stream | None = None
+
+
+class Recorder:
+    """The observer itself.
+
+    Attributes:
+        tracks: by source name.
+        log: by kind (gap, suspect, event, remark), the newest notices, each with the Unix time at which it came.
+        unread: the detections that the health history has yet to take.
+        detections: how many there have been, by cause.
+    """
+
+    def __init__(self) -> None:
+        self.tracks: dict[str, Track] = {}
+        self.log: dict[str, deque[tuple[float, Gap | Detection | Remark]]] = {
+            kind: deque(maxlen=LOG_ENTRIES) for kind in ("gap", "suspect", "event", "remark")
+        }
+        self.unread: deque[Detection] = deque(maxlen=_MAX_UNREAD_DETECTIONS)
+        self.detections: Counter[Cause] = Counter()
+        self._estimate_share_bytes = _ESTIMATE_BUDGET_BYTES
+
+    def received(self, source: str, raw: bytes) -> None:
+        ring = (self.tracks.get(source) or self.tracks.setdefault(source, Track())).frames
+        ring.items.append(raw)
+        ring.count += 1
+
+    def notify(self, notice: Notice) -> None:
+        if isinstance(notice, Substitution):
+            self._keep(notice)
+        elif isinstance(notice, Gap):
+            self.log["gap"].append((time.time(), notice))
+        elif isinstance(notice, Detection):
+            self.log["event" if notice.cause == Cause.EVENT else "suspect"].append((time.time(), notice))
+            self.unread.append(notice)
+            self.detections[notice.cause] += 1
+        elif isinstance(notice, Remark):
+            self.log["remark"].append((time.time(), notice))
+
+    def fit(self, status: ServiceStatus) -> Iterator[None]:
+        """Size each ring to its stream, and drop what an older configuration left. One short step per source."""
+        sources = status.engine.sources
+        links = Counter(link.source for link in status.links.values())
+        streams = {name: source.stream for name, source in sources.items() if source.stream}
+        rates = {name: stream.channels.rate * max(1, links[name]) for name, stream in streams.items()}
+        bytes_per_s = sum(rates[name] * (streams[name].layout.size + _FRAME_OVERHEAD_BYTES) for name in streams)
+        keep_s = min(TRACE_S, _FRAME_BUDGET_BYTES / (bytes_per_s or 1))
+        self._estimate_share_bytes = _ESTIMATE_BUDGET_BYTES // max(1, len(sources))
+        for name in self.tracks.keys() - sources.keys():
+            del self.tracks[name]
+        for name, stream in streams.items():
+            track = self.tracks.get(name) or self.tracks.setdefault(name, Track())
+            if track.stream and track.stream is not stream and track.stream.config != stream.config:
+                track.frames.items.clear()
+            track.stream, capacity = stream, math.ceil(keep_s * rates[name]) + 1
+            if track.frames.items.maxlen != capacity:
+                track.frames.items = deque(track.frames.items, capacity)
+            yield
+
+    def _keep(self, notice: Substitution) -> None:
+        track = self.tracks.get(notice.source) or self.tracks.setdefault(notice.source, Track())
+        kept, (soc, fracsec, _) = track.estimates.items, time_of(notice.frame)
+        time_s = soc + fracsec / notice.stream.config.time_base
+        kept.append(Estimates(time_s, notice.stream, notice.columns, notice.values, notice.bounds))
+        track.estimates.count += 1
+        track.estimate_bytes += _ESTIMATE_OVERHEAD_BYTES + _BYTES_PER_VALUE * len(notice.columns)
+        while kept and (track.estimate_bytes > self._estimate_share_bytes or time_s - kept[0][0] > TRACE_S):
+            track.estimate_bytes -= _ESTIMATE_OVERHEAD_BYTES + _BYTES_PER_VALUE * len(kept.popleft().columns)

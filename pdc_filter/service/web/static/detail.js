@@ -1,0 +1,123 @@
+// The chosen PMU: its controls, and three live plots.
+
+import { byId, fetchJson, put } from "./dom.js";
+import { pmuName, utc } from "./format.js";
+import { drawPlot, LEFT } from "./plot.js";
+import { QUANTITIES, Series, unwrap, wrap } from "./series.js";
+
+const MIN_SLOTS = 10;
+const MAX_SLOTS = 5000;
+const NOT_FOUND = 404;
+
+export class Detail {
+  #pmu = null;
+  #series = new Series();
+  #phasors = [];
+  #paused = false;
+  #pointer = null;
+  #figures = [...byId("plots").children];
+
+  constructor() {
+    byId("phasor").onchange = () => this.#restart();
+    byId("span").onchange = byId("level").onchange = () => this.#draw();
+    byId("pause").onclick = () => this.#pause(!this.#paused);
+    for (const canvas of byId("plots").querySelectorAll("canvas")) {
+      canvas.onpointermove = (event) => this.#point((event.offsetX - LEFT) / (canvas.clientWidth - LEFT));
+      canvas.onpointerleave = () => this.#point(null);
+    }
+    new ResizeObserver(() => this.#draw()).observe(byId("plots"));
+  }
+
+  show(pmu) {
+    const changed = pmu?.key !== this.#pmu?.key;
+    const error = pmu?.prediction_error_percent ?? null;
+    const facts = [pmu?.idcode != null && `IDCODE ${pmu.idcode}`, error !== null && `prediction error ${error.toFixed(3)}%`];
+    this.#pmu = pmu;
+    put(byId("station"), pmu ? pmuName(pmu) : "No PMU yet");
+    put(byId("about"), (byId("about").title = [...facts, pmu?.source].filter(Boolean).join(" · ")));
+    if (!changed) return;
+    this.#listPhasors([]);
+    this.#restart();
+  }
+
+  async refresh() {
+    const series = this.#series;
+    if ((this.#pmu?.block ?? null) === null || this.#paused) return;
+    const { source, block } = this.#pmu;
+    const query = new URLSearchParams({ source, block, phasor: byId("phasor").value || 0, cursor: series.cursor });
+    const trace = await fetchJson(`dashboard/trace?${query}`).catch((error) => {
+      if (error.status === NOT_FOUND && series === this.#series) this.#listPhasors([]);
+      series.cursor = "0-0"; // the filter may have restarted
+    });
+    if (!trace || series !== this.#series || this.#paused) return;
+    if (JSON.stringify(trace.phasors) !== JSON.stringify(this.#phasors)) this.#listPhasors(trace.phasors);
+    series.add(trace);
+    this.#draw();
+  }
+
+  #restart() {
+    this.#series = new Series();
+    this.#pause(false);
+    this.#draw();
+  }
+
+  #pause(paused) {
+    this.#paused = paused;
+    byId("pause").setAttribute("aria-pressed", paused);
+    put(byId("pause"), paused ? "Resume" : "Pause");
+  }
+
+  #point(across) {
+    this.#pointer = across !== null && across >= 0 && across < 1 ? across : null;
+    this.#draw();
+  }
+
+  #listPhasors(phasors) {
+    this.#phasors = phasors;
+    byId("phasor").replaceChildren(...phasors.map(({ name }, k) => new Option(name || `Phasor ${k + 1}`, k)));
+    byId("phasor").hidden = !phasors.length;
+  }
+
+  #draw() {
+    const { edge, rate } = this.#series;
+    const length = edge === null ? 0 : Math.min(MAX_SLOTS, Math.max(MIN_SLOTS, Math.round(byId("span").value * rate)));
+    const pointer = this.#pointer === null || !length ? null : Math.floor(this.#pointer * length);
+    const firstSlot = edge - length + 1;
+    QUANTITIES.forEach((name, quantity) => {
+      const lines = this.#series.window(quantity, edge, length);
+      const style = this.#style(name, lines);
+      const [caption, reading] = this.#figures[quantity].firstChild.children;
+      const at = pointer ?? length - 1;
+      const when = pointer === null ? "" : `${utc((firstSlot + at) / rate, 3)} · `;
+      put(caption, style.caption);
+      put(reading, when + describe(lines, at, style), Number.isFinite(lines.estimate[at]) ? "repaired" : "");
+      if (name === "angle_deg") unwrap(lines, byId("level").checked);
+      const view = { label: (tick) => tick, ...style, firstSlot, rate, pointer, labelled: name === "frequency_hz" };
+      drawPlot(this.#figures[quantity].querySelector("canvas"), lines, view);
+    });
+  }
+
+  /** A large magnitude is scaled to thousands, in place. */
+  #style(name, lines) {
+    if (name === "frequency_hz") return { caption: "Frequency, Hz", unit: " Hz", decimals: 4, smallest: 0.002 };
+    if (name === "angle_deg") {
+      const caption = byId("level").checked ? "Angle about its steady rotation, degrees" : "Angle, degrees";
+      return { caption, unit: "°", decimals: 3, smallest: 0.02, label: wrap };
+    }
+    let unit = this.#phasors[byId("phasor").value]?.unit ?? "V";
+    if (lines.measured.some((value) => value >= 10000) || lines.estimate.some((value) => value >= 10000)) {
+      for (const line of Object.values(lines)) line.forEach((value, k) => (line[k] = value / 1000));
+      unit = `k${unit}`;
+    }
+    return { caption: `Magnitude, ${unit}`, unit: ` ${unit}`, decimals: 3, smallest: 0.001 };
+  }
+}
+
+function describe({ measured, estimate, bound }, at, { unit, decimals }) {
+  const parts = Number.isFinite(measured[at]) ? [measured[at].toFixed(decimals) + unit] : [];
+  if (Number.isFinite(estimate[at])) {
+    const spread = Number.isFinite(bound[at]) ? ` ± ${bound[at].toFixed(decimals)}` : "";
+    parts.push(`estimate ${estimate[at].toFixed(decimals)}${spread}${unit}`);
+  }
+  return parts.join(", ") || "–";
+}

@@ -1,0 +1,128 @@
+// Every PMU as a tile in a fixed place, and as a row in a list that puts the worst first.
+
+import { byId, colour, element, put, resize } from "./dom.js";
+import { count, percent, pmuKey, pmuName } from "./format.js";
+
+const PAGE_ROWS = 40;
+const LARGE_TILES = 60;
+// In the server's order, worst last: a digit of a strip is an index here.
+const STATES = [
+  ["healthy", "Healthy", "Nothing needed repair in the last 10 s"],
+  ["repaired", "Repaired", "Data was lost or flagged in the last 10 s, and all of it was estimated"],
+  ["suspect", "Suspect", "Data that STAT calls good looked wrong in the last 10 s"],
+  ["gaps", "Gaps", "Some data of the last 10 s could not be estimated"],
+  ["waiting", "Waiting", "The source has not sent its configuration"],
+  ["down", "Down", "No usable data is coming"],
+];
+const RANK = Object.fromEntries(STATES.map(([name], rank) => [name, rank]));
+
+const worstFirst = (a, b) =>
+  RANK[b.state] - RANK[a.state] ||
+  a.availability_out_percent - b.availability_out_percent ||
+  a.availability_in_percent - b.availability_in_percent ||
+  a.row - b.row;
+
+export class Fleet {
+  #pmus = [];
+  #listed = [];
+  #chosen = null;
+  #state = null;
+  #limit = PAGE_ROWS;
+  #onChoice;
+
+  constructor(onChoice) {
+    this.#onChoice = onChoice;
+    byId("search").oninput = () => this.#narrow(this.#state);
+    byId("more").onclick = () => {
+      this.#limit += 2 * PAGE_ROWS;
+      this.#list();
+    };
+    resize(byId("states"), STATES.length, (k) => {
+      const [name, , title] = STATES[k];
+      const onclick = () => this.#narrow(this.#state === name ? null : name);
+      return Object.assign(element("button", `dot ${name}`), { title, onclick, hidden: true });
+    });
+  }
+
+  update(pmus, strips) {
+    const same = pmus.length === this.#pmus.length && pmus.every((pmu, k) => pmuKey(pmu) === this.#pmus[k].key);
+    this.#pmus = pmus.map((pmu, row) => ({ ...pmu, row, key: pmuKey(pmu), strip: strips[row] }));
+    // Rows must not change places under a pointer that is about to click.
+    if (same && byId("rows").matches(":hover")) this.#listed = this.#listed.map((pmu) => this.#pmus[pmu.row]);
+    else this.#sort();
+    const kept = this.#pmus.find((pmu) => pmu.key === this.#chosen);
+    this.choose((kept ?? this.#pmus.filter((pmu) => pmu.block !== null).sort(worstFirst)[0])?.row);
+  }
+
+  choose(row) {
+    const pmu = this.#pmus[row];
+    this.#chosen = pmu?.key;
+    this.#onChoice(pmu);
+    this.#map();
+    this.#list();
+  }
+
+  #narrow(state) {
+    this.#state = state;
+    this.#limit = PAGE_ROWS;
+    this.#sort();
+    this.#list();
+  }
+
+  #sort() {
+    const words = byId("search").value.toLowerCase().split(/\s+/);
+    const matches = (pmu) => words.every((word) => `${pmu.station} ${pmu.idcode ?? ""} ${pmu.source}`.toLowerCase().includes(word));
+    this.#listed = this.#pmus.filter((pmu) => (!this.#state || pmu.state === this.#state) && matches(pmu)).sort(worstFirst);
+  }
+
+  #map() {
+    const make = (row) => Object.assign(element("i"), { onclick: () => this.choose(row) });
+    const tiles = resize(byId("map"), this.#pmus.length, make);
+    put(byId("map"), null, this.#pmus.length > LARGE_TILES ? "many" : "");
+    for (const pmu of this.#pmus) {
+      const [tile, title] = [tiles[pmu.row], `${pmuName(pmu)}: ${pmu.state}`];
+      put(tile, null, pmu.key === this.#chosen ? `${pmu.state} chosen` : pmu.state);
+      if (tile.title !== title) tile.title = title;
+    }
+  }
+
+  #list() {
+    STATES.forEach(([name, word], k) => {
+      const [button, number] = [byId("states").children[k], this.#pmus.filter((pmu) => pmu.state === name).length];
+      put(button, `${number} ${word.toLowerCase()}`);
+      button.hidden = !number && name !== "healthy" && name !== this.#state;
+      button.setAttribute("aria-pressed", name === this.#state);
+    });
+    const shown = this.#listed.slice(0, this.#limit);
+    const rows = resize(byId("rows"), shown.length, (k) => makeRow(() => this.choose(this.#listed[k].row)));
+    shown.forEach((pmu, k) => fillRow(rows[k], pmu, pmu.key === this.#chosen));
+    byId("no-match").hidden = shown.length > 0;
+    byId("more").hidden = shown.length === this.#listed.length;
+    put(byId("more"), `Show more (${count(this.#listed.length - shown.length)} not listed)`);
+  }
+}
+
+function makeRow(onclick) {
+  const name = element("span", "", element("bdi"), element("small"));
+  const cells = [name, element("span"), element("canvas"), element("span"), element("span")];
+  return Object.assign(element("button", "row", ...cells), { onclick });
+}
+
+function fillRow(row, pmu, isChosen) {
+  const [name, state, strip, before, after] = row.children;
+  put(row, null, isChosen ? "row chosen" : "row");
+  put(name.firstChild, pmuName(pmu));
+  put(name.lastChild, `${pmu.idcode ?? ""}`);
+  put(state, STATES[RANK[pmu.state]][1], `dot ${pmu.state}`);
+  put(before, percent(pmu.availability_in_percent));
+  put(after, percent(pmu.availability_out_percent));
+  if (strip.dataset.strip !== pmu.strip) drawStrip(strip, (strip.dataset.strip = pmu.strip));
+}
+
+function drawStrip(canvas, marks) {
+  const pen = Object.assign(canvas, { width: 3 * marks.length, height: 1 }).getContext("2d");
+  [...marks].forEach((mark, k) => {
+    pen.fillStyle = colour(STATES[mark]?.[0] ?? "rule");
+    pen.fillRect(3 * k, 0, 2, 1);
+  });
+}

@@ -1,0 +1,88 @@
+"""One phasor and the frequency of one PMU, decoded from the rings for a plot."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from c37118.framing import CRC_SIZE, PREFIX_SIZE, time_of
+from pdc_filter.conditioning.stream import Stream
+from pdc_filter.recovery.channels import Floats
+from pdc_filter.service.web.numbers import listed
+from pdc_filter.service.web.recorder import Estimates, Track
+
+_FRAMES_PER_STEP = 100
+_QUANTITIES = ("magnitude", "angle_deg", "frequency_hz")
+_DIGITS = (5, 4, 5)  # decimals: as fine as any PMU resolves, and per-unit magnitudes too
+
+
+class Tracer:
+    """Reads one block out of a stream's frames, at a cost that does not grow with the other blocks."""
+
+    def __init__(self, stream: Stream, block: int) -> None:
+        self.stream, self._pmu = stream, stream.config.pmus[block]
+        self._alone = Stream(replace(stream.frame, config=replace(stream.config, pmus=(self._pmu,))))
+        self._start, self._stop = stream.layout.block_starts[block : block + 2].tolist()
+        self._columns = np.flatnonzero(stream.layout.pmu_of == block)
+
+    def fill(self, document: dict[str, Any], track: Track, phasor: int, cursors: tuple[int, int]) -> Iterator[None]:
+        """Put in `document` all that came after the cursors, in short steps. Times are slot numbers.
+
+        A value that STAT flags, or that is absent, is null. `phasor` is ignored for a PMU that has none.
+        """
+        count = len(self._pmu.phasors)
+        chosen = np.array([phasor, count + phasor, 2 * count] if count else [0, 0, 0])
+        frames, estimates = track.frames.after(cursors[0]), track.estimates.after(cursors[1])
+        document |= {
+            "cursor": f"{track.frames.count}-{track.estimates.count}",
+            "rate": self.stream.channels.rate,
+            "phasors": [{"name": p.name, "unit": "A" if p.is_current else "V"} for p in self._pmu.phasors],
+        }
+        slots, measured = [], [np.empty((0, 3))]
+        for at in range(0, len(frames), _FRAMES_PER_STEP):
+            fitting = [raw for raw in frames[at : at + _FRAMES_PER_STEP] if len(raw) == self.stream.layout.size]
+            if fitting:
+                slots += self._slots(fitting)
+                measured.append(self._measured(fitting)[:, chosen])
+            yield
+        rows, columns = [], self._columns[chosen]
+        for entry in estimates:
+            if row := self._estimated(entry, columns.tolist()):
+                rows.append(row)
+            yield
+        table = np.array(rows).reshape(-1, 7)
+        document |= {"slot": slots, "estimate_slot": table[:, 0].astype(np.int64).tolist()}
+        series = {"": np.concatenate(measured), "estimate_": table[:, 1:4], "bound_": _in_own_units(table)}
+        for prefix, values in series.items():
+            values[:, 1] = np.degrees(values[:, 1])
+            values[:, : 0 if count else 2] = np.nan
+            for name, digits, column in zip(_QUANTITIES, _DIGITS, values.T, strict=True):
+                document[prefix + name] = listed(column, digits)
+                yield
+
+    def _slots(self, frames: list[bytes]) -> list[int]:
+        slot = self.stream.config.schedule.slot
+        return [slot(*time_of(raw)[:2]) for raw in frames]
+
+    def _measured(self, frames: list[bytes]) -> Floats:
+        before, after = bytes(PREFIX_SIZE), bytes(CRC_SIZE)
+        return self._alone.read_many([before + raw[self._start : self._stop] + after for raw in frames])[1]
+
+    def _estimated(self, entry: Estimates, columns: list[int]) -> list[float] | None:
+        """The slot, three values and their three bounds; None if the entry has none of them."""
+        if entry.stream is not self.stream:
+            return None
+        row = [float(round(entry.time_s * self.stream.channels.rate))] + [np.nan] * 6
+        places, found = entry.columns.searchsorted(columns).tolist(), False
+        for k, (column, at) in enumerate(zip(columns, places, strict=True)):
+            if at < len(entry.columns) and entry.columns[at] == column:
+                row[1 + k], row[4 + k], found = entry.values[at], entry.bounds[at], True
+        return row if found else None
+
+
+def _in_own_units(table: Floats) -> Floats:
+    """A phasor's bound is in percent TVE, which is that share of its magnitude, or of a radian."""
+    bounds: Floats = table[:, 4:] / [100, 100, 1]
+    bounds[:, 0] *= abs(table[:, 1])
+    return bounds
