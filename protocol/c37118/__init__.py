@@ -2,6 +2,7 @@
 
 from c37118.config import AnalogChannel, Component, Configuration, DigitalWord, Format, PhasorChannel, PmuConfig
 from c37118.errors import C37118Error, FrameError, UnsupportedProtocolError
+from c37118.fragments import ConfigAssembler, fragment_config
 from c37118.frames import (
     Command,
     CommandFrame,
@@ -14,6 +15,7 @@ from c37118.frames import (
 )
 from c37118.framing import FrameType
 from c37118.layout import Layout, Samples
+from c37118.parser import StreamParser
 from c37118.stat import DataError, Stat
 from c37118.timestamps import Schedule, TimeQuality
 
@@ -23,6 +25,7 @@ __all__ = [
     "Command",
     "CommandFrame",
     "Component",
+    "ConfigAssembler",
     "ConfigFragment",
     "ConfigFrame",
     "Configuration",
@@ -40,7 +43,9 @@ __all__ = [
     "Samples",
     "Schedule",
     "Stat",
+    "StreamParser",
     "TimeQuality",
     "UnsupportedProtocolError",
     "decode_frame",
+    "fragment_config",
 ]

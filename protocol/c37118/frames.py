@@ -6,6 +6,7 @@ from enum import IntEnum
 from c37118.config import Configuration
 from c37118.config_codec import decode_configuration, encode_configuration
 from c37118.errors import FrameError, UnsupportedProtocolError
+from c37118.foreign import VERSION_3, is_version_3
 from c37118.framing import (
     CRC_SIZE,
     MAX_FRACSEC,
@@ -111,8 +112,8 @@ def decode_frame(raw: bytes) -> Frame:
     if len(raw) < MIN_FRAME_SIZE or raw[0] != SYNC:
         raise FrameError("not a C37.118 frame: one starts with 0xAA and has at least 16 bytes")
     _, kind, size, idcode, soc, word = PREFIX.unpack_from(raw)
-    if kind & 0x8F == 0x83:
-        raise UnsupportedProtocolError("this is version 3 (IEEE C37.118.2-2024); set the device to 2005 or 2011")
+    if is_version_3(kind):
+        raise UnsupportedProtocolError(VERSION_3)
     if kind >> 4 > max(FrameType) or kind & 0xF not in (1, 2):
         raise FrameError(f"SYNC 0xAA{kind:02X} names no frame type and version of C37.118")
     if size != len(raw):
