@@ -39,6 +39,7 @@ class Substitution:
     """Estimates for one source left in a frame.
 
     Attributes:
+        time_s: Unix time of the slot, by the source's clock.
         frame: the bytes that the output sent.
         reading: what the source sent for this slot, or None.
         columns, values, bounds: (estimates,) the channels of `stream` that were filled, with what, and how surely.
@@ -47,6 +48,7 @@ class Substitution:
 
     output: str
     source: str
+    time_s: float
     frame: bytes
     stream: Stream
     reading: Reading | None

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from c37118 import ConfigFrame, Layout, Stat
-from c37118.framing import set_time
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
 # Plain integers, because flag arithmetic is slow on the frame path.
@@ -31,6 +30,7 @@ class Reading:
         flagged: (pmus,) blocks whose STAT asks for all their values to be replaced.
         unsynced: (channels,) the channels of blocks that have lost time sync.
         suspect: (channels,) the wanted values that only detection objects to.
+        incomplete: a usable block has absent values.
     """
 
     raw: bytes
@@ -40,6 +40,7 @@ class Reading:
     flagged: Mask | None = None
     unsynced: Mask | None = None
     suspect: Mask | None = None
+    incomplete: bool = False
 
     def distrusting(self, suspect: Mask) -> Self:
         """This reading, with the suspect channels to be replaced too."""
@@ -98,11 +99,6 @@ class Stream:
         """The block of each 16-bit word of a frame's body."""
         return np.repeat(np.arange(len(self.config.pmus)), np.diff(self.layout.block_starts) // 2)
 
-    def stamped_blank(self, soc: int, fracsec: int, time_quality: int) -> bytearray:
-        frame = bytearray(self.blank)
-        set_time(frame, soc, fracsec, time_quality)
-        return frame
-
     def read(self, raw: bytes) -> Reading:
         """Decode a data frame and decide which of its values need replacing."""
         stat, values, deviation = self.layout.decode(raw)
@@ -111,11 +107,9 @@ class Stream:
         if bits & SYNC_LOST:
             reading.unsynced = (stat & SYNC_LOST != 0)[self.channels.pmu]
         finite = np.isfinite(values)
-        if bits & DATA_ERROR_BITS or np.count_nonzero(finite) < len(values):
-            untrusted, wanted, flagged = self._judge(stat, finite)
-            values[untrusted] = np.nan
-            reading.wanted = wanted if np.count_nonzero(wanted) else None
-            reading.flagged = flagged if np.count_nonzero(flagged) else None
+        whole = np.count_nonzero(finite) == len(values)
+        if bits & DATA_ERROR_BITS or not whole:
+            self._judge(reading, None if whole else finite)
         if self._deviates or np.count_nonzero(deviation):
             self.deviation = np.where(np.isnan(values[self.layout.frequencies]), self.deviation, deviation)
             self._deviates = True
@@ -124,12 +118,23 @@ class Stream:
     def read_many(self, frames: Sequence[bytes]) -> tuple[NDArray[np.uint16], Floats]:
         """STAT (frames, pmus) and values (frames, channels), NaN wherever they are not to be trusted."""
         stat, values, _ = self.layout.decode_many(frames)
-        values[self._judge(stat, np.isfinite(values))[0]] = np.nan
+        values[self._absent(np.isfinite(values)) | (stat & DATA_ERROR_BITS != 0)[:, self.channels.pmu]] = np.nan
         return stat, values
 
-    def _judge(self, stat: NDArray[np.uint16], finite: Mask) -> tuple[Mask, Mask, Mask]:
-        """The values not to learn from, the values to replace, and the blocks to replace."""
-        code = stat >> CODE_SHIFT
+    def _absent(self, finite: Mask) -> Mask:
+        return ~(finite & finite.take(self._other_half, -1))
+
+    def _judge(self, reading: Reading, finite: Mask | None) -> None:
+        """Blocks with a code that is passed are neither replaced nor learnt from."""
+        code = reading.stat >> CODE_SHIFT
         flagged = self._replaced_codes[code]
-        absent, coded = ~(finite & finite.take(self._other_half, -1)), (code != 0).take(self.channels.pmu, -1)
-        return absent | coded, np.where(coded, flagged.take(self.channels.pmu, -1), absent), flagged
+        wanted, untrusted = flagged[self.channels.pmu], (code != 0)[self.channels.pmu]
+        if np.count_nonzero(flagged):
+            reading.flagged = flagged
+        if finite is not None:
+            absent = self._absent(finite) & ~untrusted
+            reading.incomplete = bool(np.count_nonzero(absent))
+            wanted, untrusted = wanted | absent, untrusted | absent
+        reading.values[untrusted] = np.nan
+        if reading.incomplete or reading.flagged is not None:
+            reading.wanted = wanted

@@ -1,0 +1,265 @@
+"""The conditioning engine: connects sources, models and outputs as a plan says."""
+
+import numpy as np
+
+from c37118 import ConfigFrame, FrameError
+from c37118.config_codec import encode_configuration
+from pdc_filter.conditioning import alignment, twins
+from pdc_filter.conditioning.concentrator import Concentrator
+from pdc_filter.conditioning.link import NEVER
+from pdc_filter.conditioning.mirror import Mirror
+from pdc_filter.conditioning.notices import Remark, Sink, Stray
+from pdc_filter.conditioning.output import Output
+from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan, Plan, SourcePlan
+from pdc_filter.conditioning.pool import Pool
+from pdc_filter.conditioning.source import Source
+from pdc_filter.conditioning.status import SourceCounts, SourceStatus, Status
+from pdc_filter.conditioning.stream import Stream
+
+_REALIGN_EVERY_S = 1.0
+
+
+class Engine:
+    """Frames and a clock in, frames out. `now` is any monotonic time in seconds. Results go to the sink.
+
+    Attributes:
+        deadline: call `tick` at this time, or sooner. It may move earlier in any call.
+    """
+
+    _pool_type = Pool
+
+    def __init__(self, plan: Plan, sink: Sink, now: float = 0.0) -> None:
+        self._plan, self._sink = Plan((), (), plan.repair), sink
+        self._plans: dict[str, SourcePlan] = {}  # by link
+        self._sources: dict[str, Source] = {}  # those whose configuration is known
+        self._configs: dict[str, ConfigFrame] = {}  # by link
+        self._usable: dict[str, Source] = {}  # by link: those whose frames fit their source's configuration
+        self._up: set[str] = set()
+        self._counts: dict[str, SourceCounts] = {}
+        self._outputs: dict[str, Output] = {}
+        self._readers: dict[str, list[Output]] = {}  # by source
+        self._pools: dict[tuple[float, float], Pool] = {}
+        self._horizon_s = 0.0
+        self._realign_at = now
+        self.deadline = NEVER
+        self.replan(plan, now)
+
+    def replan(self, plan: Plan, now: float) -> None:
+        """Follow a new plan. Sources and outputs that it leaves unchanged carry on undisturbed."""
+        old, self._plan = self._plan, plan
+        for name in [name for name, output in self._outputs.items() if output.plan not in plan.outputs]:
+            self._outputs.pop(name).close(now)
+        self._readers = {s.name: [o for o in self._outputs.values() if s.name in o.plan.sources] for s in old.sources}
+        for source in [source for source in self._sources.values() if source.plan not in plan.sources]:
+            self._retire(source, now)
+        self._plans = {link.name: source for source in plan.sources for link in source.links}
+        self._configs = {link: frame for link, frame in self._configs.items() if link in self._plans}
+        self._counts = {source.name: self._counts.get(source.name) or SourceCounts() for source in plan.sources}
+        self._retune(old, now)
+        for output_plan in plan.outputs:
+            if output_plan.name not in self._outputs:
+                self._open(output_plan, now)
+        self._readers = {s.name: [o for o in self._outputs.values() if s.name in o.plan.sources] for s in plan.sources}
+        for link, frame in list(self._configs.items()):
+            self.configure(link, frame, now)
+        self._gather_deadlines()
+
+    def configure(self, link: str, frame: ConfigFrame, now: float) -> None:
+        """Take a link's configuration. Repeating one changes nothing."""
+        plan = self._plans[link]
+        source, before = self._sources.get(plan.name), self._configs.get(link)
+        self._configs[link] = frame
+        if source is None or self._takes_over(link, source, frame, before):
+            try:
+                source = self._apply(plan, Stream(frame, plan.pass_codes), now)
+            except FrameError as error:
+                self._usable.pop(link, None)
+                self._sink.notify(Remark(link, f"its configuration cannot be used: {error}"))
+                return
+        for name in source.links.keys() & self._configs.keys():
+            if twins.interchangeable(self._configs[name].config, source.stream.config):
+                self._usable[name] = source
+            elif self._usable.pop(name, None) or name == link:
+                self._sink.notify(Remark(name, f"its data is ignored while its layout differs from {source.name}'s"))
+        self._gather_deadlines()
+
+    def receive(self, link: str, frame: bytes, now: float) -> None:
+        """Take a data frame whose CRC is good."""
+        source = self._usable.get(link)
+        if source is None:
+            name = self._plans[link].name
+            self._counts[name].frames += 1
+            self._counts[name].strays += 1
+            self._sink.notify(Stray(name, frame, "there is no usable configuration for it"))
+            return
+        source.receive(source.links[link], frame, now)
+        if len(source.links) > 1:  # a second copy stores nothing, yet ends the wait for it
+            self._pump(source, now)
+        deadline = min(self.deadline, source.deadline)
+        for output in self._readers[source.name]:
+            deadline = min(deadline, output.deadline)
+        self.deadline = deadline
+
+    def link_up(self, link: str, now: float) -> None:
+        self._up.add(link)
+        self._set_link(link, True, now)
+
+    def link_down(self, link: str, now: float) -> None:
+        self._up.discard(link)
+        self._set_link(link, False, now)
+
+    def tick(self, now: float) -> None:
+        """Send the slots whose wait has run out."""
+        for source in self._sources.values():
+            source.tick(now)
+        for output in self._outputs.values():
+            if output.deadline <= now:
+                output.pump(now)
+        self._gather_deadlines()
+
+    def housekeep(self, now: float) -> None:
+        """Update the models and look for bad data. Call it after frames have left; it sends none."""
+        for pool in self._pools.values():
+            pool.housekeep(now)
+        if now >= self._realign_at and len(self._sources) > 1:
+            self._realign_at = now + _REALIGN_EVERY_S
+            live = [(source, standing) for source in self._sources.values() if (standing := source.standing(now))]
+            for k in alignment.adrift([standing for _, standing in live]):
+                live[k][0].timeline.realign()
+
+    def flush(self, now: float) -> None:
+        """Send everything that has arrived, without waiting for what has not."""
+        for source in self._sources.values():
+            source.settle(now)
+        for source in self._sources.values():
+            for output in self._readers[source.name]:
+                output.drain(source.name, now)
+        self._gather_deadlines()
+
+    def finish(self, now: float) -> None:
+        """Flush, and report the gaps that are still open."""
+        self.flush(now)
+        for output in self._outputs.values():
+            output.close_gaps()
+
+    def status(self, now: float) -> Status:
+        sources = {plan.name: self._source_status(plan.name, now) for plan in self._plan.sources}
+        outputs = {name: output.status() for name, output in self._outputs.items()}
+        return Status(sources, outputs, sum(pool.failures for pool in self._pools.values()))
+
+    def _source_status(self, name: str, now: float) -> SourceStatus:
+        source, counts = self._sources.get(name), self._counts[name]
+        if source is None:
+            return SourceStatus(name, None, counts, None, None, 0, np.zeros(0))
+        tap, started = source.taps[-1], bool(source.epochs)
+        return SourceStatus(
+            name,
+            source.stream,
+            counts,
+            silent_s=now - source.heard_at if started else None,
+            newest_time_s=source.time_at(source.timeline.newest) if started else None,
+            rank=tap.model.rank if tap.model else 0,
+            recent_error=self._pool(source.stream).recent_error(tap),
+        )
+
+    def _takes_over(self, link: str, source: Source, frame: ConfigFrame, before: ConfigFrame | None) -> bool:
+        """Whether this link's configuration replaces its source's. A twin's does only if it has really changed."""
+        if _content(frame) == _content(source.stream.frame):
+            return False
+        is_first = link == source.plan.links[0].name
+        if twins.interchangeable(frame.config, source.stream.config):
+            return is_first and (len(source.links) == 1 or (before is not None and _content(before) != _content(frame)))
+        others_up = any(
+            other.up and other.name != link and other.name in self._usable for other in source.links.values()
+        )
+        return is_first or not others_up
+
+    def _apply(self, plan: SourcePlan, stream: Stream, now: float) -> Source:
+        source = self._sources.get(plan.name)
+        if source is not None:
+            source.remark("its configuration has changed", warning=False)
+            if self._pool(source.stream) is self._pool(stream):
+                source.configure(stream, now)
+                for output in self._readers[plan.name]:
+                    output.reconfigured(now)
+                return source
+            self._retire(source, now)
+        pool = self._pool(stream)
+        source = self._sources[plan.name] = Source(
+            plan, stream, self._plan.repair, self._horizon_s, pool, self._sink.notify
+        )
+        source.counts, source.place = self._counts[plan.name], self._place
+        for link in source.links.values():
+            link.up = link.name in self._up
+        for output in self._readers[plan.name]:
+            output.attach(source, pool, now)
+        return source
+
+    def _retire(self, source: Source, now: float) -> None:
+        source.settle(now)
+        for output in self._readers[source.name]:
+            output.detach(source, now)
+        source.closed = True
+        self._pool(source.stream).leave(source.name)
+        self._pools = {key: pool for key, pool in self._pools.items() if pool.taps}
+        del self._sources[source.name]
+        self._usable = {link: usable for link, usable in self._usable.items() if usable is not source}
+
+    def _retune(self, old: Plan, now: float) -> None:
+        """Apply the plan's repair settings, and keep frames for as long as any output may need them."""
+        plan = self._plan
+        wait_s = max([TCP_WAIT_MS, *(output.wait_ms or 0 for output in plan.outputs)]) / 1000
+        horizon_s = wait_s + (alignment.FAR_S if len(plan.sources) > 1 else 0) + 2
+        if plan.repair == old.repair and horizon_s <= self._horizon_s:
+            return
+        self._horizon_s = max(horizon_s, self._horizon_s)
+        for pool in self._pools.values():
+            pool.plan, pool.horizon_s = plan.repair, self._horizon_s
+            pool.remodel()
+        for source in self._sources.values():
+            source.retune(plan.repair, self._horizon_s, now)
+
+    def _new_output(self, plan: OutputPlan, sink: Sink, now: float) -> Output:
+        return Mirror(plan, sink) if plan.mirrors else Concentrator(plan, sink, now)
+
+    def _open(self, plan: OutputPlan, now: float) -> None:
+        output = self._outputs[plan.name] = self._new_output(plan, self._sink, now)
+        for name in plan.sources:
+            if source := self._sources.get(name):
+                output.attach(source, self._pool(source.stream), now)
+
+    def _pool(self, stream: Stream) -> Pool:
+        key = stream.channels.rate, stream.channels.nominal_hz
+        if key not in self._pools:
+            self._pools[key] = self._pool_type(
+                self._plan.repair, stream.channels.rate, self._horizon_s, self._sink.notify
+            )
+        return self._pools[key]
+
+    def _place(self, source: Source, stamp_s: float, continuing_s: float | None, now: float) -> float:
+        started = [other for other in self._sources.values() if other.epochs]
+        peers = [standing for other in started if other is not source and (standing := other.standing(now))]
+        latest = source if source.epochs else max(started, key=lambda other: other.heard_at, default=None)
+        reached = [(other.timeline.newest + other.epochs[-1].shift) / other.rate for other in started]
+        own_skew_s = latest.epochs[-1].skew_s if latest else 0.0
+        return alignment.choose_skew(stamp_s, peers, own_skew_s, continuing_s, max(reached, default=None))
+
+    def _set_link(self, link: str, up: bool, now: float) -> None:
+        source = self._sources.get(self._plans[link].name)
+        if source is not None:
+            source.links[link].up = up
+            self._pump(source, now)
+            self._gather_deadlines()
+
+    def _pump(self, source: Source, now: float) -> None:
+        for output in self._readers[source.name]:
+            output.pump(now)
+
+    def _gather_deadlines(self) -> None:
+        parts: list[Source | Output] = [*self._sources.values(), *self._outputs.values()]
+        self.deadline = min((part.deadline for part in parts), default=NEVER)
+
+
+def _content(frame: ConfigFrame) -> tuple[int, bytes]:
+    """What a configuration frame says, whenever it was sent. Bytes compare equal even where a float is NaN."""
+    return frame.idcode, encode_configuration(frame.config, extended=True)

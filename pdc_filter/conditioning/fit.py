@@ -1,0 +1,43 @@
+"""Whether a stream's timestamps fit the rate that its configuration declares."""
+
+from c37118 import Schedule
+
+_TOLERANCE_SLOTS = 0.1
+_MISFITS = 3.0  # a lone bad timestamp makes two bad steps, one to it and one back
+_FORGIVENESS = 0.8  # what a good step leaves of the count of bad ones
+_MIN_RECOVERY_FRAMES = 8
+
+
+class Fit:
+    """Judges the step from each timestamp to the next, so that a constant offset or a slow drift is no fault.
+
+    Attributes:
+        broken: the steps are not whole slots, and have not been for a second.
+        step_slots: the last step.
+    """
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._time_base, self._rate = schedule.time_base, schedule.rate
+        self._tolerance = max(_TOLERANCE_SLOTS, 1.05 * self._rate / self._time_base)
+        self._recovery = max(_MIN_RECOVERY_FRAMES, self._rate)
+        self._last: tuple[int, float, bytes] | None = None
+        self._misfits, self._regular = 0.0, 0
+        self.broken, self.step_slots = False, 1.0
+
+    def judge(self, slot: int, offset: float, fracsec: int, raw: bytes) -> bool:
+        """Take the next frame, located by `Schedule.locate`. Returns whether its step fits."""
+        last, self._last = self._last, (slot, offset, raw)
+        if last is None or raw == last[2]:
+            return True
+        self.step_slots = step = slot - last[0] + offset - last[1]
+        whole = round(step)
+        error = abs(step - whole)
+        fits = whole != 0 and (error <= self._tolerance or self._is_rounded_to_ms(fracsec, error))
+        self._misfits = self._misfits * _FORGIVENESS if fits else min(_MISFITS, self._misfits + 1)
+        self._regular = self._regular + 1 if fits else 0
+        self.broken = self._regular < self._recovery if self.broken else self._misfits >= _MISFITS
+        return fits
+
+    def _is_rounded_to_ms(self, fracsec: int, error_slots: float) -> bool:
+        ms = 1000 * fracsec / self._time_base
+        return abs(ms - round(ms)) < 0.002 and error_slots <= 1.05e-3 * self._rate

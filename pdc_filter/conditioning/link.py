@@ -1,0 +1,67 @@
+"""One path from a source: when its frames are expected, and when one of them counts as lost."""
+
+import math
+
+from pdc_filter.conditioning.plan import TCP_WAIT_MS, UDP_WAIT_MS, LinkPlan
+
+AT_ONCE = -math.inf
+NEVER = math.inf
+
+# Delay only ever adds to a frame's travel time, so the quickest recent frame shows the true delay. The window is
+# long enough to hold a device's batch, and short enough that a lasting change is learnt in half a second.
+_WINDOW_S = 0.25
+_WINDOW_FRAMES = 3
+
+
+class Link:
+    """Learns the arrival time of index 0, from which every index's expected arrival follows."""
+
+    def __init__(self, plan: LinkPlan, rate: float) -> None:
+        self.name, self.ordered = plan.name, plan.ordered
+        self._default_wait_s = (TCP_WAIT_MS if plan.ordered else UDP_WAIT_MS) / 1000
+        self.up = False
+        self.newest: int | None = None
+        self.heard_at = -math.inf
+        self._period_s = 1 / rate
+        self._origin = self._quickest = math.inf
+        self._window_opened, self._window_frames = -math.inf, 0
+
+    def relearn(self) -> None:
+        """The source's clock has jumped, so the next frame sets the delay."""
+        self.newest, self._origin, self._quickest = None, math.inf, math.inf
+
+    def heard(self, index: int, at: float) -> None:
+        origin = at - index * self._period_s
+        if self._window_frames >= _WINDOW_FRAMES and at - self._window_opened >= _WINDOW_S:
+            self._origin, self._quickest = self._quickest, math.inf
+            self._window_frames = 0
+        if not self._window_frames:
+            self._window_opened = at
+        self._window_frames += 1
+        self._quickest = min(self._quickest, origin)
+        self._origin = min(self._origin, origin)
+        self.heard_at = at
+        if self.newest is None or index > self.newest:
+            self.newest = index
+
+    def expected_at(self, index: int) -> float:
+        return self._origin + index * self._period_s
+
+    def due_index(self, now: float) -> float:
+        """The index that should be arriving now; minus infinity until a frame has come."""
+        return (now - self._origin) / self._period_s
+
+    def wait_s(self, chosen_s: float | None) -> float:
+        """An output's wait, or failing that the transport's."""
+        return self._default_wait_s if chosen_s is None else chosen_s
+
+    def lost_at(self, index: int, wait_s: float | None, patience: int) -> float:
+        """When to stop waiting for this link's copy of a slot.
+
+        A link that has missed more than `patience` slots in a row is not waited for, so it holds nobody up.
+        """
+        if self.newest is None or index - self.newest > patience or (self.ordered and self.newest >= index):
+            return AT_ONCE
+        if not self.up:
+            return self.expected_at(index)
+        return self.expected_at(index) + self.wait_s(wait_s)

@@ -1,0 +1,223 @@
+"""One source as one output sees it: its share of each slot, repaired and counted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pdc_filter.conditioning.notices import Gap, Late, Notice, Substitution
+from pdc_filter.conditioning.plan import OutputPlan
+from pdc_filter.conditioning.pool import Pool, Tap
+from pdc_filter.conditioning.repair import Repairer
+from pdc_filter.conditioning.source import Source
+from pdc_filter.conditioning.status import Tally
+from pdc_filter.conditioning.stream import Reading
+from pdc_filter.conditioning.timeline import Epoch
+from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
+from pdc_filter.recovery.model import Estimate
+
+_NO_COLUMNS, _NO_VALUES = np.zeros(0, np.int64), np.zeros(0)
+
+
+@dataclass(slots=True)
+class Share:
+    """One source's part of one outgoing slot. `columns` are first those to ask for, then those that were filled."""
+
+    member: "Member"
+    index: int
+    position: int
+    epoch: Epoch | None
+    reading: Reading | None
+    columns: Ints = field(default_factory=lambda: _NO_COLUMNS)
+    values: Floats = field(default_factory=lambda: _NO_VALUES)
+    bounds: Floats = field(default_factory=lambda: _NO_VALUES)
+
+
+class Member:
+    """Attributes:
+    tap: the configuration that the output has announced for this source.
+    blocks: (pmus,) which of its blocks the output carries.
+    offsets: (pmus,) where they start in the output's frames.
+    last_received: the last index passed that had a frame.
+    """
+
+    def __init__(self, plan: OutputPlan, source: Source, pool: Pool, tally: Tally) -> None:
+        self.source, self.pool, self.tally = source, pool, tally
+        self._plan, self._notify = plan, source.notify
+        self.wait_s = None if plan.wait_ms is None else plan.wait_ms / 1000
+        self._looks_ahead = plan.looks_ahead and not source.repair.causal
+        self.first = source.timeline.newest + 1
+        self.last_received = self.first - 1
+        self._gap: Gap | None = None
+        self._repairer: Repairer | None = None
+        self._idcodes: list[int] = []
+        self.use(source.taps[-1])
+
+    def use(self, tap: Tap) -> None:
+        """Switch to this configuration."""
+        self.tap, stream, chosen = tap, tap.stream, self._plan.pmus
+        self.repairer = Repairer(stream, self._plan.estimate_code)
+        if self._repairer is not None:
+            self.repairer.inherit(self._repairer)
+        self._repairer = self.repairer
+        idcodes = [pmu.idcode for pmu in stream.config.pmus]
+        self.blocks: Mask = np.array([chosen is None or idcode in chosen for idcode in idcodes], bool)
+        self._chosen = None if self.blocks.all() else self.blocks[stream.channels.pmu]
+        self.offsets: Ints = stream.layout.block_starts[:-1]
+        if idcodes != self._idcodes and (self._idcodes or len(self.tally.pmu_estimated) != len(idcodes)):
+            self.tally.pmu_slots = 0
+            self.tally.pmu_estimated, self.tally.pmu_given_up = np.zeros((2, len(idcodes)), np.int64)
+        self._idcodes = idcodes
+
+    def ready_at(self, index: int) -> float:
+        """When this source stops holding up the slot."""
+        ready = self.source.ready_at(index, self.wait_s)
+        if not self._looks_ahead:
+            return ready
+        reading = self.source.readings.get(index)
+        if reading is not None and reading.wanted is None:
+            return ready
+        return max(ready, self.source.far_side_at(index, self._wanted(reading), self.wait_s))
+
+    def share(self, index: int, epoch: Epoch) -> Share:
+        reading = self.source.readings.get(index)
+        share = Share(self, index, index + epoch.shift, epoch, reading)
+        if not epoch.loose and (reading is None or reading.wanted is not None):
+            share.columns = self.source.recently_measured(index, self.tap, self._wanted(reading))
+        return share
+
+    def fill(self, share: Share, estimate: Estimate) -> None:
+        """Keep the estimates that are within the longest gap and the error limit."""
+        values, bounds, age = estimate
+        good = np.isfinite(values) & (age <= self.source.max_gap)
+        if self.source.repair.max_tve is not None:
+            good &= self._within(share.columns, bounds, self.source.repair.max_tve)
+        if np.count_nonzero(good) < len(good):
+            channels = self.tap.stream.channels
+            kept = np.zeros(len(channels) + 1, bool)
+            kept[share.columns], kept[-1] = good, True
+            good &= kept[channels.partner[share.columns]]  # a phasor is filled whole or not at all
+            share.columns, values, bounds = share.columns[good], values[good], bounds[good]
+        share.values, share.bounds = values, bounds
+
+    def frame(self, share: Share) -> bytes | None:
+        """The source's frame for this slot, repaired; None if there is nothing to put in one."""
+        if share.reading is not None:
+            return self.repairer.patch(share.reading, share.columns, share.values)
+        if share.epoch is None or not len(share.columns):
+            return None
+        epoch = share.epoch
+        quality = epoch.time_quality if self.last_received < epoch.first else None
+        soc, fracsec = self.source.timeline.stamp(share.index, epoch)
+        return self.repairer.rebuild(soc, fracsec, share.columns, share.values, quality)
+
+    def passed(self, share: Share, sent: bytes | None) -> None:
+        """Account for a slot that has left, or that had nothing to send."""
+        reading, source = share.reading, self.source
+        self.tally.slots += 1
+        self.tally.pmu_slots += 1
+        if reading is not None:
+            self.repairer.remember(reading)
+            self.last_received = share.index
+        if share.epoch is not None:
+            source.issued = max(source.issued, share.index)
+            self.pool.passed(share.position)
+        if reading is None or reading.wanted is not None:
+            self._count_repair(share, sent)
+        elif self._gap is not None:
+            self.close_gap()
+
+    def skipped(self, index: int, slots: int) -> None:
+        """Account for a run of slots that had nothing in them."""
+        tally = self.tally
+        tally.slots, tally.pmu_slots, tally.lost = tally.slots + slots, tally.pmu_slots + slots, tally.lost + slots
+        tally.given_up += slots * int(np.count_nonzero(self.blocks))
+        tally.pmu_given_up += slots * self.blocks
+        self._extend_gap(index, slots, slots, 0)
+
+    def late(self, index: int, send: Callable[[int], object]) -> None:
+        self.tally.late += 1
+        tap, forward = self.source.tap_at(index), self._plan.forward_late
+        forward = forward and tap is self.tap
+        if forward:
+            send(index)
+        self._notify(Late(self._plan.name, self.source.name, self.source.readings[index].raw, tap.stream, forward))
+
+    def close_gap(self) -> None:
+        if self._gap is not None:
+            gap, self._gap = self._gap, None
+            self._notify(gap)
+
+    def substitution(self, share: Share, sent: bytes) -> Notice:
+        return Substitution(
+            self._plan.name,
+            self.source.name,
+            self.source.time_at(share.index),
+            sent,
+            self.tap.stream,
+            share.reading,
+            share.columns,
+            share.values,
+            share.bounds,
+            self.offsets,
+        )
+
+    def _wanted(self, reading: Reading | None) -> Mask | None:
+        if reading is None or reading.wanted is None:
+            return self._chosen
+        if self._chosen is None or len(self._chosen) != len(reading.wanted):
+            return reading.wanted
+        return reading.wanted & self._chosen
+
+    def _within(self, columns: Ints, bounds: Floats, max_tve: float) -> Mask:
+        """A phasor past the limit is not filled. A block ends when all its voltages, or failing those all its
+        currents, are past it: a current near zero has a large TVE even when the block is well supported."""
+        channels = self.tap.stream.channels
+        kind, pmu, within = channels.kind[columns], channels.pmu[columns], bounds <= max_tve
+        alive = np.ones(channels.pmu_count, bool)
+        for judge in (Kind.I_MAG, Kind.V_MAG):
+            alive[pmu[kind == judge]] = False
+            alive[pmu[(kind == judge) & within]] = True
+        result: Mask = alive[pmu] & (within | (kind >= Kind.FREQ))
+        return result
+
+    def _count_repair(self, share: Share, sent: bytes | None) -> None:
+        tally, pmu_of, wanted = self.tally, self.tap.stream.layout.pmu_of, self._wanted(share.reading)
+        filled, needy = np.zeros((2, len(self.blocks)), bool)
+        filled[pmu_of[share.columns]] = True
+        needy[pmu_of if wanted is None else pmu_of[wanted]] = True
+        needy ^= filled
+        estimated, given_up, lost = int(np.count_nonzero(filled)), int(np.count_nonzero(needy)), share.reading is None
+        tally.lost += lost
+        if given_up:
+            tally.given_up += given_up
+            tally.pmu_given_up += needy
+        if estimated and sent is not None:
+            tally.estimated += estimated
+            tally.pmu_estimated += filled
+            tally.rebuilt += lost
+            self._notify(self.substitution(share, sent))
+        if estimated or given_up or lost:
+            self._extend_gap(share.index, 1, lost, bool(estimated))
+        else:
+            self.close_gap()
+
+    def _extend_gap(self, index: int, slots: int, lost: int, estimated: int) -> None:
+        if not self.source.epochs:
+            return
+        gap = self._gap or Gap(self._plan.name, self.source.name, self.source.time_at(index), 0, 0, 0)
+        self._gap = Gap(
+            gap.output, gap.source, gap.time_s, gap.slots + slots, gap.lost + lost, gap.estimated + estimated
+        )
+
+
+def estimate(shares: Sequence[Share]) -> None:
+    """Fill these shares of one slot, with one call to each model."""
+    batches: dict[tuple[Pool, int], list[Share]] = {}
+    for share in shares:
+        if len(share.columns):
+            batches.setdefault((share.member.pool, share.position), []).append(share)
+    for (pool, position), batch in batches.items():
+        estimates = pool.estimate(position, [(share.member.tap, share.columns) for share in batch])
+        for share, found in zip(batch, estimates, strict=True):
+            share.member.fill(share, found)

@@ -1,0 +1,231 @@
+"""One model shared by all the sources at one rate, so that each informs the others' estimates."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pdc_filter.conditioning.notices import Detection, Notice, Remark
+from pdc_filter.conditioning.plan import RepairPlan
+from pdc_filter.conditioning.stream import Reading, Stream
+from pdc_filter.recovery.channels import Channels, Floats, Ints
+from pdc_filter.recovery.detection import Cause, Detector
+from pdc_filter.recovery.model import Estimate, Model
+
+_REBUILD_EVERY_S = 0.5  # sources that connect together join the model together
+_RETRY_AFTER_S = 60.0  # how long rotating hold stands in for an estimator that raised
+_SCAN_SLOTS = 8
+_SCAN_LAG_S = 0.25  # lets slower sources arrive before a slot is searched for bad data
+_MAX_SCAN_S = 10.0
+
+
+@dataclass(eq=False)
+class Tap:
+    """One configuration of one source, and its columns in a model.
+
+    A tap that has been replaced keeps its old model, for outputs that have not yet reached the change.
+    """
+
+    source: str
+    stream: Stream
+    first: int  # the first index that has this configuration
+    time_at: Callable[[int], float]  # Unix time of a position
+    model: Model | None = None
+    start: int = 0
+    first_pmu: int = 0
+    backlog: list[tuple[int, Reading]] = field(default_factory=list)
+
+
+class Pool:
+    """Measurements are queued, and reach the model only when an estimate needs them or frames have left."""
+
+    def __init__(self, plan: RepairPlan, rate: float, horizon_s: float, notify: Callable[[Notice], None]) -> None:
+        self.plan, self.horizon_s, self._rate, self._notify = plan, horizon_s, rate, notify
+        self.taps: dict[str, Tap] = {}
+        self._model: Model | None = None
+        self._bound: list[Tap] = []
+        self._detector: Detector | None = None
+        self._queue: list[tuple[int, int, Tap, Reading]] = []
+        self._order = itertools.count()
+        self._newest: int | None = None
+        self._scanned: int | None = None
+        self._rebuild_at, self._now = math.inf, -math.inf
+        self._due = False
+        self._failures = 0
+
+    @property
+    def failures(self) -> int:
+        return self._failures + (self._model.failures if self._model else 0)
+
+    def join(self, tap: Tap) -> None:
+        self.taps[tap.source] = tap
+        self.remodel()
+
+    def leave(self, source: str) -> None:
+        del self.taps[source]
+        self.remodel()
+
+    def remodel(self) -> None:
+        """Build the model afresh soon, keeping the history of the channels that remain."""
+        self._rebuild_at = min(self._rebuild_at, self._now + _REBUILD_EVERY_S)
+
+    def put(self, tap: Tap, position: int, reading: Reading) -> None:
+        heapq.heappush(self._queue, (position, next(self._order), tap, reading))
+
+    def estimate(self, position: int, requests: Sequence[tuple[Tap, Ints]]) -> list[Estimate]:
+        """Estimates for some columns of each tap, at one position."""
+        try:
+            return self._estimate(position, requests)
+        except Exception as error:
+            self._fall_back(error)
+        try:
+            return self._estimate(position, requests)
+        except Exception:  # a replaced tap still has the model that failed
+            return [Estimate(np.full(len(c), np.nan), np.full(len(c), np.nan), np.zeros_like(c)) for _, c in requests]
+
+    def passed(self, position: int) -> None:
+        """An output has dealt with this position."""
+        if self.plan.causal:
+            self._tend(position)
+        else:
+            self._due = True
+
+    def housekeep(self, now: float) -> None:
+        self._now = now
+        if not self.plan.causal and (self._due or len(self._queue) > _SCAN_SLOTS * len(self.taps)):
+            self._due = False
+            self._tend(math.inf)
+
+    def recent_error(self, tap: Tap) -> Floats:
+        count = len(tap.stream.config.pmus)
+        if tap.model is None:
+            return np.full(count, np.nan)
+        return tap.model.recent_error()[tap.first_pmu : tap.first_pmu + count]
+
+    def _estimate(self, position: int, requests: Sequence[tuple[Tap, Ints]]) -> list[Estimate]:
+        if any(tap.model is None for tap, _ in requests):
+            self._rebuild(self.plan.method)
+        self._feed(position if self.plan.causal else position + self.horizon_s * self._rate)
+        model = requests[0][0].model
+        if len(requests) == 1 and model is not None:
+            return [model.estimate(position, requests[0][1] + requests[0][0].start)]
+        if model is None:
+            raise LookupError("the configuration was replaced before it had a model")
+        if any(tap.model is not model for tap, _ in requests):
+            return [self._estimate(position, [request])[0] for request in requests]
+        values, bounds, age = model.estimate(position, np.concatenate([c + tap.start for tap, c in requests]))
+        ends = itertools.accumulate((len(columns) for _, columns in requests), initial=0)
+        return [Estimate(values[a:b], bounds[a:b], age[a:b]) for a, b in itertools.pairwise(ends)]
+
+    def _tend(self, upto: float) -> None:
+        try:
+            if self._now >= self._rebuild_at:
+                self._rebuild(self.plan.method)
+            self._feed(upto)
+            if self._model is not None and self._newest is not None:
+                self._model.housekeep(self._newest)
+                self._scan(self._model, self._newest)
+        except Exception as error:
+            self._fall_back(error)
+
+    def _feed(self, upto: float) -> None:
+        queue = self._queue
+        while queue and queue[0][0] <= upto:
+            position, _, tap, reading = heapq.heappop(queue)
+            if tap.model is None:
+                tap.backlog.append((position, reading))
+                continue
+            tap.model.put(position, reading.values, tap.start, reading.unsynced)
+            if self._newest is None or position > self._newest:
+                self._newest = position
+
+    def _fall_back(self, error: Exception) -> None:
+        self._failures += 1
+        self._notify(Remark("estimator", f"failed with {error!r}; rotating hold stands in for a minute"))
+        try:
+            self._rebuild("hold")
+        except Exception:  # the old model is too broken to give up its history
+            self._model = None
+            self._rebuild("hold")
+        self._rebuild_at = self._now + _RETRY_AFTER_S
+
+    def _rebuild(self, method: str) -> None:
+        taps = [tap for tap in self.taps.values() if len(tap.stream.channels)]
+        self._rebuild_at = math.inf
+        if not taps:
+            return
+        if not self.plan.causal:
+            self._feed(math.inf)
+        channels, plan = _joined([tap.stream.channels for tap in taps]), self.plan
+        model = Model(
+            channels,
+            method,
+            reach_s=plan.max_gap_s,
+            lag_s=0.0 if plan.causal else self.horizon_s,
+            groups=_numbered(plan.groups, taps),
+            rows=plan.rows,
+            window=plan.window,
+            single_channel=plan.single_channel,
+        )
+        if self._model is not None:
+            model.adopt(self._model, *_shared_columns(taps, self._bound))
+            self._failures += self._model.failures
+        self._model, self._bound, self._detector = model, taps, Detector(channels)
+        start = first_pmu = 0
+        for tap in taps:
+            tap.model, tap.start, tap.first_pmu = model, start, first_pmu
+            start, first_pmu = start + len(tap.stream.channels), first_pmu + len(tap.stream.config.pmus)
+            while tap.backlog:
+                self.put(tap, *tap.backlog.pop())
+
+    def _scan(self, model: Model, newest: int) -> None:
+        """Report bad data and events in the slots that have left. This never changes a frame."""
+        assert self._detector is not None
+        stop = newest + 1 - (round(_SCAN_LAG_S * self._rate) if len(self._bound) > 1 else 0)
+        if self._scanned is None or stop - self._scanned > max(_MAX_SCAN_S * self._rate, 2 * _SCAN_SLOTS):
+            self._scanned = stop - 1
+        if stop - self._scanned < min(_SCAN_SLOTS, self._rate):
+            return
+        first, self._scanned = self._scanned, min(stop, self._scanned + 4 * _SCAN_SLOTS)
+        for verdict in self._detector.scan(first, model.measured(first, self._scanned - first)):
+            for finding in verdict.findings:
+                if finding.cause is Cause.EVENT or not self.plan.replace_suspect:  # else each source reports its own
+                    owners = [(tap, block) for tap in self._bound for block in range(len(tap.stream.config.pmus))]
+                    blocks = [owners[pmu] for pmu in finding.pmus]
+                    time_s = (blocks or owners)[0][0].time_at(finding.slot)
+                    self._notify(
+                        Detection(finding.cause, time_s, tuple((t.source, b) for t, b in blocks), finding.rank)
+                    )
+
+
+def _joined(parts: Sequence[Channels]) -> Channels:
+    starts = itertools.accumulate((len(part) for part in parts), initial=0)
+    first_pmus = itertools.accumulate((part.pmu_count for part in parts), initial=0)
+    return Channels(
+        kind=np.concatenate([part.kind for part in parts]),
+        pmu=np.concatenate([part.pmu + first for part, first in zip(parts, first_pmus, strict=False)]),
+        partner=np.concatenate(
+            [np.where(part.partner < 0, -1, part.partner + start) for part, start in zip(parts, starts, strict=False)]
+        ),
+        rate=parts[0].rate,
+        nominal_hz=parts[0].nominal_hz,
+    )
+
+
+def _numbered(groups: Sequence[Sequence[int]], taps: Sequence[Tap]) -> list[list[int]] | None:
+    """Groups of IDCODEs as groups of PMU numbers."""
+    idcodes = [pmu.idcode for tap in taps for pmu in tap.stream.config.pmus]
+    numbered = [[k for k, idcode in enumerate(idcodes) if idcode in group] for group in groups]
+    return [group for group in numbered if group] or None
+
+
+def _shared_columns(new: Sequence[Tap], old: Sequence[Tap]) -> tuple[Ints, Ints]:
+    def columns(taps: Sequence[Tap]) -> dict[object, int]:
+        return {key: k for k, key in enumerate((tap.source, name) for tap in taps for name in tap.stream.identities)}
+
+    before = columns(old)
+    pairs = np.array([(k, before[key]) for key, k in columns(new).items() if key in before], np.int64).reshape(-1, 2)
+    return pairs[:, 0], pairs[:, 1]

@@ -1,0 +1,296 @@
+"""One source's recent frames, by index, and whether each missing one is still worth waiting for."""
+
+import heapq
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from c37118.framing import time_of
+from pdc_filter.conditioning import twins
+from pdc_filter.conditioning.alignment import Standing
+from pdc_filter.conditioning.link import AT_ONCE, NEVER, Link
+from pdc_filter.conditioning.notices import Detection, Notice, Remark, Stray
+from pdc_filter.conditioning.plan import RepairPlan, SourcePlan
+from pdc_filter.conditioning.pool import Pool, Tap
+from pdc_filter.conditioning.screen import Screen
+from pdc_filter.conditioning.status import SourceCounts
+from pdc_filter.conditioning.stream import SYNC_LOST, Reading, Stream
+from pdc_filter.conditioning.timeline import Arrival, Epoch, Timeline, Turn, slots_in
+from pdc_filter.recovery.channels import Ints, Mask
+from pdc_filter.recovery.detection import Finding
+
+_LIVE_S = 1.0  # a source silent for longer has no say in the time
+_LONG_AGO = -(2**62)
+_CLOCK_FAULT = 0x0F
+
+
+class Source:
+    """A source at one rate. A change of rate makes a new one.
+
+    Attributes:
+        max_gap, horizon: in slots. Frames older than the horizon are forgotten.
+        watchers: called with each index whose reading has been stored or improved, and the time.
+        place: gives the skew for a timestamp, given the position that would continue the stream after a jump.
+        closed: nothing more will come, so every missing slot is lost.
+    """
+
+    def __init__(
+        self,
+        plan: SourcePlan,
+        stream: Stream,
+        repair: RepairPlan,
+        horizon_s: float,
+        pool: Pool,
+        notify: Callable[[Notice], None],
+    ) -> None:
+        self.plan, self.name, self.repair, self.pool, self.notify = plan, plan.name, repair, pool, notify
+        self.rate = stream.channels.rate
+        self._set_limits(horizon_s)
+        self.links = {link.name: Link(link, self.rate) for link in plan.links}
+        self.counts = SourceCounts()
+        self.watchers: list[Callable[[int, float], None]] = []
+        self.place: Callable[[Source, float, float | None, float], float] = lambda *_: 0.0
+        self.timeline = Timeline(stream.config, self, timed=plan.timed, every_hole=plan.recorded)
+        self.readings: dict[int, Reading] = {}
+        self.epochs: list[Epoch] = []
+        self.taps: list[Tap] = []
+        self.issued, self.closed, self.heard_at = -1, False, -math.inf
+        self._ages: list[int] = []  # a heap of the indices in `readings`
+        self._copies: dict[int, set[Link]] = {}
+        self._leader = next(iter(self.links.values()))
+        self._screen: Screen | None = None
+        self._use(stream)
+
+    @property
+    def stream(self) -> Stream:
+        return self.taps[-1].stream
+
+    @property
+    def deadline(self) -> float:
+        return self._screen.deadline if self._screen and self.plan.timed else NEVER
+
+    def configure(self, stream: Stream, now: float) -> None:
+        """Take a new configuration at the same rate. It applies from the next index on."""
+        self.settle(now)
+        self.timeline.reschedule(stream.config)
+        self._use(stream)
+
+    def retune(self, repair: RepairPlan, horizon_s: float, now: float) -> None:
+        if repair.replace_suspect != self.repair.replace_suspect:
+            self.settle(now)
+            self._screen = Screen(self.stream) if repair.replace_suspect else None
+        self.repair = repair
+        self._set_limits(horizon_s)
+
+    def receive(self, link: Link, raw: bytes, now: float) -> None:
+        self.counts.frames += 1
+        link.up = True
+        if len(raw) != self.stream.layout.size:
+            cause = f"it has {len(raw)} bytes where the configuration needs {self.stream.layout.size}"
+            self.reject(Arrival(raw, link, now), cause)
+            return
+        if len(self.links) > 1:
+            raw = twins.readdressed(raw, self.stream.frame.idcode)
+            if not self._leader.up or now - self._leader.heard_at > max(_LIVE_S / 4, 2 / self.rate):
+                self._leader = link
+        self.timeline.offer(Arrival(raw, link, now), leads=link is self._leader)
+
+    def tick(self, now: float) -> None:
+        self.timeline.release(now)
+        if self._screen and now >= self.deadline:
+            self._store_judged(self._screen.flush(), now)
+
+    def settle(self, now: float) -> None:
+        """Let go of every frame that is held."""
+        self.timeline.settle()
+        if self._screen:
+            self._store_judged(self._screen.flush(), now)
+
+    # What outputs ask.
+
+    def ready_at(self, index: int, wait_s: float | None) -> float:
+        """When this slot may leave with what it has: at once if it is whole, else when every copy is lost."""
+        reading = self.readings.get(index)
+        if reading is not None and (reading.wanted is None or len(self.links) == 1):
+            return AT_ONCE
+        if self._screen and index in self._screen.held:
+            return NEVER
+        behind = self.timeline.newest - index
+        if self.closed or behind > self.horizon:
+            return AT_ONCE
+        if not self.plan.timed:
+            return AT_ONCE if behind >= self.rate else NEVER  # a file can afford to wait out any reordering
+        awaited = (link for link in self.links.values() if link not in self._copies.get(index, ()))
+        return max((link.lost_at(index, wait_s, self.patience) for link in awaited), default=AT_ONCE)
+
+    def far_side_at(self, index: int, wanted: Mask | None, wait_s: float | None) -> float:
+        """When to stop waiting for later measurements of these channels (None for all)."""
+        if self.closed or self._whole_index > index or self.timeline.newest - index > self.horizon:
+            return AT_ONCE
+        last = np.maximum(self._measured_index, self._whole_index)
+        unbounded = (last <= index) & (last >= index - self.max_gap)
+        if wanted is not None and len(wanted) == len(last):
+            unbounded &= wanted
+        link = self._leader
+        return link.expected_at(index) + link.wait_s(wait_s) if unbounded.any() and link.newest is not None else AT_ONCE
+
+    def recently_measured(self, index: int, tap: Tap, wanted: Mask | None) -> Ints:
+        """The wanted columns (None for all) that may be within the longest gap. This spares the model the rest."""
+        if tap is self.taps[-1] and self._whole_index < index - self.max_gap:
+            recent = self._measured_index >= index - self.max_gap
+            wanted = recent if wanted is None else wanted & recent
+        return np.arange(len(tap.stream.channels)) if wanted is None else wanted.nonzero()[0]
+
+    def tap_at(self, index: int) -> Tap:
+        return next((tap for tap in reversed(self.taps) if tap.first <= index), self.taps[0])
+
+    def epoch_at(self, index: int) -> Epoch:
+        return next((epoch for epoch in reversed(self.epochs) if epoch.first <= index), self.epochs[0])
+
+    def locate(self, position: int) -> tuple[int, Epoch, bool]:
+        """The index at a position, its epoch, and whether the index is truly in that epoch."""
+        end = math.inf
+        for epoch in reversed(self.epochs):
+            index = position - epoch.shift
+            if index >= epoch.first:
+                return index, epoch, index < end
+            end = epoch.first
+        return position - self.epochs[0].shift, self.epochs[0], False
+
+    def next_stored(self, index: int) -> int | None:
+        """The first index from this one on that has a frame."""
+        held = self._screen.held if self._screen else ()
+        return min((later for later in (*self.readings, *held) if later >= index), default=None)
+
+    def time_at(self, index: int) -> float:
+        return (index - self.epoch_at(index).offset) / self.rate
+
+    def standing(self, now: float) -> Standing | None:
+        """Where this source is on the shared axis, if it is live."""
+        if now - self.heard_at > max(_LIVE_S, 2 / self.rate) or not self.epochs:
+            return None
+        epoch = self.epochs[-1]
+        link = max(self.links.values(), key=lambda link: link.heard_at)
+        index = max(self.timeline.newest, link.due_index(now))
+        return Standing(epoch.skew_s, (index + epoch.shift) / self.rate, self.is_synced(epoch))
+
+    def is_synced(self, epoch: Epoch) -> bool:
+        reading = self.readings.get(self.timeline.newest)
+        if reading is None or epoch.loose:
+            return not epoch.loose
+        lost = reading.unsynced is not None and bool((reading.stat & SYNC_LOST).all())
+        return not lost and time_of(reading.raw)[2] & _CLOCK_FAULT != _CLOCK_FAULT
+
+    # What the timeline tells.
+
+    def stored(self, index: int) -> bytes | None:
+        reading = self.readings.get(index) or (self._screen.held.get(index) if self._screen else None)
+        return reading.raw if reading else None
+
+    def begin(self, epoch: Epoch, turn: Turn, index: int, at: float) -> None:
+        continuing_s = None
+        if turn in (Turn.JUMP, Turn.LEAP):
+            before = self.epochs[-1]
+            if at - self.heard_at <= _LIVE_S + 4 / self.rate:
+                continuing_s = (index + before.shift) / self.rate
+            if not (epoch.loose or before.loose):
+                self.counts.epochs += 1
+                moved = f"timestamps moved by {(before.offset - epoch.offset) / self.rate:+.3f} s"
+                self.remark(f"{moved}: {'a leap second' if turn is Turn.LEAP else 'a clock jump'}", turn is Turn.JUMP)
+        if turn is Turn.JUMP:
+            for link in self.links.values():
+                link.relearn()
+        epoch.skew_s = self.place(self, (index - epoch.offset) / self.rate, continuing_s, at)
+        epoch.shift = round(epoch.skew_s * self.rate) - epoch.offset
+        self.epochs.append(epoch)
+
+    def accept(self, index: int, arrival: Arrival) -> None:
+        link, at = arrival.link, arrival.at
+        link.heard(index, at)
+        self.heard_at = max(self.heard_at, at)
+        tap = self.taps[-1]
+        if index < tap.first:
+            self.reject(arrival, "it is stamped before the configuration changed")
+            return
+        reading = tap.stream.read(arrival.raw)
+        if len(self.links) > 1:
+            self._copies.setdefault(index, set()).add(link)
+            if self.stored(index) is not None:
+                self._accept_copy(index, reading, at)
+                return
+        if reading.flagged is not None:
+            self.counts.flagged += int(np.count_nonzero(reading.flagged))
+        if self.epochs[-1].loose:
+            reading.wanted = reading.flagged = None
+        if self._screen and index == self.timeline.newest and not self.epochs[-1].loose:
+            self._store_judged(self._screen.push(index, reading, at), at)
+        else:
+            self._store(index, reading, at)
+
+    def reject(self, arrival: Arrival, cause: str) -> None:
+        """With no cause, the frame is an exact duplicate."""
+        if cause:
+            self.counts.strays += 1
+            self.notify(Stray(self.name, arrival.raw, cause))
+        else:
+            self.counts.duplicates += 1
+
+    def remark(self, message: str, warning: bool = True) -> None:
+        self.notify(Remark(self.name, message, warning))
+
+    def _set_limits(self, horizon_s: float) -> None:
+        self.max_gap = slots_in(self.repair.max_gap_s, self.rate)
+        self.horizon = math.ceil(horizon_s * self.rate) + 8  # at slow rates, room for the frames that are held
+        self.patience = max(self.max_gap, math.ceil(self.rate))
+
+    def _use(self, stream: Stream) -> None:
+        def time_at(position: int) -> float:
+            return self.time_at(self.locate(position)[0]) if self.epochs else 0.0
+
+        self.taps.append(Tap(self.name, stream, self.timeline.newest + 1, time_at))
+        self.pool.join(self.taps[-1])
+        self._screen = Screen(stream) if self.repair.replace_suspect else None
+        self._whole_index = self.timeline.newest if self.epochs else _LONG_AGO
+        self._measured_index = np.full(len(stream.channels), _LONG_AGO)
+        if len(self.taps) > 1 and self.taps[-2].first == self.taps[-1].first:
+            del self.taps[-2]  # it never had a frame
+
+    def _accept_copy(self, index: int, copy: Reading, at: float) -> None:
+        first = self.readings.get(index)
+        better = twins.improved(self.stream, first, copy) if first else None
+        if better is None:
+            self.counts.duplicates += 1
+        else:
+            self._store(index, better, at)
+
+    def _store_judged(self, judged: list[tuple[int, Reading, list[Finding]]], at: float) -> None:
+        self.readings.update((index, reading) for index, reading, _ in judged)  # so that none of them looks lost
+        for index, reading, findings in judged:
+            self._store(index, reading, at)
+            for slot, cause, pmus, rank in findings:
+                self.notify(Detection(cause, self.time_at(slot), tuple((self.name, pmu) for pmu in pmus), rank))
+
+    def _store(self, index: int, reading: Reading, at: float) -> None:
+        self.readings[index] = reading
+        heapq.heappush(self._ages, index)
+        epoch = self.epochs[-1] if index >= self.epochs[-1].first else self.epoch_at(index)
+        if not epoch.loose and len(reading.values):
+            self.pool.put(self.taps[-1], index + epoch.shift, reading)
+            if reading.wanted is None:
+                self._whole_index = max(self._whole_index, index)
+            else:
+                np.maximum(self._measured_index, index, out=self._measured_index, where=~reading.wanted)
+        for watcher in self.watchers:
+            watcher(index, at)
+        self._forget(index - self.horizon)
+
+    def _forget(self, before: int) -> None:
+        while self._ages[0] < before:
+            index = heapq.heappop(self._ages)
+            self.readings.pop(index, None)
+            self._copies.pop(index, None)
+        while len(self.epochs) > 1 and self.epochs[1].first < before:
+            del self.epochs[0]
+        while len(self.taps) > 1 and self.taps[1].first < before:
+            del self.taps[0]

@@ -1,0 +1,50 @@
+"""Redundant copies of one stream: the first usable copy of each block wins."""
+
+import numpy as np
+
+from c37118 import Configuration, Format
+from c37118.framing import PREFIX_SIZE, idcode_of, seal
+from pdc_filter.conditioning.stream import Reading, Stream
+from pdc_filter.recovery.channels import Floats
+
+_IDCODE = slice(4, 6)
+
+
+def interchangeable(one: Configuration, other: Configuration) -> bool:
+    """Whether the same bytes mean the same measurements in both. Names and IDCODEs may differ."""
+    return _meaning(one) == _meaning(other)
+
+
+def _meaning(config: Configuration) -> object:
+    blocks = []
+    for pmu in config.pmus:
+        scaled = Format.FLOAT_PHASORS not in pmu.format
+        phasors = [(p.is_current, scaled and (p.scale, p.angle_offset_rad)) for p in pmu.phasors]
+        blocks.append((pmu.format, pmu.nominal_hz, phasors, len(pmu.analogs), len(pmu.digitals)))
+    return config.time_base, config.data_rate, blocks
+
+
+def readdressed(raw: bytes, idcode: int) -> bytes:
+    """The same frame under this IDCODE."""
+    if idcode_of(raw) == idcode:
+        return raw
+    frame = bytearray(raw)
+    frame[_IDCODE] = idcode.to_bytes(2)
+    return seal(frame)
+
+
+def improved(stream: Stream, first: Reading, second: Reading) -> Reading | None:
+    """`first` with the blocks in which `second` lacks fewer values, or None if there are none."""
+    if first.wanted is None:
+        return None
+
+    def lacking(reading: Reading) -> Floats:
+        return np.bincount(stream.channels.pmu, np.isnan(reading.values), len(reading.stat)).astype(np.float64)
+
+    better = lacking(second) < lacking(first)
+    if not better.any():
+        return None
+    frame, body = bytearray(first.raw), slice(PREFIX_SIZE // 2, -1)
+    words = np.frombuffer(frame, ">u2")[body]
+    np.copyto(words, np.frombuffer(second.raw, ">u2")[body], where=better[stream.block_of_word])
+    return stream.read(seal(frame))
