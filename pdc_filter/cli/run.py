@@ -1,0 +1,111 @@
+"""`pdc-filter run`: the live filter, from flags or from a settings file."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pdc_filter.conditioning.plan import MAX_GAP_S, TCP_WAIT_MS, UDP_WAIT_MS
+from pdc_filter.recovery.model import METHODS
+
+if TYPE_CHECKING:
+    from pdc_filter.service.settings import Settings
+
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_KEYS = {  # each flag's parameter has the name of its key in the settings file
+    "source": ("pass_codes", "config_file"),
+    "output": ("listen", "idcode", "wait_ms", "forward_late", "estimate_code", "allow"),
+    "repair": ("method", "max_gap_s", "max_tve", "replace_suspect", "groups", "rows", "window", "single_channel"),
+    "journal": ("folder", "max_mb"),
+    "top": ("http", "state_folder", "max_channels"),
+}
+
+
+@click.command()
+@click.option("--config", type=_FILE, metavar="FILE.toml", help="Take the settings from a file; SIGHUP reloads it.")
+@click.option("--watch", is_flag=True, help="Also reload the file whenever it is saved, as Windows needs.")
+@click.option(
+    "--source", "sources", multiple=True, metavar="URL", help="tcp://HOST:PORT/IDCODE; repeat to concentrate."
+)
+@click.option("--listen", multiple=True, metavar="URL", help="Where consumers connect: tcp://HOST:PORT; may repeat.")
+@click.option("--idcode", type=int, metavar="N", help="The output's IDCODE.  [default: the first source's]")
+@click.option(
+    "--wait-ms",
+    type=float,
+    metavar="MS",
+    help=f"How long to wait for a late frame.  [default: {TCP_WAIT_MS:g} on TCP, {UDP_WAIT_MS:g} on UDP]",
+)
+@click.option("--max-gap", "max_gap_s", type=float, metavar="SECONDS", help=f"Longest fill.  [default: {MAX_GAP_S:g}]")
+@click.option("--max-tve", type=float, metavar="PERCENT", help="Stop filling when the 95% error bound passes this.")
+@click.option("--method", type=click.Choice(METHODS), help=f"The estimator.  [default: {METHODS[0]}]")
+@click.option("--rows", type=int, metavar="L", help="Rows of the matrix, for paper and hankel.")
+@click.option("--window", type=int, metavar="T", help="Slots of history, for paper and hankel.")
+@click.option("--single-channel", is_flag=True, help="A matrix per channel, for paper and hankel.")
+@click.option("--group", "groups", multiple=True, metavar="ID,ID,...", help="Model these PMUs together; may repeat.")
+@click.option("--replace-suspect", is_flag=True, help="Replace detected bad data too, instead of only reporting it.")
+@click.option(
+    "--pass-code", "pass_codes", multiple=True, metavar="BITS", help="Pass blocks with these STAT bits 15-14."
+)
+@click.option("--estimate-code", metavar="BITS", help="STAT bits 15-14 of an estimate.  [default: 00]")
+@click.option("--forward-late", is_flag=True, help="Send a measurement even after its substitute has left.")
+@click.option("--config-from", "config_file", type=_FILE, metavar="CAPTURE", help="For a source that sends no CFG-2.")
+@click.option("--allow", multiple=True, metavar="NETWORK", help="Admit only these client addresses; may repeat.")
+@click.option("--max-channels", type=int, metavar="N", help="Ignore a source that would take the total past this.")
+@click.option("--state-folder", type=_FOLDER, metavar="FOLDER", help="Remember each source's configuration here.")
+@click.option("--journal", "folder", type=_FOLDER, metavar="FOLDER", help="Record every substitution here.")
+@click.option("--journal-mb", "max_mb", type=float, metavar="MB", help="The journal's size cap.  [default: 1024]")
+@click.option("--http", metavar="HOST:PORT", help="Serve the dashboard, /metrics and /healthz.")
+@click.option("--log-format", type=click.Choice(["console", "json"]), help="[default: console]")
+@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), help="[default: info]")
+def command(config: Path | None, watch: bool, log_format: str | None, log_level: str | None, **flags: Any) -> None:
+    """Filter live streams, from PMUs to their consumers.
+
+    \b
+    pdc-filter run --source tcp://10.0.0.5:4712/1 --listen tcp://127.0.0.1:4712
+    pdc-filter run --config settings.toml
+
+    A URL starts with tcp, tls, udp, tcp+udp or udp-push. The log goes to standard error. Ctrl-C or SIGTERM stops the
+    filter and prints a summary.
+    """
+    given = {name: value for name, value in flags.items() if value is not None and value is not False and value != ()}
+    _require_one_way(config, watch, given)
+    from pdc_filter.service.process import serve
+    from pdc_filter.service.reporting import summary
+
+    log = {key: value for key, value in (("format", log_format), ("level", log_level)) if value}
+    reread = partial(_from_file, config, log) if config else None
+    status = serve(reread() if reread else _from_flags(given, log), reread, config if watch else None)
+    click.echo(summary(status))
+
+
+def _require_one_way(config: Path | None, watch: bool, given: dict[str, Any]) -> None:
+    if config and given:
+        flag = next(option.opts[0] for option in command.params if option.name in given)
+        raise click.UsageError(f"{flag} cannot be combined with --config; put that setting in the file")
+    if watch and not config:
+        raise click.UsageError("--watch needs --config FILE.toml")
+    if not config and not ("sources" in given and "listen" in given):
+        raise click.UsageError("give --source tcp://HOST:PORT/IDCODE and --listen tcp://HOST:PORT, or --config FILE")
+
+
+def _from_file(path: Path, log: dict[str, str]) -> "Settings":
+    from pdc_filter.service.settings import load_settings
+
+    settings = load_settings(path)
+    return settings.model_copy(update={"log": settings.log.model_copy(update=log)})
+
+
+def _from_flags(given: dict[str, Any], log: dict[str, str]) -> "Settings":
+    from pdc_filter.service.settings import parse_settings
+
+    given["groups"] = [group.split(",") for group in given.get("groups", ())]
+    for name in given.keys() & {"allow", "pass_codes"}:
+        given[name] = ",".join(given[name]).split(",")
+    tables = {table: {key: given[key] for key in keys if key in given} for table, keys in _KEYS.items()}
+    document = tables.pop("top") | {name: table for name, table in tables.items() if table}
+    document["source"] = [{"url": url, **tables["source"]} for url in given["sources"]]
+    if "max_mb" in given and "folder" not in given:
+        raise click.UsageError("--journal-mb needs --journal FOLDER")
+    return parse_settings(document | {"log": log}, flags=True)

@@ -1,0 +1,121 @@
+"""The journal's records: one JSON object to a line, told apart by `kind`. Bytes are in hexadecimal."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime, timedelta
+from typing import Any, NamedTuple
+
+from c37118 import ConfigFrame, Configuration
+from c37118.framing import CRC_SIZE, PREFIX_SIZE, time_of
+from pdc_filter.conditioning.notices import Late, RepairedBlock, Stray, Substitution
+from pdc_filter.conditioning.plan import OutputPlan
+
+Record = dict[str, Any]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECONDS = 1_000_000
+_DIGEST_SIZE = 12  # no two frames of a century's streams will share one
+
+
+class OutputFacts(NamedTuple):
+    """What restoring needs to know about an output. `source_idcode` is the stream ID that its mirror replaced."""
+
+    plan: OutputPlan
+    frame: ConfigFrame
+    source_idcode: int | None
+
+
+def digest(frame: bytes) -> str:
+    """Identifies a frame that was sent, even where a timestamp repeats."""
+    return hashlib.blake2b(frame, digest_size=_DIGEST_SIZE).hexdigest()
+
+
+def format_time(moment: datetime) -> str:
+    """Fixed width, so that times sort as text."""
+    return moment.astimezone(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+
+
+def slot_time(frame: bytes, config: Configuration) -> str:
+    """The time of a frame's slot. It is the same text whatever the TIME_BASE and rate."""
+    soc, fracsec, _ = time_of(frame)
+    if config.time_base and config.data_rate > 0:
+        microseconds = config.schedule.slot(soc, fracsec) * _MICROSECONDS // config.data_rate
+    else:
+        microseconds = round(soc + fracsec / (config.time_base or math.inf)) * _MICROSECONDS
+    return format_time(_EPOCH + timedelta(microseconds=microseconds))
+
+
+def of_output(facts: OutputFacts) -> Record:
+    return {
+        "kind": "output",
+        "output": facts.plan.name,
+        "idcode": facts.frame.idcode,
+        "sources": facts.plan.sources,
+        "mirrors": facts.plan.mirrors,
+        "source_idcode": facts.source_idcode,
+    }
+
+
+def of_substitution(notice: Substitution, output: Configuration, pause: Callable[[], None]) -> Record:
+    """`pause` is called between blocks, so that other threads can run."""
+
+    def blocks() -> Iterator[Record]:
+        for block in notice.blocks():
+            yield _of_block(block)
+            pause()
+
+    raw = notice.reading.raw if notice.reading else None
+    return {
+        "kind": "substitution",
+        "time": slot_time(notice.frame, output),
+        "output": notice.output,
+        "source": notice.source,
+        "sent": digest(notice.frame),
+        "prefix": raw and raw[:PREFIX_SIZE].hex(),
+        "crc": raw and raw[-CRC_SIZE:].hex(),
+        "blocks": list(blocks()),
+    }
+
+
+def _of_block(block: RepairedBlock) -> Record:
+    bound = block.bound_tve
+    return {
+        "pmu": block.pmu,
+        "station": block.station,
+        "offset": block.offset,
+        "channels": block.channels,
+        "reason": block.reason,
+        "bound_tve": float(f"{bound:.4g}") if bound is not None and math.isfinite(bound) else None,
+        "original": block.original and block.original.hex(),
+    }
+
+
+def of_late(notice: Late) -> Record:
+    """`pmus` pairs each block's IDCODE with where it starts in the frame."""
+    config, starts = notice.stream.config, notice.stream.layout.block_starts.tolist()
+    return {
+        "kind": "late",
+        "time": slot_time(notice.frame, config),
+        "output": notice.output,
+        "source": notice.source,
+        "forwarded": notice.forwarded,
+        "pmus": [(pmu.idcode, start) for pmu, start in zip(config.pmus, starts, strict=False)],
+        "frame": notice.frame.hex(),
+    }
+
+
+def of_stray(notice: Stray, after: bytes | None, arrival: datetime) -> Record:
+    """A stray's own timestamp means nothing, so it is placed by the frame that arrived before it."""
+    return {
+        "kind": "stray",
+        "time": format_time(arrival),
+        "source": notice.source,
+        "cause": notice.cause,
+        "after": after and digest(after),
+        "frame": notice.frame.hex(),
+    }
+
+
+def of_drop(records: int) -> Record:
+    return {"kind": "dropped", "time": format_time(datetime.now(UTC)), "records": records}

@@ -1,0 +1,181 @@
+"""Undoes an output's substitutions, frame by frame.
+
+A mirrored output gives back its source's frames byte for byte, with late ones in their own slots and strays where
+they arrived. A concentrated output keeps its own frames, with each block as its source sent it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from c37118 import ConfigFrame, Layout, Stat
+from c37118.fragments import fragment_config
+from c37118.framing import CRC_SIZE, PREFIX_SIZE, seal
+from pdc_filter.conditioning.stream import Stream
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.service.journal.files import Reader
+from pdc_filter.service.journal.index import Index
+from pdc_filter.service.journal.records import Record, digest, slot_time
+
+_IDCODE = slice(4, 6)
+
+
+@dataclass
+class Counts:
+    """In frames.
+
+    Attributes:
+        restored: had estimates, and have their original blocks again.
+        removed: were estimates throughout, for slots that the source never sent.
+        unexplained: are marked as modified and have no record: changed upstream, or beyond what the journal kept.
+    """
+
+    unchanged: int = 0
+    restored: int = 0
+    removed: int = 0
+    late: int = 0
+    strays: int = 0
+    unexplained: int = 0
+
+
+class Restorer:
+    """A context manager. Call `restore` with each frame of a recording of one output, in order.
+
+    Raises PdcFilterError if neither `name` nor the recording's `idcode` picks out one output of the journal.
+    """
+
+    def __init__(self, journal: Reader, idcode: int, name: str | None = None) -> None:
+        self.counts = Counts()
+        self._output = _choose(journal, idcode, name)
+        self._index = Index(journal, self._output["output"], self._output["sources"])
+        self._stream: Stream | None = None
+        self._previous_time: str | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._index.close()
+
+    def restore(self, raw: ConfigFrame | bytes) -> list[bytes]:
+        """The frames that take the place of a configuration, or of a data frame, that the output sent."""
+        if isinstance(raw, ConfigFrame):
+            self._stream = Stream(raw)
+            return [self._as_source(part) for part in fragment_config(raw)]
+        if self._stream is None:
+            raise PdcFilterError("the recording has data before any configuration frame; record from the connection on")
+        time = slot_time(raw, self._stream.config)
+        substitutions = self._index.take_per_source("substitution", digest(raw))
+        if not self._output["mirrors"]:
+            return self._concentrated(raw, time, substitutions, self._stream)
+        return [frame for original in self._mirrored(raw, time, substitutions) for frame in self._with_strays(original)]
+
+    def _mirrored(self, raw: bytes, time: str, substitutions: list[Record]) -> Iterator[bytes]:
+        if self._previous_time is not None:
+            yield from map(self._late, self._index.take_between("late", self._previous_time, time))
+        if not substitutions:
+            original = self._as_source(raw)
+            if self._index.take_all("forwarded", digest(original)) and not self._index.take_all("late", time):
+                return  # it is already back in its own slot
+            self._count_untouched(raw)
+            yield original
+        elif substitutions[0]["prefix"]:
+            self.counts.restored += 1
+            yield _original(raw, substitutions[0])
+        elif late := self._index.take_first("late", time, substitutions[0]["source"]):
+            yield self._late(late)
+        else:
+            self.counts.removed += 1
+        self._previous_time = time
+
+    def _concentrated(self, raw: bytes, time: str, substitutions: list[Record], stream: Stream) -> list[bytes]:
+        late = self._index.take_per_source("late", time)
+        if not substitutions and not late:
+            self._count_untouched(raw)
+            return [raw]
+        frame, layout = bytearray(raw), stream.layout
+        for block in (block for substitution in substitutions for block in substitution["blocks"]):
+            start = block["offset"]
+            stop = int(layout.block_starts[np.searchsorted(layout.block_starts, start) + 1])
+            frame[start:stop] = bytes.fromhex(block["original"]) if block["original"] else stream.blank[start:stop]
+        for record in late:
+            _fill_absent(frame, record, stream)
+        self.counts.late += len(late)
+        if frame[PREFIX_SIZE:-CRC_SIZE] == stream.blank[PREFIX_SIZE:-CRC_SIZE]:
+            self.counts.removed += 1
+            return []
+        self.counts.restored += 1
+        return [seal(frame)]
+
+    def _late(self, record: Record) -> bytes:
+        self.counts.late += 1
+        return bytes.fromhex(record["frame"])
+
+    def _with_strays(self, frame: bytes) -> Iterator[bytes]:
+        frames = [frame]
+        while frames:
+            yield (frame := frames.pop())
+            strays = self._index.take_all("stray", digest(frame))
+            self.counts.strays += len(strays)
+            frames += [bytes.fromhex(stray["frame"]) for stray in reversed(strays)]
+
+    def _count_untouched(self, raw: bytes) -> None:
+        assert self._stream is not None
+        if _is_modified(raw, self._stream.layout):
+            self.counts.unexplained += 1
+        else:
+            self.counts.unchanged += 1
+
+    def _as_source(self, raw: bytes) -> bytes:
+        if self._output["source_idcode"] is None:
+            return raw
+        frame = bytearray(raw)
+        frame[_IDCODE] = self._output["source_idcode"].to_bytes(2)
+        return seal(frame)
+
+
+def _is_modified(raw: bytes, layout: Layout) -> bool:
+    if len(raw) != layout.size:
+        return False
+    stat = layout.stat(raw)
+    return bool(((stat & int(Stat.DATA_MODIFIED) != 0) & (stat != 0xFFFF)).any())  # 0xFFFF is filler
+
+
+def _choose(journal: Reader, idcode: int, name: str | None) -> Record:
+    descriptions = {(record["output"], record["idcode"]): record for record in journal if record["kind"] == "output"}
+    fitting = [record for (output, code), record in descriptions.items() if code == idcode and name in (None, output)]
+    if len(fitting) == 1:
+        return fitting[0]
+    if fitting:
+        names = ", ".join(record["output"] for record in fitting)
+        raise PdcFilterError(f"several outputs have IDCODE {idcode}; choose one of {names} with --name")
+    held = ", ".join(f"{output} (IDCODE {code})" for output, code in descriptions) or "none"
+    wanted = f"IDCODE {idcode}" if name is None else f"the name {name} and IDCODE {idcode}"
+    raise PdcFilterError(f"no output in the journal has {wanted}; give a recording of one that it has: {held}")
+
+
+def _original(sent: bytes, substitution: Record) -> bytes:
+    """The source's own CRC proves the result."""
+    frame = bytearray(sent)
+    frame[:PREFIX_SIZE] = bytes.fromhex(substitution["prefix"])
+    for block in substitution["blocks"]:
+        original = bytes.fromhex(block["original"])
+        frame[block["offset"] : block["offset"] + len(original)] = original
+    restored = seal(frame)
+    if restored[-CRC_SIZE:].hex() != substitution["crc"]:
+        raise PdcFilterError(f"the journal's record for {substitution['time']} is damaged; restore from another copy")
+    return restored
+
+
+def _fill_absent(frame: bytearray, late: Record, stream: Stream) -> None:
+    """Copy a late frame's blocks into those of a concentrated frame that are absent."""
+    source, starts = bytes.fromhex(late["frame"]), stream.layout.block_starts.tolist()
+    ends = [start for _, start in late["pmus"][1:]] + [len(source) - CRC_SIZE]
+    for (idcode, source_start), source_end in zip(late["pmus"], ends, strict=True):
+        for pmu, start, stop in zip(stream.config.pmus, starts, starts[1:], strict=False):
+            fits = pmu.idcode == idcode and stop - start == source_end - source_start
+            if fits and frame[start:stop] == stream.blank[start:stop]:
+                frame[start:stop] = source[source_start:source_end]
+                break

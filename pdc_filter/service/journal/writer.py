@@ -1,0 +1,123 @@
+"""Takes notices on the event loop and writes them on a thread, so that no disk can stop the stream."""
+
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+
+import structlog
+
+from pdc_filter.conditioning.notices import Late, Notice, Stray, Substitution
+from pdc_filter.service.journal import records
+from pdc_filter.service.journal.files import Folder, encode
+from pdc_filter.service.journal.records import OutputFacts, Record
+
+QUEUE_BYTES = 32 << 20
+
+_INTERVAL_S = 0.1  # waking per record would have the thread compete with every repaired frame
+_STOP_WAIT_S = 5.0
+_BYTES_PER_FRAME_BYTE = 8  # a notice holds the frame, the original, and their values as doubles
+_BYTES_PER_NOTICE = 1500
+_RECENT_FRAMES = 8  # the engine knows a stray for one within three frames
+
+_log = structlog.get_logger()
+
+
+def _let_others_run() -> None:
+    """Python would otherwise let this thread hold the event loop up for 5 ms at a time."""
+    time.sleep(0)
+
+
+class Journal:
+    """An observer that records substitutions, late frames and strays. Each counter is written by one thread only."""
+
+    def __init__(self, folder: Path, max_bytes: int, queue_bytes: int = QUEUE_BYTES) -> None:
+        self._path, self._folder, self._queue_bytes = folder, Folder(folder, max_bytes), queue_bytes
+        self._queue: deque[tuple[int, Callable[[], Record]]] = deque()
+        self._outputs: dict[str, OutputFacts] = {}
+        self._recent: defaultdict[str, deque[bytes]] = defaultdict(lambda: deque(maxlen=_RECENT_FRAMES))
+        self._bytes_in = self._bytes_out = self._overflowed = self._unwritten = self._drops_recorded = 0
+        self._failing = False
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="journal", daemon=True)
+
+    @property
+    def drops(self) -> int:
+        """Records lost because the queue was full or the disk refused them."""
+        return self._overflowed + self._unwritten
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        """Write what is queued. This blocks, but not for ever if the disk hangs."""
+        self._stopping.set()
+        self._thread.join(_STOP_WAIT_S)
+
+    def describe(self, facts: OutputFacts) -> None:
+        """An output's configuration is known, or has changed."""
+        self._outputs = self._outputs | {facts.plan.name: facts}  # a new dict, since the thread may be reading the old
+        self._put(0, partial(records.of_output, facts))
+
+    def received(self, source: str, raw: bytes) -> None:
+        self._recent[source].append(raw)
+
+    def notify(self, notice: Notice) -> None:
+        if isinstance(notice, Substitution):
+            config = self._outputs[notice.output].frame.config
+            size = notice.stream.layout.size * _BYTES_PER_FRAME_BYTE + len(notice.frame)
+            self._put(size, partial(records.of_substitution, notice, config, _let_others_run))
+        elif isinstance(notice, Late):
+            self._put(len(notice.frame), partial(records.of_late, notice))
+        elif isinstance(notice, Stray):
+            self._put(len(notice.frame), partial(records.of_stray, notice, self._before(notice), datetime.now(UTC)))
+
+    def _before(self, stray: Stray) -> bytes | None:
+        """The frame that arrived just before a stray, which is either a recent frame or the one in hand."""
+        recent = list(self._recent[stray.source])
+        place = recent.index(stray.frame) if stray.frame in recent else len(recent)
+        return recent[place - 1] if place else None
+
+    def _put(self, size: int, make: Callable[[], Record]) -> None:
+        size += _BYTES_PER_NOTICE
+        if self._bytes_in - self._bytes_out + size > self._queue_bytes:
+            self._overflowed += 1
+        else:
+            self._bytes_in += size
+            self._queue.append((size, make))
+
+    def _work(self) -> None:
+        while not self._stopping.wait(_INTERVAL_S):
+            self._drain()
+        self._drain()
+        self._folder.close()
+
+    def _drain(self) -> None:
+        for _ in range(len(self._queue)):
+            size, make = self._queue.popleft()
+            self._unwritten += not self._write(make)
+            self._bytes_out += size
+        if (dropped := self.drops - self._drops_recorded) and self._write(partial(records.of_drop, dropped)):
+            self._drops_recorded += dropped
+            _log.warning("the journal dropped records because its disk was full or slow", records=dropped)
+        try:
+            self._folder.sync()
+        except OSError as error:
+            self._complain(error)
+
+    def _write(self, make: Callable[[], Record]) -> bool:
+        try:
+            self._folder.append(encode(make()), map(records.of_output, self._outputs.values()))
+        except Exception as error:
+            self._complain(error)
+            return False
+        self._failing = False
+        return True
+
+    def _complain(self, error: Exception) -> None:
+        if not self._failing:
+            _log.error("cannot write the journal; the stream goes on", folder=str(self._path), cause=str(error))
+        self._failing = True

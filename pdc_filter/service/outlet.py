@@ -1,0 +1,151 @@
+"""An output's side of the network: its listeners, and changing them without disturbing the rest."""
+
+import asyncio
+import ssl
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import structlog
+
+from c37118 import C37118Error, StreamInfo
+from c37118.aio import Endpoint, Limits, Scheme, Server, ServerHandler
+from c37118.aio.sockets import tls_context
+from pdc_filter.service.monitor import ClientsStatus, Histogram
+from pdc_filter.service.settings import OutputSettings
+from pdc_filter.service.settings.loading import share_port
+
+_log = structlog.get_logger()
+
+
+class Listener(ServerHandler):
+    """One address of one output. `endpoint` is as the settings gave it, less its allow-list, which can change."""
+
+    def __init__(self, output: str, endpoint: Endpoint, limits: Limits) -> None:
+        self.output, self.endpoint = output, endpoint
+        self._tls = tls_context(endpoint, server=True) if endpoint.scheme == Scheme.TLS else None
+        self.server = Server(endpoint, limits=limits, handler=self, tls=self._tls)
+
+    def update(self, limits: Limits) -> None:
+        """Take new limits, and a renewed certificate for the connections to come."""
+        self.server.set_limits(limits)
+        renew_certificate(self._tls, self.endpoint)
+
+    def joined(self, address: str) -> None:
+        _log.info("a client connected", output=self.output, client=address)
+
+    def left(self, address: str, reason: str) -> None:
+        _log.info("a client left", output=self.output, client=address, reason=reason)
+
+    def problem(self, message: str) -> None:
+        _log.warning(message, output=self.output)
+
+
+def renew_certificate(context: ssl.SSLContext | None, endpoint: Endpoint) -> None:
+    if context and endpoint.cert:
+        try:
+            context.load_cert_chain(endpoint.cert, endpoint.key or None, password="")
+        except OSError as error:  # it was readable a moment ago
+            _log.error("cannot load a certificate; reload again", file=endpoint.cert, cause=str(error))
+
+
+class Outlet:
+    """One output's listeners and counts. `senders` write a data frame to every client."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.latency = name, Histogram()
+        self.listeners: Sequence[Listener] = ()
+        self.senders: Sequence[Callable[[bytes], None]] = ()
+        self._info: StreamInfo | None = None
+        self._dropped_before = self._refused_before = 0  # by listeners that have closed, so that counts only grow
+
+    def use(self, listeners: Sequence[Listener]) -> None:
+        for gone in set(self.listeners) - set(listeners):
+            self._dropped_before += _dropped(gone.server)
+            self._refused_before += _refused(gone.server)
+        self.listeners, self.senders = listeners, [listener.server.send for listener in listeners]
+        if self._info:
+            self.publish(self._info)
+
+    def publish(self, info: StreamInfo) -> None:
+        self._info = info
+        for listener in self.listeners:
+            listener.server.set_config(info)
+
+    def status(self) -> ClientsStatus:
+        servers = [listener.server for listener in self.listeners]
+        return ClientsStatus(
+            self.name,
+            urls=tuple(str(replace(server.endpoint, query="")) for server in servers),
+            clients=sum(len(server.clients) for server in servers),
+            dropped=self._dropped_before + sum(map(_dropped, servers)),
+            refused=self._refused_before + sum(map(_refused, servers)),
+            latency=Histogram(self.latency.counts.copy(), self.latency.total_s),
+        )
+
+
+def _dropped(server: Server) -> int:
+    return server.counters.dropped_slow + server.counters.dropped_flooding
+
+
+def _refused(server: Server) -> int:
+    counters = server.counters
+    return counters.refused_address + counters.refused_full + counters.failed_handshakes
+
+
+@dataclass
+class Changeover:
+    """The listeners that new settings need, all open. `retired` are the old ones that they do not."""
+
+    by_output: dict[str, list[Listener]]
+    limits: dict[Listener, Limits]
+    retired: list[Listener]
+
+
+async def open_listeners(outputs: Sequence[OutputSettings], outlets: dict[str, Outlet]) -> Changeover:
+    """Open what is new. If a port cannot be had, raises EndpointError with the old listeners open as before."""
+    old = [listener for outlet in outlets.values() for listener in outlet.listeners]
+    change = Changeover({output.name: [] for output in outputs}, {}, old.copy())
+    for output in outputs:
+        for given in output.listen:
+            endpoint, limits = replace(given, allow=(), idcode=None), output.limits(given)
+            kept = next((k for k in change.retired if (k.output, k.endpoint) == (output.name, endpoint)), None)
+            if kept:
+                change.retired.remove(kept)
+                change.limits[kept] = limits
+            change.by_output[output.name].append(kept or Listener(output.name, endpoint, limits))
+    fresh = [listener for listeners in change.by_output.values() for listener in listeners if listener not in old]
+    await _start(fresh, change.retired, outlets)
+    return change
+
+
+async def _start(fresh: list[Listener], retired: list[Listener], outlets: dict[str, Outlet]) -> None:
+    """Ports that must first be given up come last, so that any other failure costs no client its connection."""
+    holders = {new: [old for old in retired if share_port(new.endpoint, old.endpoint)] for new in fresh}
+    started: list[Listener] = []
+    closed: list[Listener] = []
+    try:
+        for listener in sorted(fresh, key=lambda new: bool(holders[new])):
+            closed += (in_the_way := [old for old in holders[listener] if old not in closed])
+            await close_listeners(in_the_way)
+            await listener.server.start()
+            started.append(listener)
+    except C37118Error:
+        await close_listeners(started)
+        for old in closed:
+            await _reopen(old, outlets[old.output])
+        raise
+
+
+async def _reopen(old: Listener, outlet: Outlet) -> None:
+    try:
+        again = Listener(old.output, old.endpoint, old.server.limits)
+        await again.server.start()
+    except C37118Error as error:
+        _log.error("a listener could not be opened again; reload to retry", output=old.output, cause=str(error))
+        outlet.use([listener for listener in outlet.listeners if listener is not old])
+    else:
+        outlet.use([again if listener is old else listener for listener in outlet.listeners])
+
+
+async def close_listeners(listeners: Sequence[Listener]) -> None:
+    await asyncio.gather(*(listener.server.close() for listener in listeners))

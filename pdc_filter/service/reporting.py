@@ -1,0 +1,101 @@
+"""What the operator reads: a log line per gap, finding or minute, and the summary at the end."""
+
+from collections import Counter
+from datetime import UTC, datetime
+
+import structlog
+
+from pdc_filter.conditioning.notices import Detection, Gap, Late, Notice, Remark, Stray
+from pdc_filter.service.logs import printable
+from pdc_filter.service.monitor import ServiceStatus
+
+SUMMARY_INTERVAL_S = 60.0
+
+_MOST_NAMED = 5
+_TALLIED = ("slots", "lost", "rebuilt", "late", "estimated", "given_up")
+
+_log = structlog.get_logger()
+
+
+def _iso(time_s: float) -> str:
+    return datetime.fromtimestamp(max(time_s, 0), UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+class Reporter:
+    """An observer that logs. Late frames and strays come in runs, so each kind gets one line between summaries."""
+
+    def __init__(self) -> None:
+        self._told: set[tuple[str, ...]] = set()
+        self._totals: Counter[str] = Counter()
+
+    def received(self, source: str, raw: bytes) -> None:
+        """Frames are counted by the engine."""
+
+    def notify(self, notice: Notice) -> None:
+        if isinstance(notice, Gap):
+            counts = {"slots": notice.slots, "lost": notice.lost, "estimated": notice.estimated}
+            _log.info("gap", source=notice.source, output=notice.output, start=_iso(notice.time_s), **counts)
+        elif isinstance(notice, Remark):
+            (_log.warning if notice.warning else _log.info)(notice.message, subject=notice.subject)
+        elif isinstance(notice, Detection):
+            blocks = ", ".join(f"{source} block {block + 1}" for source, block in notice.blocks[:_MOST_NAMED])
+            facts = {"start": _iso(notice.time_s), "pmus": len(notice.blocks), "first": blocks, "rank": notice.rank}
+            _log.warning(f"detected: {notice.cause}", **facts)
+        elif isinstance(notice, Late) and self._is_news("late", notice.source, notice.output):
+            message = "a frame came after its slot had left; a longer wait would pass it"
+            _log.warning(message, source=notice.source, output=notice.output, forwarded=notice.forwarded)
+        elif isinstance(notice, Stray) and self._is_news("stray", notice.source):
+            _log.warning("a frame has no place in the stream", source=notice.source, cause=notice.cause)
+
+    def summarise(self, status: ServiceStatus) -> None:
+        """Log what has happened since the last time."""
+        totals = _totals(status)
+        changes = {name: max(count - self._totals[name], 0) for name, count in totals.items()}
+        self._totals, self._told = totals, set()
+        links_up = sum(link.connected for link in status.links.values())
+        clients = sum(output.clients for output in status.outputs.values())
+        _log.info("summary", links_up=links_up, links=len(status.links), clients=clients, **changes)
+
+    def _is_news(self, *topic: str) -> bool:
+        is_news = topic not in self._told
+        self._told.add(topic)
+        return is_news
+
+
+def _totals(status: ServiceStatus) -> Counter[str]:
+    sources, outputs = status.engine.sources.values(), status.engine.outputs.values()
+    tallies = [tally for output in outputs for tally in output.tallies.values()]
+    totals = {name: sum(getattr(tally, name) for tally in tallies) for name in _TALLIED[1:]}
+    totals["frames_in"] = sum(source.counts.frames for source in sources)
+    totals["frames_out"] = sum(output.frames for output in outputs)
+    totals["strays"] = sum(source.counts.strays for source in sources)
+    totals["crc_errors"] = sum(link.crc_errors for link in status.links.values())
+    return Counter(totals)
+
+
+def summary(status: ServiceStatus) -> str:
+    """Plain text for the end of a run."""
+    sources: list[list[object]] = [["source", "frames in", "flagged blocks", "duplicates", "strays", "CRC errors"]]
+    sources[0].append("reconnects")
+    for name, source in status.engine.sources.items():
+        links, counts = [link for link in status.links.values() if link.source == name], source.counts
+        errors, reconnects = sum(link.crc_errors for link in links), sum(link.reconnects for link in links)
+        sources.append([name, counts.frames, counts.flagged, counts.duplicates, counts.strays, errors, reconnects])
+    outputs: list[list[object]] = [["output", "frames out", "lost", "rebuilt", "late", "blocks estimated"]]
+    outputs[0] += ["blocks given up", "clients dropped"]
+    for name, output in status.engine.outputs.items():
+        sums = [sum(getattr(tally, field) for tally in output.tallies.values()) for field in _TALLIED[1:]]
+        outputs.append([name, output.frames, *sums, status.outputs[name].dropped])
+    troubles = {
+        "journal records dropped": status.journal_drops,
+        "estimator failures": status.engine.estimator_failures,
+        "internal faults (see the log)": status.faults,
+    }
+    notes = "".join(f"\n{name}: {count}" for name, count in troubles.items() if count)
+    return f"Ran for {status.uptime_s:.0f} s.\n\n{_table(sources)}\n\n{_table(outputs)}{notes}"
+
+
+def _table(rows: list[list[object]]) -> str:
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in cells)

@@ -1,0 +1,101 @@
+"""What settings refer to on disk. This reads files, so a reload does it on a thread."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from c37118 import C37118Error, ConfigFragment, ConfigFrame, FrameError, FrameType, decode_frame
+from c37118.aio import Endpoint, Scheme
+from c37118.aio.sockets import tls_context
+from c37118.fragments import ConfigAssembler
+from c37118.framing import type_of
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.service.settings import Settings, SourceSettings
+from pdc_filter.service.state import StateFolder
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Configurations by source name: `given` by a `config_file`, or `remembered` in the state folder."""
+
+    given: dict[str, ConfigFrame]
+    remembered: dict[str, ConfigFrame]
+
+
+def check_files(settings: Settings) -> dict[str, ConfigFrame]:
+    """Read every file that the settings name, and write nothing. Returns the configurations. Raises PdcFilterError."""
+    for key, folder in _folders(settings):
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not existing.is_dir():
+            raise PdcFilterError(f"{key}: {existing} is a file; give a folder")
+    for output in settings.output:
+        _check_tls(f'output "{output.name}"', output.listen, server=True)
+    for source in settings.source:
+        _check_tls(f'source "{source.name}"', (source.url, *source.twins), server=False)
+    return {source.name: _given_config(source, source.config_file) for source in settings.source if source.config_file}
+
+
+def gather(settings: Settings) -> Resources:
+    """Check the files, make the folders and recall what the state folder holds. Raises PdcFilterError."""
+    given = check_files(settings)
+    for key, folder in _folders(settings):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except (PermissionError, FileNotFoundError) as error:
+            raise PdcFilterError(f"{key}: cannot write in {folder} ({error.strerror}); choose another") from None
+        except OSError:
+            continue  # a full disk must not keep the stream from starting; the writers report it
+    remembered = {}
+    for source in settings.source if settings.state_folder else ():
+        frame = StateFolder(settings.state_folder or Path()).recall(source.name)
+        if frame and source.url.idcode in (None, frame.idcode):
+            remembered[source.name] = frame
+    return Resources(given, remembered)
+
+
+def _folders(settings: Settings) -> Iterator[tuple[str, Path]]:
+    if settings.state_folder:
+        yield "state folder", settings.state_folder
+    if settings.journal:
+        yield "journal folder", settings.journal.folder
+
+
+def _check_tls(owner: str, endpoints: tuple[Endpoint, ...], server: bool) -> None:
+    for endpoint in endpoints:
+        if endpoint.scheme == Scheme.TLS:
+            try:
+                tls_context(endpoint, server=server)
+            except C37118Error as error:
+                raise PdcFilterError(f"tls of {owner}: {error}") from None
+
+
+def _given_config(source: SourceSettings, path: Path) -> ConfigFrame:
+    place, others = f'config_file of source "{source.name}"', set()
+    try:
+        for frame in _configs_in(path):
+            if source.url.idcode in (None, frame.idcode):
+                return frame
+            others.add(frame.idcode)
+    except OSError as error:
+        raise PdcFilterError(f"{place}: cannot read {path} ({error.strerror}); give a capture of the source") from None
+    except C37118Error as error:
+        raise PdcFilterError(f"{place}: {error}") from None
+    found = f"describes IDCODE {min(others)}, not {source.url.idcode}" if others else "has no CFG-2 or CFG-3 frame"
+    raise PdcFilterError(f"{place}: {path} {found}; give a capture that has this stream's configuration")
+
+
+def _configs_in(path: Path) -> Iterator[ConfigFrame]:
+    from c37118.capture import CaptureReader
+
+    assemblers: dict[object, ConfigAssembler] = {}
+    for stream, _, raw in CaptureReader(path):
+        if type_of(raw) in (FrameType.CFG2, FrameType.CFG3):
+            with suppress(FrameError):
+                frame = decode_frame(raw)
+                if isinstance(frame, ConfigFragment):
+                    frame = assemblers.setdefault(stream, ConfigAssembler()).add(frame) or frame
+                if isinstance(frame, ConfigFrame):
+                    yield frame

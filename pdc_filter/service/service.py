@@ -1,0 +1,242 @@
+"""The running filter: links in, the engine, listeners out, and whatever watches them."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Self
+
+import structlog
+
+from c37118 import ConfigFrame, FrameError, StreamInfo
+from c37118.aio import Endpoint
+from c37118.aio.sockets import describe
+from pdc_filter.conditioning.plan import OutputPlan, Plan
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.service.driver import Driver
+from pdc_filter.service.inlet import Inlet, Route, channel_load
+from pdc_filter.service.journal import Journal
+from pdc_filter.service.journal.records import OutputFacts
+from pdc_filter.service.monitor import Observer, ServiceStatus
+from pdc_filter.service.outlet import Changeover, Outlet, close_listeners, open_listeners
+from pdc_filter.service.reporting import SUMMARY_INTERVAL_S, Reporter
+from pdc_filter.service.resources import Resources, gather
+from pdc_filter.service.settings import Settings
+from pdc_filter.service.settings.model import MEGABYTE
+from pdc_filter.service.state import StateFolder
+
+if TYPE_CHECKING:
+    from pdc_filter.service.web import WebServer
+
+_log = structlog.get_logger()
+
+
+class Service:
+    """Make one inside a running event loop, and use it as an async context manager, or `start` and `stop` it once.
+
+    Args:
+        observers: told of every data frame and notice, after it has left.
+        on_idle: called with the loop's time just after frames have left, the best moment for other work.
+    """
+
+    def __init__(
+        self, settings: Settings, observers: Sequence[Observer] = (), on_idle: Callable[[float], None] | None = None
+    ) -> None:
+        self.settings, self._observers = settings, observers
+        self._loop, self._changing = asyncio.get_running_loop(), asyncio.Lock()
+        self._started_at = self._loop.time()
+        self._driver = Driver(Plan((), (), settings.plan().repair))
+        self._driver.on_config, self._driver.on_idle = self._publish, on_idle or self._driver.on_idle
+        self._reporter = Reporter()
+        self._inlets: dict[str, Inlet] = {}
+        self._plans: dict[str, OutputPlan] = {}
+        self._published: dict[str, ConfigFrame] = {}
+        self._journal: Journal | None = None
+        self._state: StateFolder | None = None
+        self._web: WebServer | None = None
+        self._summaries: asyncio.TimerHandle | None = None
+
+    async def __aenter__(self) -> Self:
+        await self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+    async def start(self) -> None:
+        """Open the listeners and begin connecting. Raises PdcFilterError or EndpointError, leaving nothing open."""
+        await self.reload(self.settings)
+        self._summaries = self._loop.call_later(SUMMARY_INTERVAL_S, self._summarise)
+
+    async def reload(self, settings: Settings) -> None:
+        """Take new settings, disturbing only what they change. Raises as `start` does, and then changes nothing."""
+        async with self._changing:
+            resources = await asyncio.to_thread(gather, settings)
+            web = self._web if self._web and settings.http == self.settings.http else await self._open_web(settings)
+            try:
+                change = await open_listeners(settings.output, self._driver.outlets)
+            except BaseException:
+                if web and web is not self._web:
+                    await web.stop()
+                raise
+            routes = _routes(settings, resources)
+            await self._close_inlets([inlet for name, inlet in self._inlets.items() if inlet.route != routes.get(name)])
+            await self._change_writers(settings)
+            old_web, self._web, self.settings = self._web, web, settings
+            self._switch(change)
+            self._open_inlets(routes, resources)
+            await close_listeners(change.retired)
+            if old_web and old_web is not web:
+                await old_web.stop()
+
+    async def stop(self) -> None:
+        """Send what is waiting, let clients take it, and close everything. `status` still works afterwards."""
+        async with self._changing:
+            if self._summaries:
+                self._summaries.cancel()
+            await asyncio.gather(*(inlet.client.close() for inlet in self._inlets.values()))
+            self._driver.finish()
+            await close_listeners([k for outlet in self._driver.outlets.values() for k in outlet.listeners])
+            if self._web:
+                await self._web.stop()
+            await asyncio.gather(*(asyncio.to_thread(part.stop) for part in (self._journal, self._state) if part))
+
+    def endpoints(self, output: str | None = None) -> list[Endpoint]:
+        """Where an output is offered, or by default all of them, with the ports that were bound."""
+        outlets = [self._driver.outlets[name] for name in self._plans if output in (None, name)]
+        return [listener.server.endpoint for outlet in outlets for listener in outlet.listeners]
+
+    @property
+    def http_url(self) -> str | None:
+        return self._web.url if self._web else None
+
+    def status(self) -> ServiceStatus:
+        now = self._loop.time()
+        return ServiceStatus(
+            self._driver.engine.status(now),
+            links={name: inlet.status(now) for name, inlet in self._inlets.items()},
+            outputs={name: outlet.status() for name, outlet in self._driver.outlets.items()},
+            journal_drops=self._journal.drops if self._journal else None,
+            faults=self._driver.faults,
+            uptime_s=now - self._started_at,
+        )
+
+    def _summarise(self) -> None:
+        self._summaries = self._loop.call_later(SUMMARY_INTERVAL_S, self._summarise)
+        self._reporter.summarise(self.status())
+
+    # Changing settings.
+
+    async def _open_web(self, settings: Settings) -> "WebServer | None":
+        if settings.http is None:
+            return None
+        from pdc_filter.service.web import WebServer
+
+        (host, port), web = settings.http, WebServer(*settings.http, self.status)
+        try:
+            await web.start()
+        except (OSError, UnicodeError) as error:
+            cause = f"cannot serve HTTP on {host} port {port}: {describe(error)}"
+            raise PdcFilterError(f"{cause}; choose another address or port") from error
+        _log.info("serving the dashboard", url=web.url)
+        return web
+
+    async def _close_inlets(self, inlets: list[Inlet]) -> None:
+        await asyncio.gather(*(inlet.client.close() for inlet in inlets))
+        for inlet in inlets:
+            self._driver.call(self._driver.engine.link_down, inlet.route.name)
+            del self._inlets[inlet.route.name]
+
+    async def _change_writers(self, settings: Settings) -> None:
+        """The new journal queues while the old one finishes, so that their records stay in order."""
+        if not self._state or settings.state_folder != self.settings.state_folder:
+            old_state, folder = self._state, settings.state_folder
+            self._state = StateFolder(folder) if folder else None
+            await _hand_over(old_state, self._state)
+        if not self._journal or settings.journal != self.settings.journal:
+            old_journal, new = self._journal, settings.journal
+            self._driver.deliver()
+            self._journal = Journal(new.folder, round(new.max_mb * MEGABYTE)) if new else None
+            self._watch()
+            for output, frame in self._published.items():
+                self._publish(output, frame)
+            await _hand_over(old_journal, self._journal)
+
+    def _watch(self) -> None:
+        observers = self._reporter, self._journal, self._web, *self._observers
+        self._driver.observers = [observer for observer in observers if observer is not None]
+
+    def _switch(self, change: Changeover) -> None:
+        """In one step of the loop, so that no frame finds half of each plan. Old outputs drain to their clients."""
+        driver, plan = self._driver, self.settings.plan()
+        self._watch()
+        self._plans |= {output.name: output for output in plan.outputs}
+        for name, listeners in change.by_output.items():
+            outlet = driver.outlets.setdefault(name, Outlet(name))
+            fresh = set(listeners) - set(outlet.listeners)
+            outlet.use(listeners)
+            for listener in filter(fresh.__contains__, listeners):
+                _log.info("offering an output", output=name, url=str(listener.server.endpoint))
+        for listener, limits in change.limits.items():
+            listener.update(limits)
+        driver.call(driver.engine.replan, plan)
+        for name in self._plans.keys() - change.by_output.keys():
+            del self._plans[name], driver.outlets[name]
+            self._published.pop(name, None)
+
+    def _open_inlets(self, routes: dict[str, Route], resources: Resources) -> None:
+        for name, route in routes.items():
+            if name not in self._inlets:
+                self._inlets[name] = Inlet(route, resources.remembered.get(route.source), self._driver, self._learnt)
+            self._inlets[name].renew()
+        for inlet in self._inlets.values():
+            self._learnt(inlet)
+            inlet.client.start()
+
+    # Configurations.
+
+    def _learnt(self, inlet: Inlet) -> None:
+        """Pass a link's configuration to the engine, if the cap on channels allows."""
+        if (frame := inlet.frame) is None:
+            return
+        name, source, cap = inlet.route.name, inlet.route.source, self.settings.max_channels
+        loads = {other.route.source: other.load for other in self._inlets.values() if other.load}
+        load = channel_load(frame.config)
+        total = sum(loads.values()) - loads.get(source, 0) + load
+        if total > cap and (load > inlet.load or inlet.is_refused):
+            inlet.refuse()
+            _log.error(f"ignoring a source: it would make {total} channels; raise max_channels from {cap}", link=name)
+            return
+        inlet.admit(frame)
+        if self._state and (name == source or not self._inlets[source].client.is_connected):
+            self._state.remember(source, frame)
+        for output, published in self._published.items():
+            if self._plans[output].mirrors and self._plans[output].sources == (source,):
+                self._publish(output, published)
+
+    def _publish(self, output: str, frame: ConfigFrame) -> None:
+        """A mirror also passes on its source's own header, CFG-1 and CFG-3."""
+        plan, self._published[output] = self._plans[output], frame
+        inlets = [inlet for inlet in self._inlets.values() if plan.mirrors and inlet.route.source == plan.sources[0]]
+        own = next((i.info for i in inlets if i.info and i.info.config == frame.config), None)
+        if self._journal:
+            self._journal.describe(OutputFacts(plan, frame, own.idcode if own and plan.idcode else None))
+        try:
+            info = replace(own, idcode=frame.idcode) if own else StreamInfo.from_frame(frame)
+            self._driver.outlets[output].publish(info)
+        except FrameError as error:
+            _log.error(f"the configuration cannot be sent: {error}", output=output)
+
+
+def _routes(settings: Settings, resources: Resources) -> dict[str, Route]:
+    return {
+        name: Route(name, source.name, endpoint, source.timeout_s, resources.given.get(source.name))
+        for source in settings.source
+        for name, endpoint in source.links.items()
+    }
+
+
+async def _hand_over(old: Journal | StateFolder | None, new: Journal | StateFolder | None) -> None:
+    if old:
+        await asyncio.to_thread(old.stop)
+    if new:
+        new.start()

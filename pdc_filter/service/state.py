@@ -1,0 +1,109 @@
+"""The state folder: each source's last configuration, so that a source that is down keeps its place in an output."""
+
+import hashlib
+import json
+import os
+import re
+import threading
+from pathlib import Path
+
+import structlog
+
+from c37118 import ConfigFrame, FrameType
+from c37118.config_codec import decode_configuration, encode_configuration
+
+FORMAT = "pdc-filter-source-state"
+VERSION = 1
+
+_STOP_WAIT_S = 5.0
+_MAX_FILE_BYTES = 16 << 20  # far above the largest fragmented CFG-3
+
+_log = structlog.get_logger()
+
+
+class StateFolder:
+    """A file per source, replaced atomically by a thread that writes only the newest configuration of each."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._pending: dict[str, ConfigFrame] = {}
+        self._wake, self._stopping = threading.Event(), False
+        self._thread = threading.Thread(target=self._work, name="state", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        """Write what is pending. This blocks, but not for ever if the disk hangs."""
+        self._stopping = True
+        self._wake.set()
+        self._thread.join(_STOP_WAIT_S)
+
+    def remember(self, source: str, frame: ConfigFrame) -> None:
+        self._pending[source] = frame
+        self._wake.set()
+
+    def recall(self, source: str) -> ConfigFrame | None:
+        """None if nothing usable is stored. The source will send its configuration anyway, so that is no error."""
+        path = self._file(source)
+        try:
+            with path.open("rb") as file:
+                return _decode(file.read(_MAX_FILE_BYTES))
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            _log.warning("ignoring an unreadable state file", source=source, file=str(path), cause=str(error))
+            return None
+
+    def _file(self, source: str) -> Path:
+        """The hash parts names that differ only in case or punctuation."""
+        slug = re.sub(r"[^A-Za-z0-9]+", "-", source)[:40]
+        return self._path / f"source-{slug}-{hashlib.sha256(source.encode()).hexdigest()[:8]}.json"
+
+    def _work(self) -> None:
+        while not self._stopping or self._pending:
+            self._wake.wait()
+            if not self._stopping:
+                self._wake.clear()
+            while self._pending:
+                source, frame = self._pending.popitem()
+                try:
+                    self._write(self._file(source), _encode(source, frame))
+                except (OSError, ValueError) as error:
+                    _log.error("cannot write to the state folder", source=source, cause=str(error))
+            if self._stopping:
+                self._wake.set()
+
+    def _write(self, path: Path, content: bytes) -> None:
+        self._path.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(".partial")
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+
+
+def _encode(source: str, frame: ConfigFrame) -> bytes:
+    """The body alone is kept, since a CFG-3 may be too large for one frame."""
+    state = {
+        "format": FORMAT,
+        "version": VERSION,
+        "source": source,
+        "idcode": frame.idcode,
+        "frame_type": frame.frame_type.name,
+        "frame_version": frame.version,
+        "body": encode_configuration(frame.config, extended=frame.frame_type == FrameType.CFG3).hex(),
+    }
+    return json.dumps(state, indent=1).encode() + b"\n"
+
+
+def _decode(content: bytes) -> ConfigFrame:
+    state = json.loads(content)
+    if (state["format"], state["version"]) != (FORMAT, VERSION):
+        raise ValueError(f"it has format version {state['version']}, and this release reads {VERSION}")
+    frame_type = FrameType[state["frame_type"]]
+    config = decode_configuration(bytes.fromhex(state["body"]), extended=frame_type == FrameType.CFG3)
+    return ConfigFrame(
+        idcode=int(state["idcode"]), version=int(state["frame_version"]), frame_type=frame_type, config=config
+    )
