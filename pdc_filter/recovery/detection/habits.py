@@ -12,6 +12,7 @@ LOUD_FLOOR = np.array([0.02, 0.03, 0.02, 0.03, 0.1, np.inf])  # a few times the 
 STIRRED_FLOOR = np.array([0.002, 0.005, 0.002, 0.005, 0.01, np.inf])
 
 MEMORY = 0.75  # the weight left to the past at each window: about four windows count
+CALMING_FACTOR = 8.0  # remembered noise is at most this many times the last window's, so a wild start is soon forgotten
 MIN_RESIDUALS = 8  # fewer say too little about the noise to judge by
 SIGMA_PER_MEAN = 1.25  # Gaussian noise has this standard deviation per mean absolute value
 ANGLE_NOISE_SHARE = 0.75  # a forecast from three steps errs this much less than the second difference learnt here
@@ -61,7 +62,10 @@ class Habits:
         together = moved & moved[:, columns.companion]
         counts = [_count(mask) for mask in (seen, repeated, moved, alone, together)]
         self._sums *= np.where(counts[0] > 0, MEMORY, 1.0)
-        self._sums += [np.fmax(residuals, 0.0).sum(axis=0), *counts]
+        total = np.fmax(residuals, 0.0).sum(axis=0)
+        self._sums += [total, *counts]
+        most = CALMING_FACTOR * total / np.maximum(counts[0], 1.0) * self._sums[1]
+        np.minimum(self._sums[0], most, out=self._sums[0], where=counts[0] >= MIN_RESIDUALS)
 
         level = np.where(np.isnan(latest), self._level, np.abs(latest))
         self._peak = np.maximum(PEAK_MEMORY * self._peak, np.minimum(level, self._level))  # a fault is no peak

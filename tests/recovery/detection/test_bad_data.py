@@ -69,6 +69,12 @@ def test_a_huge_spike_does_not_blind_the_detector_to_the_next():
     assert list(detect(channels, values)[0]) == [200, 210]
 
 
+def test_garbage_in_the_first_slots_is_soon_forgotten():
+    channels, values = ambient()
+    values[10, 0], values[300, 0] = 3e38, 1.05 * values[300, 0]
+    assert list(detect(channels, values)[0]) == [300]
+
+
 def test_a_spike_in_a_noiseless_voltage_is_found():
     channels = Channels.of_pmus(["VI"], 50, 50)
     values = np.tile([100.0, 5.0, 0.1, 0.2, 50.0, 0.0], (200, 1))
