@@ -43,7 +43,7 @@ def recordings(paths: Iterable[Path] | None) -> Iterator[tuple[str, Floats, Chan
 def print_errors(name: str, evaluation: Evaluation) -> None:
     for method in evaluation.plan.methods:
         results = [next((r for r in trial if r.method == method), None) for trial in evaluation.trials.values()]
-        ratios = "".join(f"{figure(result and result.ratio):>17}" for result in results)
+        ratios = "".join(f"{figure(result.ratio if result else None):>17}" for result in results)
         covered = [r.overall.coverage_percent for r in results if r and r.overall.coverage_percent is not None]
         coverage = f"{min(covered):.1f}-{max(covered):.1f}%" if covered else "-"
         print(f"{name:30}{method.label:15}{ratios}{coverage:>14}", flush=True)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
+from pdc_filter.evaluation.excerpt import Excerpt
 from pdc_filter.evaluation.lengths import LABELS
 from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.scores import Score, geometric_mean
@@ -38,6 +39,21 @@ def scope(evaluation: Evaluation) -> str:
     return f"{length} of {plural(channels.pmu_count, 'PMU')} at {channels.rate:g} frames/s{noise}, seed {plan.seed}"
 
 
+def cut_note(excerpt: Excerpt, rate: float) -> str:
+    length, start = duration(len(excerpt.values) / rate), duration(excerpt.start_s)
+    return f"Using {length} from {start} into a longer recording; --seconds and --skip choose another part."
+
+
+def tables(evaluation: Evaluation) -> list[Table]:
+    """Those for a terminal, which ends on the overview."""
+    found = []
+    for loss, results in evaluation.trials.items():
+        if results:
+            found += [trial_table(loss, results), *(length_table(results, m) for m in measured_metrics(results)[:1])]
+    found += [matrices(evaluation), detection_table(evaluation.detection), overview(evaluation)]
+    return [table for table in found if table.rows]
+
+
 def overview(evaluation: Evaluation) -> Table:
     """Each method's ratio under each loss."""
     trials = {loss: results for loss, results in evaluation.trials.items() if results}
@@ -46,7 +62,7 @@ def overview(evaluation: Evaluation) -> Table:
         results = [trial[index] for trial in trials.values()]
         ratios = [geometric_mean(evaluation.ratios(method)), *(result.ratio for result in results)]
         rows.append([method.label, *map(_ratio, ratios)])
-    return Table("Ratio to the yardstick", ["Method", "All", *map(str, trials)], rows)
+    return Table("Ratio by loss", ["Method", "All", *map(str, trials)], rows)
 
 
 def matrices(evaluation: Evaluation) -> Table:

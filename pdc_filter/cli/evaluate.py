@@ -1,0 +1,139 @@
+"""`pdc-filter evaluate`: how good would the estimates be on this recording?"""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Column, Table
+
+from pdc_filter.archive import InputOptions, open_recording
+from pdc_filter.cli.input_options import input_options
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.evaluation import summary
+from pdc_filter.evaluation.excerpt import USUAL_SLOTS, slots_to_use, take_excerpt
+from pdc_filter.evaluation.losses import Loss
+from pdc_filter.evaluation.methods import METHODS, Method
+from pdc_filter.evaluation.report.scores import write_evaluation_report
+from pdc_filter.evaluation.study import LOSSES, Evaluation, Plan, evaluate
+
+_PIPED_WIDTH = 200  # so that a table in a file is never wrapped
+
+
+class _Number(click.FloatRange):
+    """click lets NaN through any range."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not a finite number", param, ctx)
+
+
+@click.command("evaluate", short_help="Measure how good the estimates would be on a recording.")
+@click.argument("path", metavar="INPUT", type=click.Path(path_type=Path))
+@click.option("--report", type=click.Path(dir_okay=False, path_type=Path), metavar="FILE.html", help="Write a report.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
+@click.option(
+    "--loss",
+    "losses",
+    multiple=True,
+    metavar="MODEL:AMOUNT",
+    help="random:PERCENT, simultaneous:PERCENT, bursts:SECONDS or outages:SECONDS; may be repeated. "
+    f"[default: {', '.join(map(str, LOSSES))}]",
+)
+@click.option("--noise", type=_Number(0, 20), default=0.0, metavar="PERCENT", help="Add noise to what the methods see.")
+@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Withhold other samples.")
+@click.option("--method", "methods", multiple=True, type=click.Choice(METHODS), help="May be repeated. [default: all]")
+@click.option("--offline", is_flag=True, help="Also run each method as `impute` does, looking ahead.")
+@click.option("--rows", "-L", type=click.IntRange(2, 100), metavar="L", help="Rows of the Page or Hankel matrix.")
+@click.option("--window", "-T", type=click.IntRange(3, 54_000), metavar="T", help="Slots in that matrix.")
+@click.option("--single-channel", is_flag=True, help="paper and hankel: a matrix for each channel.")
+@click.option(
+    "--max-gap",
+    type=_Number(0, 600, min_open=True),
+    default=2.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="Score no longer gap.",
+)
+@click.option("--skip", type=_Number(0), default=0.0, metavar="SECONDS", help="Start this far into the recording.")
+@click.option(
+    "--seconds",
+    type=_Number(0, min_open=True),
+    metavar="SECONDS",
+    help=f"Use this much of it. [default: {USUAL_SLOTS} slots, fewer with many channels]",
+)
+@input_options
+def command(path: Path, report: Path | None, as_json: bool, input_options: InputOptions, **options: Any) -> None:
+    """Withhold samples from a recording, estimate them, and compare the errors with those of simple predictors.
+
+    Also counts the injected spikes, and the undamaged blocks, that --replace-suspect would replace.
+    """
+    plan = _plan(options)
+    recording = open_recording(path, input_options)
+    if report:
+        _check_report(report, recording.files)
+    stream = recording.one_stream()
+    catalog, channels = stream.catalog, stream.catalog.channels
+    chunks = ((chunk.slots, np.where(chunk.estimated, np.nan, chunk.values)) for chunk in stream.chunks())
+    excerpt = take_excerpt(chunks, channels.rate, slots_to_use(channels, options["seconds"]), options["skip"])
+
+    errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    for warning in recording.warnings:
+        errors.print("warning:", "".join(c if c.isprintable() else " " for c in warning))
+    if excerpt.is_cut:
+        errors.print(summary.cut_note(excerpt, channels.rate))
+    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
+        task = bar.add_task("", total=plan.steps(), completed=-1)
+        evaluation = evaluate(
+            excerpt.values, channels, plan, lambda step: bar.update(task, description=step, advance=1)
+        )
+
+    if report:
+        title = f"Evaluation of {path.name}" + (f", from {excerpt.start_s:g} s" if excerpt.start_s else "")
+        write_evaluation_report(report, title, evaluation, catalog.pmu_names, catalog.channel_names)
+    if as_json:
+        data = summary.as_data(evaluation, catalog.pmu_names) | {"start_s": excerpt.start_s, "cut": excerpt.is_cut}
+        click.echo(json.dumps(data, indent=2, allow_nan=False))
+    else:
+        _print_tables(evaluation)
+
+
+def _plan(options: dict[str, Any]) -> Plan:
+    methods = tuple(
+        Method(name, offline, options["rows"], options["window"], options["single_channel"])
+        for offline in (False, True)[: 1 + options["offline"]]
+        for name in dict.fromkeys(options["methods"] or METHODS)
+    )
+    losses = tuple(dict.fromkeys(map(Loss.parse, options["losses"]))) or LOSSES
+    return Plan(losses, methods, options["noise"], options["max_gap"], options["seed"])
+
+
+def _check_report(report: Path, inputs: Sequence[Path]) -> None:
+    """Refuse now, rather than after the work."""
+    if not report.parent.is_dir():
+        raise PdcFilterError(f"cannot write the report {report}: its folder does not exist; create it")
+    if report.exists() and any(report.samefile(file) for file in inputs):
+        raise PdcFilterError(f"the report would overwrite the input {report}: choose another name")
+
+
+def _print_tables(evaluation: Evaluation) -> None:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = _PIPED_WIDTH
+    console.print(summary.scope(evaluation))
+    for table in summary.tables(evaluation):
+        first, *rest = table.headings
+        shown = Table(
+            first, *(Column(heading, justify="right") for heading in rest), box=box.SIMPLE_HEAD, show_edge=False
+        )
+        for row in table.rows:
+            shown.add_row(*row)
+        console.print(f"\n{table.title}", style="bold")
+        console.print(shown)
+    console.print(f"\n{summary.RATIO_NOTE}", width=min(console.width, 100))

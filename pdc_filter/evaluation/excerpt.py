@@ -1,0 +1,65 @@
+"""Takes the stretch of a recording that is evaluated, reading no more of it than that."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.channels import Channels, Floats, Ints
+
+USUAL_SLOTS = 3600  # a minute at 60 frames/s withholds thousands of values, and keeps the run short
+USUAL_VALUES, FEWEST_SLOTS = 1_000_000, 900  # a wide recording gets fewer slots, but enough to learn from
+MOST_VALUES = 20_000_000  # scoring holds about ten arrays of this size, 1.6 GB
+
+
+class Excerpt(NamedTuple):
+    """Consecutive slots (slots, channels), NaN where absent; where they start; and whether later ones were left."""
+
+    values: Floats
+    start_s: float
+    is_cut: bool
+
+
+def slots_to_use(channels: Channels, seconds: float | None) -> int:
+    """Raises PdcFilterError if `seconds` of these channels would not fit in memory."""
+    width = max(len(channels), 1)
+    if seconds is None:
+        return min(USUAL_SLOTS, max(USUAL_VALUES // width, FEWEST_SLOTS))
+    if seconds * channels.rate * width > MOST_VALUES:
+        most_s = math.floor(MOST_VALUES / width / channels.rate)
+        raise PdcFilterError(f"{seconds:g} s of {width} channels is too much to hold: use --seconds {most_s} or less")
+    return max(round(seconds * channels.rate), 1)
+
+
+def take_excerpt(chunks: Iterable[tuple[Ints, Floats]], rate: float, limit: int, skip_s: float = 0.0) -> Excerpt:
+    """At most `limit` consecutive slots, from chunks of (slots, values) that may repeat, go back or leave holes.
+
+    The fullest stretch of the first `limit` rows after `skip_s` is used, so a wild timestamp costs nothing.
+
+    Raises:
+        PdcFilterError: if there is nothing after `skip_s`.
+    """
+    slot_parts, value_parts, origin = [], [], None
+    for slots, values in chunks:
+        if origin is None and len(slots):
+            origin = int(slots[0])
+        wanted = slots - (origin or 0) >= (skip_s * rate or -math.inf)
+        if wanted.any():
+            slot_parts.append(slots[wanted])
+            value_parts.append(values[wanted])
+        if sum(map(len, slot_parts)) > limit:
+            break
+    if origin is None or not slot_parts:
+        raise PdcFilterError(
+            f"the recording has no data after {skip_s:g} s: lower --skip" if skip_s else "the recording has no data"
+        )
+    read = np.concatenate(slot_parts)
+    slots, rows = np.unique(read[:limit], return_index=True)
+    ends = np.searchsorted(slots, slots + limit)
+    first = int((ends - np.arange(len(slots))).argmax())
+    used = slice(first, ends[first])
+    dense = np.full((slots[used][-1] - slots[first] + 1, value_parts[0].shape[1]), np.nan)
+    dense[slots[used] - slots[first]] = np.vstack(value_parts)[rows[used]]
+    return Excerpt(dense, max(int(slots[first]) - origin, 0) / rate, len(read) > limit or len(slots[used]) < len(slots))
