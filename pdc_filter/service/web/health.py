@@ -92,10 +92,11 @@ class Health:
         for output in status.outputs.values():
             amounts[:_SUSPECT] = np.maximum(amounts[:_SUSPECT], self._advance(output))
             yield
-        silent &= ~self._waiting
-        amounts[:_SUSPECT, silent & (amounts[_DUE] == 0)] = 1.0
+        begun = np.repeat([source.silent_s is not None for source in sources], self._sizes).astype(bool)
+        amounts[:_SUSPECT, silent & begun & (amounts[_DUE] == 0)] = 1.0
         nothing_came = (amounts[_MISSING] >= amounts[_DUE]) & (amounts[_DUE] > 0)
-        self._down = silent | nothing_came | (self._down & (amounts[_DUE] == 0) & ~self._waiting)
+        self._down = (silent & begun) | nothing_came | (self._down & (amounts[_DUE] == 0))
+        self._waiting = ~begun
         causes = []
         for detection in detections:
             causes.append(detection.cause)
@@ -181,7 +182,7 @@ class Health:
         self._counts = {name: _carried(counts, old, 0).astype(np.int64) for name, counts in self._counts.items()}
         self._sizes = np.array([span.stop - span.start for span in rows.values()], np.int64)
         self._rate, self._down = np.repeat(rates, self._sizes), np.zeros(len(pmus), bool)
-        self._waiting = np.array([pmu.block is None for pmu in pmus], bool)
+        self._waiting = np.ones(len(pmus), bool)
         self.pmus, self._rows, self.error_percent = pmus, rows, np.full(len(pmus), np.nan)
 
 

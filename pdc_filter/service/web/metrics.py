@@ -11,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from pdc_filter.recovery.detection import Cause
+from pdc_filter.service.logs import printable
 from pdc_filter.service.monitor import LATENCY_BOUNDS_S, ServiceStatus
 from pdc_filter.service.web.health import Health, State, is_delivering
 
@@ -102,7 +103,7 @@ class StatusCollector(Collector):
         values = zip(*self._health.availability()[0].tolist(), self._health.error_percent.tolist(), strict=True)
         for pmu, row in islice(zip(self._health.pmus, values, strict=True), MAX_PMU_SERIES):
             if pmu.block is not None:
-                yield (pmu.source, str(pmu.block), str(pmu.idcode), _printable(pmu.station)), row
+                yield (pmu.source, str(pmu.block), str(pmu.idcode), printable(pmu.station[:_MAX_STATION_LENGTH])), row
 
     def _latencies(self) -> Iterator[Metric]:
         bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]
@@ -142,9 +143,3 @@ def _families(specs: tuple[_Spec, ...], labels: tuple[str, ...], lazy_rows: Rows
                 if value is not None and value == value:
                     family.add_metric(label_values, value)
             yield family
-
-
-def _printable(station: str) -> str:
-    """The format escapes quotes and line feeds, but would pass a terminal's control codes."""
-    station = station[:_MAX_STATION_LENGTH]
-    return station if station.isprintable() else "".join(c if c.isprintable() else "\ufffd" for c in station)

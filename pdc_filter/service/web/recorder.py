@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Generic, NamedTuple, TypeVar
 
-from c37118.framing import time_of
 from pdc_filter.conditioning.notices import Detection, Gap, Notice, Remark, Substitution
 from pdc_filter.conditioning.stream import Stream
 from pdc_filter.recovery.channels import Floats, Ints
@@ -120,10 +119,9 @@ class Recorder:
 
     def _keep(self, notice: Substitution) -> None:
         track = self.tracks.get(notice.source) or self.tracks.setdefault(notice.source, Track())
-        kept, (soc, fracsec, _) = track.estimates.items, time_of(notice.frame)
-        time_s = soc + fracsec / notice.stream.config.time_base
+        kept, time_s = track.estimates.items, notice.time_s
         kept.append(Estimates(time_s, notice.stream, notice.columns, notice.values, notice.bounds))
         track.estimates.count += 1
         track.estimate_bytes += _ESTIMATE_OVERHEAD_BYTES + _BYTES_PER_VALUE * len(notice.columns)
-        while kept and (track.estimate_bytes > self._estimate_share_bytes or time_s - kept[0][0] > TRACE_S):
+        while kept and (track.estimate_bytes > self._estimate_share_bytes or abs(time_s - kept[0][0]) > TRACE_S):
             track.estimate_bytes -= _ESTIMATE_OVERHEAD_BYTES + _BYTES_PER_VALUE * len(kept.popleft().columns)

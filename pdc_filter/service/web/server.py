@@ -91,7 +91,7 @@ class WebServer:
                 if not failing:
                     _log.exception("the dashboard cannot sample the service")
                 failing = True
-            await asyncio.sleep(_SAMPLE_S - time.monotonic() % _SAMPLE_S)
+            await asyncio.sleep(_SAMPLE_S * (1.5 - (time.monotonic() / _SAMPLE_S + 0.5) % 1))  # even if woken early
 
     async def _status(self, max_age_s: float) -> ServiceStatus:
         if self._latest is None or time.monotonic() - self._latest[0] >= max_age_s:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from c37118 import Schedule
 from c37118.framing import CRC_SIZE, PREFIX_SIZE, time_of
 from pdc_filter.conditioning.stream import Stream
 from pdc_filter.recovery.channels import Floats
@@ -62,7 +63,8 @@ class Tracer:
                 yield
 
     def _slots(self, frames: list[bytes]) -> list[int]:
-        slot = self.stream.config.schedule.slot
+        config = self.stream.config
+        slot = Schedule(config.time_base or 1, config.data_rate or 1).slot
         return [slot(*time_of(raw)[:2]) for raw in frames]
 
     def _measured(self, frames: list[bytes]) -> Floats:

@@ -11,7 +11,7 @@ const STATES = [
   ["repaired", "Repaired", "Data was lost or flagged in the last 10 s, and all of it was estimated"],
   ["suspect", "Suspect", "Data that STAT calls good looked wrong in the last 10 s"],
   ["gaps", "Gaps", "Some data of the last 10 s could not be estimated"],
-  ["waiting", "Waiting", "The source has not sent its configuration"],
+  ["waiting", "Waiting", "The source has sent no data yet"],
   ["down", "Down", "No usable data is coming"],
 ];
 const RANK = Object.fromEntries(STATES.map(([name], rank) => [name, rank]));

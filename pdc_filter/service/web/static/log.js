@@ -8,7 +8,7 @@ const CAUSES = { spike: "spike", frozen: "frozen values", zeros: "all zeros", an
 /** The class, the label and the text of an entry. */
 function describe(entry) {
   const subject = entry.subject + (entry.others ? ` and ${count(entry.others)} more` : "");
-  if (entry.kind === "event") return ["event", "Event", `${subject}: rank ${entry.rank}, passed unchanged`];
+  if (entry.kind === "event") return ["event", "Event", `${subject}: rank ${entry.rank}`];
   if (entry.kind === "suspect") return ["suspect", "Suspect", `${subject}: ${CAUSES[entry.cause] ?? entry.cause}`];
   if (entry.kind === "remark") {
     return [...(entry.warning ? ["gaps", "Warning"] : ["waiting", "Note"]), `${subject}: ${entry.message}`];

@@ -1,0 +1,92 @@
+"""Count the gaps and the disorder in a sequence of slots, in bounded memory."""
+
+import heapq
+import math
+
+_REORDER_S, _REORDER_SLOTS = 5.0, 10  # further from its neighbours than both, a frame is a stray or a jump
+_GAPS_KEPT = 5
+
+
+class Continuity:
+    """Call `add` for each frame as it came, then `finish`.
+
+    Attributes:
+        first, last: the slots at the two ends.
+        present, missing: slots with a frame, and slots between them without.
+        gaps: runs of missing slots.
+        longest: the length and first slot of the few longest gaps, longest first.
+        duplicates: frames for a slot that had one.
+        out_of_order: frames that filled a gap behind a later frame.
+        strays: lone frames far from both neighbours.
+        restarts: times that the slots began again, at a leap second or when the clock went back.
+    """
+
+    def __init__(self, rate: float) -> None:
+        self.first: int | None = None
+        self.last: int | None = None
+        self.present = self.missing = self.gaps = 0
+        self.duplicates = self.out_of_order = self.strays = self.restarts = 0
+        self.longest: list[tuple[int, int]] = []
+        self._reach = max(_REORDER_SLOTS, math.ceil(_REORDER_S * rate))
+        self._waiting: list[int] = []  # a heap of the slots that a late frame may still come between
+        self._seen: set[int] = set()
+        self._newest: int | None = None
+        self._settled: int | None = None
+        self._doubtful: int | None = None
+
+    def add(self, slot: int) -> None:
+        if self._doubtful is not None:
+            doubtful, self._doubtful = self._doubtful, None
+            # Two far frames are a jump if they agree, or if they go on forwards as a sparse record does.
+            onwards = self._newest is not None and self._newest < doubtful < slot
+            if abs(slot - doubtful) <= self._reach or onwards:
+                self._jump(doubtful)
+            else:
+                self.strays += 1
+        if self._newest is not None and abs(slot - self._newest) <= self._reach:
+            self._accept(slot)
+        else:
+            self._doubtful = slot
+
+    def restart(self) -> None:
+        """The slots that follow are not to be compared with those so far."""
+        self._settle(math.inf)
+        self._newest = self._settled = None
+        self.restarts += 1
+
+    def finish(self) -> None:
+        if self._doubtful is not None and self._newest is None:
+            self._accept(self._doubtful)
+        elif self._doubtful is not None:
+            self.strays += 1
+        self._doubtful = None
+        self._settle(math.inf)
+
+    def _jump(self, slot: int) -> None:
+        if self._newest is not None and slot < self._newest:
+            self.restart()
+        self._accept(slot)
+
+    def _accept(self, slot: int) -> None:
+        if slot in self._seen:
+            self.duplicates += 1
+            return
+        self._seen.add(slot)
+        heapq.heappush(self._waiting, slot)
+        if self._newest is not None and slot < self._newest:
+            self.out_of_order += 1
+        else:
+            self._newest = slot
+            self._settle(slot - self._reach)
+
+    def _settle(self, before: float) -> None:
+        while self._waiting and self._waiting[0] < before:
+            slot = heapq.heappop(self._waiting)
+            self._seen.remove(slot)
+            if self._settled is not None and slot > self._settled + 1:
+                length = slot - self._settled - 1
+                self.missing, self.gaps = self.missing + length, self.gaps + 1
+                self.longest = sorted([*self.longest, (length, slot - length)], key=lambda gap: -gap[0])[:_GAPS_KEPT]
+            self.first = slot if self.first is None else self.first
+            self.last = self._settled = slot
+            self.present += 1

@@ -1,0 +1,82 @@
+"""Survey a live source for a few seconds, as one more client of it."""
+
+import asyncio
+import contextlib
+import time
+from collections import defaultdict
+from pathlib import Path
+
+from c37118 import ConfigFrame, StreamInfo
+from c37118.aio import Client, Endpoint, Handler
+from c37118.capture import CaptureReader, StreamKey
+from c37118.framing import FrameType, type_of
+from pdc_filter.archive.configs import ConfigTracker
+from pdc_filter.archive.survey import FrameSurvey, Report
+from pdc_filter.errors import PdcFilterError
+
+_START_S = 6.0  # time for a slow device to connect, answer and start, on top of the listening
+_MAX_WARNINGS = 20
+
+
+class _Listener(Handler):
+    def __init__(self) -> None:
+        self.survey, self.started = FrameSurvey(), asyncio.Event()
+        self.has_data = self.was_connected = False
+        self.warnings: dict[str, None] = {}
+        self._unix_minus_loop_s = time.time() - asyncio.get_running_loop().time()
+
+    def connected(self) -> None:
+        self.was_connected = True
+
+    def configured(self, info: StreamInfo) -> None:
+        self.survey.add(ConfigFrame(idcode=info.idcode, config=info.config))
+
+    def data(self, frame: bytes, arrived: float) -> None:
+        self.has_data = True
+        self.started.set()
+        self.survey.add(frame, arrived + self._unix_minus_loop_s)
+
+    def disconnected(self, reason: str) -> None:
+        self.problem(f"disconnected: {reason}")
+
+    def problem(self, message: str) -> None:
+        if len(self.warnings) < _MAX_WARNINGS:
+            self.warnings[message] = None
+        if not self.was_connected:
+            self.started.set()  # the address is wrong or nothing listens there, and waiting will not mend it
+
+
+async def survey_source(url: str, seconds: float, config_from: Path | None) -> Report:
+    """Listen for `seconds` from the first data frame. Raises PdcFilterError if not even a configuration comes."""
+    listener, endpoint = _Listener(), Endpoint.source(url)
+    client = Client(endpoint, listener, info=_borrowed(config_from, endpoint.idcode) if config_from else None)
+    if client.info:
+        listener.configured(client.info)
+    async with client:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(listener.started.wait(), _START_S + seconds)
+        if listener.has_data:
+            await asyncio.sleep(seconds)
+    if client.info is None or not (listener.has_data or listener.was_connected):
+        cause = next(iter(listener.warnings), f"{url} sent no configuration in {_START_S + seconds:g} s")
+        raise PdcFilterError(cause if ";" in cause else f"{cause}; check the address and the IDCODE")
+    if not listener.has_data:
+        listener.problem(f"{url} gave its configuration but no data; check that its output is enabled")
+    identity = {"stream": str(client.info.idcode), "idcode": client.info.idcode}
+    faults = {"crc_errors": client.counters.crc_errors, "wrong_size": client.counters.dropped_frames}
+    first, *later = listener.survey.finish()
+    return {
+        "format": "live",
+        "understood": [f"header: {client.info.header}"] if client.info.header else [],
+        "warnings": list(listener.warnings),
+        "streams": [identity | first | faults, *(identity | report | {"crc_errors": 0} for report in later)],
+    }
+
+
+def _borrowed(path: Path, idcode: int | None) -> StreamInfo:
+    trackers: defaultdict[StreamKey, ConfigTracker] = defaultdict(ConfigTracker)
+    for key, _, raw in CaptureReader(path):
+        if type_of(raw) != FrameType.DATA and idcode in (None, key.idcode) and (frame := trackers[key].change(raw)):
+            return StreamInfo.from_frame(frame)
+    wanted = "" if idcode is None else f" for IDCODE {idcode}"
+    raise PdcFilterError(f"{path.name} has no configuration frame{wanted}; give --config-from a capture that has")

@@ -1,0 +1,171 @@
+"""The dashboard in a real browser."""
+
+import asyncio
+import threading
+
+import pytest
+from playwright.sync_api import expect
+
+from pdc_filter.conditioning.notices import Detection, Remark
+from pdc_filter.recovery.detection import Cause
+from pdc_filter.service.web import WebServer
+from tests.support.browser import HOSTILE_NAME, browser, page  # noqa: F401
+from tests.support.observed import FIRST_SLOT, RATE, ScriptedService, ScriptedSource
+
+expect.set_options(timeout=30_000)
+
+MEASURED, ESTIMATE = [0x6C, 0xC4, 0xFF], [0xFF, 0xB3, 0x47]
+HAS_COLOUR = """([selector, colour, faint]) => [...document.querySelectorAll(selector)].every((canvas) => {
+  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  const matches = (at) => colour.every((part, k) => Math.abs(data[at + k] - part) < 6);
+  let found = 0;
+  const shows = (alpha) => (faint ? alpha === 0x38 : alpha > 100);
+  for (let at = 0; at < data.length; at += 4) found += matches(at) && shows(data[at + 3]);
+  return found > 10;
+})"""
+
+
+class Served:
+    """A web server on a loop in another thread. It samples only when told to, so states do not fade."""
+
+    def __init__(self):
+        self.loop = asyncio.new_event_loop()
+        self.thread = threading.Thread(target=self.loop.run_forever)
+        self.thread.start()
+        self.web = None
+
+    def start(self, source, script=lambda web: None, port=0):
+        self.web = WebServer("127.0.0.1", port, ScriptedService(source).status)
+        self.web._keep_sampling = asyncio.Event().wait
+        self.run(self.web.sample())
+        source.deliver(self.web, RATE)
+        script(self.web)
+        self.run(self.web.sample())
+        self.run(self.web.start())
+
+    def run(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self.loop).result()
+
+
+@pytest.fixture
+def served():
+    served = Served()
+    yield served
+    served.run(served.web.stop())
+    served.loop.call_soon_threadsafe(served.loop.stop)
+    served.thread.join()
+    served.loop.close()
+
+
+@pytest.fixture
+def tab(page):  # noqa: F811
+    """A page that must load nothing from elsewhere and break no rule of its policy."""
+    troubles = []
+    page.on("request", lambda sent: sent.url.startswith("http://127.0.0.1:") or troubles.append(sent.url))
+    page.on("console", lambda line: "Content Security Policy" in line.text and troubles.append(line.text))
+    yield page
+    assert troubles == []
+
+
+def shows_colour(tab, selector, colour, faint=False):
+    return tab.evaluate(HAS_COLOUR, [selector, colour, faint])
+
+
+def test_worst_pmu_is_plotted_with_its_estimates_and_their_band(served, tab):
+    source = ScriptedSource("north", ["Alder", "Birch"])
+
+    def script(web):
+        source.deliver(web, 20, estimated=[1])
+        source.deliver(web, 30)
+
+    served.start(source, script)
+    tab.goto(served.web.url)
+    expect(tab.locator("#station")).to_have_text("Birch")
+    expect(tab.locator("#rows .row")).to_have_text(["Birch2Repaired80.00%100%", "Alder1Healthy100%100%"])
+    expect(tab.locator("#before")).to_have_text("90.00%")
+    expect(tab.locator("#after")).to_have_text("100%")
+    expect(tab.locator("#phasor option")).to_have_text(["VA", "IA"])
+    assert shows_colour(tab, "figure canvas", MEASURED)
+    assert shows_colour(tab, "figure canvas", ESTIMATE)
+    assert shows_colour(tab, "figure canvas", ESTIMATE, faint=True)
+    assert shows_colour(tab, "#timeline", ESTIMATE)
+
+    tab.get_by_text("Alder").click()
+    expect(tab.locator("#phasor option")).to_have_count(2)
+    expect(tab.locator("#station")).to_have_text("Alder")
+    assert not shows_colour(tab, "figure canvas", ESTIMATE)
+    tab.select_option("#phasor", label="IA")
+    expect(tab.locator("figcaption span").first).to_have_text("Magnitude, A")
+
+
+def test_log_tells_gaps_suspects_and_events_apart(served, tab):
+    source = ScriptedSource("north", ["Alder", "Birch"])
+
+    def script(web):
+        source.lose(web, 3)
+        web.notify(Detection(Cause.FROZEN, FIRST_SLOT / RATE, (("north", 0),), 0))
+        web.notify(Detection(Cause.EVENT, FIRST_SLOT / RATE, (("north", 1), ("north", 0)), 4))
+
+    served.start(source, script)
+    tab.goto(served.web.url)
+    for text in ("3 frames lost, all estimated", "Alder: frozen values", "Birch, Alder: rank 4"):
+        expect(tab.locator("#entries")).to_contain_text(text)
+    tab.select_option("#kind", "event")
+    tab.locator(".entry").click()
+    expect(tab.locator("#station")).to_have_text("Birch")
+
+
+def test_names_full_of_html_stay_text(served, tab):
+    def script(web):
+        web.notify(Remark(HOSTILE_NAME, HOSTILE_NAME))
+        web.notify(Detection(Cause.SPIKE, 0.0, ((HOSTILE_NAME, 0),), 0))
+
+    served.start(ScriptedSource(HOSTILE_NAME, [HOSTILE_NAME], phasor=HOSTILE_NAME), script)
+    tab.goto(served.web.url)
+    for selector in ("#station", "#about", "#rows", "#entries", "#phasor"):
+        expect(tab.locator(selector)).to_contain_text(HOSTILE_NAME)
+    assert tab.locator("main img, main script, main svg").count() == 0
+    assert tab.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_five_hundred_pmus_can_be_searched_and_come_worst_first(served, tab):
+    source = ScriptedSource("wide", [f"Station {k}" for k in range(500)])
+    served.start(source, lambda web: source.deliver(web, 5, estimated=[300], given_up=[499]))
+    tab.goto(served.web.url)
+    names = tab.locator("#rows bdi")
+    expect(tab.locator("#map i")).to_have_count(500)
+    assert names.all_text_contents()[:3] == ["Station 499", "Station 300", "Station 0"]
+    assert names.count() == 40
+    tab.click("#more")
+    expect(names).to_have_count(120)
+    tab.get_by_role("button", name="1 repaired", exact=True).click()
+    expect(names).to_have_text(["Station 300"])
+    tab.get_by_role("button", name="1 repaired", exact=True).click()
+    tab.fill("#search", "STATION 123 124")
+    expect(names).to_have_text(["Station 123"])
+    tab.locator("#map i").nth(250).click()
+    expect(tab.locator("#station")).to_have_text("Station 250")
+
+
+def test_lost_contact_shows_until_the_filter_is_back(served, tab):
+    served.start(ScriptedSource("north", ["Alder"]))
+    tab.goto(served.web.url)
+    expect(tab.locator("#state")).to_have_text("Running")
+    served.run(served.web.stop())
+    expect(tab.get_by_role("alert")).to_contain_text("No contact with the filter. What you see is from")
+    expect(tab.locator("#state")).to_have_text("No contact")
+    served.start(ScriptedSource("north", ["Renamed"]), port=served.web.port)
+    expect(tab.locator("#station")).to_have_text("Renamed")
+    expect(tab.get_by_role("alert")).to_be_hidden()
+
+
+def test_server_that_hangs_counts_as_lost(served, tab):
+    served.start(ScriptedSource("north", ["Alder"]))
+    tab.goto(served.web.url)
+    expect(tab.locator("#state")).to_have_text("Running")
+    thaw = threading.Event()
+    served.loop.call_soon_threadsafe(thaw.wait)
+    try:
+        expect(tab.locator("#state")).to_have_text("No contact")
+    finally:
+        thaw.set()

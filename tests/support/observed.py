@@ -1,0 +1,84 @@
+"""A scripted stand-in for the running service, for whatever observes it."""
+
+import numpy as np
+
+from c37118 import ConfigFrame, Configuration, PhasorChannel, PmuConfig
+from pdc_filter.conditioning.notices import Gap, Substitution
+from pdc_filter.conditioning.status import OutputStatus, SourceCounts, SourceStatus, Status, Tally
+from pdc_filter.conditioning.stream import Stream
+from pdc_filter.service.monitor import ClientsStatus, Histogram, LinkStatus, ServiceStatus
+
+RATE = 50
+FIRST_SLOT = 1_700_000_000 * RATE
+BOUND = 0.05
+
+
+class ScriptedSource:
+    """Each PMU has a voltage of 230 kV plus 1 kV per block, and a current."""
+
+    def __init__(self, name, stations, first_idcode=1, phasor="VA"):
+        phasors = PhasorChannel(phasor), PhasorChannel("IA", is_current=True)
+        pmus = tuple(PmuConfig(station, first_idcode + k, phasors, nominal_hz=50) for k, station in enumerate(stations))
+        self.name, self.stream = name, Stream(ConfigFrame(idcode=9, config=Configuration(pmus, RATE)))
+        self.slot, self.silent_s, self.counts = FIRST_SLOT, 0.0, SourceCounts()
+        self.tally = Tally(pmu_estimated=np.zeros(len(pmus), int), pmu_given_up=np.zeros(len(pmus), int))
+
+    def values(self):
+        count, time_s = len(self.stream.config.pmus), (self.slot - FIRST_SLOT) / RATE
+        magnitudes = np.c_[230e3 + 1e3 * np.arange(count), np.full(count, 400.0)].ravel() * (1 + 1e-3 * np.sin(time_s))
+        return np.r_[magnitudes, np.full(2 * count, 0.5), np.full(count, 50.01), np.zeros(count)]
+
+    def frame(self, stat=0):
+        return self.stream.layout.encode(9, *self.stream.config.schedule.stamp(self.slot), stat, self.values())
+
+    def deliver(self, observer, slots, estimated=(), given_up=()):
+        """Frames in which the blocks named are flagged, and then estimated or not."""
+        stat = np.zeros(len(self.stream.config.pmus), np.uint16)
+        stat[[*estimated, *given_up]] = 0x8000
+        for _ in range(slots):
+            observer.received(self.name, self.frame(stat))
+            self.counts.frames += 1
+            self.counts.flagged += len(estimated) + len(given_up)
+            self._pass(observer, list(estimated), list(given_up))
+
+    def lose(self, observer, slots):
+        """Frames that never come, and are rebuilt whole."""
+        for _ in range(slots):
+            self._pass(observer, list(range(len(self.stream.config.pmus))), [])
+        self.tally.lost += slots
+        self.tally.rebuilt += slots
+        observer.notify(Gap("out", self.name, (self.slot - slots) / RATE, slots, slots, slots))
+
+    def _pass(self, observer, estimated, given_up):
+        if estimated:
+            columns = np.flatnonzero(np.isin(self.stream.layout.pmu_of, estimated))
+            estimates = {"columns": columns, "values": self.values()[columns], "bounds": np.full(len(columns), BOUND)}
+            where = {"stream": self.stream, "reading": None, "offsets": self.stream.layout.block_starts[:-1]}
+            observer.notify(
+                Substitution("out", self.name, frame=self.frame(), time_s=self.slot / RATE, **where, **estimates)
+            )
+        tally = self.tally
+        self.slot, tally.slots, tally.pmu_slots = self.slot + 1, tally.slots + 1, tally.pmu_slots + 1
+        tally.estimated, tally.given_up = tally.estimated + len(estimated), tally.given_up + len(given_up)
+        tally.pmu_estimated[estimated] += 1
+        tally.pmu_given_up[given_up] += 1
+
+    def status(self):
+        error = np.full(len(self.tally.pmu_estimated), 0.02)
+        return SourceStatus(self.name, self.stream, self.counts, self.silent_s, self.slot / RATE, 3, error)
+
+
+class ScriptedService:
+    """One output, "out", that carries every source."""
+
+    def __init__(self, *sources):
+        self.sources, self.latency, self.status_calls = list(sources), Histogram(), 0
+
+    def status(self):
+        self.status_calls += 1
+        tallies = {source.name: source.tally for source in self.sources}
+        output = OutputStatus("out", max(tally.slots for tally in tallies.values()), tallies, None)
+        engine = Status({source.name: source.status() for source in self.sources}, {"out": output}, 0)
+        links = {name: LinkStatus(name, name, "tcp://127.0.0.1:4712/9", True, 2, 1, 0.03) for name in tallies}
+        clients = ClientsStatus("out", ("tcp://127.0.0.1:4713",), 1, 0, 0, self.latency)
+        return ServiceStatus(engine, links, {"out": clients}, journal_drops=0, uptime_s=60.0)
