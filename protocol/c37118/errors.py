@@ -11,3 +11,7 @@ class FrameError(C37118Error, ValueError):
 
 class UnsupportedProtocolError(FrameError):
     """The bytes are IEEE 1344 or version 3 of C37.118.2, which this library does not speak."""
+
+
+class EndpointError(C37118Error, ValueError):
+    """An address is malformed, or cannot be used: its port is taken, or its certificate unreadable."""

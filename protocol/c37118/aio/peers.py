@@ -1,0 +1,181 @@
+"""A server's clients: who is admitted, what each is sent, and when one is dropped. Sockets are the server's."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from c37118.aio.endpoint import Endpoint, Network, is_allowed, join_address, networks
+from c37118.aio.sockets import Address
+from c37118.errors import EndpointError
+from c37118.server import CommandCounters, Replies, ServerSession
+
+_REPEAT_PROBLEM_S = 10.0
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a server lets its clients do. Raises EndpointError for a bad value.
+
+    Attributes:
+        allow: addresses and networks that may connect or command. If empty, the URL's `allow`; failing that, any.
+        max_clients: further ones are refused.
+        commands_per_s: requests answered per client, with bursts of two seconds' worth.
+        queue_bytes: a client with more than this unsent, beyond the system's own buffer, is dropped.
+        idle_s: a client that neither takes data nor has commanded for this long is dropped.
+    """
+
+    allow: Sequence[str | Network] = ()
+    max_clients: int = 64
+    commands_per_s: float = 20.0
+    queue_bytes: int = 8 << 20
+    idle_s: float = 120.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "allow", networks(self.allow))
+        for name in ("max_clients", "commands_per_s", "queue_bytes", "idle_s"):
+            if not getattr(self, name) > 0:
+                raise EndpointError(f"the limit {name} must be above 0, not {getattr(self, name)}")
+
+
+@dataclass
+class ServerCounters(CommandCounters):
+    """Totals since the start. `sent_frames` counts a data frame once for each place that it went."""
+
+    accepted: int = 0
+    refused_address: int = 0
+    refused_full: int = 0
+    failed_handshakes: int = 0
+    dropped_slow: int = 0
+    dropped_idle: int = 0
+    dropped_flooding: int = 0
+    sent_frames: int = 0
+    unsent_datagrams: int = 0
+
+
+@dataclass(frozen=True)
+class ClientStatus:
+    address: str
+    streaming: bool
+    queued_bytes: int
+
+
+class ServerHandler:
+    """Override what you need. The methods run in the event loop, so they must not block."""
+
+    def joined(self, address: str) -> None:
+        """A client was admitted."""
+
+    def left(self, address: str, reason: str) -> None:
+        """A client went, or was dropped."""
+
+    def problem(self, message: str) -> None:
+        """One line for the operator. Each kind comes at most once in ten seconds; the counters have the totals."""
+
+
+class Channel(Protocol):
+    """The way to one client."""
+
+    def write(self, frame: bytes) -> None: ...
+    def queued_bytes(self) -> int: ...
+    def limit_queue(self, size: int) -> None: ...
+    def abort(self) -> None: ...
+
+
+@dataclass(eq=False)
+class Peer:
+    address: Address
+    channel: Channel
+    session: ServerSession
+    active_at: float
+
+    @property
+    def name(self) -> str:
+        return join_address(*self.address[:2])
+
+
+class Peers:
+    """The clients of one server. `changed` is called whenever the set of those streaming may differ."""
+
+    def __init__(self, endpoint: Endpoint, limits: Limits, handler: ServerHandler, changed: Callable[[], None]) -> None:
+        self.by_address: dict[Address, Peer] = {}
+        self.counters = ServerCounters()
+        self.replies: Replies | None = None
+        self._endpoint, self._handler, self._changed = endpoint, handler, changed
+        self._reported: dict[str, float] = {}
+        self.set_limits(limits)
+
+    def set_limits(self, limits: Limits) -> None:
+        self.limits, self._allow = limits, networks(limits.allow) or self._endpoint.allow
+        for peer in list(self.by_address.values()):
+            peer.session.commands_per_s = limits.commands_per_s
+            if not is_allowed(peer.address[0], self._allow):
+                self.drop(peer, "it is no longer on the allow-list")
+            else:
+                peer.channel.limit_queue(limits.queue_bytes)
+
+    def allows(self, address: Address, now: float) -> bool:
+        if is_allowed(address[0], self._allow):
+            return True
+        self.counters.refused_address += 1
+        self.report("address", f"refused {address[0]}, which is not on the allow-list", now)
+        return False
+
+    def admit(self, address: Address, channel: Channel, now: float) -> Peer | None:
+        if len(self.by_address) >= self.limits.max_clients:
+            self.counters.refused_full += 1
+            self.report("full", f"refused {address[0]}: the limit of {self.limits.max_clients} clients is reached", now)
+            return None
+        session = ServerSession(self.replies, self.limits.commands_per_s, self.counters)
+        peer = self.by_address[address] = Peer(address, channel, session, now)
+        self.counters.accepted += 1
+        self._handler.joined(peer.name)
+        return peer
+
+    def receive(self, peer: Peer, data: bytes, now: float, *, datagram: bool = False) -> None:
+        session, counters = peer.session, self.counters
+        streaming, commands, wrong = session.streaming, counters.commands, counters.wrong_idcode
+        for frame in session.receive(data, now, datagram=datagram):
+            peer.channel.write(frame)
+        if counters.commands - commands > counters.wrong_idcode - wrong:
+            peer.active_at = now
+        if counters.wrong_idcode > wrong and self.replies:
+            asked = f"{peer.name} asks for IDCODE {session.wrong_idcode}"
+            self.report("idcode", f"{asked}, but this stream is {self.replies.info.idcode}", now)
+        if session.flooded and self.drop(peer, "it sent far more than commands"):
+            counters.dropped_flooding += 1
+        elif session.streaming != streaming:
+            self._changed()
+
+    def set_replies(self, replies: Replies, now: float) -> None:
+        self.replies = replies
+        for peer in list(self.by_address.values()):
+            if peer.session.waiting:
+                peer.active_at = now
+            for frame in peer.session.set_replies(replies):
+                peer.channel.write(frame)
+        self._changed()
+
+    def drop_idle(self, now: float) -> None:
+        """One that waits for the configuration is not idle: that delay is ours."""
+        for peer in list(self.by_address.values()):
+            if not (peer.session.streaming or peer.session.waiting):
+                self.drop_if_idle(peer, now)
+
+    def drop_if_idle(self, peer: Peer, now: float) -> None:
+        if now - peer.active_at > self.limits.idle_s and self.drop(peer, f"idle for {self.limits.idle_s:g} s"):
+            self.counters.dropped_idle += 1
+
+    def drop(self, peer: Peer, reason: str) -> bool:
+        """Returns whether it was still a client."""
+        if self.by_address.get(peer.address) is not peer:
+            return False
+        del self.by_address[peer.address]
+        peer.channel.abort()
+        self._changed()
+        self._handler.left(peer.name, reason)
+        return True
+
+    def report(self, kind: str, message: str, now: float) -> None:
+        if kind not in self._reported or now >= self._reported[kind] + _REPEAT_PROBLEM_S:
+            self._reported[kind] = now
+            self._handler.problem(message)

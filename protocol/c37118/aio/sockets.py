@@ -1,0 +1,146 @@
+"""UDP sockets, multicast membership and TLS contexts, set up from an `Endpoint`."""
+
+import asyncio
+import ipaddress
+import os
+import socket
+import ssl
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from c37118.aio.endpoint import Endpoint
+from c37118.errors import EndpointError
+
+Address = tuple[Any, ...]  # host and port, and two more fields for IPv6
+_UDP_BUFFER_SIZE = 4 << 20  # rides out a pause of the event loop; the system may grant less
+
+
+class DatagramReader(asyncio.DatagramProtocol):
+    """Hands each datagram to a function. Errors are left to timeouts: UDP reports them late and for any peer."""
+
+    def __init__(self, receive: Callable[[bytes, Address], None], failed: Callable[[Exception], None] | None = None):
+        self._receive, self._failed = receive, failed
+
+    def datagram_received(self, data: bytes, addr: Address) -> None:
+        self._receive(data, addr)
+
+    def error_received(self, exc: Exception) -> None:
+        if self._failed:
+            self._failed(exc)
+
+
+def describe(error: BaseException) -> str:
+    """The cause of a network error, in a few words."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"the certificate is not trusted ({error.verify_message})"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed ({str(getattr(error, 'reason', None) or error).lower().replace('_', ' ')})"
+    if isinstance(error, socket.gaierror):
+        return "the host name is unknown"
+    if isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno).lower()
+    return "timed out" if isinstance(error, TimeoutError) else str(error) or "the connection was closed"
+
+
+async def resolve(host: str, port: int) -> tuple[socket.AddressFamily, Address]:
+    """The first address of a host, IPv4 for choice, since UDP cannot try each in turn."""
+    found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+    family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    return family, address
+
+
+def is_multicast(address: Address) -> bool:
+    return ipaddress.ip_address(address[0]).is_multicast
+
+
+@contextmanager
+def _udp_socket(family: socket.AddressFamily) -> Iterator[socket.socket]:
+    """A socket that is closed again if setting it up fails."""
+    sock = socket.socket(family, socket.SOCK_DGRAM)
+    try:
+        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, option, _UDP_BUFFER_SIZE)
+        yield sock
+    except BaseException:
+        sock.close()
+        raise
+
+
+def receiving_socket(family: socket.AddressFamily, address: Address, interface: str = "") -> socket.socket:
+    """Bind a local address, or join a multicast group."""
+    with _udp_socket(family) as sock:
+        if not is_multicast(address):
+            sock.bind(address)
+            return sock
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # a group has any number of readers
+        group = socket.inet_pton(family, address[0].partition("%")[0])
+        if family == socket.AF_INET:
+            sock.setsockopt(
+                socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, group + socket.inet_aton(interface or "0.0.0.0")
+            )
+        else:
+            index = _index(interface) or address[3]
+            address = (*address[:3], index)
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, group + struct.pack("@I", index))
+        sock.bind(("", address[1]) if os.name == "nt" else address)  # Windows cannot bind a group
+        return sock
+
+
+def sending_socket(family: socket.AddressFamily, destination: Address, endpoint: Endpoint) -> socket.socket:
+    """A socket for sending to one host, a broadcast address or a multicast group."""
+    with _udp_socket(family) as sock:
+        if not is_multicast(destination):
+            if family == socket.AF_INET:
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+            sock.bind(local_address(family, destination))
+        elif family == socket.AF_INET:
+            sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, endpoint.ttl)
+            sock.setsockopt(
+                socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(endpoint.interface or "0.0.0.0")
+            )
+            sock.bind((endpoint.interface, 0))
+        else:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, endpoint.ttl)
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, _index(endpoint.interface))
+            sock.bind(("", 0))
+        return sock
+
+
+def local_address(family: socket.AddressFamily, peer: Address, port: int = 0) -> Address:
+    """This machine's address on the route to `peer`. Nothing is sent."""
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        probe.connect(peer)
+        return with_port(probe.getsockname(), port)
+
+
+def with_port(address: Address, port: int) -> Address:
+    return (address[0], port, *address[2:])
+
+
+def _index(interface: str) -> int:
+    return int(interface or 0) if not interface or interface.isdigit() else socket.if_nametoindex(interface)
+
+
+def tls_context(endpoint: Endpoint, *, server: bool) -> ssl.SSLContext:
+    """TLS 1.2 or later. A client always checks the server's name. Raises EndpointError."""
+    if server and not endpoint.cert:
+        raise EndpointError(f"{endpoint} needs a certificate; add ?cert=FILE&key=FILE")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    files = endpoint.ca
+    try:
+        if endpoint.ca:
+            context.load_verify_locations(endpoint.ca)
+            context.verify_mode = ssl.CERT_REQUIRED
+        elif not server:
+            context.load_default_certs()
+        if endpoint.cert:
+            files = " and ".join(filter(None, (endpoint.cert, endpoint.key)))
+            context.load_cert_chain(endpoint.cert, endpoint.key or None, password="")  # never prompt
+    except OSError as error:
+        raise EndpointError(f"cannot use {files}: {describe(error)}; give PEM files with no passphrase") from error
+    return context

@@ -1,0 +1,338 @@
+"""The client's side of a stream, with no I/O: bytes and a clock in, events and commands out.
+
+The rules, and their reasons:
+
+- Commands go one at a time, since some devices read only one from each packet.
+- Ask for CFG-2, and turn data on when it comes. Only then ask for the header, CFG-3 and CFG-1, and never wait for
+  them: many devices ignore those requests.
+- If CFG-2 goes unanswered, turn data off and ask again, since some devices answer only then; next, try CFG-3. After
+  that, say so, and go on with the configuration already known, if there is one.
+- While the layout is in doubt, data is kept (see `gate`), and the configuration is asked for again.
+- A source that falls silent is asked for CFG-2. That draws a reset from a peer that has rebooted, and an answer from
+  one that only needs its data turned on again. Longer silence ends the link. A slow starter gets longer still.
+"""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from c37118.errors import FrameError, UnsupportedProtocolError
+from c37118.events import Described, Disconnected, Event, Problem
+from c37118.frames import Command, CommandFrame
+from c37118.framing import FrameType, idcode_of, type_of
+from c37118.gate import Doubt, Gate
+from c37118.learner import Learner, News
+from c37118.parser import StreamParser
+from c37118.stream_info import StreamInfo
+
+_COMMAND_SPACING_S = 0.05
+_REFRESH_S = 30.0  # over UDP: shows the server that we are alive, and makes up for a lost configuration
+_REPEAT_PROBLEM_S = 60.0
+_SILENT_PERIODS = 3  # slow streams are not silent until they have missed this many frames
+_ATTEMPTS = (Command.SEND_CFG2, Command.DATA_OFF, Command.SEND_CFG2, Command.SEND_CFG3)
+_DETAILS = (Command.SEND_HEADER, Command.SEND_CFG3, Command.SEND_CFG1)
+_FIRST_OTHER_KIND = FrameType.HEADER << 4
+
+
+@dataclass(frozen=True)
+class Timeouts:
+    """Seconds to wait: for a connection or a reply; and in silence, before a probe or before giving up the link."""
+
+    connect_s: float = 10.0
+    reply_s: float = 1.0
+    probe_s: float = 2.0
+    silence_s: float = 10.0  # outlasts five TCP retransmissions, whose data a new connection would lose
+    first_data_s: float = 30.0
+
+
+@dataclass(frozen=True)
+class ClientCounters:
+    """Totals over all links. `dropped_frames` fit no configuration; `foreign_frames` had another stream's IDCODE."""
+
+    links: int
+    received_bytes: int
+    data_frames: int
+    dropped_frames: int
+    foreign_frames: int
+    crc_errors: int
+    skipped_bytes: int
+
+
+class ClientSession:
+    """One source, over any number of links in turn.
+
+    Call `start` on each new link, `receive` or `receive_datagram` with what arrives, and `tick` at `wake_at`; after
+    each, send `commands_to_send()`. `now` is in seconds, on any steady clock.
+
+    Args:
+        idcode: the stream to address. A spontaneous source needs none: the first one heard is taken.
+        info: what to decode by if the source gives no configuration.
+        spontaneous: the source takes no commands.
+        reliable: commands cannot be lost on the way, as over TCP.
+        utc: gives the Unix time that commands carry.
+    """
+
+    def __init__(
+        self,
+        idcode: int | None,
+        info: StreamInfo | None = None,
+        *,
+        spontaneous: bool = False,
+        reliable: bool = True,
+        timeouts: Timeouts | None = None,
+        utc: Callable[[], float] = time.time,
+    ) -> None:
+        self._idcode = info.idcode if idcode is None and info else idcode
+        if self._idcode is None and not spontaneous:
+            raise FrameError("commands need the stream's IDCODE")
+        self._spontaneous, self._reliable, self._utc = spontaneous, reliable, utc
+        self._timeouts = timeouts or Timeouts()
+        self._learner, self._gate = Learner(info), Gate()
+        self._gate.holds_on_edges = not spontaneous
+        self._stream, self._datagrams = StreamParser(), StreamParser()
+        self._links = self._received_bytes = self._foreign_frames = 0
+        self._ever_answered = False
+        self._reported: dict[str, float] = {}
+        self._commands: list[bytes] = []
+        self._reset(math.inf)
+
+    def _reset(self, now: float) -> None:
+        self.wake_at = math.inf
+        self.heard = self._flowing = self._data_on = self._described = False
+        self._data_at = self._probed_at = now
+        self._attempt, self._attempt_at = 0, math.inf  # the next step of a request for the configuration
+        self._details: deque[Command] = deque()
+        self._detail_at = self._decide_at = math.inf
+
+    @property
+    def info(self) -> StreamInfo | None:
+        """The stream as last reported."""
+        return self._gate.info
+
+    @property
+    def counters(self) -> ClientCounters:
+        crc_errors = self._stream.crc_errors + self._datagrams.crc_errors
+        skipped = self._stream.skipped_bytes + self._datagrams.skipped_bytes
+        frames = self._gate.passed, self._gate.dropped, self._foreign_frames
+        return ClientCounters(self._links, self._received_bytes, *frames, crc_errors, skipped)
+
+    def start(self, now: float) -> list[Event]:
+        """Begin on a new link."""
+        events = self.stop(now)
+        self._commands.clear()
+        self._links += 1
+        self._reset(now)
+        self._gate.doubt = Doubt.UNCONFIRMED
+        if self._learner.info and (self._spontaneous or not (self._gate.holds_on_edges or self._ever_answered)):
+            self._settle(now, events)
+            self._send(Command.DATA_ON)
+        else:
+            self._attempt_at = now + self._timeouts.probe_s * self._spontaneous
+        return events + self.tick(now)
+
+    def stop(self, now: float) -> list[Event]:
+        """End the link. If it is still open, `commands_to_send()` then turns the data off."""
+        events: list[Event] = []
+        self._take(self._parse(self._stream.flush, now, events), now, events)
+        if self._gate.undecided:
+            self._settle(now, events, wait=False)
+        self._gate.discard()
+        self._commands.clear()
+        if self._data_on:
+            self._send(Command.DATA_OFF)
+        self._reset(math.inf)
+        return events
+
+    def commands_to_send(self) -> list[bytes]:
+        """Take the frames that should go to the source now."""
+        commands, self._commands = self._commands, []
+        return commands
+
+    def receive(self, data: bytes, now: float) -> list[Event]:
+        """Take any piece of a TCP stream."""
+        events: list[Event] = []
+        self._received_bytes += len(data)
+        self._take(self._parse(lambda: self._stream.feed(data), now, events), now, events)
+        return events
+
+    def receive_datagram(self, data: bytes, now: float) -> list[Event]:
+        """Take one datagram. A port may be shared, so frames of other streams are counted and left."""
+        events: list[Event] = []
+        self._received_bytes += len(data)
+        frames = self._parse(lambda: self._datagrams.feed(data), now, events)
+        frames += self._parse(self._datagrams.flush, now, events)
+        self._take([frame for frame in frames if self._is_ours(frame, now, events)], now, events)
+        return events
+
+    def tick(self, now: float) -> list[Event]:
+        """Do what is due. Calling it early does no harm."""
+        events: list[Event] = []
+        if now >= self._decide_at:
+            self._decide_at = math.inf
+            if self._gate.undecided:
+                self._settle(now, events, wait=False)
+        if now >= self._attempt_at:
+            self._try_next(now, events)
+        if now >= self._detail_at:
+            self._send(self._details.popleft())
+            self._detail_at = now + _COMMAND_SPACING_S if self._details else math.inf
+        if now >= self._probe_at():
+            self._probed_at = now
+            self._send(Command.SEND_CFG2)
+        if now >= self._give_up_at():
+            events.append(Disconnected(self._describe_silence(now - self._data_at)))
+            self._data_at = now
+        self._plan()
+        return events
+
+    def _parse(self, parse: Callable[[], list[bytes]], now: float, events: list[Event]) -> list[bytes]:
+        try:
+            return parse()
+        except UnsupportedProtocolError as error:
+            self._report("protocol", str(error), now, events)
+            return []
+
+    def _is_ours(self, frame: bytes, now: float, events: list[Event]) -> bool:
+        idcode = idcode_of(frame)
+        if self._idcode is None:
+            self._idcode = idcode
+        if idcode == self._idcode or (self._learner.info and idcode == self._learner.info.idcode):
+            return True
+        self._foreign_frames += 1
+        if not self.heard:
+            message = f"frames arrive with IDCODE {idcode}, not {self._idcode}; check the IDCODE in the address"
+            self._report("foreign", message, now, events)
+        return False
+
+    def _take(self, frames: list[bytes], now: float, events: list[Event]) -> None:
+        for frame in frames:
+            self.heard = True
+            if frame[1] >= _FIRST_OTHER_KIND:
+                self._take_description(frame, now, events)
+                self._plan()
+                continue
+            self._data_at = now
+            if (doubt := self._gate.admit(frame, now, events)) or not self._flowing:
+                self._flowing = True
+                self._resolve(doubt, now, events)
+                self._plan()
+
+    def _resolve(self, doubt: Doubt | None, now: float, events: list[Event]) -> None:
+        """Ask for the configuration that would settle a doubt."""
+        if doubt and self._gate.doubt:
+            self._attempt, self._attempt_at = 0, now + self._timeouts.probe_s
+            if not self._spontaneous:
+                self._try_next(now, events)
+        elif doubt and now >= self._probed_at + self._timeouts.reply_s:
+            self._probed_at = now
+            self._send(Command.SEND_CFG2)
+
+    def _take_description(self, frame: bytes, now: float, events: list[Event]) -> None:
+        before, asking = self._learner.info, self._attempt > 0
+        try:
+            news = self._learner.take(frame, cfg3_decides=asking or self._spontaneous)
+        except FrameError as error:
+            self._report("malformed", f"a {FrameType(type_of(frame)).name} frame is unusable: {error}", now, events)
+            return
+        info = self._learner.info
+        is_fallback = type_of(frame) == FrameType.CFG3 and self._attempt == len(_ATTEMPTS)
+        if news is News.CONFLICT:
+            self._gate.doubt = self._gate.doubt or Doubt.FALLING_EDGE  # the frames after it may have a new layout
+            self._resolve(self._gate.doubt, now, events)
+        elif info and (news is News.LAYOUT or (news is News.DETAIL and is_fallback)):
+            self._take_layout(info, now, events)
+        elif info and info != before and self._gate.info and info.config is self._gate.info.config:
+            self._gate.info = info
+            events.append(Described(info))
+        elif self._gate.undecided:
+            self._gate.undecided = info
+
+    def _take_layout(self, info: StreamInfo, now: float, events: list[Event]) -> None:
+        changed = self._gate.info is None or info.config is not self._gate.info.config
+        if changed and info.idcode != self._idcode:
+            self._report("idcode", f"the source calls itself IDCODE {info.idcode}, not {self._idcode}", now, events)
+        self._ever_answered, self._gate.holds_on_edges = True, not self._spontaneous
+        self._settle(now, events)
+        if not self._data_on or self._probed_at > self._data_at + self._allow(self._timeouts.probe_s) / 2:
+            self._send(Command.DATA_ON)
+        if changed or not self._described:
+            self._described = True
+            self._details, self._detail_at = deque(_DETAILS), now + _COMMAND_SPACING_S
+
+    def _settle(self, now: float, events: list[Event], *, wait: bool = True) -> None:
+        gate = self._gate
+        if self._learner.info:
+            gate.settle(self._learner.info, events, wait=wait)
+        self._stream.data_size = self._datagrams.data_size = gate.size
+        self._decide_at = now + self._allow(self._timeouts.reply_s) if gate.undecided else math.inf
+        self._attempt, self._attempt_at = 0, math.inf
+        if gate.doubt is Doubt.SIZE and not gate.undecided:
+            sizes = f"data frames have {len(gate.held[-1].frame)} bytes where the configuration needs {gate.size}"
+            self._report("size", f"{sizes}; they are kept back until the source sends one that fits", now, events)
+            self._attempt_at = now + self._timeouts.probe_s
+
+    def _try_next(self, now: float, events: list[Event]) -> None:
+        """Take the next step in asking for the configuration."""
+        if self._gate.doubt is None:  # a stray frame raised it
+            self._attempt, self._attempt_at = 0, math.inf
+            if not self._data_on:
+                self._send(Command.DATA_ON)
+        elif self._attempt < len(_ATTEMPTS) and not self._spontaneous:
+            command = _ATTEMPTS[self._attempt]
+            self._send(command)
+            self._attempt += 1
+            self._attempt_at = now + (_COMMAND_SPACING_S if command == Command.DATA_OFF else self._timeouts.reply_s)
+        else:
+            self._report("unanswered", self._describe_no_answer(), now, events)
+            self._gate.holds_on_edges = False
+            self._settle(now, events)
+            self._send(Command.DATA_ON)  # some sources push their configuration once data is on
+            if self._gate.doubt:
+                self._attempt_at = now + self._timeouts.silence_s
+
+    def _describe_no_answer(self) -> str:
+        if self._spontaneous and not self.heard:
+            return "nothing has arrived yet; check that the source sends to this address and port"
+        if not self.heard:
+            return f"the source does not answer; check that its IDCODE is {self._idcode}, as devices ignore any other"
+        if self._learner.info and self._gate.doubt is not Doubt.SIZE:
+            return "the source does not send its configuration; going on with the one already known"
+        return "the source sends no configuration for its data; have it send CFG-2, or take one from TCP or a file"
+
+    def _describe_silence(self, seconds: float) -> str:
+        if self.heard:
+            return f"no data for {seconds:.0f} s"
+        return f"no answer for {seconds:.0f} s; check that the stream's IDCODE is {self._idcode}"
+
+    def _allow(self, seconds: float) -> float:
+        rate = self._gate.info.config.data_rate if self._gate.info else 1
+        return max(seconds, -rate * _SILENT_PERIODS)
+
+    def _probe_at(self) -> float:
+        if not self._data_on or self._attempt or (self._reliable and not self._flowing):
+            return math.inf
+        at = max(self._data_at, self._probed_at) + self._allow(self._timeouts.probe_s)
+        return at if self._reliable else min(at, self._probed_at + _REFRESH_S)
+
+    def _give_up_at(self) -> float:
+        if self._spontaneous and not self._flowing:
+            return math.inf
+        return self._data_at + self._allow(self._timeouts.silence_s if self._flowing else self._timeouts.first_data_s)
+
+    def _plan(self) -> None:
+        self.wake_at = min(self._decide_at, self._attempt_at, self._detail_at, self._probe_at(), self._give_up_at())
+
+    def _send(self, command: Command) -> None:
+        if self._spontaneous or self._idcode is None:
+            return
+        if command in (Command.DATA_ON, Command.DATA_OFF):
+            self._data_on = command == Command.DATA_ON
+        self._commands.append(CommandFrame(idcode=self._idcode, soc=int(self._utc()), command=command).encode())
+
+    def _report(self, kind: str, message: str, now: float, events: list[Event]) -> None:
+        key = f"{kind} {self.heard}"
+        if now >= self._reported.get(key, -math.inf) + _REPEAT_PROBLEM_S:
+            self._reported[key] = now
+            events.append(Problem(message))
