@@ -139,7 +139,7 @@ class _Contents:
                 "idcode": idcode,
                 "nominal_hz": channels.nominal_hz,
                 "stat": dict(zip(_STAT_NAMES, self._stat[:, pmu].tolist(), strict=True)),
-                "channels": [self._channel(column) for column in np.flatnonzero(listed & (channels.pmu == pmu))],
+                "channels": [self._channel(int(at)) for at in np.flatnonzero(listed & (channels.pmu == pmu))],
                 "analogs": [str(extra.name) for extra in catalog.extras if extra.pmu == pmu and not extra.word],
                 "digital_words": sum(extra.pmu == pmu and bool(extra.word) for extra in catalog.extras),
             }
@@ -190,7 +190,8 @@ class _Decoded:
 
     def report(self) -> Report:
         self._decode()
-        report, config = self._contents.report() | self._counts, self._stream.config
+        report: Report = self._contents.report() | self._counts
+        config = self._stream.config
         for row, pmu in zip(report["pmus"], config.pmus, strict=True):
             row |= {"nominal_hz": pmu.nominal_hz, "format": _format(pmu)}
         report |= {"frames": self.frames, "frame_bytes": config.data_frame_size, "time_base": config.time_base}

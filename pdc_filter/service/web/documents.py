@@ -6,11 +6,9 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
 
-import numpy as np
-
 from pdc_filter.conditioning.notices import Detection, Gap, Remark
 from pdc_filter.service.monitor import LATENCY_BOUNDS_S, ServiceStatus
-from pdc_filter.service.web.health import WINDOW_S, Health, State, is_delivering
+from pdc_filter.service.web.health import WINDOW_S, Health, Second, State, is_delivering
 from pdc_filter.service.web.numbers import listed, rounded
 from pdc_filter.service.web.recorder import Recorder
 
@@ -62,7 +60,7 @@ def status_document(status: ServiceStatus, health: Health) -> Document:
 
 def overview_document(status: ServiceStatus, health: Health, recorder: Recorder) -> Document:
     tallies = [tally for output in status.engine.outputs.values() for tally in output.tallies.values()]
-    times, estimated, missing, suspects, events = np.array(health.timeline, float).reshape(-1, 5).T
+    seconds = zip(*health.timeline, strict=True) if health.timeline else [()] * len(Second._fields)
     return {
         **_summary(status, health),
         "time_s": time.time(),
@@ -72,13 +70,9 @@ def overview_document(status: ServiceStatus, health: Health, recorder: Recorder)
         "estimated": sum(tally.estimated for tally in tallies),
         "given_up": sum(tally.given_up for tally in tallies),
         "latency_p99_s": _latency_bound_s(status, 0.99),
-        "second_time_s": listed(times, 1),
-        "second_estimated": listed(estimated, 6),
-        "second_missing": listed(missing, 6),
-        "second_suspects": suspects.astype(int).tolist(),
-        "second_events": events.astype(int).tolist(),
+        **{f"second_{name}": column for name, column in zip(Second._fields, seconds, strict=True)},
         "pmus": _pmus(health),
-        "strips": _strips(health),
+        "strips": health.strips(),
         "log": (
             {"kind": kind, "noticed_s": noticed_s} | _entry(notice, status, health)
             for kind, entries in recorder.log.items()
@@ -132,10 +126,6 @@ def _pmus(health: Health) -> Iterator[Document]:
             "availability_out_percent": usable_out,
             "prediction_error_percent": error,
         }
-
-
-def _strips(health: Health) -> Iterator[str]:
-    yield from health.strips()
 
 
 def _latency_bound_s(status: ServiceStatus, share: float) -> float | None:

@@ -10,6 +10,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdc_filter.conditioning.notices import Detection
 from pdc_filter.conditioning.status import OutputStatus, SourceStatus, Status
@@ -77,6 +78,8 @@ class Health:
         self._waiting: Mask = np.zeros(0, bool)
         self._counts: dict[str, Ints] = {}  # by output: slots, estimated and given up, as last sampled
         self._bins: Floats = np.zeros((_BINS, 4, 0))
+        self._totals: Floats = np.zeros((4, 0))
+        self._marks: NDArray[np.uint8] = np.zeros((_BINS, 0), np.uint8)  # each bin as a character of a strip
         self._samples_since: Floats = np.zeros((4, 0))  # since each kind of amount was last above zero
         self._samples = 0
 
@@ -104,6 +107,7 @@ class Health:
                 amounts[_SUSPECT, self.rows_of(detection)] = 1
             yield
         self._add(amounts, time_s, len(causes) - causes.count(Cause.EVENT), causes.count(Cause.EVENT))
+        yield
         self.error_percent = np.concatenate([np.zeros(0), *map(self._errors, sources)])
 
     def rows_of(self, detection: Detection) -> list[int]:
@@ -117,19 +121,16 @@ class Health:
 
     def availability(self) -> tuple[Floats, Floats]:
         """Percent of data usable before and after the filter: (2, pmus), then (2,) over all. NaN where none was due."""
-        totals = self._bins.sum(0)
-        overall = totals.sum(1)
+        totals, overall = self._totals, self._totals.sum(1)
         with np.errstate(invalid="ignore"):
-            return 100 - 100 * totals[_DAMAGED:_SUSPECT] / totals[_DUE], 100 - 100 * overall[1:3] / overall[_DUE]
+            each, whole = (100 - 100 * part[_DAMAGED:_SUSPECT] / part[_DUE] for part in (totals, overall))
+        return each, whole
 
-    def strips(self) -> list[str]:
+    def strips(self) -> Iterator[str]:
         """Per PMU, the `State` of each bin as a digit, oldest first; a dot where nothing was due."""
-        due, damaged, missing, suspect = self._bins.transpose(1, 2, 0)
-        tests = [due == 0, missing >= due, missing > 0, suspect > 0, damaged > 0]
-        marks = [ord("."), *(ord(str(int(s))) for s in (State.DOWN, State.GAPS, State.SUSPECT, State.REPAIRED))]
         oldest = (self._samples - 1) // BIN_S + 1
-        text = np.roll(np.select(tests, marks, ord("0")).astype(np.uint8), -oldest, 1).tobytes().decode()
-        return [text[at : at + _BINS] for at in range(0, len(text), _BINS)]
+        text = np.roll(self._marks, -oldest, 0).T.tobytes().decode()
+        return (text[at : at + _BINS] for at in range(0, len(text), _BINS))
 
     def _advance(self, output: OutputStatus) -> Floats:
         """(3, pmus) seconds due, damaged and missing at this output since the last sample."""
@@ -153,10 +154,12 @@ class Health:
         if not within:
             self._bins[number % _BINS] = 0
         self._bins[number % _BINS] += amounts
+        self._marks[number % _BINS], self._totals = _marks(self._bins[number % _BINS]), self._bins.sum(0)
         self._samples += 1
         self._samples_since = np.where(amounts > 0, 0, self._samples_since + 1)
         due, damaged, missing, _ = amounts.sum(1).tolist()
-        self.timeline.append(Second(time_s, (damaged - missing) / (due or 1), missing / (due or 1), suspects, events))
+        estimated, missing = (round(part / (due or 1), 6) for part in (damaged - missing, missing))
+        self.timeline.append(Second(round(time_s, 1), estimated, missing, suspects, events))
 
     def _errors(self, source: SourceStatus) -> Floats:
         rows = self._rows[source.name]
@@ -179,6 +182,7 @@ class Health:
         old_rows = {pmu: row for row, pmu in enumerate(self.pmus)}
         old = np.array([old_rows.get(pmu, -1) for pmu in pmus], np.int64)
         self._bins, self._samples_since = _carried(self._bins, old, 0), _carried(self._samples_since, old, np.inf)
+        self._marks, self._totals = _carried(self._marks, old, ord(".")).astype(np.uint8), self._bins.sum(0)
         self._counts = {name: _carried(counts, old, 0).astype(np.int64) for name, counts in self._counts.items()}
         self._sizes = np.array([span.stop - span.start for span in rows.values()], np.int64)
         self._rate, self._down = np.repeat(rates, self._sizes), np.zeros(len(pmus), bool)
@@ -186,6 +190,13 @@ class Health:
         self.pmus, self._rows, self.error_percent = pmus, rows, np.full(len(pmus), np.nan)
 
 
-def _carried(array: Floats | Ints, old_rows: Ints, fill: float) -> Floats:
+def _marks(amounts: Floats) -> Ints:
+    due, damaged, missing, suspect = amounts
+    tests = [missing >= due, missing > 0, suspect > 0, damaged > 0]
+    states = np.select(tests, [State.DOWN, State.GAPS, State.SUSPECT, State.REPAIRED], State.HEALTHY)
+    return np.where(due > 0, ord("0") + states, ord("."))
+
+
+def _carried(array: NDArray[np.number], old_rows: Ints, fill: float) -> Floats:
     """The array in a new order of PMUs, with `fill` where the old row is -1."""
     return np.concatenate([array, np.full((*array.shape[:-1], 1), fill)], -1, dtype=np.float64)[..., old_rows]

@@ -12,11 +12,16 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_SLICE_S = 0.0003  # a frame that arrives during a slice waits for the rest of it, and for one more
-_ITEMS_PER_PIECE = 32  # about a slice's worth of rows
-_NUMBERS_PER_PIECE = 400
+_SLICE_S = 0.0002  # a frame that arrives during a slice waits for the rest of it
+_ITEMS_PER_PIECE = 16  # about a slice's worth of rows
+_NUMBERS_PER_PIECE = 200
 _MAX_ANSWERS = 64
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
+
+
+async def give_way() -> None:
+    """Let waiting frames go first. A timer runs after the loop's reads, where `sleep(0)` would resume before them."""
+    await asyncio.sleep(1e-9)
 
 
 async def paced(steps: Iterable[T]) -> list[T]:
@@ -25,13 +30,13 @@ async def paced(steps: Iterable[T]) -> list[T]:
     for result in steps:
         results.append(result)
         if time.perf_counter() > until:
-            await asyncio.sleep(0)
+            await give_way()
             until = time.perf_counter() + _SLICE_S
     return results
 
 
 async def paced_json(document: Mapping[str, Any]) -> bytes:
-    """Encode a document whose long lists, or generators of rows, are at its top level."""
+    """Encode a document whose long parts are at its top level: lists of numbers, and generators of rows."""
     return "".join(await paced(_pieces(document))).encode()
 
 
@@ -41,7 +46,7 @@ def _pieces(document: Mapping[str, Any]) -> Iterable[str]:
         if isinstance(value, str | dict) or not isinstance(value, Iterable):
             yield _encode(value)
             continue
-        is_numbers = isinstance(value, list) and not (value and isinstance(value[0], dict))
+        is_numbers = isinstance(value, list | tuple)
         items, opening = iter(value), "["
         while piece := list(islice(items, _NUMBERS_PER_PIECE if is_numbers else _ITEMS_PER_PIECE)):
             yield opening + _encode(piece)[1:-1]

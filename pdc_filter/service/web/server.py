@@ -17,7 +17,7 @@ from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.monitor import ServiceStatus
 from pdc_filter.service.web import documents, guards, metrics
 from pdc_filter.service.web.health import Health
-from pdc_filter.service.web.pacing import Answers, paced, paced_json
+from pdc_filter.service.web.pacing import Answers, give_way, paced, paced_json
 from pdc_filter.service.web.recorder import Recorder
 from pdc_filter.service.web.trace import Tracer
 
@@ -96,7 +96,7 @@ class WebServer:
     async def _status(self, max_age_s: float) -> ServiceStatus:
         if self._latest is None or time.monotonic() - self._latest[0] >= max_age_s:
             self._latest = time.monotonic(), self._read_status()
-            await asyncio.sleep(0)  # with hundreds of sources, that was a slice
+            await give_way()  # with hundreds of sources, that was a slice
         return self._latest[1]
 
     def _application(self) -> web.Application:

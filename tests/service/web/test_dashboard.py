@@ -138,9 +138,9 @@ def test_five_hundred_pmus_can_be_searched_and_come_worst_first(served, tab):
     assert names.count() == 40
     tab.click("#more")
     expect(names).to_have_count(120)
-    tab.get_by_role("button", name="1 repaired", exact=True).click()
+    tab.get_by_role("button", name="Repaired 1", exact=True).click()
     expect(names).to_have_text(["Station 300"])
-    tab.get_by_role("button", name="1 repaired", exact=True).click()
+    tab.get_by_role("button", name="Repaired 1", exact=True).click()
     tab.fill("#search", "STATION 123 124")
     expect(names).to_have_text(["Station 123"])
     tab.locator("#map i").nth(250).click()

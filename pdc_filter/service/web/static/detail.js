@@ -1,6 +1,6 @@
 // The chosen PMU: its controls, and three live plots.
 
-import { byId, fetchJson, put } from "./dom.js";
+import { byId, fetchJson, put, putWithTitle } from "./dom.js";
 import { pmuName, utc } from "./format.js";
 import { drawPlot, LEFT } from "./plot.js";
 import { QUANTITIES, Series, unwrap, wrap } from "./series.js";
@@ -33,8 +33,8 @@ export class Detail {
     const error = pmu?.prediction_error_percent ?? null;
     const facts = [pmu?.idcode != null && `IDCODE ${pmu.idcode}`, error !== null && `prediction error ${error.toFixed(3)}%`];
     this.#pmu = pmu;
-    put(byId("station"), pmu ? pmuName(pmu) : "No PMU yet");
-    put(byId("about"), (byId("about").title = [...facts, pmu?.source].filter(Boolean).join(" · ")));
+    putWithTitle(byId("station"), pmu ? pmuName(pmu) : "No PMU yet");
+    putWithTitle(byId("about"), [...facts, pmu?.source].filter(Boolean).join(" · "));
     if (!changed) return;
     this.#listPhasors([]);
     this.#restart();
@@ -45,10 +45,13 @@ export class Detail {
     if ((this.#pmu?.block ?? null) === null || this.#paused) return;
     const { source, block } = this.#pmu;
     const query = new URLSearchParams({ source, block, phasor: byId("phasor").value || 0, cursor: series.cursor });
+    if (series.isAsking) return;
+    series.isAsking = true;
     const trace = await fetchJson(`dashboard/trace?${query}`).catch((error) => {
       if (error.status === NOT_FOUND && series === this.#series) this.#listPhasors([]);
       series.cursor = "0-0"; // the filter may have restarted
     });
+    series.isAsking = false;
     if (!trace || series !== this.#series || this.#paused) return;
     if (JSON.stringify(trace.phasors) !== JSON.stringify(this.#phasors)) this.#listPhasors(trace.phasors);
     series.add(trace);
@@ -59,6 +62,7 @@ export class Detail {
     this.#series = new Series();
     this.#pause(false);
     this.#draw();
+    this.refresh();
   }
 
   #pause(paused) {

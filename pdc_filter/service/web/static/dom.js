@@ -15,6 +15,12 @@ export function put(node, text, className = node.className) {
   if (node.className !== className) node.className = className;
 }
 
+/** For text that may be cut short: pointing at it shows the whole. */
+export function putWithTitle(node, text) {
+  if (node.title !== text) node.title = text;
+  put(node, text);
+}
+
 /** Give `parent` exactly `count` children, keeping those it has. */
 export function resize(parent, count, make) {
   while (parent.children.length > count) parent.lastChild.remove();

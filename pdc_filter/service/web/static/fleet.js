@@ -1,6 +1,6 @@
 // Every PMU as a tile in a fixed place, and as a row in a list that puts the worst first.
 
-import { byId, colour, element, put, resize } from "./dom.js";
+import { byId, colour, element, put, putWithTitle, resize } from "./dom.js";
 import { count, percent, pmuKey, pmuName } from "./format.js";
 
 const PAGE_ROWS = 40;
@@ -71,8 +71,11 @@ export class Fleet {
 
   #sort() {
     const words = byId("search").value.toLowerCase().split(/\s+/);
-    const matches = (pmu) => words.every((word) => `${pmu.station} ${pmu.idcode ?? ""} ${pmu.source}`.toLowerCase().includes(word));
-    this.#listed = this.#pmus.filter((pmu) => (!this.#state || pmu.state === this.#state) && matches(pmu)).sort(worstFirst);
+    const matches = (pmu) => {
+      const text = `${pmu.station} ${pmu.idcode ?? ""} ${pmu.source}`.toLowerCase();
+      return (!this.#state || pmu.state === this.#state) && words.every((word) => text.includes(word));
+    };
+    this.#listed = this.#pmus.filter(matches).sort(worstFirst);
   }
 
   #map() {
@@ -89,7 +92,7 @@ export class Fleet {
   #list() {
     STATES.forEach(([name, word], k) => {
       const [button, number] = [byId("states").children[k], this.#pmus.filter((pmu) => pmu.state === name).length];
-      put(button, `${number} ${word.toLowerCase()}`);
+      put(button, `${word} ${count(number)}`);
       button.hidden = !number && name !== "healthy" && name !== this.#state;
       button.setAttribute("aria-pressed", name === this.#state);
     });
@@ -111,7 +114,7 @@ function makeRow(onclick) {
 function fillRow(row, pmu, isChosen) {
   const [name, state, strip, before, after] = row.children;
   put(row, null, isChosen ? "row chosen" : "row");
-  put(name.firstChild, pmuName(pmu));
+  putWithTitle(name.firstChild, pmuName(pmu));
   put(name.lastChild, `${pmu.idcode ?? ""}`);
   put(state, STATES[RANK[pmu.state]][1], `dot ${pmu.state}`);
   put(before, percent(pmu.availability_in_percent));

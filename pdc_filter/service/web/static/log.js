@@ -1,4 +1,4 @@
-import { byId, element, put, resize } from "./dom.js";
+import { byId, element, put, putWithTitle, resize } from "./dom.js";
 import { count, utc } from "./format.js";
 
 const MAX_ROWS = 60;
@@ -46,8 +46,8 @@ export class Log {
       const [time, kindCell, textCell] = rows[k].children;
       put(time, utc(entry.time_s ?? entry.noticed_s, 3));
       put(kindCell, label, `dot ${mark}`);
-      put(textCell, text);
-      Object.assign(rows[k], { title: text, disabled: (entry.row ?? null) === null, onclick: () => this.#onChoice(entry.row) });
+      putWithTitle(textCell, text);
+      Object.assign(rows[k], { disabled: (entry.row ?? null) === null, onclick: () => this.#onChoice(entry.row) });
     });
   }
 }

@@ -1,12 +1,12 @@
 import { Detail } from "./detail.js";
-import { byId, fetchJson, put, repeat } from "./dom.js";
+import { byId, fetchJson, put, putWithTitle, repeat } from "./dom.js";
 import { Fleet } from "./fleet.js";
 import { count, duration, percent, utc } from "./format.js";
 import { Log } from "./log.js";
 import { Timeline } from "./timeline.js";
 
 const OVERVIEW_MS = 1000;
-const TRACE_MS = 250;
+const TRACE_MS = 500;
 const STATE_WORDS = { ok: "Running", degraded: "Degraded", down: "No data" };
 
 const detail = new Detail();
@@ -19,7 +19,7 @@ function showFigures(overview) {
   const { pmus, availability_in_percent: before, availability_out_percent: after, latency_p99_s: latency } = overview;
   const delivering = pmus.filter((pmu) => pmu.state !== "down" && pmu.state !== "waiting").length;
   put(byId("state"), STATE_WORDS[overview.state], `pill ${overview.state}`);
-  put(byId("problems"), (byId("problems").title = overview.problems.join("; ")));
+  putWithTitle(byId("problems"), overview.problems.join("; "));
   put(byId("clock"), `${utc(overview.time_s)} UTC · up ${duration(overview.uptime_s)}`);
   put(byId("delivering"), `${count(delivering)} of ${count(pmus.length)}`, delivering < pmus.length ? "down" : "");
   put(byId("sources"), `from ${count(overview.sources, "source")}`);

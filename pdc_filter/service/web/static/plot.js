@@ -37,7 +37,7 @@ function* runs(length, test) {
 }
 
 function drawValueAxis(pen, width, [low, high], y, tall, label) {
-  const step = niceStep((high - low) / Math.max(2, tall / 30));
+  const step = niceStep((high - low) / Math.max(2, tall / 22));
   const decimals = Math.max(0, -Math.floor(Math.log10(step)));
   pen.textAlign = "right";
   for (let tick = Math.ceil(low / step); tick * step <= high; tick++) {
@@ -73,7 +73,7 @@ function drawMeasured(pen, { measured }, x, y) {
 function drawEstimates(pen, { measured, estimate, bound }, x, y) {
   const [band, line, dots] = [new Path2D(), new Path2D(), new Path2D()];
   const half = Math.max(1.5, (x(1) - x(0)) / 2);
-  const radius = Math.min(2.6, half + 0.3);
+  const radius = Math.min(2.2, half);
   for (const [first, last] of runs(estimate.length, (k) => !Number.isNaN(estimate[k]))) {
     const edge = (k, side, shift = 0) => [x(k) + shift, y(estimate[k] + side * (bound[k] || 0))];
     band.moveTo(...edge(first, 1, -half));
@@ -85,8 +85,7 @@ function drawEstimates(pen, { measured, estimate, bound }, x, y) {
     line.moveTo(...(Number.isFinite(measured[first - 1]) ? [x(first - 1), y(measured[first - 1])] : edge(first, 0)));
     for (let k = first; k <= last; k++) {
       line.lineTo(...edge(k, 0));
-      dots.moveTo(...edge(k, 0, radius));
-      dots.arc(...edge(k, 0), radius, 0, 2 * Math.PI);
+      dots.rect(x(k) - radius, y(estimate[k]) - radius, 2 * radius, 2 * radius);
     }
     if (Number.isFinite(measured[last + 1])) line.lineTo(x(last + 1), y(measured[last + 1]));
   }

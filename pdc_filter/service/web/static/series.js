@@ -8,6 +8,7 @@ export const wrap = (degrees) => degrees - 360 * Math.round(degrees / 360);
 
 export class Series {
   cursor = "0-0";
+  isAsking = false;
   rate = 1;
   edge = null;
   #measured = new Map();

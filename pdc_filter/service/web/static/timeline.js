@@ -8,8 +8,8 @@ const AXIS = 16;
 const share = (value) => 1 + Math.log10(value) / 4;
 const tally = (value) => 0.6 + Math.log10(value) / 4;
 const LANES = [
-  ["Estimated", "second_estimated", "repaired", share],
-  ["Left missing", "second_missing", "down", share],
+  ["Gaps, filled", "second_estimated", "repaired", share],
+  ["Gaps, unfilled", "second_missing", "down", share],
   ["Suspect data", "second_suspects", "suspect", tally],
   ["Grid events", "second_events", "event", () => 1],
 ];
