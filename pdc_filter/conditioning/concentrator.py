@@ -26,6 +26,7 @@ class Concentrator(Output):
         self._refused: set[Tap] = set()  # configurations that the layout cannot take
         self._stale = True
         self._cursor: int | None = None  # the next slot to leave
+        self._forced_upto = -math.inf  # slots up to this one leave without waiting
         self._reference = 0.0
         self._ready = 0  # how many of the active members are ready for the cursor's slot
         self._resumed_at: float | None = None  # when data came after none; None while there is none
@@ -49,11 +50,14 @@ class Concentrator(Output):
     def _arrived(self, member: Member, index: int, now: float) -> None:
         layout, source = self._layout, member.source
         if layout is None or self._cursor is None or member not in self._active:
+            member.expect(index)
             self.pump(now)
             return
         slot = self._slot_of(member, index)
-        if slot < self._cursor:
-            if slot == int(slot):
+        if slot.is_integer() and slot >= self._cursor:
+            member.expect(index)
+        elif slot < self._cursor:
+            if slot.is_integer():
                 member.late(index, lambda _: self._resend(int(slot)))
             self._ready = 0  # it may have been given up for dead
         overflow = slot - source.horizon / layout.sections[source.name].stride
@@ -62,12 +66,12 @@ class Concentrator(Output):
             self._run(now, forced_upto=overflow)
 
     def _run(self, now: float, forced_upto: float) -> None:
-        self.deadline = NEVER
+        self.deadline, self._forced_upto = NEVER, forced_upto
         if self._stale and not self._lay_out(now):
             return
         while self._layout is not None and self._find_slot(now):
             assert self._cursor is not None
-            if self._cursor > forced_upto and not self._all_ready(self._cursor, now):
+            if self._cursor > self._forced_upto and not self._all_ready(self._cursor, now):
                 break
             self._follow_configurations(self._cursor, now)
             self._emit()
@@ -112,6 +116,7 @@ class Concentrator(Output):
             member.offsets = layout.sections[member.source.name].offsets
         self._active = [member for member in taps if layout.sections[member.source.name].size]
         if old is not None and self._cursor is not None and old.schedule.rate != layout.schedule.rate:
+            self._forced_upto = -math.inf
             self._cursor = math.floor((self._cursor - 1) * layout.schedule.rate / old.schedule.rate + 1e-3) + 1
         if old is None or old.frame.config != layout.frame.config:
             self._sink.send_config(self.plan.name, layout.frame)
@@ -175,7 +180,7 @@ class Concentrator(Output):
         index = member.source.next_stored(member.last_received + 1)
         while index is not None:
             slot = self._slot_of(member, index)
-            if slot == int(slot) and (self._cursor is None or slot >= self._cursor):
+            if slot.is_integer() and (self._cursor is None or slot >= self._cursor):
                 return int(slot)
             if self._cursor is not None and slot < self._cursor:
                 member.last_received = index
@@ -222,8 +227,8 @@ class Concentrator(Output):
         if chosen == self._reference and all(skew != chosen for skew, _ in votes) and self._all_jumped(shares):
             chosen = majority(votes)
         if chosen is not None and chosen != self._reference:
-            self._cursor += round((self._reference - chosen) * self._layout.schedule.rate)
-            self._reference = chosen
+            moved = round((self._reference - chosen) * self._layout.schedule.rate)
+            self._cursor, self._forced_upto, self._reference = self._cursor + moved, self._forced_upto + moved, chosen
 
     def _all_jumped(self, shares: list[Share]) -> bool:
         """No source, live or silent, is left on the reference."""
@@ -236,7 +241,7 @@ class Concentrator(Output):
         for member in self._active:
             source, position = member.source, self._position(member, slot)
             index, epoch, inside = source.locate(position) if source.epochs else (0, None, False)
-            if epoch and inside and (member.tap is source.taps[-1] or source.tap_at(index) is member.tap):
+            if epoch and inside and source.tap_at(index) is member.tap:
                 shares.append(member.share(index, epoch))
             else:
                 shares.append(Share(member, index, position, None, None))
@@ -252,6 +257,9 @@ class Concentrator(Output):
             self._send(frame)
         for share in shares:
             share.member.passed(share, frame)
+            for index in share.member.overtaken(share):
+                if self._slot_of(share.member, index).is_integer():
+                    share.member.late(index, None)
 
     def _resend(self, slot: int) -> None:
         """Send an old slot again, with all that has come for it since."""

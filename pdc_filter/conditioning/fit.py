@@ -24,8 +24,12 @@ class Fit:
         self._misfits, self._regular = 0.0, 0
         self.broken, self.step_slots = False, 1.0
 
-    def judge(self, slot: int, offset: float, fracsec: int, raw: bytes) -> bool:
-        """Take the next frame, located by `Schedule.locate`. Returns whether its step fits."""
+    def judge(self, slot: int, offset: float, fracsec: int, raw: bytes, collides: bool) -> bool:
+        """Take the next frame, located by `Schedule.locate`. Returns whether its step fits.
+
+        A frame that is a little later than the last and yet `collides` with its slot breaks the fit at once,
+        since it could not otherwise be sent.
+        """
         last, self._last = self._last, (slot, offset, raw)
         if last is None or raw == last[2]:
             return True
@@ -34,6 +38,8 @@ class Fit:
         error = abs(step - whole)
         fits = whole != 0 and (error <= self._tolerance or self._is_rounded_to_ms(fracsec, error))
         self._misfits = self._misfits * _FORGIVENESS if fits else min(_MISFITS, self._misfits + 1)
+        if collides and not fits and 0 < step < 1:
+            self._misfits = _MISFITS
         self._regular = self._regular + 1 if fits else 0
         self.broken = self._regular < self._recovery if self.broken else self._misfits >= _MISFITS
         return fits

@@ -11,6 +11,7 @@ NEVER = math.inf
 # long enough to hold a device's batch, and short enough that a lasting change is learnt in half a second.
 _WINDOW_S = 0.25
 _WINDOW_FRAMES = 3
+_FORGETTING = 0.01  # seconds per second by which the least delay ever seen is let rise; well above any clock drift
 
 
 class Link:
@@ -23,14 +24,18 @@ class Link:
         self.newest: int | None = None
         self.heard_at = -math.inf
         self._period_s = 1 / rate
-        self._origin = self._quickest = math.inf
+        self._origin = self._quickest = self._least = math.inf
         self._window_opened, self._window_frames = -math.inf, 0
 
     def relearn(self) -> None:
         """The source's clock has jumped, so the next frame sets the delay."""
-        self.newest, self._origin, self._quickest = None, math.inf, math.inf
+        self.newest = None
+        self._origin = self._quickest = self._least = math.inf
 
-    def heard(self, index: int, at: float) -> None:
+    def heard(self, index: int, at: float, max_gap_s: float) -> None:
+        """After a silence too long to fill, the delay is learnt afresh: a backlog must not look overdue."""
+        if at - self.heard_at > max(max_gap_s, _WINDOW_S, _WINDOW_FRAMES * self._period_s):
+            self._origin = self._quickest = math.inf
         origin = at - index * self._period_s
         if self._window_frames >= _WINDOW_FRAMES and at - self._window_opened >= _WINDOW_S:
             self._origin, self._quickest = self._quickest, math.inf
@@ -40,12 +45,17 @@ class Link:
         self._window_frames += 1
         self._quickest = min(self._quickest, origin)
         self._origin = min(self._origin, origin)
+        self._least = min(origin, self._least + _FORGETTING * min(abs(at - self.heard_at), 1))
         self.heard_at = at
         if self.newest is None or index > self.newest:
             self.newest = index
 
     def expected_at(self, index: int) -> float:
         return self._origin + index * self._period_s
+
+    def early_by_s(self, index: int, at: float) -> float:
+        """How much quicker than any frame before this one seems to have travelled. A backlog does not fool it."""
+        return self._least + index * self._period_s - at
 
     def due_index(self, now: float) -> float:
         """The index that should be arriving now; minus infinity until a frame has come."""

@@ -1,5 +1,6 @@
 """One source as one output sees it: its share of each slot, repaired and counted."""
 
+import heapq
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -48,6 +49,7 @@ class Member:
         self._looks_ahead = plan.looks_ahead and not source.repair.causal
         self.first = source.timeline.newest + 1
         self.last_received = self.first - 1
+        self._expected: list[int] = []  # a heap
         self._gap: Gap | None = None
         self._repairer: Repairer | None = None
         self._idcodes: list[int] = []
@@ -135,11 +137,27 @@ class Member:
         tally.pmu_given_up += slots * self.blocks
         self._extend_gap(index, slots, slots, 0)
 
-    def late(self, index: int, send: Callable[[int], object]) -> None:
+    def expect(self, index: int) -> None:
+        """Note a frame that came in time, so that it is reported if it never leaves."""
+        heapq.heappush(self._expected, index)
+        while self._expected and self._expected[0] not in self.source.readings:
+            heapq.heappop(self._expected)
+
+    def overtaken(self, share: Share) -> list[int]:
+        """The expected frames that this share has left behind, as when two epochs are laid over each other."""
+        missed = []
+        while self._expected and self._expected[0] <= share.index:
+            index = heapq.heappop(self._expected)
+            if (index < share.index or share.reading is None) and index in self.source.readings:
+                missed.append(index)
+        return missed
+
+    def late(self, index: int, send: Callable[[int], object] | None) -> None:
+        """Count and report a frame whose slot has left, and `send` it if the output wants such frames."""
         self.tally.late += 1
-        tap, forward = self.source.tap_at(index), self._plan.forward_late
-        forward = forward and tap is self.tap
-        if forward:
+        tap = self.source.tap_at(index)
+        forward = send is not None and self._plan.forward_late and tap is self.tap
+        if send and forward:
             send(index)
         self._notify(Late(self._plan.name, self.source.name, self.source.readings[index].raw, tap.stream, forward))
 

@@ -143,6 +143,8 @@ class Source:
         return np.arange(len(tap.stream.channels)) if wanted is None else wanted.nonzero()[0]
 
     def tap_at(self, index: int) -> Tap:
+        if index >= self.taps[-1].first:
+            return self.taps[-1]
         return next((tap for tap in reversed(self.taps) if tap.first <= index), self.taps[0])
 
     def epoch_at(self, index: int) -> Epoch:
@@ -207,7 +209,7 @@ class Source:
 
     def accept(self, index: int, arrival: Arrival) -> None:
         link, at = arrival.link, arrival.at
-        link.heard(index, at)
+        link.heard(index, at, self.repair.max_gap_s)
         self.heard_at = max(self.heard_at, at)
         tap = self.taps[-1]
         if index < tap.first:

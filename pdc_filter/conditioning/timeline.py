@@ -92,6 +92,7 @@ class Timeline:
         self._listener, self._timed, self._every_hole = listener, timed, every_hole
         self.epoch: Epoch | None = None
         self.newest = -1
+        self._floor = 0  # the first index that is numbered as the newest is
         self._ahead: list[Arrival] = []
         self._behind: list[Arrival] = []
         self._newest_at, self._pace = 0.0, 1.0  # the pace is arrival time over stream time
@@ -124,7 +125,8 @@ class Timeline:
         if not leads:
             self._follow(arrival)
             return
-        arrival.fits = self._fit.judge(arrival.slot, arrival.residue, fracsec, arrival.raw)
+        collides = self.epoch is not None and self._index(arrival) == self.newest
+        arrival.fits = self._fit.judge(arrival.slot, arrival.residue, fracsec, arrival.raw, collides)
         epoch, loose = self.epoch, self._fit.broken or self._unscheduled
         if epoch is None or loose != epoch.loose:
             self._change_mode(arrival, loose)
@@ -132,12 +134,12 @@ class Timeline:
             self._advance(self.newest + 1, arrival)
         else:
             if quality & ~self._quality & _OCCURRED:
-                epoch = self._leap(arrival, quality, epoch)
+                self._leap(arrival, quality)
             index = self._index(arrival)
             if index == self.newest + 1 and not self._ahead and not self._behind:
                 self._advance(index, arrival)
             elif index <= self.newest or self._completes_step_back(arrival):
-                self._step_back(index, arrival, epoch)
+                self._step_back(index, arrival)
             else:
                 self._step_forward(arrival)
         self._quality = quality
@@ -175,6 +177,8 @@ class Timeline:
         self._listener.accept(index, arrival)
 
     def _begin(self, turn: Turn, first: int, index: int, arrival: Arrival, loose: bool = False) -> None:
+        if self.epoch is None or self.epoch.offset != index - arrival.slot:
+            self._floor = first
         self.epoch = Epoch(first, index - arrival.slot, arrival.residue, time_of(arrival.raw)[2], loose)
         self._realign = False
         self._listener.begin(self.epoch, turn, index, arrival.at)
@@ -201,30 +205,28 @@ class Timeline:
         for later in rest:
             self._advance(self.newest + 1, later)
 
-    def _leap(self, arrival: Arrival, quality: int, epoch: Epoch) -> Epoch:
+    def _leap(self, arrival: Arrival, quality: int) -> None:
         """An added second repeats a SOC and a deleted one skips a SOC. Either way, the indices run on."""
         step = self._index(arrival) - self.newest
         change = -self._second if quality & _DELETED else self._second
         if self.schedule.data_rate < 0 or not 0 < step + change <= self._second:
-            return epoch
+            return
         index = self._index(arrival) + change
         self.settle()
         first = max(self.newest + 1, index - arrival.slot % self._second)
         self._begin(Turn.LEAP, first, index, arrival)
-        assert self.epoch is not None
-        return self.epoch
 
     def _follow(self, arrival: Arrival) -> None:
         if self.epoch is None or self.epoch.loose:
             return
         index = self._index(arrival)
-        if self._in_reach(index, self.epoch):
+        if self._in_reach(index):
             self._listener.accept(index, arrival)
         elif index > self.newest and self._is_due(index, arrival.link, arrival.at):
             self._step_forward(arrival)
 
-    def _in_reach(self, index: int, epoch: Epoch) -> bool:
-        return max(epoch.first, self.newest - self._listener.horizon) <= index <= self.newest
+    def _in_reach(self, index: int) -> bool:
+        return max(self._floor, self.newest - self._listener.horizon) <= index <= self.newest
 
     def _is_due(self, index: int, link: Link, now: float) -> bool:
         return index == self.newest + 1 or (self._timed and index <= link.due_index(now) + _EARLY_SLOTS)
@@ -273,7 +275,7 @@ class Timeline:
         """A source that runs in real time has skipped far more time than has passed."""
         if self._every_hole or not self._timed or self._pace < 0.5 or hole <= max(self._listener.max_gap, self._near):
             return False
-        return arrival.at - self._newest_at < 0.25 * hole / self.schedule.rate
+        return arrival.link.early_by_s(self.newest + hole + 1, arrival.at) > 0.75 * hole / self.schedule.rate
 
     def _completes_step_back(self, arrival: Arrival) -> bool:
         """After a step back of two slots, the third frame is new to both schedules."""
@@ -282,13 +284,13 @@ class Timeline:
     def _collisions(self) -> int:
         return sum(self._listener.stored(self._index(held)) != held.raw for held in self._behind)
 
-    def _step_back(self, index: int, arrival: Arrival, epoch: Epoch) -> None:
+    def _step_back(self, index: int, arrival: Arrival) -> None:
         if any(held.raw == arrival.raw for held in self._behind):
             self._listener.reject(arrival, "")
             return
-        if self._behind and not 0 < abs(arrival.slot - self._behind[-1].slot) <= self._near:
+        if self._behind and abs(arrival.slot - self._behind[-1].slot) > self._near:
             self._dismiss_behind()
-        if self._in_reach(index, epoch) and self._listener.stored(index) is None and not self._collisions():
+        if self._in_reach(index) and self._listener.stored(index) is None and not self._collisions():
             self._listener.accept(index, arrival)
             return
         self._behind.append(arrival)
@@ -304,10 +306,9 @@ class Timeline:
     def _dismiss_behind(self) -> None:
         behind, self._behind = self._behind, []
         for held in behind:
-            assert self.epoch is not None
             index = self._index(held)
             stored = self._listener.stored(index)
-            if stored is None and self._in_reach(index, self.epoch):
+            if stored is None and self._in_reach(index):
                 self._listener.accept(index, held)
             else:
                 self._listener.reject(held, "" if stored == held.raw else "its timestamp is behind its neighbours")

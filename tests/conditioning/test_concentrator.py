@@ -1,0 +1,188 @@
+"""Several sources in one output."""
+
+import numpy as np
+import pytest
+
+from c37118 import Layout, TimeQuality
+from pdc_filter.conditioning.notices import Late, Remark, Substitution
+from tests.support.rig import BY_ARRIVAL, INVALID, MODIFIED, Device, Rig, output, source
+
+
+def rig_of(*devices, connect=None, **fields):
+    names = "abcdef"[: len(devices)]
+    rig = Rig([source(name) for name in names], [output(sources=names, **fields)])
+    rig.devices = dict(zip(names, devices, strict=True))
+    for name in connect or names:
+        rig.connect(rig.devices[name], name)
+    return rig
+
+
+def play(rig, seconds, **by_source):
+    """Each source sends on time. `by_source` has None for silence, or `Device.data` arguments and a delay."""
+    arrivals = []
+    for name, device in rig.devices.items():
+        if (fields := by_source.get(name, {})) is not None:
+            fields = dict(fields)
+            delay = fields.pop("delay", 0)
+            ticks = range(round(seconds[0] * device.rate), round(seconds[1] * device.rate))
+            arrivals += [(tick / device.rate + delay, name, device.data(tick, **fields)) for tick in ticks]
+    for at, name, raw in sorted(arrivals):
+        rig.receive(raw, at, name)
+
+
+def bodies(tick, *devices):
+    return b"".join(device.data(tick)[14:-2] for device in devices)
+
+
+def test_blocks_are_aligned_by_timestamp_across_time_bases():
+    a, b = Device(), Device(["V"], idcode=8, time_base=16_777_215)
+    rig = rig_of(a, b, idcode=9)
+    play(rig, (0, 3), b={"delay": 0.2})
+    (frame,) = rig.configs()
+    assert (frame.idcode, [pmu.idcode for pmu in frame.config.pmus]) == (9, [700, 701, 800])
+    assert {tick: raw[14:-2] for tick, raw in rig.by_tick().items()} == {t: bodies(t, a, b) for t in range(90)}
+    assert [at - tick / 30 for tick, at in rig.sent_at().items()] == pytest.approx([0.2] * 90)
+
+
+def test_a_source_that_is_down_for_a_day_holds_nobody_up_and_keeps_its_place():
+    a, b = Device(), Device(["V"], idcode=8)
+    rig = rig_of(a, b)
+    play(rig, (0, 3))
+    play(rig, (3, 8), b=None)
+    assert [rig.stat(tick) for tick in (90, 149, 150)] == [[0, 0, MODIFIED], [0, 0, MODIFIED], [0, 0, INVALID]]
+    assert rig.sent_at()[239] == 239 / 30
+    assert rig.ticks() == list(range(240))
+    play(rig, (86_400, 86_402), b=None)
+    play(rig, (86_402, 86_404))
+    assert rig.sent()[-1][14:-2] == bodies(86_404 * 30 - 1, a, b)
+    assert len(rig.configs()) == 1
+
+
+def test_start_up_waits_five_seconds_for_configurations_and_loses_nothing():
+    a, b = Device(), Device(["V"], idcode=8)
+    rig = rig_of(a, b, connect="a")
+    play(rig, (0, 7), b=None)
+    assert (rig.events["out"][0][0], rig.ticks()) == (5, list(range(210)))
+    rig.connect(b, "b")
+    play(rig, (7, 9))
+    assert [len(frame.config.pmus) for frame in rig.configs()] == [2, 3]
+    assert rig.ticks() == list(range(270))
+    assert rig.sent()[-1][14:-2] == bodies(269, a, b)
+
+
+def test_a_remembered_source_that_never_connects_is_absent_from_the_first_frame():
+    a, b = Device(), Device(["V"], idcode=8)
+    rig = rig_of(a, b, connect="a")
+    rig.engine.configure("b", b.frame, 0)
+    play(rig, (0, 1), b=None)
+    assert (rig.sent_at()[0], rig.stat(0)) == (0, [0, 0, INVALID])
+
+
+def test_a_choice_of_pmus():
+    a, b = Device(), Device(idcode=8)
+    rig = rig_of(a, b, pmus=(701, 800, 801, 5))
+    play(rig, (0, 2))
+    play(rig, (2, 2.1), a={"stat": [INVALID, 0]}, b={"stat": [0, INVALID]})
+    assert rig.by_tick()[5][14:-2] == bodies(5, a, b)[a.config.pmus[0].block_size :]
+    assert rig.stat(60) == [0, 0, MODIFIED]
+    (repaired,) = rig.of(Substitution)[0].blocks()
+    assert (repaired.pmu, repaired.offset) == (801, 14 + 2 * a.config.pmus[0].block_size)
+    assert "[5]" in rig.of(Remark)[0].message
+
+
+def test_a_rate_that_divides_every_source():
+    a, b = Device(rate=60), Device(idcode=8, rate=50)
+    rig = rig_of(a, b, rate=10)
+    play(rig, (0, 3))
+    play(rig, (3, 3.2), a=None)
+    play(rig, (3.2, 4))
+    assert rig.ticks() == list(range(40))
+    assert rig.by_tick()[7][14:-2] == bodies(42, a) + bodies(35, b)
+    assert rig.stat(31) == [MODIFIED, MODIFIED, 0, 0]
+    assert not rig.of(Late)
+
+
+@pytest.mark.parametrize(
+    ("devices", "words"),
+    [
+        ((Device(rate=60), Device(idcode=8, rate=50)), "set its rate to 10"),
+        ((Device(["V" * 20] * 80), Device(["V" * 20] * 80, idcode=8)), "choose fewer PMUs"),
+    ],
+)
+def test_an_impossible_output_says_why(devices, words):
+    rig = rig_of(*devices)
+    play(rig, (0, 0.2))
+    assert not rig.events["out"]
+    assert words in rig.of(Remark)[0].message
+    assert words in rig.engine.status(rig.now).outputs["out"].problem
+
+
+@pytest.mark.parametrize("shift", [-(10**6), 870, 10**6])
+@pytest.mark.parametrize("wrong", "ac")
+def test_a_clock_that_is_far_off_is_placed_by_arrival(wrong, shift):
+    devices = [Device(["V"], idcode=k) for k in (1, 2, 3)]
+    rig = rig_of(*devices)
+    play(rig, (0, 4), **{wrong: {"shift": shift}})
+    assert rig.ticks() == list(range(120))
+    assert rig.stat(100) == [BY_ARRIVAL * (name == wrong) for name in "abc"]
+    assert "placed by arrival" in rig.of(Remark)[0].message
+    play(rig, (4, 6))
+    assert rig.ticks() == list(range(180))
+    assert rig.sent()[-1][14:-2] == bodies(179, *devices)
+
+
+def test_an_unsynchronised_source_has_no_vote():
+    rig = rig_of(Device(["V"]), Device(["V"], idcode=8))
+    play(rig, (0, 2), a={"shift": 900, "stat": 0x2000})
+    assert (rig.ticks(), rig.stat(50)) == (list(range(60)), [0x2000 | BY_ARRIVAL, 0])
+
+
+@pytest.mark.parametrize("shift", [-(10**5), -60, -20, 10**5])
+def test_one_clock_jumping_stalls_nothing(shift):
+    a, b = Device(["V"]), Device(["V"], idcode=8)
+    rig = rig_of(a, b)
+    play(rig, (0, 2))
+    play(rig, (2, 5), a={"shift": shift})
+    assert rig.ticks() == list(range(150))
+    assert max(at - tick / 30 for tick, at in rig.sent_at().items()) < 0.1
+    assert all(rig.by_tick()[t][16:-2] == bodies(t, a, b)[2:] for t in range(150))
+    assert rig.stat(60) == [BY_ARRIVAL, 0]
+
+
+@pytest.mark.parametrize("fields", [{"shift": 10**5}, {"shift": -30, "time_quality": TimeQuality.LEAP_OCCURRED}])
+def test_the_output_follows_when_every_clock_moves(fields):
+    a, b = Device(), Device(idcode=8)
+    rig = rig_of(a, b)
+    play(rig, (0, 2))
+    play(rig, (2, 4), a=fields, b=fields | {"delay": 0.05})
+    assert rig.ticks() == [*range(60), *range(60 + fields["shift"], 120 + fields["shift"])]
+    assert [raw[14:-2] for raw in rig.sent()] == [bodies(tick, a, b) for tick in range(120)]
+
+
+def test_a_late_source_can_have_its_slot_sent_again():
+    a, b = Device(), Device(idcode=8)
+    rig = rig_of(a, b, wait_ms=50, forward_late=True)
+    play(rig, (0, 2))
+    play(rig, (2, 2.2), b=None)
+    rig.receive(b.data(60), rig.now, "b")
+    assert rig.sent()[-1][14:-2] == bodies(60, a, b)
+    assert rig.ticks().count(60) == 2
+
+
+def test_separately_mirrored_sources_inform_each_other():
+    def error(with_neighbour):
+        a, b = Device(["V"]), Device(["V"] * 4, idcode=8)
+        rig = Rig([source("a"), source("b")], [output(), output("other", "b")]).connect(a).connect(b, "b")
+        wander = np.cumsum(np.cumsum(2e-4 * np.random.default_rng(1).standard_normal(900)))
+        errors = []
+        for tick, common in enumerate(wander):
+            flagged = tick > 600 and tick % 50 < 15
+            for name, device in [("b", b)] * with_neighbour + [("a", a)]:
+                values = device.truth(tick)
+                values[device.layout.angles] += common
+                rig.receive(device.data(tick, INVALID * (flagged and name == "a"), values=values), tick / 30, name)
+            if flagged:
+                errors.append(abs(np.exp(1j * (Layout(a.config).decode(rig.sent()[-1]).values[1] - values[1])) - 1))
+        return np.mean(errors)
+
+    assert error(with_neighbour=True) < error(with_neighbour=False) / 3
