@@ -43,7 +43,10 @@ class _Flow:
         self.searched += len(data)
         if self.searched > _SEARCH_BYTES:
             return bool(_FRAME_START.match(data))
-        self.promising = self.promising or bool(_FRAME_START.search(data))
+        if not self.promising and (match := _FRAME_START.search(data)):
+            self.promising = True
+            # A parser that has counted no frame keeps testing for other protocols, which takes milliseconds.
+            self.parser.frames += match.start() > 0
         return self.promising
 
     def leg(self, idcode: int, arrival: Arrival) -> Leg:
