@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import os
 import time
 from collections.abc import Awaitable, Callable
 from functools import lru_cache, partial
@@ -13,7 +12,6 @@ from typing import Any
 import structlog
 from aiohttp import web
 
-from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.monitor import ServiceStatus
 from pdc_filter.service.web import documents, guards, metrics
 from pdc_filter.service.web.health import Health
@@ -52,17 +50,15 @@ class WebServer:
         return f"http://[{self.host}]:{self.port}/" if ":" in self.host else f"http://{self.host}:{self.port}/"
 
     async def start(self) -> None:
-        """Raises PdcFilterError if the address cannot be bound."""
+        """Raises OSError if the address cannot be bound, or UnicodeError if the host is no possible name."""
         runner = web.AppRunner(self._application(), access_log=None, logger=_quiet, shutdown_timeout=0.5)
         await runner.setup()
         self._running.push_async_callback(runner.cleanup)
         try:
             listener = await asyncio.get_running_loop().create_server(partial(_admit, runner), self.host, self.port)
-        except (OSError, UnicodeError) as error:
+        except BaseException:
             await self.stop()
-            number = getattr(error, "errno", None) or 0
-            cause = os.strerror(number) if number > 0 else "unknown host"
-            raise PdcFilterError(f"cannot serve {self.url}: {cause}; choose another address for --http") from error
+            raise
         self.port = listener.sockets[0].getsockname()[1]
         self._running.callback(listener.close)
         sampler = asyncio.create_task(self._keep_sampling())

@@ -204,9 +204,25 @@ async def test_idle_connections_give_way(site):
         writer.close()
 
 
-async def test_port_in_use_is_one_line(site):
-    with pytest.raises(PdcFilterError, match=rf"{site.web.port}/: .*; choose another address"):
-        await WebServer("127.0.0.1", site.web.port, site.service.status).start()
+async def test_port_in_use_is_one_line(site, bench):
+    with pytest.raises(PdcFilterError, match=rf"{site.web.port}: .*; choose another address"):
+        await bench.service(await bench.pmu(), http=f"127.0.0.1:{site.web.port}")
+
+
+async def test_running_service_shows_its_repairs(bench):
+    pmu = await bench.pmu()
+    service = await bench.service(pmu, http="127.0.0.1:0")
+    historian = await bench.historian(service)
+    await pmu.play(range(40), {20: None, 21: None})
+    await historian.through(39)
+    query = {"source": next(iter(service.status().links)), "block": 1}
+    async with aiohttp.ClientSession(service.http_url) as session, asyncio.timeout(30):
+        while not (response := await session.get("/dashboard/trace", params=query)).ok:
+            await asyncio.sleep(0.1)  # until the configuration has been sampled
+        trace, text = await response.json(), await (await session.get("/metrics")).text()
+    assert [slot - trace["slot"][0] for slot in trace["estimate_slot"]] == [20, 21]
+    assert trace["estimate_magnitude"] == pytest.approx([trace["magnitude"][19]] * 2, rel=0.01)
+    assert re.search(r"pdc_filter_frames_rebuilt_total\S+ 2.0", text)
 
 
 async def test_stop_frees_the_port_and_leaves_no_task(site):

@@ -31,7 +31,10 @@ export class Detail {
   show(pmu) {
     const changed = pmu?.key !== this.#pmu?.key;
     const error = pmu?.prediction_error_percent ?? null;
-    const facts = [pmu?.idcode != null && `IDCODE ${pmu.idcode}`, error !== null && `prediction error ${error.toFixed(3)}%`];
+    const facts = [
+      (pmu?.idcode ?? null) !== null && `IDCODE ${pmu.idcode}`,
+      error !== null && `prediction error ${error.toFixed(3)}%`,
+    ];
     this.#pmu = pmu;
     putWithTitle(byId("station"), pmu ? pmuName(pmu) : "No PMU yet");
     putWithTitle(byId("about"), [...facts, pmu?.source].filter(Boolean).join(" · "));
@@ -109,7 +112,7 @@ export class Detail {
       return { caption, unit: "°", decimals: 3, smallest: 0.02, label: wrap };
     }
     let unit = this.#phasors[byId("phasor").value]?.unit ?? "V";
-    if (lines.measured.some((value) => value >= 10000) || lines.estimate.some((value) => value >= 10000)) {
+    if (lines.measured.some((value) => value >= 2000) || lines.estimate.some((value) => value >= 2000)) {
       for (const line of Object.values(lines)) line.forEach((value, k) => (line[k] = value / 1000));
       unit = `k${unit}`;
     }

@@ -111,7 +111,8 @@ export function drawPlot(canvas, lines, view) {
   if (width <= LEFT || floor <= 2 * MARGIN) return;
   if (length) drawTimeAxis(pen, width, floor, view, x, length);
   if (!range) {
-    Object.assign(pen, { fillStyle: colour("quiet"), textAlign: "center" }).fillText("No data", (LEFT + width) / 2, floor / 2);
+    Object.assign(pen, { fillStyle: colour("quiet"), textAlign: "center" });
+    pen.fillText("No data", (LEFT + width) / 2, floor / 2);
     return;
   }
   const y = (value) => floor - MARGIN - ((value - range[0]) / (range[1] - range[0])) * (floor - 2 * MARGIN);

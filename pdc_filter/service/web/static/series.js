@@ -35,7 +35,8 @@ export class Series {
 
   /** One quantity over the slots up to `last`: arrays with NaN where there is nothing. */
   window(quantity, last, length) {
-    const column = (samples, at) => Float64Array.from({ length }, (_, k) => samples.get(last - length + 1 + k)?.[at] ?? NaN);
+    const column = (samples, at) =>
+      Float64Array.from({ length }, (_, k) => samples.get(last - length + 1 + k)?.[at] ?? NaN);
     return {
       measured: column(this.#measured, quantity),
       estimate: column(this.#estimates, quantity),
