@@ -11,10 +11,11 @@ from pdc_filter.conditioning.mirror import Mirror
 from pdc_filter.conditioning.notices import Remark, Sink, Stray
 from pdc_filter.conditioning.output import Output
 from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan, Plan, SourcePlan
-from pdc_filter.conditioning.pool import Pool
+from pdc_filter.conditioning.pool import Pool, Tap
 from pdc_filter.conditioning.source import Source
 from pdc_filter.conditioning.status import SourceCounts, SourceStatus, Status
 from pdc_filter.conditioning.stream import Stream
+from pdc_filter.recovery.channels import Floats, Mask
 
 _REALIGN_EVERY_S = 1.0
 
@@ -143,15 +144,18 @@ class Engine:
             output.close_gaps()
 
     def status(self, now: float) -> Status:
-        sources = {plan.name: self._source_status(plan.name, now) for plan in self._plan.sources}
+        health = {tap: found for pool in self._pools.values() for tap, found in pool.health().items()}
+        sources = {plan.name: self._source_status(plan.name, health, now) for plan in self._plan.sources}
         outputs = {name: output.status() for name, output in self._outputs.items()}
         return Status(sources, outputs, sum(pool.failures for pool in self._pools.values()))
 
-    def _source_status(self, name: str, now: float) -> SourceStatus:
+    def _source_status(self, name: str, health: dict[Tap, tuple[Floats, Mask]], now: float) -> SourceStatus:
         source, counts = self._sources.get(name), self._counts[name]
         if source is None:
             return SourceStatus(name, None, counts, None, None, 0, np.zeros(0))
         tap, started = source.taps[-1], bool(source.epochs)
+        count = len(tap.stream.config.pmus)
+        recent_error, suspect = health.get(tap) or (np.full(count, np.nan), np.zeros(count, bool))
         return SourceStatus(
             name,
             source.stream,
@@ -159,7 +163,8 @@ class Engine:
             silent_s=now - source.heard_at if started else None,
             newest_time_s=source.time_at(source.timeline.newest) if started else None,
             rank=tap.model.rank if tap.model else 0,
-            recent_error=self._pool(source.stream).recent_error(tap),
+            recent_error=recent_error,
+            suspect=suspect,
         )
 
     def _takes_over(self, link: str, source: Source, frame: ConfigFrame, before: ConfigFrame | None) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from pdc_filter.conditioning.notices import Detection, Notice, Remark
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.conditioning.stream import Reading, Stream
-from pdc_filter.recovery.channels import Channels, Floats, Ints
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.detection import Cause, Detector
 from pdc_filter.recovery.model import Estimate, Model
 
@@ -52,6 +52,7 @@ class Pool:
         self._order = itertools.count()
         self._newest: int | None = None
         self._scanned: int | None = None
+        self._suspect_at: Floats = np.zeros(0)  # by PMU, the last position with a suspect value
         self._rebuild_at, self._now = math.inf, -math.inf
         self._due = False
         self._failures = 0
@@ -99,11 +100,13 @@ class Pool:
             self._due = False
             self._tend(math.inf)
 
-    def recent_error(self, tap: Tap) -> Floats:
-        count = len(tap.stream.config.pmus)
-        if tap.model is None:
-            return np.full(count, np.nan)
-        return tap.model.recent_error()[tap.first_pmu : tap.first_pmu + count]
+    def health(self) -> dict[Tap, tuple[Floats, Mask]]:
+        """For each tap in the model, by PMU: its recent prediction error, and whether its data is suspect now."""
+        if self._model is None:
+            return {}
+        error, suspect = self._model.recent_error(), self._suspect_at >= (self._scanned or 0) - self._rate
+        spans = {tap: slice(tap.first_pmu, tap.first_pmu + len(tap.stream.config.pmus)) for tap in self._bound}
+        return {tap: (error[span], suspect[span]) for tap, span in spans.items()}
 
     def _estimate(self, position: int, requests: Sequence[tuple[Tap, Ints]]) -> list[Estimate]:
         if any(tap.model is None for tap, _ in requests):
@@ -174,6 +177,7 @@ class Pool:
             model.adopt(self._model, *_shared_columns(taps, self._bound))
             self._failures += self._model.failures
         self._model, self._bound, self._detector = model, taps, Detector(channels)
+        self._suspect_at = np.full(channels.pmu_count, -math.inf)
         start = first_pmu = 0
         for tap in taps:
             tap.model, tap.start, tap.first_pmu = model, start, first_pmu
@@ -191,6 +195,8 @@ class Pool:
             return
         first, self._scanned = self._scanned, min(stop, self._scanned + 4 * _SCAN_SLOTS)
         for verdict in self._detector.scan(first, model.measured(first, self._scanned - first)):
+            if verdict.suspect is not None:
+                self._suspect_at[model.channels.pmu[verdict.suspect]] = verdict.slot
             for finding in verdict.findings:
                 if finding.cause is Cause.EVENT or not self.plan.replace_suspect:  # else each source reports its own
                     owners = [(tap, block) for tap in self._bound for block in range(len(tap.stream.config.pmus))]

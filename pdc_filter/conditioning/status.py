@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pdc_filter.conditioning.stream import Stream
-from pdc_filter.recovery.channels import Floats, Ints
+from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 
 def _no_counts() -> Ints:
@@ -57,6 +57,7 @@ class SourceStatus:
         newest_time_s: Unix time of the newest frame, by its own timestamp.
         rank: retained rank of the model that this source shares with others at its rate.
         recent_error: (pmus,) recent one-step prediction error in percent TVE, NaN if unknown.
+        suspect: (pmus,) which have sent suspect values in the last second, that were not replaced.
     """
 
     name: str
@@ -66,6 +67,7 @@ class SourceStatus:
     newest_time_s: float | None
     rank: int
     recent_error: Floats
+    suspect: Mask = field(default_factory=lambda: np.zeros(0, bool))
 
 
 @dataclass(frozen=True)

@@ -155,3 +155,13 @@ def test_a_real_step_is_never_replaced_even_if_the_stream_stops_on_it():
         rig.advance(rig.now + 0.5)
         assert rig.sent() == frames
         assert Layout(device.config).stat(rig.sent()[-1]).tolist() == [0, 0]
+
+
+def test_a_frozen_pmu_shows_as_suspect_for_as_long_as_it_is_frozen():
+    device, rig = Device(), Rig()
+    rig.connect(device).play(device, range(100))
+    for tick in range(100, 200):
+        rig.play(device, [tick], values=np.where(device.layout.pmu_of == 1, device.truth(99), device.truth(tick)))
+    assert rig.engine.status(rig.now).sources["a"].suspect.tolist() == [False, True]
+    rig.play(device, range(200, 260))
+    assert not rig.engine.status(rig.now).sources["a"].suspect.any()

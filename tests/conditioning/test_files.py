@@ -44,7 +44,7 @@ def test_a_lone_wild_timestamp_is_reported_and_moves_nothing(shift):
 
 
 def test_estimates_do_not_depend_on_what_comes_later():
-    past = frames_of(np.flatnonzero(np.random.default_rng(0).random(400) > 0.2).tolist() + [400])
+    past = frames_of([*np.flatnonzero(np.random.default_rng(0).random(400) > 0.2).tolist(), 400])
     calm, stepped = frames_of(range(410, 450)), [DEVICE.data(t, values=DEVICE.truth(t) * 0.9) for t in range(410, 450)]
     assert run(past + calm)[:410] == run(past + stepped)[:410]
 

@@ -86,8 +86,8 @@ def blocks_of(raw, config):
 
 def check_blocks(rig, delivered, name):
     """No measurement is altered or silently lost, and no estimate is unmarked."""
-    sources = "abc" if name == "all" else name
-    came = {block for source in sources for raw, config in delivered[source] for block in blocks_of(raw, config)}
+    arrived = [item for origin in ("abc" if name == "all" else name) for item in delivered[origin]]
+    came = {block for raw, config in arrived for block in blocks_of(raw, config)}
     reported = {(notice.frame, block.pmu) for notice in rig.of(Substitution) for block in notice.blocks()}
     left = set()
     for _, _, raw, config in rig.timed(name):
@@ -99,7 +99,7 @@ def check_blocks(rig, delivered, name):
             elif not stat & INVALID:
                 assert (pmu, stat & ~BY_ARRIVAL, values) in came
     excused = {late.frame for late in rig.of(Late) if late.output == name} | {stray.frame for stray in rig.of(Stray)}
-    for raw, config in (item for source in sources for item in delivered[source]):
+    for raw, config in arrived:
         assert raw in excused or all(block in left for block in blocks_of(raw, config) if not block[1] & INVALID)
 
 

@@ -133,3 +133,13 @@ def test_one_frame_every_few_seconds():
     device, rig = Device(rate=-5), Rig(max_gap_s=10)
     rig.connect(device).play(device, [*range(20), 23])
     assert rig.ticks() == [*range(22), 23]
+
+
+def test_nothing_builds_up_while_the_clocks_drift_apart():
+    device, rig = Device(["V"], rate=60), Rig(outputs=[output(wait_ms=20)], method="hold")
+    rig.connect(device)
+    arrivals = [tick / 60 * 1.006 for tick in range(3600)]  # in a minute, what 100 ppm does in an hour
+    for tick, at in enumerate(arrivals):
+        rig.receive(device.data(tick), at)
+    assert list(rig.sent_at().values()) == arrivals
+    assert len(rig.engine._sources["a"].readings) < 4 * 60
