@@ -4,7 +4,7 @@ Reading::
 
     table = open_table(path, TableOptions())   # a Table can be pickled
     table.channels                             # recovery Channels: volts, amperes, radians, absolute Hz
-    table.channel_names, table.pmu_names       # unique and printable
+    table.channel_names, table.pmu_names       # unique and printable; so is table.extra_names
     table.rate, table.size                     # slots per second; the total that chunk.progress counts up to
     table.first_slot, table.last_slot          # these two and describe() scan the time column, once
     table.describe()                           # lines that say how the file was understood

@@ -47,6 +47,12 @@ def _as_number(cell: Cell, style: NumberStyle) -> Cell:
     return cell if number is None or number != number or re.match(r"0\d", cell) else number
 
 
+def _mostly_numbers(cells: list[Cell], style: NumberStyle) -> bool:
+    """All but a footer or a repeated header."""
+    others = sum(type(_as_number(cell, style)) not in (int, float) for cell in cells)
+    return others <= 2 and 2 * others < len(cells)
+
+
 class CellRows:
     """Makes lists of cells for an output of type `format`. The marks go in `marks_column`."""
 
@@ -75,13 +81,7 @@ class CellRows:
         for column in layout.time.columns if layout.time else ():
             if any(re.fullmatch(r"(?=.{17})\d+[.,]\d+", text_of(cell)) for cell in self._sample[column]):
                 spelt.add(column)
-        numeric = {
-            column
-            for column, cells in enumerate(self._sample)
-            if cells
-            and sum(type(_as_number(cell, layout.style)) in (int, float) for cell in cells[:200])
-            >= 0.9 * len(cells[:200]) - 1 * (len(cells) > 2)
-        }
+        numeric = {column for column, cells in enumerate(self._sample) if _mostly_numbers(cells[:200], layout.style)}
         return sorted((numeric - spelt - set(layout.terminals.columns)) | set(mapping.columns))
 
     def _converted(self, row: list[Cell]) -> list[Cell]:

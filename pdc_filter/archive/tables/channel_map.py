@@ -10,7 +10,7 @@ from pdc_filter.archive.tables.cells import NumberStyle, number_template, quoted
 from pdc_filter.archive.tables.fields import STATUSES, Field, settle_roles
 from pdc_filter.archive.tables.mapping import ChannelMap, StatusMap
 from pdc_filter.archive.tables.options import TableOptions
-from pdc_filter.archive.tables.own_header import unique
+from pdc_filter.archive.tables.own_header import EXTRA, unique
 from pdc_filter.archive.tables.pmus import assign_pmus
 from pdc_filter.archive.tables.status import FLAGGED, StatusStyle, status_scopes, status_style
 from pdc_filter.archive.tables.units import SENTINELS, find_units, plausible_range, settle_differences
@@ -25,6 +25,7 @@ class FoundChannels:
     mapping: ChannelMap
     channel_names: list[str]
     pmu_names: list[str]
+    extra_names: list[str]
     notes: list[str]
 
 
@@ -54,8 +55,8 @@ def _scopes(fields: list[Field], measured: list[Field]) -> dict[Field, list[Fiel
             statuses.setdefault(field.scope, []).append(field)
     scopes: dict[Field, list[Field]] = {}
     for scope, some in statuses.items():
-        # A negative scope is a quality beside each value, in a table with one signal a row.
-        members = [f for f in measured if (f.scope == scope if scope >= 0 else f.terminal == some[0].terminal)]
+        # A scope under -1 is a quality beside each value, in a table with one signal a row.
+        members = [f for f in measured if (f.scope == scope if scope >= -1 else f.terminal == some[0].terminal)]
         scopes |= status_scopes(some, members) if members else {}
     return scopes
 
@@ -128,7 +129,12 @@ def map_channels(
     columns, status_columns = sorted({f.column for f in measured}), sorted({status.column for status in scopes})
     partners = [number[field.partner] if field.partner else -1 for field in measured]
     low, high = np.array([plausible_range(field) for field in measured]).T
+    extras = [f for f in fields if f not in number and f not in scopes and (len(f.known) or f.name.endswith(EXTRA))]
+    extra_columns = sorted({field.column for field in extras})
+    extra_terminals = np.array([field.terminal for field in extras], dtype=np.int64)
     mapping = ChannelMap(
+        extra_columns=extra_columns,
+        extra_places=(extra_terminals, np.searchsorted(extra_columns, [field.column for field in extras])),
         channels=Channels(
             np.array([_kind(f) for f in measured]), np.array(pmus), np.array(partners), rate, units.nominal_hz
         ),
@@ -150,9 +156,9 @@ def map_channels(
     )
     names = unique([name or f"PMU {index + 1}" for index, name in enumerate(pmu_names)])
     notes = _notes(fields, measured, styles, len(names))
-    return FoundChannels(
-        mapping, unique([_channel_name(f) for f in measured]), names, notes[:1] + units.notes + notes[1:]
-    )
+    channel_names = unique([_channel_name(field) for field in measured])
+    extra_names = unique([field.name.removesuffix(EXTRA).strip() for field in extras])
+    return FoundChannels(mapping, channel_names, names, extra_names, notes[:1] + units.notes + notes[1:])
 
 
 def _template(field: Field, style: NumberStyle) -> str:

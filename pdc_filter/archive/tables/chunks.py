@@ -21,6 +21,7 @@ class TableChunk:
             column rejects the PMU or its row is absent, and bit 9 where `estimated` marks one of its channels.
         estimated: (slots, channels), the values that the file marks as estimates.
         progress: how much of `Table.size` has been read.
+        extras: (slots, extras), the other columns of numbers, such as power and digitals; NaN where there is none.
     """
 
     slots: Ints
@@ -28,6 +29,7 @@ class TableChunk:
     stat: Words
     estimated: Mask
     progress: int
+    extras: Floats
 
 
 @dataclass(frozen=True)

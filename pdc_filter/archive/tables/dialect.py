@@ -7,6 +7,7 @@ import zlib
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 
 from pdc_filter.archive.tables.cells import is_marker, is_numberlike
@@ -102,6 +103,10 @@ class Dialect:
         cut = [line[start:end] for start, end in zip(starts, (*self.edges[:-1], None), strict=True) if line[start:]]
         return cut if [token.strip() for token in cut if token.strip()] == [t.strip() for t in tokens] else tokens
 
+    def may_have_shifted(self, line: str) -> bool:
+        """Whether a line that lacks cells may lack them in the middle, with nothing to show where."""
+        return self.spaced and not set(accumulate(map(len, self.tokens(line)))) <= set(self.edges)
+
     def cell(self, token: str) -> str:
         text = token.strip()
         if len(text) > 1 and text[0] == self.quote == text[-1]:
@@ -164,6 +169,6 @@ def _spaced_dialect(dialect: Dialect, filled: list[str], body: list[str]) -> Dia
     ends = Counter(tuple(match.end() for match in dialect._token.finditer(line)) for line in body)
     edges, count = ends.most_common(1)[0]
     aligned = all(set(other) <= set(edges) or other[: len(edges)] == edges for other in ends)
-    if aligned or count > 0.8 * len(body):
+    if (aligned or count > 0.8 * len(body)) and any("  " in line.strip() for line in body):
         return replace(dialect, edges=max((other for other in ends if other[: len(edges)] == edges), key=len))
     return dialect

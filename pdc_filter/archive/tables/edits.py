@@ -164,7 +164,7 @@ class _Editor:
         slots = np.broadcast_to(frames.slots[:, None], frames.rows.shape)
         last = _carry_forward(slots, frames.rows >= 0, self._last_slots)
         self._last_slots = last[-1]
-        recent = (slots - last <= MAX_HOLE_S * self._layout.grid.rate.__float__()) & (slots < self._survey.last_slots)
+        recent = (slots - last <= MAX_HOLE_S * self._mapping.channels.rate) & (slots < self._survey.last_slots)
         empty = edits["added"] & ~changed & recent & in_short_hole[:, None]
         for status in mapping.statuses:
             edits["words"][empty[:, status.terminal], status.terminal, status.index] = INVALID

@@ -24,7 +24,8 @@ class Field:
 
     Attributes:
         texts, values, seconds: its sample (rows,), as cells, as numbers, and the time of each.
-        scope: only fields of one scope can belong together: the terminal, unless each row is a signal.
+        scope: only fields of one scope can belong together: the terminal; or, where each row is a signal,
+            -1 for the values and -2 - terminal for the columns beside them.
         given: its role comes from the user or from our own header, not from a guess.
         pmu_name: its PMU, where the header says so in as many words.
     """
@@ -120,7 +121,7 @@ def _settle_by_values(fields: list[Field]) -> None:
         known = field.known
         if field.given:
             continue
-        if field.role in MEASURED and _holds_words(field):
+        if (field.role in MEASURED and _holds_words(field)) or (field.role in STATUSES and (known % 1).any()):
             field.become("other")
         elif field.role in ("", "phasor") and len(known):
             counts = np.isin(known, (0, 1)).all() or (len(known) > 2 and (np.diff(known) == 1).all())
@@ -133,14 +134,16 @@ def _settle_by_values(fields: list[Field]) -> None:
 
 
 def _settle_unnamed(fields: list[Field]) -> None:
-    """Where no name says anything, many columns that fill one circle and wrap round it can only be angles."""
+    """Where no name says anything, many columns that fill one circle and never leave it can only be angles."""
     unknown = [field for field in fields if field.role in ("", "phasor") and len(field.known)]
     if len(unknown) < 8 or any(field.role in PARTS for field in fields):
         return
     middles = np.array([np.median(field.known) for field in unknown])
     largest = max(abs(field.known).max() for field in unknown)
     half_turn = np.pi if largest < 3.1416 else 180.0
-    if largest <= half_turn * 1.0001 and (middles < 0).mean() > 0.3 and any(f.wraps(2 * half_turn) for f in unknown):
+    to_both_ends = len(unknown) >= 24 and min(middles.max(), -middles.min()) > 0.9 * half_turn
+    circular = to_both_ends or any(field.wraps(2 * half_turn) for field in unknown)
+    if circular and largest <= half_turn * 1.0001 and (middles < 0).mean() > 0.3:
         for field in unknown:
             field.become("angle")
 
@@ -159,14 +162,9 @@ def _may_join(first: Field, second: Field) -> bool:
         return False
     if first.pmu_name is not None or (one.quantity and other.quantity and one.quantity != other.quantity):
         return False
-    return (
-        (first.given and second.given)
-        or set(other.stem) <= set(one.stem)
-        or (
-            one.stem[-1:] == other.stem[-1:]
-            and [w for w in one.stem if w[-1].isdigit()] == [w for w in other.stem if w[-1].isdigit()]
-        )
-    )
+    numbered = [[word for word in stem if word[-1].isdigit()] for stem in (one.stem, other.stem)]
+    alike = set(other.stem) <= set(one.stem) or (one.stem[-1:] == other.stem[-1:] and numbered[0] == numbered[1])
+    return alike or (first.given and second.given)
 
 
 def _pair(fields: list[Field]) -> None:
@@ -203,7 +201,7 @@ def settle_roles(fields: list[Field]) -> list[Field]:
             if field.given or field.meaning.quantity:
                 raise PdcFilterError(
                     f"{quoted(field.name)} is a {field.role} part with no other half; "
-                    f"give both with --column NAME=real and --column NAME=imaginary, or --column '#{field.column + 1}=other'"
+                    f"name both with --column, as real and imaginary, or give --column '#{field.column + 1}=other'"
                 )
             field.become("other")
     measured = [field for field in fields if field.role in MEASURED]
@@ -211,8 +209,9 @@ def settle_roles(fields: list[Field]) -> list[Field]:
         numeric = next((field for field in fields if len(field.known)), None)
         if numeric is None:
             raise PdcFilterError("it has no columns of numbers besides the time; check --separator and --decimal")
+        label = f"#{numeric.column + 1}" if all(f.scope == f.terminal for f in fields) else numeric.name
         raise PdcFilterError(
             f"no column name, such as {quoted(numeric.name)}, says what it measures; give each a role, as in "
-            f"--column '#{numeric.column + 1}=voltage-magnitude' or --column '*=angle'"
+            f"--column '{label}=voltage-magnitude' or --column '*=angle'"
         )
     return measured

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class Frames:
     words: Ints
     marked: Mask
     progress: int
+    extras: Floats
 
     def flagged(self, mapping: ChannelMap) -> Mask:
         flagged = np.zeros(self.cells.shape, dtype=bool)
@@ -64,16 +66,18 @@ class Frames:
             stat[np.logical_or.reduceat(marked[:, order], starts, axis=1)] |= ESTIMATED
         if (self.rows < 0).any():
             stat[np.logical_and.reduceat(self.rows[:, mapping.terminal[order]] < 0, starts, axis=1)] = INVALID
-        return TableChunk(self.slots, values, stat, marked, self.progress)
+        return TableChunk(self.slots, values, stat, marked, self.progress, self.extras)
 
 
-def _records(placed: Placed, layout: Layout) -> Records:
+def _records(placed: Placed, layout: Layout, extra_columns: list[int]) -> Records:
     mapping, block = layout.mapping, placed.block
     width = len(mapping.columns)
     wanted = np.flatnonzero(placed.slots != NO_SLOT)
     integers = [(name, np.int64) for name in ("slot", "terminal", "row", "ahead_ns", "progress")]
     lists = [("cells", "f8", (width,)), ("words", "i4", (len(mapping.status_columns),)), ("marked", "?", (width,))]
-    records: Records = np.zeros(len(wanted), dtype=[*integers, *lists])
+    records: Records = np.zeros(len(wanted), dtype=[*integers, *lists, ("extras", "f8", (len(extra_columns),))])
+    if extra_columns:
+        records["extras"] = block.any_numbers(extra_columns, layout.style, wanted)
     records["slot"], records["terminal"] = placed.slots[wanted], placed.terminals[wanted]
     records["row"], records["ahead_ns"], records["progress"] = (
         block.first + wanted,
@@ -101,7 +105,7 @@ def _whole_slots(blocks: Iterable[Records], most_slots: int) -> Iterator[Records
             continue
         starts = np.flatnonzero(np.r_[True, np.diff(records["slot"]) != 0])
         cuts = [*starts[:-1:most_slots], starts[-1]]
-        yield from (records[start:end] for start, end in zip(cuts, cuts[1:], strict=False))
+        yield from (records[start:end] for start, end in pairwise(cuts))
         held = records[starts[-1] :]
         if len(held) > BLOCK_CELLS:
             raise PdcFilterError(f"over {BLOCK_CELLS:,} rows have one time; give --time-column, or none with --rate")
@@ -141,6 +145,7 @@ def _frames(records: Records, layout: Layout) -> Frames:
         return table
 
     statuses = [status.terminal for status in mapping.statuses], [status.index for status in mapping.statuses]
+    extras = spread("extras", np.nan)
     return Frames(
         slots=slots,
         rows=spread("row", -1),
@@ -149,6 +154,7 @@ def _frames(records: Records, layout: Layout) -> Frames:
         words=spread("words", 0)[:, statuses[0], statuses[1]].astype(np.int64),
         marked=spread("marked", False)[:, mapping.terminal, mapping.index],
         progress=int(records["progress"].max()),
+        extras=extras[:, *mapping.extra_places] if extras.size else np.empty((len(slots), 0)),
     )
 
 
@@ -160,9 +166,10 @@ def _with_even_progress(blocks: Iterable[Records], rows: int, size: int) -> Iter
         yield records
 
 
-def read_frames(source: Source, layout: Layout, survey: Survey) -> Iterator[Frames]:
+def read_frames(source: Source, layout: Layout, survey: Survey, extras: bool) -> Iterator[Frames]:
     """Raises: PdcFilterError: a cell cannot be read, or many rows contradict each other."""
-    blocks: Iterator[Records] = (_records(placed, layout) for placed in place_rows(source, layout))
+    extra_columns = layout.mapping.extra_columns if extras else []
+    blocks: Iterator[Records] = (_records(placed, layout, extra_columns) for placed in place_rows(source, layout))
     if survey.falls:
         blocks = _with_even_progress(sort_records(blocks, "slot"), survey.rows, source.size)
     most_slots = max(2 * BLOCK_CELLS // (len(layout.terminals) * len(layout.mapping.columns)), 1)

@@ -70,7 +70,7 @@ def write_table(
             write([names])
         for chunk in chunks:
             for start in range(0, len(chunk.slots), size):
-                arrays = (chunk.slots, chunk.values, chunk.stat, chunk.estimated, chunk.extras)
-                part = FreshChunk(*(None if array is None else array[start : start + size] for array in arrays))  # type: ignore[arg-type]
+                arrays = {name: array[start : start + size] for name, array in vars(chunk).items() if array is not None}
+                part = FreshChunk(**arrays)
                 rows: list[list[Cell]] = _cells(part, channels, pmus, len(extra_names), spelling).tolist()
                 write(rows)

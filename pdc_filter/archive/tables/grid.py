@@ -14,6 +14,7 @@ NO_SLOT = np.iinfo(np.int64).min
 USUAL_RATES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 25, 30, 50, 60, 100, 120, 200, 240)
 _TOLERANCE = 0.36  # of a slot: times rounded to 10 ms are up to 0.3 off at 60 a second
 _ON_GRID = 0.95  # a wrong rate puts 72% of rows within the tolerance by chance
+_HUNDREDTH = 0.01  # the shortest step of times with two decimals, which says nothing of the rate
 _HINT = "give --rate, or --time-column none with --rate to count rows"
 
 
@@ -63,7 +64,7 @@ class Grid:
 
 @dataclass
 class Placer:
-    """One pass through a table. `doubtful` counts rows of a coarse time that lacks some rows, and does not say which."""
+    """One pass through a table. `doubtful` counts the rows of coarse times that lack some of their rows."""
 
     grid: Grid
     doubtful: int = 0
@@ -143,13 +144,13 @@ def _fine_grid(times: Ints, rate: float | None) -> Grid:
     for rates in (USUAL_RATES, [measured] if Fraction(1, 3600) <= measured <= MAX_RATE else []):
         scores = [_fit(Fraction(candidate), times) for candidate in rates]
         (fits, single, _), grid = max(scores, key=lambda scored: scored[0], default=((False, 0.0, 0.0), Grid(measured)))
-        if fits and single >= 0.1 and (len(times) < 30 or 0.7 < period * grid.rate < 1.3 or period == 0.01):
+        if fits and single >= 0.1 and (len(times) < 30 or 0.7 < period * grid.rate < 1.3 or period == _HUNDREDTH):
             return grid
     raise PdcFilterError(f"the times, about {period:.4g} s apart, keep to no reporting rate; {_HINT}")
 
 
 def _coarse_grid(time_ns: Ints, resolution_ns: int, rate: float | None) -> Grid:
-    times, counts = np.unique(time_ns, return_counts=True)
+    counts = np.unique(time_ns, return_counts=True)[1]
     if rate is None:
         inner = counts[1:-1] if len(counts) > 2 else counts[:0]
         if not len(inner):
@@ -160,7 +161,8 @@ def _coarse_grid(time_ns: Ints, resolution_ns: int, rate: float | None) -> Grid:
         if rate is None:
             raise PdcFilterError(f"rows share their times, at about {measured:.3g} a second; give --rate")
     backwards = bool(np.sign(np.diff(time_ns)).sum() < 0)
-    grids = [Grid(as_rate(rate), 0.0, resolution_ns, True, rounded, backwards) for rounded in (False, True)]
+    habits = (True, False) if resolution_ns < SECOND else (False, True)  # fractions are rounded, and seconds cut
+    grids = [Grid(as_rate(rate), 0.0, resolution_ns, True, rounded, backwards) for rounded in habits]
 
     def misfit(grid: Grid) -> tuple[int, int, bool]:
         slots = Placer(grid).place(time_ns, np.zeros(len(time_ns), dtype=np.int64))
@@ -181,12 +183,12 @@ def find_grid(time_ns: Ints, repeats_differ: bool, rate: float | None) -> Grid:
     """
     times = np.unique(time_ns)
     resolution = _resolution_ns(times)
-    shared = repeats_differ and len(times) < 0.9 * len(time_ns)
+    shared = repeats_differ and (np.diff(time_ns) == 0).sum() > 0.1 * len(time_ns)
     if shared and resolution >= 10**7 and (len(times) < 2 or np.median(np.diff(times)) == resolution):
         if len(times) < 2 and rate is not None:
             resolution = min(resolution, SECOND if len(time_ns) <= rate else resolution)
         return _coarse_grid(time_ns, resolution, rate)
     grid = _fine_grid(times, rate)
-    while resolution * grid.rate > SECOND:
+    while resolution * grid.rate > SECOND:  # so few times that they are all round by chance
         resolution = min(resolution // 10, SECOND)
     return replace(grid, resolution_ns=resolution)

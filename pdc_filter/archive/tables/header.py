@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from pdc_filter.archive.tables import marks
 from pdc_filter.archive.tables.cells import Cell, is_marker, is_numberlike, printable, text_of, unguard
 from pdc_filter.archive.tables.names import is_time_name, unit_of
 from pdc_filter.archive.tables.source import MAX_COLUMNS, Extent
@@ -89,9 +90,7 @@ def _header_rows(rows: Rows, top: int, width: int) -> list[int]:
             if found or top - index > 2:
                 break
             found.append(index)  # pandas puts the name of the index on a row of its own
-        elif _length(row) > width + 1 and found:
-            break
-        elif _is_note(row, labels, width) and found:
+        elif found and (_length(row) > width + 1 or _is_note(row, labels, width)):
             break
         else:
             found.append(index)
@@ -133,6 +132,17 @@ def find_header(sample: list[list[Cell]], top: int | None) -> Header:
         raise PdcFilterError(f"it has over {MAX_COLUMNS:,} columns; split it, with one row per time")
     rows = [[text_of(cell) for cell in row] for row in sample]
     top = _find_top(rows) if top is None else top
+    marked = next((row for row in reversed(rows[:top]) if len(row) > 1 and row[-1].rstrip("_") == marks.NAME), None)
+    if marked is None:
+        return _header(rows, top)
+    # Our own last column has a name in one row only, and must not change how the other rows are understood.
+    width = len(marked) - 1
+    header = _header([row[:width] for row in rows], top)
+    names = [*header.names, *[""] * (width - len(header.names)), marked[-1]]
+    return replace(header, extent=replace(header.extent, width=width + 1), names=names)
+
+
+def _header(rows: Rows, top: int) -> Header:
     data = [row for row in rows[top:] if any(row)]
     if not data:
         raise PdcFilterError("it has no rows of data; export it again, or check --header-rows")
@@ -142,13 +152,11 @@ def find_header(sample: list[list[Cell]], top: int | None) -> Header:
     noted = (len(row) for row in data if not any(map(is_numberlike, row[usual:])))
     width = max(usual, *noted, *(len(rows[index]) for index in header_rows[-2:]))
 
-    def name_count(index: int) -> int:
-        return len({cell for cell in rows[index] if cell and unit_of(cell) is None})
+    def naming(index: int) -> tuple[int, int]:
+        names = {cell for cell in rows[index] if cell and unit_of(cell) is None}
+        return sum(map(bool, rows[index][1:])) * (len(names) > 1), len(names)
 
-    def fill(index: int) -> int:
-        return sum(map(bool, rows[index][1:])) if name_count(index) > 1 else 0
-
-    name_row = max(header_rows, key=lambda index: (fill(index), name_count(index)), default=None)
+    name_row = max(header_rows, key=naming, default=None)
     if name_row is not None and needed > len(rows[name_row]) > 1:
         raise PdcFilterError(
             f"row {name_row + 1} names {len(rows[name_row])} columns but the data has {needed}; "

@@ -7,33 +7,39 @@ from fractions import Fraction
 import numpy as np
 
 from pdc_filter.archive.tables import marks, own_header
-from pdc_filter.archive.tables.cells import NumberStyle, detect_decimal, is_marker, is_numberlike, printable, quoted
-from pdc_filter.archive.tables.channel_map import map_channels
+from pdc_filter.archive.tables.cells import (
+    NumberStyle,
+    detect_decimal,
+    is_marker,
+    is_numberlike,
+    printable,
+    quoted,
+    text_of,
+)
+from pdc_filter.archive.tables.channel_map import FoundChannels, map_channels
 from pdc_filter.archive.tables.fields import STATUSES, Field, apply_given_roles
 from pdc_filter.archive.tables.grid import Grid, as_rate, find_grid
 from pdc_filter.archive.tables.header import Header, find_header
-from pdc_filter.archive.tables.mapping import ChannelMap
 from pdc_filter.archive.tables.names import meaning_of
 from pdc_filter.archive.tables.options import TableOptions, selects
 from pdc_filter.archive.tables.source import Block, CellBlock, Source
 from pdc_filter.archive.tables.stamps import LEAP_SECOND, SECOND
 from pdc_filter.archive.tables.terminals import Terminals, find_terminal_columns, scan_terminals
 from pdc_filter.archive.tables.text_source import TextSource
-from pdc_filter.archive.tables.time_columns import TimeColumns, TimeReader, find_time
+from pdc_filter.archive.tables.time_columns import TimeColumns, TimeReader
+from pdc_filter.archive.tables.time_detection import find_time
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Floats
 
 _STUDIED_CELLS = 150_000  # of the sample; a wide table shows its units in fewer rows
 
 
 @dataclass(frozen=True)
-class Layout:
-    """How a table is to be read.
+class RowLayout:
+    """Where the rows of a table are, and which slot and terminal each belongs to.
 
     Attributes:
         time: None if the rows are counted from `start_slot`.
         marks_column: the column in which an earlier run marked its estimates, or None.
-        notes: what was decided, for the user.
     """
 
     header: Header
@@ -42,11 +48,12 @@ class Layout:
     grid: Grid
     start_slot: int
     terminals: Terminals
-    mapping: ChannelMap
     marks_column: int | None
-    channel_names: list[str]
-    pmu_names: list[str]
-    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Layout(RowLayout, FoundChannels):
+    """All that is needed to read a table. `notes` says what was decided, for the user."""
 
 
 def _marks_column(names: list[str], sample: Block, options: TableOptions) -> int | None:
@@ -64,12 +71,21 @@ def _number_style(source: Source, sample: Block, columns: list[int], options: Ta
     return NumberStyle(options.decimal or detect_decimal(cells, separator), tuple(map(str.strip, options.missing)))
 
 
-def _lenient(texts: list[str], cells: list[object], style: NumberStyle) -> Floats:
-    """The numbers of a column that may hold anything."""
-    try:
-        return style.parse_all(cells)  # type: ignore[arg-type]
-    except ValueError:
-        return np.array([style.parse(text) for text in texts], dtype=np.float64)
+def _timed_sample(
+    source: Source, header: Header, options: TableOptions
+) -> tuple[Block, TimeColumns | None, list[int] | None]:
+    """The first rows of data, the time columns, and the time of each of those rows."""
+    extent = header.extent
+    data = [row for row in source.sample[extent.top :] if not all(is_marker(text_of(cell)) for cell in row)]
+    sample = CellBlock(data, extent.width)
+    time = find_time(header.names, sample, options)
+    if time is None:
+        return sample, None, None
+    times = TimeReader(time).read(sample)[0]
+    timed = np.flatnonzero(times > LEAP_SECOND)
+    if not len(timed):
+        raise PdcFilterError("no row has a whole, valid time; check --time-column and --date-order")
+    return CellBlock([data[row] for row in timed], extent.width), time, times[timed].tolist()
 
 
 def _grid(time: TimeColumns | None, samples: list[Block], free: list[int], options: TableOptions) -> Grid:
@@ -83,9 +99,7 @@ def _grid(time: TimeColumns | None, samples: list[Block], free: list[int], optio
     times = TimeReader(time).read(sample)[0]
     rows = list(zip(times.tolist(), *(sample.texts(column) for column in free[:40]), strict=True))
     repeats_differ = len(set(rows)) > 1.05 * len(set(times.tolist()))
-    if not (times > LEAP_SECOND).any():
-        raise PdcFilterError("no row has a whole, valid time; check --time-column and --date-order")
-    return find_grid(times[times > LEAP_SECOND], repeats_differ, options.rate)
+    return find_grid(times, repeats_differ, options.rate)
 
 
 def _is_signal_list(names: list[str], free: list[int], terminals: Terminals) -> int | None:
@@ -97,7 +111,7 @@ def _is_signal_list(names: list[str], free: list[int], terminals: Terminals) -> 
     return None
 
 
-def _fields(layout: Layout, samples: list[Block], free: list[int], own: bool) -> list[Field]:
+def _fields(layout: RowLayout, samples: list[Block], free: list[int], own: bool) -> list[Field]:
     names, terminals = layout.header.names, layout.terminals
     value_column = _is_signal_list(names, free, terminals)
     rows = max(_STUDIED_CELLS // (len(samples) * max(len(free), 1)), 100)
@@ -117,17 +131,17 @@ def _fields(layout: Layout, samples: list[Block], free: list[int], own: bool) ->
             elif len(terminals) > 1:
                 name = f"{label}:{name}"
             texts = sample.texts(column)
-            values = _lenient(texts, list(sample.column(column)), layout.style)
+            values = sample.any_numbers([column], layout.style, np.arange(len(sample)))[:, 0]
             field = Field(terminal, column, name, meaning, texts, values, seconds, terminal)
             if value_column is not None:
-                field.scope = 0 if column == value_column else -1 - terminal
+                field.scope = -1 if column == value_column else -2 - terminal
             if own and (stated := own_header.read_column_name(name)):
                 field.pmu_name, field.meaning, field.given = *stated, True
             fields.append(field)
     return fields
 
 
-def _check_hidden_terminals(layout: Layout, sample: Block, free: list[int], options: TableOptions) -> None:
+def _check_hidden_terminals(layout: RowLayout, sample: Block, free: list[int], options: TableOptions) -> None:
     """Rows that share a time are taken in turn, which is wrong if some column numbers their terminals."""
     if (
         not layout.grid.coarse
@@ -148,7 +162,7 @@ def _check_hidden_terminals(layout: Layout, sample: Block, free: list[int], opti
             )
 
 
-def _time_notes(layout: Layout, options: TableOptions) -> list[str]:
+def _time_notes(layout: RowLayout, options: TableOptions) -> list[str]:
     grid = layout.grid
     counted = f"none; rows are counted from {options.start or '1970-01-01 (see --start)'}"
     notes = [
@@ -156,7 +170,8 @@ def _time_notes(layout: Layout, options: TableOptions) -> list[str]:
         f"Rate: {float(grid.rate):g} rows a second",
     ]
     if grid.coarse:
-        notes[1] += f"; times step by {grid.resolution_ns / SECOND:g} s, so rows that share one are taken in turn"
+        notes[1] += f"; times seem {'rounded' if grid.rounded else 'cut'} to {grid.resolution_ns / SECOND:g} s"
+        notes[1] += ", so rows that share one are taken in turn"
     if abs(grid.phase) > 0.1 and abs(grid.phase) * SECOND / grid.rate > grid.resolution_ns:
         notes[1] += f"; times lie {1000 * grid.phase / grid.rate:+.1f} ms from their slots"
     if len(layout.terminals) > 1:
@@ -171,41 +186,27 @@ def find_layout(source: Source, options: TableOptions) -> Layout:
     """Raises: PdcFilterError: the table is not one of synchrophasors, or is ambiguous."""
     header = find_header(source.sample, source.top if source.top is not None else options.header_rows)
     names, extent = header.names, header.extent
-    data = [
-        row
-        for row in source.sample[extent.top :]
-        if not all(is_marker(str(cell or "").strip()) and cell != 0 for cell in row)
-    ]
-    sample: Block = CellBlock(data, extent.width)
-    stated = own_header.read_time_name(names)
-    if stated:
-        options = replace(options, rate=options.rate or stated[0], nominal_hz=options.nominal_hz or stated[1])
-    time = find_time(names, sample, options)
+    if stated := own_header.read_time_name(names):
+        rate, nominal_hz = options.rate or stated[0], options.nominal_hz or stated[1]
+        options = replace(options, rate=rate, nominal_hz=nominal_hz, terminal_column="none")
+    sample, time, times = _timed_sample(source, header, options)
     marks_column = _marks_column(names, sample, options)
     free = [column for column in range(extent.width) if column not in (*(time.columns if time else ()), marks_column)]
-    times = None
-    if time is not None:
-        all_times = TimeReader(time).read(sample)[0]
-        sample = CellBlock([data[row] for row in np.flatnonzero(all_times > LEAP_SECOND)], extent.width)
-        times = all_times[all_times > LEAP_SECOND].tolist()
-    columns = (
-        () if stated or not len(sample) else find_terminal_columns(names, sample, times, free, options.terminal_column)
-    )
+    columns = find_terminal_columns(names, sample, times, free, options.terminal_column)
     terminals, samples = scan_terminals(source, extent, columns, time) if columns else (Terminals(), [sample])
     free = [column for column in free if column not in columns]
     grid = _grid(time, samples, free, options)
     start_slot = round(Fraction(options.start_ns() or 0, SECOND) * grid.rate)
     style = _number_style(source, sample, free, options)
-    layout = Layout(header, style, time, grid, start_slot, terminals, None, marks_column, [], [], [])  # type: ignore[arg-type]
-    _check_hidden_terminals(layout, sample, free, options)
-    fields = _fields(layout, samples, free, own=stated is not None)
+    rows = RowLayout(header, style, time, grid, start_slot, terminals, marks_column)
+    _check_hidden_terminals(rows, sample, free, options)
+
+    fields = _fields(rows, samples, free, own=stated is not None)
     apply_given_roles(fields, options.roles, names)
     signals = any(field.scope != field.terminal for field in fields)
     labels = [printable(name) for name in terminals.names] if columns and not signals else []
     found = map_channels(fields, labels, float(grid.rate), style, options)
+
     above = f"; {extent.top} row{'s' * (extent.top != 1)} above the data" * (source.top is None)
     notes = [f"Format: {source.describe()}{'; decimal comma' * (style.decimal == ',')}{above}"]
-    notes += _time_notes(layout, options) + found.notes
-    return replace(
-        layout, mapping=found.mapping, channel_names=found.channel_names, pmu_names=found.pmu_names, notes=notes
-    )
+    return Layout(**vars(rows), **vars(replace(found, notes=notes + _time_notes(rows, options) + found.notes)))

@@ -64,11 +64,13 @@ class LineRows:
         else:
             lines = [self._with_empty_mark(line) for line in self._lines]
         if self._is_cut(len(block) - 1):
-            lines[-1] = self._lines[-1]  # so that it is still seen to be cut
+            lines[-1] = self.edited(RowEdit(len(block) - 1, False, False, {}))  # half a number must not pass for one
         return lines
 
     def _is_cut(self, row: int) -> bool:
         block = self._block
+        if not block.lines[row].lstrip(" \"'")[:1].isdigit():
+            return False
         return block.cut and row == len(block) - 1 and len(self._dialect.tokens(block.lines[row])) < block.extent.needed
 
     def _with_empty_mark(self, line: str) -> str:

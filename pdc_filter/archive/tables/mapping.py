@@ -12,7 +12,7 @@ from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, wrap
 
 @dataclass(frozen=True)
 class StatusMap:
-    """One terminal's status column, and the channels that it speaks for. `index` is into `ChannelMap.status_columns`."""
+    """One terminal's status column, and the channels that it speaks for. `index` is into `status_columns`."""
 
     terminal: int
     index: int
@@ -32,6 +32,7 @@ class ChannelMap:
         real: the channels whose cell is a real part.
         templates: per channel, how to spell a number.
         markers: the numbers that the user says mean "no value".
+        extra_columns, extra_places: the other columns of numbers; each extra's terminal and place among them.
     """
 
     channels: Channels
@@ -47,6 +48,8 @@ class ChannelMap:
     markers: list[float]
     status_columns: list[int]
     statuses: list[StatusMap]
+    extra_columns: list[int]
+    extra_places: tuple[Ints, Ints]
 
     @cached_property
     def imaginary(self) -> Ints:

@@ -218,6 +218,9 @@ def _not_a_phasor(words: list[str], unit: str) -> Meaning | None:
 def meaning_of(name: str) -> Meaning:
     bare, unit = _take_unit(name)
     words = split_words(bare)
+    part, rest = _part(words, "")
+    if (unit == "va" and part) or (unit == "a" and (part == "angle" or _quantity(rest, "") == "voltage")):
+        words, unit = split_words(name), ""  # "Voltage (A)" names a phase
     return replace(_read_words(words, unit), words=tuple(words))
 
 

@@ -14,6 +14,7 @@ from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Kind
 
 VERSION = 1
+EXTRA = "[as received]"
 _TIME = re.compile(
     r"(?i)Time \[UTC (?P<rate>[1-9]\d{0,4}(?:/[1-9]\d{0,3})?)/s (?P<nominal>\d+\.?\d*)Hz v(?P<version>\d+)\]"
 )
@@ -49,7 +50,7 @@ def spell_header(
     channels: Channels, rate: Fraction, channel_names: Sequence[str], pmu_names: Sequence[str], extras: Sequence[str]
 ) -> list[str]:
     """The names of the time, each PMU's STAT, each channel and each extra column."""
-    pmus = unique([printable(name).replace(":", " ").strip() or "PMU" for name in pmu_names])
+    pmus = unique([printable(name.replace(":", " ")) or "PMU" for name in pmu_names])
     leads = [c for c in range(len(channels)) if not channels.is_angle[c] or channels.partner[c] < 0]
     bare = []
     for channel in leads:
@@ -58,13 +59,13 @@ def spell_header(
         name = re.sub(r"(?i)[\s:._-]+(?:magnitude|mag|angle|ang)$", "", re.sub(r"\s*\[[^\]]*\]$", "", name))
         bare.append(f"{pmus[pmu]}:{name}")
     stems = dict(zip(leads, unique(bare), strict=True))
-    names = []
+    names: list[str] = []
     for channel, (kind, partner) in enumerate(zip(channels.kind.tolist(), channels.partner.tolist(), strict=True)):
         lone_current = kind == Kind.I_ANGLE and partner < 0
         names.append(stems[channel if channel in stems else partner] + " current" * lone_current + _ENDINGS[kind])
     time = f"Time [UTC {rate}/s {channels.nominal_hz:g}Hz v{VERSION}]"
-    extra_names = unique([f"{printable(name)} [as received]" for name in extras])
-    return [time, *(f"{pmu}:STAT [dec]" for pmu in pmus), *names, *extra_names]
+    extra_names = unique([f"{printable(name)} {EXTRA}" for name in extras])
+    return [printable(name) for name in (time, *(f"{pmu}:STAT [dec]" for pmu in pmus), *names, *extra_names)]
 
 
 def read_time_name(names: Sequence[str]) -> tuple[float, float] | None:
@@ -79,12 +80,12 @@ def read_time_name(names: Sequence[str]) -> tuple[float, float] | None:
 
 def read_column_name(name: str) -> tuple[str, Meaning] | None:
     """The PMU and the meaning of one of our columns."""
-    if name.endswith("[as received]"):
+    if name.endswith(EXTRA):
         return "", Meaning("other", "", "", ())
     found = _COLUMN.fullmatch(name)
     unit = found["unit"].lower() if found else ""
     if found is None or unit not in _ROLES:
         return None
     quantity = "current" if unit == "a" or (found["part"] or "").lower() == "current angle" else ""
-    stem = (found["pmu"], found["name"])
+    stem = (f"{found['pmu']}:{found['name']}",)
     return found["pmu"], Meaning(_ROLES[unit], quantity, "" if unit == "dec" else unit, stem, (*stem, unit))

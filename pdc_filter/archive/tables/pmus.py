@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from os.path import commonprefix
+from itertools import takewhile
 
 from pdc_filter.archive.tables.fields import Field
 
@@ -76,7 +76,8 @@ def _name(members: list[Field]) -> str:
     """The start that the names of a PMU's columns share, up to a break between words."""
     if len({field.name for field in members}) == 1:
         return members[0].name
-    shared = commonprefix([field.name for field in members])
+    letters = zip(*(field.name for field in members), strict=False)
+    shared = "".join(same[0] for same in takewhile(lambda column: len(set(column)) == 1, letters))
     return re.sub(r"[\W_]+$", "", re.sub(r"[^\W_]*$", "", shared))
 
 
@@ -97,7 +98,7 @@ def assign_pmus(fields: list[Field], statuses: list[Field], terminal_names: list
         elif field.role in ("frequency", "rocof"):
             keys[field] = field if (keys[field], field.role) in taken else keys[field]
             taken.add((keys[field], field.role))
-    groups: dict[object, list[Field]] = {}
+    groups: dict[object, list[Field]] = {status.pmu_name: [] for status in statuses if status.pmu_name}
     for field in fields:
         groups.setdefault(keys[field], []).append(field)
     numbers = {key: number for number, key in enumerate(groups)}

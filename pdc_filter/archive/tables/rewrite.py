@@ -36,7 +36,8 @@ def _merged(maker: RowMaker[Row], block: Block, edits: Iterator[RowEdit], newest
         own, written = rows[row], False
         ordered: Iterable[RowEdit] = group
         if newest_first:
-            ordered = sorted(reversed(list(group)), key=lambda edit: not (edit.added and edit.before))
+            latest_first = list(ordered)[::-1]
+            ordered = sorted(latest_first, key=lambda edit: not (edit.added and edit.before))
         for edit in ordered:
             if not edit.added:
                 own = maker.edited(edit)

@@ -67,10 +67,19 @@ class Block(ABC):
                 values[:, index] = style.parse_all(cells if picks is None else [cells[row] for row in picks])
             except UnreadableCell as bad:
                 raise PdcFilterError(
-                    f"row {self.first + wanted[bad.index] + 1}, column {column + 1}: {quoted(bad.text)} is not a number "
-                    f"with the decimal mark '{style.decimal}'; correct it, or give --missing {quoted(bad.text)} or --decimal"
+                    f"row {self.first + wanted[bad.index] + 1}, column {column + 1}: {quoted(bad.text)} is not "
+                    f"a number with the decimal mark '{style.decimal}'; correct it, "
+                    f"or give --missing {quoted(bad.text)} or --decimal"
                 ) from None
         return values
+
+    def any_numbers(self, columns: Sequence[int], style: NumberStyle, wanted: np.ndarray) -> Floats:
+        """As `numbers`, but with NaN for a cell that is no number."""
+        try:
+            return self.numbers(columns, style, wanted)
+        except PdcFilterError:
+            values = [[style.parse(text) for text in self.texts(column)] for column in columns]
+            return np.array(values, dtype=np.float64).T[wanted]
 
 
 class CellBlock(Block):

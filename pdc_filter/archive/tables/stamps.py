@@ -48,7 +48,10 @@ _PATTERNS = [
     )
 ]
 _NUMBER = re.compile(r"(?P<whole>\d{1,19})(?:[.,](?P<f>\d*))?")
-_ENGLISH = ("january february march april may june july august september october november december").split()
+_ENGLISH = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 _FOREIGN = "ene|fev|mrz maa|abr avr|mai mag mei|juin giu|juil lug|ago aou|set|okt out ott||dez dic"
 _MONTHS = {
     start: number + 1

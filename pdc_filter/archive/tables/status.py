@@ -1,6 +1,7 @@
 """Status columns. Each cell is read as a STAT word: bit 15 for "bad" and bit 9 for "estimated" if it is not one."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,13 @@ _MARKED = re.compile(r"estimated|substituted|interpolated|calculated")
 _YES, _NO = ("true", "yes", "y", "t", "x", "*", "wahr", "sim", "vrai"), ("false", "no", "n", "f", "falsch", "faux")
 _OPC_GOOD = 0xC0
 _HEX_OR_DECIMAL = re.compile(r"[48][02][0248]0")  # usual flags in hex, and most unusual words in decimal
+
+
+def _digits(text: str) -> str:
+    """Without the grouping of "32,768" or "80 00", and the decimals of "16.0"."""
+    if re.fullmatch(r"[1-9]\d?[^\w](?!000)\d{3}|[\da-f]{2} [\da-f]{2}", text):
+        return re.sub(r"\W", "", text)
+    return re.sub(r"[.,]0*$", "", text)
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,7 @@ class StatusStyle:
         return 0 if good else INVALID
 
     def _number(self, text: str) -> int:
-        digits = re.sub(r"[.,]0*$", "", text)
+        digits = _digits(text)
         if self.base != 16 and re.fullmatch(r"\d[.,]\d+e[-+]\d+", text):
             digits = str(round(float(text.replace(",", "."))))
         if re.fullmatch(r"[01]{16}", digits):
@@ -93,11 +101,13 @@ class StatusStyle:
             return self._truth(bad != (self.kind == "valid"))
         if re.fullmatch(r"[01]{16}", example):
             return f"{word:016b}"
-        if found := re.fullmatch(r"(?i)(0x)?([\da-f]+?)(h)?", example):
-            if found[1] or found[3] or self.base == 16:
-                case = "x" if re.search("[a-f]", found[2]) else "X"
-                return f"{found[1] or ''}{word:0{len(found[2])}{case}}{found[3] or ''}"
-        return str(word)
+        found = re.fullmatch(r"(?i)(0x)?([\da-f]+?)( [\da-f]{2})?(h)?", example)
+        if found is None or not (found[1] or found[4] or self.base == 16):
+            return str(word)
+        case = "x" if re.search("[a-f]", example) else "X"
+        if found[3]:
+            return f"{word >> 8:02{case}} {word & 0xFF:02{case}}"
+        return f"{found[1] or ''}{word:0{len(found[2])}{case}}{found[4] or ''}"
 
     def _truth(self, value: bool) -> str:
         example = self.example
@@ -132,52 +142,57 @@ def _base(field: Field, cells: set[str], option: str | None) -> int:
     return 10 if any(re.fullmatch(r"[1-9]\d{4}", text) for text in cells) else 0
 
 
+def _kind(field: Field, cells: Counter[str]) -> str:
+    """Raises: PdcFilterError: the column is two-valued, and which value is good is in doubt."""
+    words, values = set(field.meaning.words), set(cells)
+    two_valued = len(values) > 1 and values <= {"0", "1", *_YES, *_NO} and values != {"0", "*"}
+    # The standard's own "data valid" bit is 0 for valid data.
+    inverted = field.role == "valid" and 2 * cells["0"] > cells.total()
+    if inverted or (field.role == "stat" and two_valued and "stat" not in words):
+        raise PdcFilterError(
+            f"{quoted(field.name)} holds {' and '.join(map(quoted, sorted(values)[:2]))} with no sign which is good; "
+            f"give --column '#{field.column + 1}=valid' if 1 or true is good, =invalid if it is bad, =stat or =other"
+        )
+    if field.role != "stat":
+        return field.role
+    if "192" in values and words & {"quality", "qual"}:
+        return "opc"
+    if "*" in values and values <= {"0", "*"}:
+        return "invalid"
+    if words & {"quality", "qual", "flag"} and values <= set("0123456789") and "0" in values:
+        return "invalid"
+    return "valid" if values and values <= set(_YES) else "stat"
+
+
 def status_style(field: Field, texts: list[str], base: str | None) -> StatusStyle:
-    """Raises: PdcFilterError: the column holds 0 and 1 and does not say which is good."""
-    filled = [text for text in texts if text and (text == "*" or not is_marker(text))]
-    cells = {re.sub(r"[.,]0*$", "", text.lower()) for text in filled}
-    kind, words = field.role, set(field.meaning.words)
-    if kind == "stat" and not field.given:
-        if cells and cells <= {"0", "1", *_YES, *_NO} and cells - {"0", "*"} and "stat" not in words and len(cells) > 1:
-            raise PdcFilterError(
-                f"{quoted(field.name)} holds {' and '.join(sorted(cells))} and does not say which is good; give "
-                f"--column '#{field.column + 1}=valid' if {max(cells)} is, =invalid if it is not, or =stat or =other"
-            )
-        if "192" in cells and words & {"quality", "qual"}:
-            kind = "opc"
-        elif cells == {"*"} or (words & {"quality", "qual", "flag"} and cells <= set("0123456789") and "0" in cells):
-            kind = "invalid"
-        elif cells and cells <= set(_YES):
-            kind = "valid"
+    """Raises: PdcFilterError: the column does not show which of its values is good."""
+    filled = [text for text in texts if text == "*" or not is_marker(text) or _BAD.match(text.lower())]
+    cells = Counter(_digits(text.lower()) for text in filled)
+    kind = field.role if field.given else _kind(field, cells)
     worded = any(pattern.match(text) for text in cells for pattern in (_GOOD, _BAD, _MARKED))
     example = max(filled, key=lambda text: bool(re.search("[a-fA-F]", text[2:])), default="")
-    return StatusStyle(field.name, kind, _base(field, cells, base), example, worded)
+    return StatusStyle(field.name, kind, _base(field, set(cells), base), example, worded)
+
+
+def _is_about_the_data(status: Field) -> bool:
+    """Of a status that is named after no PMU. A two-valued one with a name of its own is a breaker's or an alarm's."""
+    if status.given or status.role != "stat" or set(status.meaning.stem) <= {"pmu", "device", "frame", "value"}:
+        return True
+    words = {text.lower() for text in status.texts}
+    return bool(set(status.known.tolist()) - {0, 1}) or any(_GOOD.match(w) or _BAD.match(w) or "0x" in w for w in words)
 
 
 def status_scopes(statuses: list[Field], fields: list[Field]) -> dict[Field, list[Field]]:
     """The measured fields that each status speaks for. One that is about something else is left out."""
     scopes: dict[Field, list[Field]] = {status: [] for status in statuses}
-    nameless = [status for status in statuses if not status.meaning.stem]
     for field, status in zip(fields, named_by(statuses, fields), strict=True):
         if field.pmu_name is not None:
             status = next((status for status in statuses if status.pmu_name == field.pmu_name), None)
         if status is not None:
             scopes[status].append(field)
     idle = [status for status in statuses if not scopes[status] and status.pmu_name is None]
-    # A two-valued status that is named after no PMU is a breaker's or an alarm's.
-    idle = [
-        s
-        for s in idle
-        if s.given
-        or s in nameless
-        or s.role != "stat"
-        or set(s.known.tolist()) - {0, 1}
-        or len(statuses) == 1
-        and set(s.meaning.stem) <= {"pmu", "device"}
-        or not len(s.known)
-    ]
     kinds: dict[tuple[str, ...], list[Field]] = {}
-    for status in idle:
+    for status in filter(_is_about_the_data, idle):
         kinds.setdefault(tuple(word for word in status.meaning.words if word not in status.meaning.stem), []).append(
             status
         )

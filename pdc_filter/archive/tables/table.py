@@ -41,7 +41,7 @@ class Table:
 
     Attributes:
         channels: what each column of a chunk's values measures.
-        channel_names, pmu_names: unique and printable.
+        channel_names, pmu_names, extra_names: unique and printable.
         rate: slots per second.
         size: what `TableChunk.progress` counts up to: bytes of text, or else rows.
     """
@@ -52,6 +52,7 @@ class Table:
         self.channels: Channels = layout.mapping.channels
         self.channel_names: list[str] = layout.channel_names
         self.pmu_names: list[str] = layout.pmu_names
+        self.extra_names: list[str] = layout.extra_names
         self.rate: float = self.channels.rate
         self.size: int = source.size
 
@@ -72,19 +73,21 @@ class Table:
         """Lines of plain text that say how the file was understood."""
         return self._layout.notes + self._survey.notes()
 
-    def _frames(self) -> Iterator[Frames]:
+    def _frames(self, extras: bool = False) -> Iterator[Frames]:
         survey = self._survey
         with _naming(self.path):
-            yield from read_frames(self._source, self._layout, survey)
+            yield from read_frames(self._source, self._layout, survey, extras)
 
-    def chunks(self, rows: int = 10_000) -> Iterator[TableChunk]:
+    def chunks(self, rows: int = 10_000, extras: bool = True) -> Iterator[TableChunk]:
         """The whole table in time order, `rows` slots at a time and then the rest.
+
+        With `extras` false the other columns of numbers are not parsed, and each chunk has none.
 
         Raises:
             PdcFilterError: a cell cannot be read, or the times make no sense.
         """
         held: list[TableChunk] = []
-        for frames in self._frames():
+        for frames in self._frames(extras):
             if sum(len(chunk.slots) for chunk in held) >= rows:
                 *full, rest = _recut(held, rows)
                 yield from full
@@ -110,12 +113,13 @@ class Table:
 
 
 def _recut(chunks: list[TableChunk], rows: int) -> list[TableChunk]:
-    slots, values, stat, estimated = (
-        np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in ("slots", "values", "stat", "estimated")
-    )
+    names = ("slots", "values", "stat", "estimated", "extras")
+    arrays = {name: np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in names}
     progress = np.repeat([chunk.progress for chunk in chunks], [len(chunk.slots) for chunk in chunks])
-    cuts = (slice(start, start + rows) for start in range(0, len(slots), rows))
-    return [TableChunk(slots[cut], values[cut], stat[cut], estimated[cut], int(progress[cut][-1])) for cut in cuts]
+    cuts = (slice(start, start + rows) for start in range(0, len(progress), rows))
+    return [
+        TableChunk(progress=int(progress[cut][-1]), **{n: array[cut] for n, array in arrays.items()}) for cut in cuts
+    ]
 
 
 def _open_source(path: Path, options: TableOptions) -> Source:

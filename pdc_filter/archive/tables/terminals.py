@@ -1,5 +1,6 @@
 """Tables with one row per terminal, or per signal, at each time."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,13 +54,10 @@ def find_terminal_columns(
         patterns = [] if wanted.lower() == "none" else [wanted] if wanted in names else wanted.split("+")
         return tuple(find_column(pattern, names, "--terminal-column") for pattern in patterns)
     texts = {column: sample.texts(column) for column in free}
+    named = [column for column in free if is_terminal_name(names[column]) and not meaning_of(names[column]).role]
     named = [
-        c
-        for c in free
-        if is_terminal_name(names[c])
-        and not any("." in t and is_numberlike(t.rstrip("0")) and t.rstrip("0")[-1] != "." for t in texts[c][:50])
+        c for c in named if any(texts[c]) and not any(re.fullmatch(r"-?\d+[.,]0*[1-9]\d*", t) for t in texts[c][:50])
     ]
-    named = [column for column in named if not meaning_of(names[column]).role and any(texts[column])]
     worded = [
         column
         for column in free
@@ -69,12 +67,10 @@ def find_terminal_columns(
     if times is None:
         return tuple(column for column in named if 1 < len(set(texts[column])) <= len(sample) / 4)[:1]
     chosen: tuple[int, ...] = ()
-    told_apart = len(set(times))
+    told_apart, sharing = len(set(times)), max(Counter(times).values())
     for column in dict.fromkeys(named + worded):
         count = len(set(zip(times, _keys(sample, (*chosen, column)), strict=True)))
-        is_row_number = len(set(texts[column])) == len(sample) > MAX_TERMINALS or len(set(texts[column])) > max(
-            Counter(times).most_common(1)[0][1] * 2, len(sample) // 2
-        )
+        is_row_number = len(set(texts[column])) > max(2 * sharing, len(sample) // 2)
         if count > 1.1 * told_apart and not is_row_number:
             chosen, told_apart = (*chosen, column), count
     # The sample may end before the second terminal starts.

@@ -54,7 +54,20 @@ class TextBlock(Block):
 
     @cached_property
     def _text(self) -> str:
-        return "\n".join(self.lines)
+        """The lines, without their quotes if those protect nothing."""
+        text, quote, separator = "\n".join(self.lines), self.dialect.quote, self.dialect.separator
+        if quote not in text or self.dialect.spaced:
+            return text
+        pieces = text.split(quote)
+        inside = "".join(pieces[1::2])
+        at_cell_ends = all(
+            piece[:1] in (separator, "\n") and piece[-1] in (separator, "\n") for piece in set(pieces[2:-1:2])
+        )
+        return "".join(pieces) if at_cell_ends and separator not in inside and "\n" not in inside else text
+
+    @cached_property
+    def _bare_lines(self) -> list[str]:
+        return self._text.split("\n")
 
     @cached_property
     def regular(self) -> bool:
@@ -72,7 +85,7 @@ class TextBlock(Block):
         if not self.regular:
             return [cell for row in range(len(self)) for cell in self._fitted(row)]
         separator = self.dialect.separator
-        return self._text.split() if self.dialect.spaced else separator.join(self.lines).split(separator)
+        return self._text.split() if self.dialect.spaced else self._text.replace("\n", separator).split(separator)
 
     def _fitted(self, row: int) -> list[str]:
         line, dialect, width = self.lines[row], self.dialect, self.extent.width
@@ -80,7 +93,7 @@ class TextBlock(Block):
         cells = line.split(dialect.separator) if plain else dialect.cells(line)
         if len(cells) < self.extent.needed and self.cut and row == len(self) - 1:
             cells = cells[:-1]  # the file may end in the middle of this number
-        elif len(cells) > width or (dialect.spaced and not dialect.edges and 1 < len(cells) < self.extent.needed):
+        elif len(cells) > width or (1 < len(cells) < self.extent.needed and dialect.may_have_shifted(line)):
             doubtful = cells[width:] or cells[:1]
             if line.lstrip(" \"'")[:1].isdigit() and any(re.match(r"\s*[-+]?\d", cell) for cell in doubtful):
                 raise PdcFilterError(
@@ -100,9 +113,12 @@ class TextBlock(Block):
         return re.search(r"\w", self.lines[row]) is None
 
     def texts(self, column: int) -> list[str]:
-        if column < 4 and self.regular:
+        after = self.extent.width - column
+        if self.regular and min(column, after) < 4:  # near an end of the line, which need not all be split
             separator = None if self.dialect.spaced else self.dialect.separator
-            return [line.split(separator, column + 1)[column].strip() for line in self.lines]
+            if column < after:
+                return [line.split(separator, column + 1)[column].strip() for line in self._bare_lines]
+            return [line.rsplit(separator, after)[-after].strip() for line in self._bare_lines]
         return [cell.strip() for cell in self._cells[column :: self.extent.width]]
 
     def rows(self) -> list[list[Cell]]:

@@ -7,7 +7,7 @@ import numpy as np
 from pdc_filter.archive.tables.cells import quoted
 from pdc_filter.archive.tables.fields import Field
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Floats, Mask
+from pdc_filter.recovery.channels import Floats, Mask, wrap
 
 DEGREE = np.pi / 180
 _NINES = (999.0, 999.9, 999.99, 999.999, 9999.0, 9999.9, 9999.99, 9999.999, 99999.0, 999999.0, 9999999.0)
@@ -40,7 +40,7 @@ def plausible_range(column: Field) -> tuple[float, float]:
 
 
 def is_filler(cells: Floats, low: Floats, high: Floats, halves: tuple[np.ndarray, np.ndarray]) -> Mask:
-    """Which cells (rows, channels) are sentinels. `halves` are the columns of real parts and of their imaginary parts."""
+    """Which cells (rows, channels) are sentinels. `halves` are the channels of real and of imaginary parts."""
     large = abs(cells) >= _NINES[0]
     sentinel = np.zeros(cells.shape, dtype=bool)
     sentinel[large] = np.isin(cells[large], SENTINELS)
@@ -67,9 +67,9 @@ def _nominal(frequencies: list[Field], rate: float) -> tuple[float, str]:
     return nominal, f"Nominal frequency: {nominal:g} Hz, assumed from the rate (see --nominal-hz)"
 
 
-def _frequency_unit(column: Field, nominal: float) -> tuple[float, float, str]:
+def _frequency_unit(column: Field, nominal: float, others_absolute: bool) -> tuple[float, float, str]:
     typical, known, meaning = _typical(column), column.known, column.meaning
-    if not len(known) and not meaning.is_difference:
+    if not meaning.is_difference and (not len(known) or (others_absolute and not known.any())):
         return meaning.unit_size, 0.0, ""
     if 0.5 < typical / nominal < 1.5 and meaning.unit != "mhz" and not meaning.is_difference:
         return 1.0, 0.0, ""
@@ -106,10 +106,7 @@ def _shared_angle_unit(angles: list[Field], drifts: list[float]) -> float:
     if beyond > 0.05 and (not len(values) or abs(values).max() <= 360.01):
         return DEGREE
     middles = [np.median(angle.known) for angle in angles if len(angle.known)]
-    thirds = np.isclose(abs(np.diff(middles)) % (2 * np.pi / 3) + 0.0, (0.0, 2 * np.pi / 3)[0], atol=0.15) | np.isclose(
-        abs(np.diff(middles)) % (2 * np.pi / 3), 2 * np.pi / 3, atol=0.15
-    )
-    three_phase = (thirds & (abs(np.diff(middles)) > 1)).sum() >= 2
+    three_phase = sum(abs(abs(wrap(step)) - 2 * np.pi / 3) < 0.15 for step in np.diff(middles)) >= 2
     fills_circle = abs(values).max() <= np.pi + 1e-3 and np.ptp(values) > 5
     if not beyond and (three_phase or fills_circle):
         return 1.0
@@ -146,11 +143,10 @@ def _angle_units(fields: list[Field], pmus: list[int], option: str | None, units
 
 def settle_differences(fields: list[Field]) -> None:
     """A "delta frequency" beside a frequency is its ROCOF, unless it is that frequency less the nominal."""
-    plain = {f.terminal: f for f in fields if f.role == "frequency" and not f.meaning.is_difference}
     owners = {(f.terminal, f.meaning.stem): f for f in fields if f.role == "frequency" and not f.meaning.is_difference}
     for column in fields:
         if column.role == "frequency" and column.meaning.is_difference and not column.given and not column.meaning.unit:
-            frequency = owners.get((column.terminal, column.meaning.stem)) if column.terminal in plain else None
+            frequency = owners.get((column.terminal, column.meaning.stem))
             if frequency is not None:
                 rest = (frequency.values - column.values)[np.isfinite(frequency.values - column.values)]
                 copied = len(rest) and abs(np.median(rest) - round(np.median(rest), -1)) < 0.002 and rest.std() < 0.002
@@ -163,9 +159,9 @@ def find_units(fields: list[Field], pmus: list[int], rate: float, nominal_hz: fl
     frequencies = [column for column in fields if column.role == "frequency"]
     units.nominal_hz, assumed = (nominal_hz, "") if nominal_hz else _nominal(frequencies, rate)
     units.notes.append(assumed or f"Nominal frequency: {units.nominal_hz:g} Hz")
-    spellings = set()
+    spellings, absolute = set(), any(40 < _typical(column) < 70 for column in frequencies)
     for column in frequencies:
-        units.scale[column], units.offset[column], spelling = _frequency_unit(column, units.nominal_hz)
+        units.scale[column], units.offset[column], spelling = _frequency_unit(column, units.nominal_hz, absolute)
         spellings.add(spelling)
     units.notes += [f"Frequency: {spelling}" for spelling in sorted(spellings - {""})]
     _angle_units(fields, pmus, angle, units)

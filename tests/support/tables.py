@@ -1,0 +1,93 @@
+"""A small recording, and ways to save it as a table and read it back."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from pdc_filter.archive.tables import Table, TableOptions, TablePatch, open_table, table_format
+
+START = datetime(2024, 3, 14, 10, 0, 0)
+SECOND = int(START.replace(tzinfo=UTC).timestamp())
+FIRST_SLOT = SECOND * 30
+HEADER = "Timestamp,VA Magnitude,VA Angle,Frequency"
+FRAMES = np.arange(40)
+
+
+def time_of(frame, rate=30):
+    return START + timedelta(microseconds=round(int(frame) * 1e6 / rate))
+
+
+def iso(frame, rate=30):
+    return (time_of(frame, rate) + timedelta(microseconds=500)).isoformat(" ", "milliseconds")
+
+
+def volts(frame):
+    return 132000.5 + 1.25 * frame
+
+
+def degrees(frame):
+    return 10.25 + 0.12 * frame
+
+
+def truth(frames=FRAMES):
+    """Magnitude, angle and frequency (frames, 3). The angle turns as the frequency says it should."""
+    frames = np.asarray(frames)
+    return np.c_[volts(frames), np.radians(degrees(frames)), np.full(len(frames), 60.01)]
+
+
+def numbers(frame):
+    return f"{volts(frame):.2f},{degrees(frame):.3f},60.010"
+
+
+def text(frames: Iterable[int] = FRAMES, header=HEADER, time: Callable = iso, row: Callable = numbers):
+    return "".join(f"{line}\n" for line in [header, *(f"{time(frame)},{row(frame)}" for frame in frames)])
+
+
+@dataclass
+class Read:
+    table: Table
+    slots: np.ndarray
+    values: np.ndarray
+    stat: np.ndarray
+    estimated: np.ndarray
+
+    @property
+    def described(self):
+        return "\n".join(self.table.describe())
+
+    def assert_true(self, frames=FRAMES, first_slot=FIRST_SLOT):
+        assert self.slots.tolist() == [first_slot + frame for frame in frames]
+        np.testing.assert_allclose(self.values, truth(frames), rtol=1e-6)
+
+
+def read_path(path: Path, **options) -> Read:
+    table = open_table(path, TableOptions(**options))
+    chunks = list(table.chunks(17))
+    names = ("slots", "values", "stat", "estimated")
+    return Read(table, *(np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in names))
+
+
+def read(folder: Path, content: str | bytes, name="in.csv", **options) -> Read:
+    path = folder / name
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_path(path, **options)
+
+
+def patch(frames: Sequence[int], channels=slice(None), values=None, first_slot=FIRST_SLOT) -> TablePatch:
+    values = truth(frames) if values is None else np.array(values, dtype=float)
+    estimated = np.zeros(values.shape, dtype=bool)
+    estimated[:, channels] = True
+    return TablePatch(first_slot + np.array(frames), values, estimated)
+
+
+def rewrite(found: Read, *patches: TablePatch, name="out.csv") -> Path:
+    path = found.table.path.with_name(name)
+    found.table.rewrite(path, patches, table_format(path))
+    return path
+
+
+def without(*absent):
+    return [frame for frame in FRAMES.tolist() if frame not in absent]
