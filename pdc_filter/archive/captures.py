@@ -82,13 +82,12 @@ class CaptureStream(RecordedStream):
             )
 
     @cached_property
-    def decoder(self) -> FrameDecoder:
+    def catalog(self) -> Catalog:
+        return self.new_decoder().catalog
+
+    def new_decoder(self) -> FrameDecoder:
         self.require_config()
         return FrameDecoder(self.configs)
-
-    @property
-    def catalog(self) -> Catalog:
-        return self.decoder.catalog
 
     def frames(self) -> Iterator[Entry]:
         self.require_config()
@@ -96,7 +95,7 @@ class CaptureStream(RecordedStream):
         return (entry for entry in entries if not isinstance(entry.frame, bytes) or type_of(entry.frame) == _DATA)
 
     def recorded_chunks(self) -> Iterator[Chunk]:
-        return self.decoder.chunks(self.frames())
+        return self.new_decoder().chunks(self.frames())
 
 
 class CaptureRecording(Recording):
@@ -153,6 +152,21 @@ class CaptureRecording(Recording):
                 f"describes IDCODE {offer.idcode} in frames of {offer.config.data_frame_size}; "
                 "give --config-from a capture of the same stream"
             )
+
+    def configured(self) -> list[CaptureStream]:
+        """The streams that can be decoded. Raises PdcFilterError if none can."""
+        streams = [stream for stream in self.streams if stream.has_config]
+        if not streams:
+            self.streams[0].require_config()
+        return streams
+
+    def unconfigured(self) -> list[str]:
+        """A warning for each of the others."""
+        return [
+            f"IDCODE {stream.label} has no configuration frame, so it was copied as it is; --config-from gives it one"
+            for stream in self.streams
+            if not stream.has_config
+        ]
 
     def describe(self) -> list[str]:
         return [f"{stream.key}: {stream.data_frames:,} data frames" for stream in self.streams]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -57,6 +58,13 @@ class Catalog:
     pmu_names: Sequence[str]
     idcodes: Sequence[int]
     extras: Sequence[Extra] = ()
+
+    @cached_property
+    def signature(self) -> str:
+        """Equal for two files whose rows can follow one another."""
+        channels, extras = self.channels, [(extra.pmu, extra.name) for extra in self.extras]
+        names = list(self.channel_names), list(self.pmu_names), extras
+        return repr((channels.rate, channels.kind.tolist(), channels.pmu.tolist(), names))
 
     @property
     def chunk_slots(self) -> int:

@@ -40,29 +40,34 @@ class FrameDecoder:
         stations = [pmu.station or f"PMU {pmu.idcode}" for pmu in pmus]
         self.catalog = Catalog(self._whole.channels, self._whole.names, stations, [pmu.idcode for pmu in pmus], extras)
         self.misfits = self.off_grid = 0
+        self._batch: list[Entry] = []
+        self._stream, self._limit = self._whole, self.catalog.chunk_slots
+        self._places = self._find_places(self._stream)
 
     def chunks(self, entries: Iterable[Entry]) -> Iterator[Chunk]:
         """A row for each data frame of one stream, whose first entry is a configuration."""
-        batch: list[Entry] = []
-        stream, limit = self._whole, self.catalog.chunk_slots
-        places = self._places(stream)
-        for entry in entries:
-            frame = entry.frame
-            if batch and (len(batch) == limit or not isinstance(frame, bytes)):
-                yield self._decode(stream, places, batch)
-                batch = []
-            if not isinstance(frame, bytes):
-                stream = Stream(frame)
-                places = self._places(stream)
-            elif type_of(frame) == FrameType.DATA:
-                if len(frame) == stream.layout.size:
-                    batch.append(entry)
-                else:
-                    self.misfits += 1
-        if batch:
-            yield self._decode(stream, places, batch)
+        yield from filter(None, map(self.push, entries))
+        yield from filter(None, [self.flush()])
 
-    def _places(self, stream: Stream) -> tuple[Ints, Ints, Ints]:
+    def push(self, entry: Entry) -> Chunk | None:
+        """Take the next entry. Now and then, returns the frames taken so far."""
+        frame = entry.frame
+        if not isinstance(frame, bytes):
+            chunk, self._stream = self.flush(), Stream(frame)
+            self._places = self._find_places(self._stream)
+            return chunk
+        if type_of(frame) == FrameType.DATA:
+            if len(frame) == self._stream.layout.size:
+                self._batch.append(entry)
+            else:
+                self.misfits += 1
+        return self.flush() if len(self._batch) >= self._limit else None
+
+    def flush(self) -> Chunk | None:
+        batch, self._batch = self._batch, []
+        return self._decode(batch) if batch else None
+
+    def _find_places(self, stream: Stream) -> tuple[Ints, Ints, Ints]:
         """Where a configuration's channels, blocks and extras go."""
         whole = self._whole
         return (
@@ -71,8 +76,8 @@ class FrameDecoder:
             _indexes([key for key, _ in _extras(stream.config)], [key for key, _ in _extras(whole.config)]),
         )
 
-    def _decode(self, stream: Stream, places: tuple[Ints, Ints, Ints], batch: Sequence[Entry]) -> Chunk:
-        columns, blocks, extras = places
+    def _decode(self, batch: Sequence[Entry]) -> Chunk:
+        stream, (columns, blocks, extras) = self._stream, self._places
         frames = [entry.frame for entry in batch if isinstance(entry.frame, bytes)]
         layout, schedule = stream.layout, stream.config.schedule
         times = [time_of(frame) for frame in frames]

@@ -1,6 +1,7 @@
 """Recordings that are rows of numbers: tables and COMTRADE. Each holds one stream."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from c37118 import ConfigFrame
 from c37118.capture import StreamKey
+from c37118.framing import time_of
 from pdc_filter.archive.content import Catalog, Chunk, Entry
 from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
 from pdc_filter.archive.recording import InputOptions, Progress, RecordedStream, Recording
@@ -43,10 +45,16 @@ class TabularRecording(Recording, RecordedStream):
         return self.encoder.frame
 
     def frames(self) -> Iterator[Entry]:
-        yield Entry(self.key, None, self.config)
-        for chunk in self.recorded_chunks():
-            for raw in self.encoder.encode(chunk):
-                yield Entry(self.key, None, raw)
+        return self.encoded(self.recorded_chunks())
+
+    def encoded(self, chunks: Iterable[Chunk]) -> Iterator[Entry]:
+        """The configuration, dated as the first row is, and then these chunks as frames."""
+        for number, chunk in enumerate(chunks):
+            frames = self.encoder.encode(chunk)
+            if not number:
+                soc, fracsec, _ = time_of(frames[0])
+                yield Entry(self.key, None, replace(self.config, soc=soc, fracsec=fracsec))
+            yield from (Entry(self.key, None, raw) for raw in frames)
 
     def entries(self) -> Iterator[Entry]:
         return self.frames()

@@ -1,0 +1,173 @@
+"""Conditioning a recording: the engine of the live filter, from file to file."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from c37118 import ConfigFrame, FrameType
+from c37118.framing import time_of, type_of
+from pdc_filter.archive.arrivals import Arrivals
+from pdc_filter.archive.captures import CaptureRecording, CaptureStream
+from pdc_filter.archive.content import Chunk, Entry, Estimates
+from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
+from pdc_filter.archive.merging import Fills, Merger
+from pdc_filter.archive.outcome import Outcome, Summary
+from pdc_filter.archive.outputs import Target, write_chunks, write_entries
+from pdc_filter.archive.recording import Recording
+from pdc_filter.archive.tabular import TabularRecording
+from pdc_filter.archive.watching import Onlooker, watch_chunks, watch_entries
+from pdc_filter.conditioning.files import Conditioner, Result, Slot
+from pdc_filter.conditioning.notices import Late, Stray, Substitution
+from pdc_filter.conditioning.plan import RepairPlan
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.channels import Mask
+
+_DATA = int(FrameType.DATA)
+
+
+@dataclass(frozen=True)
+class CausalPlan:
+    """With `wait_ms`, a capture's arrival times decide what is too late, as they would have live."""
+
+    repair: RepairPlan = field(default_factory=RepairPlan)
+    pass_codes: frozenset[int] = frozenset()
+    wait_ms: float | None = None
+
+
+def condition(recording: Recording, target: Target, plan: CausalPlan, onlooker: Onlooker | None = None) -> Summary:
+    """Raises PdcFilterError if no stream can be conditioned, or the target cannot hold them."""
+    target.require_fit(recording)
+    if plan.wait_ms is not None and recording.format not in ("pcap", "pcapng"):
+        raise PdcFilterError(f"{recording.path.name} has no arrival times; leave out --wait-ms, or give a pcap")
+    summary = Summary()
+    if isinstance(recording, TabularRecording):
+        summary.understood = recording.describe()
+        chunks = _TableRun(recording, plan, summary.new_outcome(recording.path.name)).chunks()
+        warnings = write_chunks(target, recording, watch_chunks(chunks, recording.label, recording.catalog, onlooker))
+    else:
+        assert isinstance(recording, CaptureRecording)
+        runs = [_StreamRun(s, plan, summary.new_outcome(f"IDCODE {s.label}")) for s in recording.configured()]
+        entries = _conditioned(recording.entries(), runs)
+        entries = watch_entries(entries, recording, onlooker) if onlooker else entries
+        warnings = write_entries(target, [recording], entries) + recording.unconfigured()
+    summary.warnings = recording.warnings + warnings
+    return summary
+
+
+def _conditioned(entries: Iterable[Entry], stream_runs: list["_StreamRun"]) -> Iterator[Entry]:
+    runs = {run.key: run for run in stream_runs}
+    for entry in entries:
+        run = runs.get(entry.stream)
+        if run is None or (isinstance(entry.frame, bytes) and type_of(entry.frame) != _DATA):
+            yield entry
+        else:
+            yield from run.take(entry.frame, entry.time_s)
+    for run in stream_runs:
+        yield from run.finish()
+
+
+class _StreamRun:
+    """One stream of a capture on its way through the engine."""
+
+    def __init__(self, stream: CaptureStream, plan: CausalPlan, outcome: Outcome) -> None:
+        self.key, self._outcome, self._live = stream.key, outcome, plan.wait_ms is not None
+        ordered = stream.key.transport != "udp"
+        self._engine = Conditioner(stream.config, plan.repair, plan.pass_codes, plan.wait_ms, ordered)
+        self._arrivals = Arrivals(stream.config.config.data_rate)
+        self._now_s: float | None = None
+
+    def take(self, frame: ConfigFrame | bytes, time_s: float | None) -> list[Entry]:
+        self._now_s = time_s
+        if not isinstance(frame, bytes):
+            return self._entries(self._engine.configure(frame))
+        self._arrivals.came(frame, time_s)
+        return self._entries(self._engine.push(frame, time_s))
+
+    def finish(self) -> list[Entry]:
+        entries, outcome = self._entries(self._engine.finish()), self._outcome
+        tally, counts = self._engine.tally, self._engine.counts
+        outcome.frames, outcome.lost, outcome.rebuilt = counts.frames, tally.lost, tally.rebuilt
+        outcome.estimated, outcome.unfilled = tally.estimated, tally.given_up
+        outcome.note_duplicates(counts.duplicates)
+        return entries
+
+    def _entries(self, results: list[Result]) -> list[Entry]:
+        entries: list[Entry] = []
+        for result in results:
+            if isinstance(result, bytes):
+                entries.append(Entry(self.key, self._now_s if self._live else self._arrivals.left(result), result))
+            elif isinstance(result, Substitution):  # it follows its frame
+                made = _replaced(result)
+                entries[-1] = Entry(*entries[-1][:3], Estimates(result.columns[made], result.bounds[made]))
+            elif isinstance(result, ConfigFrame):
+                entries.append(Entry(self.key, self._now_s, result))
+            elif not isinstance(result, Slot):
+                self._outcome.note(result)
+        return entries
+
+
+def _replaced(notice: Substitution) -> Mask | slice:
+    """Which of the estimates were used. A phasor is estimated whole, but a half that was measured stays."""
+    reading, layout = notice.reading, notice.stream.layout
+    if reading is None or not reading.incomplete:
+        return slice(None)
+    replaced = ~np.isfinite(layout.decode(reading.raw).values)
+    if reading.flagged is not None:
+        replaced |= reading.flagged[layout.pmu_of]
+    made: Mask = (replaced if reading.suspect is None else replaced | reading.suspect)[notice.columns]
+    return made
+
+
+class _TableRun:
+    """A table's rows go through the engine as frames. Only the estimates come back, so the rest stays exact."""
+
+    def __init__(self, recording: TabularRecording, plan: CausalPlan, outcome: Outcome) -> None:
+        self._recording, self._outcome, rate = recording, outcome, recording.catalog.channels.rate
+        # The engine counts slots, so a rate that DATA_RATE cannot say runs as the next that it can.
+        self._encoder = FrameEncoder(recording.catalog, data_rate_of(rate) or math.ceil(rate))
+        self._schedule = self._encoder.frame.config.schedule
+        repair = replace(plan.repair, max_gap_s=plan.repair.max_gap_s * rate / self._schedule.rate)
+        self._engine = Conditioner(self._encoder.frame, repair, plan.pass_codes)
+        self._merger, self._shift = Merger(recording.catalog, outcome), 0
+
+    def chunks(self) -> Iterator[Chunk]:
+        last_slot = None
+        for chunk in self._recording.recorded_chunks():
+            if last_slot is None:
+                self._shift = max(0, -int(chunk.slots[0]))  # a frame cannot be dated before 1970
+            last_slot = int(chunk.slots[-1])
+            self._merger.hold(chunk)
+            frames = self._encoder.encode(replace(chunk, slots=chunk.slots + self._shift))
+            yield from self._merged([result for frame in frames for result in self._engine.push(frame)])
+        yield from self._merged(self._engine.finish(), last_slot)
+        self._merger.finish()
+
+    def _slot(self, frame: bytes) -> int:
+        return self._schedule.slot(*time_of(frame)[:2]) - self._shift
+
+    def _merged(self, results: list[Result], upto: int | None = None) -> Iterator[Chunk]:
+        notices: list[Substitution] = []
+        newest = None
+        for result in results:
+            if isinstance(result, bytes):
+                newest = result
+            elif isinstance(result, Substitution):
+                notices.append(result)
+            elif not isinstance(result, ConfigFrame | Slot | Stray | Late):  # a row stays, whatever the engine says
+                self._outcome.note(result)
+        if upto is None and newest:
+            upto = self._slot(newest)
+        if upto is not None:
+            yield from self._merger.release(self._fills(notices), upto)
+
+    def _fills(self, notices: list[Substitution]) -> Fills:
+        shape = len(notices), len(self._recording.catalog.channels) + 1  # the last column takes the stand-in halves
+        values, bounds = np.full(shape, np.nan), np.zeros(shape)
+        for row, notice in enumerate(notices):
+            made = _replaced(notice)
+            columns = self._encoder.sources[notice.columns[made]]
+            values[row, columns], bounds[row, columns] = notice.values[made], notice.bounds[made]
+        slots = np.array([self._slot(notice.frame) for notice in notices], np.int64)
+        return Fills(slots, values[:, :-1], bounds[:, :-1])

@@ -1,0 +1,57 @@
+"""Files appear whole or not at all, and never in place of an input."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pdc_filter.errors import PdcFilterError
+
+_PART = re.compile(r"\.pdc-filter-[0-9a-f]{12}\.part")
+
+
+def require_writable(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Raises PdcFilterError if an output is an input, by any name or link, or is not a place for a file."""
+    taken = {_identity(path): path for path in inputs if path.exists()}
+    for path in outputs:
+        if not path.exists():
+            if not path.resolve().parent.is_dir():
+                raise PdcFilterError(f"there is no folder {path.parent}; make it, or write elsewhere")
+        elif _identity(path) in taken:
+            raise PdcFilterError(f"{path} is the input {taken[_identity(path)].name}; write to another file")
+        elif not path.is_file():
+            raise PdcFilterError(f"{path} is {'a folder' if path.is_dir() else 'not a plain file'}; give a file name")
+
+
+def _identity(path: Path) -> object:
+    status = path.stat()
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()  # some network drives have no inodes
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A hidden file to write, beside `path`. It takes that name if the block ends well, and otherwise goes."""
+    final = path.resolve()
+    part = final.with_name(f".pdc-filter-{os.urandom(6).hex()}.part")
+    try:
+        part.touch(exist_ok=False)
+    except OSError as error:
+        raise PdcFilterError(f"cannot write {path}: {error.strerror}; choose another folder") from error
+    try:
+        yield part
+        with part.open("r+b") as file:
+            os.fsync(file.fileno())  # or a power cut could leave the name on an empty file
+        if final.exists():
+            shutil.copymode(final, part)
+        part.replace(final)
+    finally:
+        part.unlink(missing_ok=True)
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Remove what a killed run was still writing."""
+    for path in folder.glob(".pdc-filter-*.part"):
+        if _PART.fullmatch(path.name):
+            path.unlink(missing_ok=True)

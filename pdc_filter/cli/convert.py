@@ -1,0 +1,25 @@
+"""`pdc-filter convert`."""
+
+from pathlib import Path
+
+import click
+
+from pdc_filter.archive import InputOptions, open_recording
+from pdc_filter.archive.conversion import convert
+from pdc_filter.archive.outputs import Target
+from pdc_filter.cli.file_options import PATH, output_options, show
+from pdc_filter.cli.input_options import input_options
+from pdc_filter.cli.progress import progress_bar, say
+
+
+@click.command("convert")
+@click.argument("source", metavar="INPUT", type=PATH)
+@output_options("The file to write; its extension sets the format.")
+@input_options
+def command(source: Path, output: Path, variant: str | None, input_options: InputOptions) -> None:
+    """Write a recording in another format, estimating nothing."""
+    target = Target.named(output, variant)
+    with progress_bar() as progress:
+        summary = convert(open_recording(source, input_options, progress), target)
+    show(summary)
+    say([f"wrote {output}"])

@@ -1,0 +1,107 @@
+"""What `condition`, `impute` and `convert` share: their options, their summary and their report."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pdc_filter.archive import Catalog, Chunk
+from pdc_filter.archive.comtrade import VARIANTS
+from pdc_filter.archive.outcome import Summary
+from pdc_filter.archive.staging import require_writable
+from pdc_filter.cli.progress import say, warn
+from pdc_filter.conditioning.plan import MAX_GAP_S
+from pdc_filter.errors import PdcFilterError
+
+if TYPE_CHECKING:
+    from pdc_filter.evaluation.report import RepairLog
+
+Command = Callable[..., Any]
+PATH = click.Path(path_type=Path)
+
+
+class Number(click.FloatRange):
+    """A range that also refuses NaN, which passes every comparison."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not a number", param, ctx)
+
+
+def output_options(what: str) -> Callable[[Command], Command]:
+    """Adds `output: Path` and `variant: str | None`."""
+    output = click.option("-o", "--output", type=PATH, required=True, help=what)
+    variant = click.option(
+        "--comtrade",
+        "variant",
+        type=click.Choice(list(VARIANTS), case_sensitive=False),
+        help="The type of COMTRADE to write.  [default: the input's, or float32]",
+    )
+    return lambda command: output(variant(command))
+
+
+def repair_options(methods: Sequence[str], longest_gap_s: float, gap_help: str) -> Callable[[Command], Command]:
+    """Adds `method`, `max_gap_s`, `replace_suspect`, `pass_codes: frozenset[int]` and `report: Path | None`."""
+    options = [
+        click.option(
+            "--max-gap",
+            "max_gap_s",
+            type=Number(0, longest_gap_s),
+            default=MAX_GAP_S,
+            show_default=True,
+            metavar="SECONDS",
+            help=gap_help,
+        ),
+        click.option("--method", type=click.Choice(methods), default=methods[0], show_default=True, help="Estimator."),
+        click.option("--replace-suspect", is_flag=True, help="Also replace spikes, frozen values and the like."),
+        click.option(
+            "--pass-code",
+            "pass_codes",
+            type=click.Choice(["01", "10", "11"]),
+            multiple=True,
+            callback=lambda _context, _option, codes: frozenset(int(code, 2) for code in codes),
+            help="Pass blocks with these STAT bits 15-14. Repeatable.",
+        ),
+        click.option("--report", type=PATH, metavar="FILE.html", help="Also write a report of the repair."),
+    ]
+
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def show(summary: Summary) -> None:
+    warn(summary.warnings)
+    say(summary.understood)
+    say(line for outcome in summary.outcomes for line in outcome.lines())
+
+
+class Report:
+    """Looks on at a repair. Raises PdcFilterError, before any work is done, if `path` is no place for a page."""
+
+    def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
+        if path.suffix.lower() not in (".html", ".htm"):
+            raise PdcFilterError(f"the report is a web page, so {path.name} should end in .html")
+        require_writable([path], inputs)
+        self._path = path
+        self._logs: dict[object, RepairLog] = {}
+
+    def __call__(self, label: str, catalog: Catalog, chunk: Chunk) -> None:
+        from pdc_filter.evaluation.report import RepairLog
+
+        key = label, catalog.signature
+        if key not in self._logs:
+            name = f"IDCODE {label}, {catalog.pmu_names[0]}" if catalog.pmu_names else f"IDCODE {label}"
+            self._logs[key] = RepairLog(catalog.channels, catalog.pmu_names, catalog.channel_names, name)
+        self._logs[key].add(chunk.slots, chunk.values, chunk.estimated, chunk.bounds)
+
+    def write(self, title: str) -> None:
+        from pdc_filter.evaluation.report import write_repair_report
+
+        write_repair_report(self._path, title, list(self._logs.values()))
+        say([f"wrote {self._path}"])
