@@ -4,6 +4,7 @@ import json
 import os
 import re
 import time
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from io import FileIO
@@ -19,17 +20,14 @@ _NAME = re.compile(r"journal-(\d{8,})\.jsonl")
 _FILES = 8  # so rotating gives up an eighth of the history
 _SYNC_INTERVAL_S = 1.0  # what a power cut can cost
 _MAX_LINE = 1 << 24  # far above the record of the largest frame
-_FIELDS = {
-    "output": {"output", "idcode", "sources", "mirrors", "source_idcode"},
-    "substitution": {"time", "output", "source", "sent", "prefix", "crc", "blocks"},
-    "late": {"time", "output", "source", "forwarded", "pmus", "frame"},
-    "stray": {"time", "source", "cause", "after", "frame"},
-    "dropped": {"time", "records"},
-}
+_CHECK = b',"check":"%08x"}'
+_CHECK_SIZE = len(_CHECK % 0)
 
 
 def encode(record: Record) -> bytes:
-    return json.dumps(record, separators=(",", ":")).encode() + b"\n"
+    """One line, whose last field is the CRC-32 of all before it."""
+    start = json.dumps(record, separators=(",", ":")).encode()[:-1]
+    return start + _CHECK % zlib.crc32(start) + b"\n"
 
 
 def _numbered(folder: Path) -> list[tuple[int, Path]]:
@@ -106,7 +104,7 @@ class Reader:
     Raises PdcFilterError if there is no journal there, or a later release wrote it.
 
     Attributes:
-        damaged: lines skipped so far because they were cut short or garbled.
+        damaged: lines that the newest iteration skipped because they were cut short or garbled.
     """
 
     def __init__(self, path: Path) -> None:
@@ -116,6 +114,7 @@ class Reader:
             raise PdcFilterError(f"{path} holds no journal files; give the folder that was set as the journal")
 
     def __iter__(self) -> Iterator[Record]:
+        self.damaged = 0
         for path in self._files:
             try:
                 yield from self._read(path)
@@ -133,10 +132,10 @@ class Reader:
                 self.damaged += 1
             elif header.get("version") != VERSION:
                 raise PdcFilterError(f"{path} is a version {header.get('version')} journal; upgrade pdc-filter")
-            for line in filter(bytes.strip, lines):
-                record = _parse(line)
-                fields = _FIELDS.get(str(record.get("kind")))
-                if fields and fields <= record.keys():
+            for line in filter(None, map(bytes.strip, lines)):
+                intact = line[-_CHECK_SIZE:] == _CHECK % zlib.crc32(line[:-_CHECK_SIZE])
+                if intact and "kind" in (record := _parse(line)):
+                    del record["check"]
                     yield record
                 else:
                     self.damaged += 1

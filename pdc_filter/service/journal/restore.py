@@ -165,7 +165,9 @@ def _original(sent: bytes, substitution: Record) -> bytes:
         frame[block["offset"] : block["offset"] + len(original)] = original
     restored = seal(frame)
     if restored[-CRC_SIZE:].hex() != substitution["crc"]:
-        raise PdcFilterError(f"the journal's record for {substitution['time']} is damaged; restore from another copy")
+        raise PdcFilterError(
+            f"the record for {substitution['time']} does not give the source's CRC; use an unedited journal"
+        )
     return restored
 
 

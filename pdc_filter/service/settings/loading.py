@@ -42,6 +42,7 @@ _REMEDIES = {
     "too": "list at least one",
 }
 _BOUNDS = {"ge": "{} or more", "gt": "more than {}", "le": "at most {}"}
+_SAME_WORD = 0.9  # as alike as "source" and "sources"
 _WILDCARDS = ("0.0.0.0", "::")
 _Key = TypeVar("_Key", bound=Hashable)
 
@@ -116,7 +117,7 @@ def _nearest_key(keys: list[str]) -> str:
     if (folded := key.lower().replace("-", "_")) in known:
         return f"write it as {folded}"
     homes = [table for table, kind in _TABLES.items() if key in kind.model_fields]
-    if homes and (homes[0] or not difflib.get_close_matches(key, known, 1, 0.85)):
+    if homes and not difflib.get_close_matches(key, known, 1, _SAME_WORD):
         heading = f"[[{homes[0]}]]" if homes[0] in ("source", "output") else f"[{homes[0]}]"
         return f"move it under {heading}" if homes[0] else "move it to the top of the file, above any table"
     return _suggestion(folded, known)
@@ -124,7 +125,7 @@ def _nearest_key(keys: list[str]) -> str:
 
 def _suggestion(word: str, known: Iterable[str]) -> str:
     names = list(known)
-    close = difflib.get_close_matches(word, names, 1)
+    close = [name for name in names if name.startswith(word)] or difflib.get_close_matches(word, names, 1)
     return f"did you mean {close[0]}?" if close else f"choose from {', '.join(names[:20])}"
 
 

@@ -1,0 +1,116 @@
+"""The real command as a process: flags, signals, reloading, and a kill that gives no warning."""
+
+import asyncio
+import gc
+import os
+import signal
+import weakref
+from contextlib import suppress
+
+import pytest
+
+from pdc_filter.service.journal import Reader
+from pdc_filter.service.process import tuned_runtime
+from tests.support.live import ANY_PORT, HOST, free_port, until
+from tests.support.rig import MODIFIED
+
+
+def flags(pmu, listen=ANY_PORT):
+    return ["--source", pmu.url, "--listen", listen, "--wait-ms", 30_000]
+
+
+def toml(pmu, more=""):
+    return f'[[source]]\nurl = "{pmu.url}"\n[[output]]\nlisten = "{ANY_PORT}"\nwait_ms = 30000\n{more}'
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+async def test_a_signal_stops_it_cleanly_with_a_summary(bench, tmp_path, stop):
+    pmu = await bench.pmu()
+    program = bench.program(flags(pmu), tmp_path / "log")
+    historian = await bench.historian(await program.port())
+    program.process.send_signal(signal.SIGHUP)
+    await until(lambda: program.logged("nothing to reload"))
+    await pmu.play(range(30), {20: None, 21: None})
+    await historian.through(29)
+    status, printed = await program.end(stop)
+
+    assert status == 0
+    assert " ".join(printed.splitlines()[-1].split()) == "output-1 30 2 2 0 4 0 0"
+    assert [entry["lost"] for entry in program.logged("gap")] == [2]
+    await until(lambda: historian.closed and not pmu.streaming)
+
+
+async def test_sighup_reloads_and_bad_settings_leave_the_old_ones(bench, tmp_path):
+    pmu, path = await bench.pmu(), tmp_path / "settings.toml"
+    path.write_text(toml(pmu))
+    program = bench.program(["--config", path], tmp_path / "log")
+    historian = await bench.historian(await program.port())
+
+    path.write_text(toml(pmu, "wait = 5"))
+    program.process.send_signal(signal.SIGHUP)
+    (refusal,) = await until(lambda: program.logged("the old ones stay in force"))
+    assert "did you mean wait_ms?" in refusal["cause"]
+
+    path.write_text(toml(pmu, 'estimate_code = "01"'))
+    program.process.send_signal(signal.SIGHUP)
+    await until(lambda: program.logged("the settings were reloaded"))
+    await pmu.play(range(15), {10: None})
+    assert (pmu.device.layout.stat((await historian.through(14))[10]) == 0x4000 | MODIFIED).all()
+    assert pmu.connections == 1
+
+
+async def test_watch_reloads_without_a_signal(bench, tmp_path):
+    pmu, path, port = await bench.pmu(), tmp_path / "settings.toml", free_port()
+    path.write_text(toml(pmu))
+    program = bench.program(["--config", path, "--watch"], tmp_path / "log")
+    await program.port()
+    path.write_text(toml(pmu, f'[[output]]\nlisten = "tcp://{HOST}:{port}"'), encoding="utf-16")
+    await until(lambda: program.logged("the settings were reloaded"))
+    assert (await bench.historian(port)).configs == [pmu.device.config]
+
+
+async def test_the_journal_is_readable_after_kill_9(bench, tmp_path):
+    pmu, folder = await bench.pmu(), tmp_path / "journal"
+    program = bench.program([*flags(pmu), "--journal", folder], tmp_path / "log")
+    await program.port()
+    playing = asyncio.create_task(pmu.play(range(3000), dict.fromkeys(range(10, 3000, 2))))
+    await until(lambda: sum(path.read_bytes().count(b"substitution") for path in folder.iterdir()) >= 20)
+    playing.cancel()
+    assert (await program.end(signal.SIGKILL))[0] == -signal.SIGKILL
+
+    times = [record["time"] for record in Reader(folder) if record["kind"] == "substitution"]
+    assert times[:20] == [f"2023-11-14T22:13:20.{tick:02}0000Z" for tick in range(10, 50, 2)]
+
+
+async def test_a_blocked_log_stalls_neither_the_stream_nor_the_stop(bench, tmp_path):
+    pmu, port, (unread, full) = await bench.pmu(), free_port(), os.pipe()
+    for descriptor in unread, full:
+        bench.callback(os.close, descriptor)
+    os.set_blocking(full, False)
+    with suppress(BlockingIOError):
+        while True:
+            os.write(full, b"x" * 4096)
+    os.set_blocking(full, True)
+    program = bench.program(flags(pmu, f"tcp://{HOST}:{port}"), tmp_path / "log", stderr=full)
+    await until(lambda: pmu.streaming)
+    historian = await bench.historian(port)
+    await pmu.play(range(30), {10: None, 20: None})
+    assert len(await historian.through(29)) == 30
+    assert (await program.end(signal.SIGTERM))[0] == 0
+
+
+def test_tuned_collection_still_frees_cycles_and_is_undone():
+    class Cycle:
+        def __init__(self):
+            self.itself = self
+
+    before = gc.get_threshold()
+    with tuned_runtime() as collector:
+        old = Cycle()
+        collector.on_idle(0.0)
+        young, old = weakref.ref(Cycle()), weakref.ref(old)
+        collector.on_idle(2.0)
+        assert (young() is None, old() is None) == (True, False)
+        collector.on_idle(1000.0)
+        assert old() is None
+    assert (gc.get_threshold(), gc.get_freeze_count()) == (before, 0)
