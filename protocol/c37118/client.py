@@ -3,8 +3,9 @@
 The rules, and their reasons:
 
 - Commands go one at a time, since some devices read only one from each packet.
-- Ask for CFG-2, and turn data on when it comes. Only then ask for the header, CFG-3 and CFG-1, and never wait for
-  them: many devices ignore those requests.
+- Ask for CFG-2; then, once per configuration, for the header, CFG-1 and CFG-3; then turn data on. Never wait for
+  those three, since many devices ignore them. Some even hang up, so they go before the data, and such a request is
+  never made again.
 - If CFG-2 goes unanswered, turn data off and ask again, since some devices answer only then; next, try CFG-3. After
   that, say so, and go on with the configuration already known, if there is one.
 - While the layout is in doubt, data is kept (see `gate`), and the configuration is asked for again.
@@ -27,12 +28,12 @@ from c37118.learner import Learner, News
 from c37118.parser import StreamParser
 from c37118.stream_info import StreamInfo
 
-_COMMAND_SPACING_S = 0.05
+_COMMAND_SPACING_S = 0.02
 _REFRESH_S = 30.0  # over UDP: shows the server that we are alive, and makes up for a lost configuration
 _REPEAT_PROBLEM_S = 60.0
 _SILENT_PERIODS = 3  # slow streams are not silent until they have missed this many frames
 _ATTEMPTS = (Command.SEND_CFG2, Command.DATA_OFF, Command.SEND_CFG2, Command.SEND_CFG3)
-_DETAILS = (Command.SEND_HEADER, Command.SEND_CFG3, Command.SEND_CFG1)
+_DETAILS = {FrameType.HEADER: Command.SEND_HEADER, FrameType.CFG1: Command.SEND_CFG1, FrameType.CFG3: Command.SEND_CFG3}
 _FIRST_OTHER_KIND = FrameType.HEADER << 4
 
 
@@ -94,17 +95,19 @@ class ClientSession:
         self._stream, self._datagrams = StreamParser(), StreamParser()
         self._links = self._received_bytes = self._foreign_frames = 0
         self._ever_answered = False
+        self._safe_details = list(_DETAILS.values())
         self._reported: dict[str, float] = {}
         self._commands: list[bytes] = []
         self._reset(math.inf)
 
     def _reset(self, now: float) -> None:
         self.wake_at = math.inf
-        self.heard = self._flowing = self._data_on = self._described = False
+        self.heard = self._flowing = self._data_on = False
         self._data_at = self._probed_at = now
         self._attempt, self._attempt_at = 0, math.inf  # the next step of a request for the configuration
-        self._details: deque[Command] = deque()
-        self._detail_at = self._decide_at = math.inf
+        self._queue: deque[Command] = deque()
+        self._unanswered: dict[int, float] = {}  # when each detail was asked for, by command
+        self._queue_at = self._decide_at = math.inf
 
     @property
     def info(self) -> StreamInfo | None:
@@ -139,6 +142,8 @@ class ClientSession:
         if self._gate.undecided:
             self._settle(now, events, wait=False)
         self._gate.discard()
+        suspects = [command for command, at in self._unanswered.items() if now - at < self._timeouts.reply_s]
+        self._safe_details = [command for command in self._safe_details if command not in suspects]
         self._commands.clear()
         if self._data_on:
             self._send(Command.DATA_OFF)
@@ -175,9 +180,8 @@ class ClientSession:
                 self._settle(now, events, wait=False)
         if now >= self._attempt_at:
             self._try_next(now, events)
-        if now >= self._detail_at:
-            self._send(self._details.popleft())
-            self._detail_at = now + _COMMAND_SPACING_S if self._details else math.inf
+        if now >= self._queue_at:
+            self._send_next(now)
         if now >= self._probe_at():
             self._probed_at = now
             self._send(Command.SEND_CFG2)
@@ -230,9 +234,10 @@ class ClientSession:
             self._send(Command.SEND_CFG2)
 
     def _take_description(self, frame: bytes, now: float, events: list[Event]) -> None:
-        before, asking = self._learner.info, self._attempt > 0
+        before = self._learner.info
+        self._unanswered.pop(_DETAILS.get(FrameType(type_of(frame)), 0), None)
         try:
-            news = self._learner.take(frame, cfg3_decides=asking or self._spontaneous)
+            news = self._learner.take(frame, asking=self._attempt > 0, spontaneous=self._spontaneous)
         except FrameError as error:
             self._report("malformed", f"a {FrameType(type_of(frame)).name} frame is unusable: {error}", now, events)
             return
@@ -243,7 +248,7 @@ class ClientSession:
             self._resolve(self._gate.doubt, now, events)
         elif info and (news is News.LAYOUT or (news is News.DETAIL and is_fallback)):
             self._take_layout(info, now, events)
-        elif info and info != before and self._gate.info and info.config is self._gate.info.config:
+        elif info and info is not before and self._gate.info and info.config is self._gate.info.config:
             self._gate.info = info
             events.append(Described(info))
         elif self._gate.undecided:
@@ -253,13 +258,23 @@ class ClientSession:
         changed = self._gate.info is None or info.config is not self._gate.info.config
         if changed and info.idcode != self._idcode:
             self._report("idcode", f"the source calls itself IDCODE {info.idcode}, not {self._idcode}", now, events)
+        if changed and info.cfg1 is info.config:
+            self._report("cfg1", "the source answers a CFG-2 request with CFG-1; decoding by that", now, events)
+        if changed or not self._ever_answered:
+            self._queue = deque(self._safe_details)
         self._ever_answered, self._gate.holds_on_edges = True, not self._spontaneous
         self._settle(now, events)
-        if not self._data_on or self._probed_at > self._data_at + self._allow(self._timeouts.probe_s) / 2:
-            self._send(Command.DATA_ON)
-        if changed or not self._described:
-            self._described = True
-            self._details, self._detail_at = deque(_DETAILS), now + _COMMAND_SPACING_S
+        stalled = self._probed_at > self._data_at + self._allow(self._timeouts.probe_s) / 2
+        if (stalled or not self._data_on) and Command.DATA_ON not in self._queue:
+            self._queue.insert(0 if self._flowing else len(self._queue), Command.DATA_ON)
+        self._send_next(now)
+
+    def _send_next(self, now: float) -> None:
+        if self._queue:
+            self._send(command := self._queue.popleft())
+            if command != Command.DATA_ON:
+                self._unanswered[command] = now
+        self._queue_at = now + _COMMAND_SPACING_S if self._queue else math.inf
 
     def _settle(self, now: float, events: list[Event], *, wait: bool = True) -> None:
         gate = self._gate
@@ -322,7 +337,7 @@ class ClientSession:
         return self._data_at + self._allow(self._timeouts.silence_s if self._flowing else self._timeouts.first_data_s)
 
     def _plan(self) -> None:
-        self.wake_at = min(self._decide_at, self._attempt_at, self._detail_at, self._probe_at(), self._give_up_at())
+        self.wake_at = min(self._decide_at, self._attempt_at, self._queue_at, self._probe_at(), self._give_up_at())
 
     def _send(self, command: Command) -> None:
         if self._spontaneous or self._idcode is None:

@@ -1,5 +1,6 @@
 """The bodies of configuration frames: the fixed form of CFG-1 and CFG-2, and the extended form of CFG-3."""
 
+import math
 import struct
 from typing import Any
 
@@ -19,7 +20,10 @@ _FIXED_NAME_SIZE = 16
 _MAX_NAME_SIZE = 255
 _LOW_24 = 0xFFFFFF
 _COUNTS_PER_UNIT = 100_000  # PHUNIT counts in 1e-5 V or A
-_SITE = ">fffcii"
+_SERVICE = ">cii"
+_FLOAT_SIGN, _FLOAT_EXPONENT, _FLOAT_FRACTION, _QUIET_NAN = 0x80000000, 0x7F800000, 0x007FFFFF, 0x00400000
+_DOUBLE_EXPONENT = 0x7FF << 52
+_EXTRA_FRACTION_BITS = 29  # that a double has over a float
 
 
 class _Reader:
@@ -35,6 +39,9 @@ class _Reader:
     def unpack(self, fields: str) -> tuple[Any, ...]:
         return struct.unpack(fields, self.take(struct.calcsize(fields)))
 
+    def floats(self, count: int) -> list[float]:
+        return [_widen(self.take(4)) for _ in range(count)]
+
     def names(self, count: int) -> tuple[str, ...]:
         return tuple(
             Name.from_bytes(self.take(self.take(1)[0] if self.extended else _FIXED_NAME_SIZE)) for _ in range(count)
@@ -42,7 +49,7 @@ class _Reader:
 
     def phasor(self, name: str) -> PhasorChannel:
         if self.extended:
-            modifications, kind, user, scale, offset = self.unpack(">HBBff")
+            (modifications, kind, user), (scale, offset) = self.unpack(">HBB"), self.floats(2)
             return PhasorChannel(name, bool(kind & 8), scale, offset, kind & 7, modifications, user, kind & 0xF0)
         (unit,) = self.unpack(">I")
         kind = unit >> 24
@@ -50,7 +57,7 @@ class _Reader:
 
     def analog(self, name: str) -> AnalogChannel:
         if self.extended:
-            return AnalogChannel(name, 0, *self.unpack(">ff"))
+            return AnalogChannel(name, 0, *self.floats(2))
         return AnalogChannel(name, self.take(1)[0], int.from_bytes(self.take(3), signed=True))
 
     def pmu(self) -> PmuConfig:
@@ -62,7 +69,7 @@ class _Reader:
         phasors = tuple(self.phasor(name) for name in phasor_names)
         analogs = tuple(self.analog(name) for name in analog_names)
         digitals = tuple(DigitalWord(names, *self.unpack(">HH")) for names in digital_names)
-        site = list(self.unpack(_SITE)) if self.extended else []
+        site = [*self.floats(3), *self.unpack(_SERVICE)] if self.extended else []
         if site:
             site[3] = site[3].decode("latin-1")
         fnom, count = self.unpack(">HH")
@@ -98,8 +105,7 @@ def _pmu(pmu: PmuConfig, extended: bool) -> bytes:
         raise FrameError(f"PMU {pmu.idcode} needs a nominal frequency of 50 or 60 Hz and 16 names per digital word")
     names = [phasor.name for phasor in pmu.phasors] + [analog.name for analog in pmu.analogs]
     names += [name for word in pmu.digitals for name in word.names]
-    service_class = pmu.service_class.encode("latin-1")
-    site = (pmu.latitude, pmu.longitude, pmu.elevation_m, service_class, pmu.window_us, pmu.group_delay_us)
+    service = (pmu.service_class.encode("latin-1"), pmu.window_us, pmu.group_delay_us)
     parts = [
         _name(pmu.station, extended),
         struct.pack(">H", pmu.idcode),
@@ -109,7 +115,7 @@ def _pmu(pmu: PmuConfig, extended: bool) -> bytes:
         *(_phasor(phasor, extended) for phasor in pmu.phasors),
         *(_analog(analog, extended) for analog in pmu.analogs),
         *(struct.pack(">HH", word.normal_mask, word.valid_mask) for word in pmu.digitals),
-        struct.pack(_SITE, *site) if extended else b"",
+        _floats(pmu.latitude, pmu.longitude, pmu.elevation_m) + struct.pack(_SERVICE, *service) if extended else b"",
         struct.pack(">HH", pmu.reserved_fnom_bits | (pmu.nominal_hz == 50), pmu.config_count),
     ]
     return b"".join(parts)
@@ -127,17 +133,37 @@ def _name(name: str, extended: bool) -> bytes:
 def _phasor(phasor: PhasorChannel, extended: bool) -> bytes:
     if extended:
         kind = phasor.reserved_bits & 0xF0 | phasor.is_current << 3 | phasor.component
-        return struct.pack(
-            ">HBBff", phasor.modifications, kind, phasor.user_flags, phasor.scale, phasor.angle_offset_rad
-        )
+        flags = struct.pack(">HBB", phasor.modifications, kind, phasor.user_flags)
+        return flags + _floats(phasor.scale, phasor.angle_offset_rad)
     unit = _nearest(phasor.scale * _COUNTS_PER_UNIT, 0, _LOW_24)
     return struct.pack(">I", (phasor.reserved_bits | phasor.is_current) << 24 | unit)
 
 
 def _analog(analog: AnalogChannel, extended: bool) -> bytes:
     if extended:
-        return struct.pack(">ff", analog.scale, analog.offset)
+        return _floats(analog.scale, analog.offset)
     return struct.pack("B", analog.kind) + _nearest(analog.scale, -(1 << 23), (1 << 23) - 1).to_bytes(3, signed=True)
+
+
+def _widen(raw: bytes) -> float:
+    """The processor's own conversion alters a signalling NaN, so a NaN's bits are moved by hand."""
+    (value,), bits = struct.unpack(">f", raw), int.from_bytes(raw)
+    if math.isnan(value):
+        wide = (bits & _FLOAT_SIGN) << 32 | _DOUBLE_EXPONENT | (bits & _FLOAT_FRACTION) << _EXTRA_FRACTION_BITS
+        (value,) = struct.unpack(">d", wide.to_bytes(8))
+    return float(value)
+
+
+def _narrow(value: float) -> bytes:
+    if not math.isnan(value):
+        return struct.pack(">f", value)
+    wide = int.from_bytes(struct.pack(">d", value))
+    fraction = wide >> _EXTRA_FRACTION_BITS & _FLOAT_FRACTION or _QUIET_NAN
+    return (wide >> 32 & _FLOAT_SIGN | _FLOAT_EXPONENT | fraction).to_bytes(4)
+
+
+def _floats(*values: float) -> bytes:
+    return b"".join(map(_narrow, values))
 
 
 def _nearest(value: float, low: int, high: int) -> int:

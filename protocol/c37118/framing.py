@@ -78,6 +78,11 @@ def idcode_of(frame: bytes) -> int:
     return frame[4] << 8 | frame[5]
 
 
+def set_idcode(frame: bytearray, idcode: int) -> None:
+    """Relabel a frame in place. It needs `seal` afterwards."""
+    frame[4:6] = idcode.to_bytes(2)
+
+
 def time_of(frame: bytes | bytearray) -> tuple[int, int, int]:
     """A frame's SOC, FRACSEC and time-quality byte."""
     soc, word = _TIME.unpack_from(frame, _TIME_AT)

@@ -28,8 +28,12 @@ class Learner:
         self._assembler = ConfigAssembler()
         self._last_cfg2 = (0, b"")
 
-    def take(self, raw: bytes, *, cfg3_decides: bool) -> News:
-        """Learn from a frame. With `cfg3_decides`, a CFG-3 overrules a CFG-2. Raises FrameError if it is malformed."""
+    def take(self, raw: bytes, *, asking: bool, spontaneous: bool) -> News:
+        """Learn from a frame. Raises FrameError if it is malformed.
+
+        While `asking` for CFG-2, a source may answer in another form: with CFG-3 because CFG-2 is too small, or, like
+        pyPMU, with CFG-1 by mistake. A CFG-1 never overrules a proper configuration.
+        """
         content = idcode_of(raw), raw[PREFIX_SIZE:-CRC_SIZE]
         if type_of(raw) == FrameType.CFG2 and content == self._last_cfg2:  # decoding a large one would stall the data
             return News.LAYOUT
@@ -39,15 +43,18 @@ class Learner:
         whole = self._assembler.add(frame) if isinstance(frame, ConfigFragment) else frame
         if not isinstance(whole, ConfigFrame):
             return News.NONE
-        if whole.frame_type == FrameType.CFG1:
+        cfg1_decides = asking and (self.info is None or self.info.cfg1 is self.info.config)
+        if whole.frame_type == FrameType.CFG1 and not cfg1_decides:
+            if self.info and self.info.cfg1 is self.info.config:
+                return News.NONE
             self.info = self.info and replace(self.info, cfg1=whole.config)
             return News.DETAIL
         if whole.config.data_frame_size > MAX_FRAME_SIZE:
             raise FrameError(f"it describes data frames of {whole.config.data_frame_size} bytes, which cannot exist")
         if whole.frame_type == FrameType.CFG3:
-            return self._take_cfg3(whole, cfg3_decides)
+            return self._take_cfg3(whole, asking or spontaneous)
         self._adopt(whole)
-        self._last_cfg2 = content
+        self._last_cfg2 = content if whole.frame_type == FrameType.CFG2 else (0, b"")
         return News.LAYOUT
 
     def _take_header(self, text: str) -> News:

@@ -29,8 +29,8 @@ class StreamInfo:
     @classmethod
     def from_frame(cls, frame: ConfigFrame) -> Self:
         """The stream that a configuration frame describes."""
-        cfg3 = frame.config if frame.frame_type == FrameType.CFG3 else None
-        return cls(frame.idcode, frame.config, frame.version, cfg3=cfg3)
+        cfg1, cfg3 = (frame.config if frame.frame_type == form else None for form in (FrameType.CFG1, FrameType.CFG3))
+        return cls(frame.idcode, frame.config, frame.version, cfg1=cfg1, cfg3=cfg3)
 
     def config_as(self, frame_type: FrameType) -> Configuration:
         """What to put in a CFG-1, CFG-2 or CFG-3 of this stream."""
