@@ -1,0 +1,130 @@
+"""`pdc-filter demo`: a lossy PMU, the real filter and a client, joined by loopback sockets."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterator
+from importlib import resources
+
+import click
+import numpy as np
+
+from c37118 import ConfigFrame, StreamInfo
+from c37118.aio import Client, Handler, Server
+from pdc_filter.archive import InputOptions, open_recording
+from pdc_filter.cli.progress import say
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.evaluation.impairment import Impairer, Impairment
+from pdc_filter.evaluation.trial import Outcome, Trial
+from pdc_filter.evaluation.wording import figure
+from pdc_filter.recovery.channels import Floats
+from pdc_filter.service.logs import logging_to_stderr
+from pdc_filter.service.process import tuned_runtime
+from pdc_filter.service.replay import Player, cues, run_until_stopped
+from pdc_filter.service.service import Service
+from pdc_filter.service.settings import parse_settings
+
+_HARM = Impairment(loss=0.05, bursts=0.004, burst_frames=15, flagged=0.02, after_s=5.0)
+_SPEED = 2.0  # the recording lasts 25 s
+_CONNECT_S = 20.0
+_SETTLE_S = 0.3  # for the last command, or the last frames, to come through
+
+
+class _Consumer(Handler):
+    def __init__(self, trial: Trial) -> None:
+        self._trial, self._answered = trial, asyncio.Event()
+
+    def described(self, info: StreamInfo) -> None:
+        if info.cfg3:  # the last thing that a client asks for before it turns data on
+            self._answered.set()
+
+    async def until_streaming(self) -> None:
+        try:
+            await asyncio.wait_for(self._answered.wait(), _CONNECT_S)
+        except TimeoutError:
+            raise PdcFilterError("the demo's client cannot reach the filter; let this program use 127.0.0.1") from None
+        await asyncio.sleep(_SETTLE_S)
+
+    def data(self, frame: bytes, arrived: float) -> None:
+        self._trial.received(frame, time.perf_counter())
+
+
+@click.command()
+@click.option("--http", metavar="HOST:PORT", help="Serve the dashboard, and keep playing until Ctrl-C.")
+@click.option("--speed", type=float, metavar="X", help=f"Times real time.  [default: {_SPEED:g}; with --http, 1]")
+def command(http: str | None, speed: float | None) -> None:
+    """Watch the filter rebuild a lossy stream; needs no PMU.
+
+    A simulated grid is replayed with frames lost and blocks flagged, through the filter, to a client. What the client
+    receives is scored against the data that was withheld.
+    """
+    speed = (1.0 if http else _SPEED) if speed is None else speed
+    if not speed > 0:
+        raise PdcFilterError(f"cannot play at speed {speed:g}; give --speed above 0, such as 2 for twice as fast")
+    with resources.as_file(resources.files("pdc_filter") / "data" / "demo.PmuCapture") as path:
+        stream = open_recording(path, InputOptions()).one_stream()
+        config, truth = stream.config, [entry.frame for entry in stream.frames() if isinstance(entry.frame, bytes)]
+    with logging_to_stderr("console", "error"), tuned_runtime() as collector:
+        finished = run_until_stopped(_run(config, truth, http, speed, collector.on_idle))
+    if not finished and not http:
+        raise click.Abort
+
+
+async def _run(
+    config: ConfigFrame, truth: list[bytes], http: str | None, speed: float, on_idle: Callable[[float], None]
+) -> None:
+    trial, seconds = Trial(config.config, truth), len(truth) / config.config.schedule.rate
+    timed = Impairer(_HARM).apply(cues(lambda: [config, *truth], loop=bool(http)))
+    async with Server("tcp://127.0.0.1:0") as pmu:
+        source = f"{pmu.endpoint}/{config.idcode}"
+        document = {"source": {"url": source}, "output": {"listen": "tcp://127.0.0.1:0"}}
+        settings = parse_settings(document | ({"http": http} if http else {}), flags=True)
+        async with Service(settings, on_idle=on_idle) as service:
+            output = f"{service.endpoints()[0]}/{config.idcode}"
+            async with Client(output, consumer := _Consumer(trial)):
+                say(_opening(config, seconds, speed, source, output, service.http_url), err=True)
+                player = Player(pmu, speed, lambda frame: trial.sent(frame, time.perf_counter()))
+                pmu.set_config(StreamInfo.from_frame(config))
+                await consumer.until_streaming()
+                playing = asyncio.create_task(player.play(timed))
+                try:
+                    await asyncio.wait([playing], timeout=seconds / speed if http else None)
+                    await asyncio.sleep(_SETTLE_S)
+                    click.echo("\n".join(_report(trial.outcome())))
+                    say(["", f"Still playing, for {service.http_url}; Ctrl-C stops it."] if http else [], err=True)
+                    await playing
+                finally:
+                    playing.cancel()
+
+
+def _opening(config: ConfigFrame, seconds: float, speed: float, source: str, output: str, url: str | None) -> list[str]:
+    stream = f"{len(config.config.pmus)} PMUs at {config.config.schedule.rate:g} frames/s"
+    return [
+        f"Playing {seconds:g} s of a simulated grid with a fault, at {speed:g}x: {stream}.",
+        f"PMU {source} -> filter {output} -> client",
+        *([f"Dashboard: {url}"] if url else []),
+        "",
+    ]
+
+
+def _report(outcome: Outcome) -> Iterator[str]:
+    yield f"Frames lost      {outcome.lost_frames:5,}   rebuilt and marked {outcome.rebuilt_frames:5,}"
+    yield f"Blocks flagged   {outcome.flagged_blocks:5,}   rebuilt and marked {outcome.rebuilt_blocks:5,}"
+    yield f"Good frames      {outcome.good_frames:5,}   passed unchanged   {outcome.intact_frames:5,}"
+    yield ""
+    yield _row("TVE against the withheld truth, %", "median", "mean", "p99")
+    for name, errors in outcome.tve_percent.items():
+        yield _row(f"  {name}", *_spread(errors))
+    yield ""
+    yield _row("Added latency, with both sockets, ms", "median", "mean", "p99")
+    yield _row("  good frames", *_spread(outcome.good_delays_ms))
+    yield _row("  frames with a block rebuilt", *_spread(outcome.repaired_delays_ms))
+
+
+def _spread(values: Floats) -> list[str]:
+    if not len(values):
+        return [figure(None)] * 3
+    return [figure(float(value)) for value in (np.median(values), values.mean(), np.percentile(values, 99))]
+
+
+def _row(label: str, *cells: str) -> str:
+    return f"{label:38}" + "".join(f"{cell:>9}" for cell in cells)
