@@ -1,8 +1,6 @@
 """`pdc-filter evaluate`: how good would the estimates be on this recording?"""
 
 import json
-import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +8,13 @@ import click
 import numpy as np
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Column, Table
 
 from pdc_filter.archive import InputOptions, open_recording
+from pdc_filter.archive.staging import require_writable
+from pdc_filter.cli.file_options import Number
 from pdc_filter.cli.input_options import input_options
-from pdc_filter.errors import PdcFilterError
+from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.evaluation import summary
 from pdc_filter.evaluation.excerpt import USUAL_SLOTS, slots_to_use, take_excerpt
 from pdc_filter.evaluation.losses import Loss
@@ -24,14 +23,6 @@ from pdc_filter.evaluation.report.scores import write_evaluation_report
 from pdc_filter.evaluation.study import LOSSES, Evaluation, Plan, evaluate
 
 _PIPED_WIDTH = 200  # so that a table in a file is never wrapped
-
-
-class _Number(click.FloatRange):
-    """click lets NaN through any range."""
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        return number if math.isfinite(number) else self.fail(f"{value} is not a finite number", param, ctx)
 
 
 @click.command("evaluate", short_help="Measure how good the estimates would be on a recording.")
@@ -46,7 +37,7 @@ class _Number(click.FloatRange):
     help="random:PERCENT, simultaneous:PERCENT, bursts:SECONDS or outages:SECONDS; may be repeated. "
     f"[default: {', '.join(map(str, LOSSES))}]",
 )
-@click.option("--noise", type=_Number(0, 20), default=0.0, metavar="PERCENT", help="Add noise to what the methods see.")
+@click.option("--noise", type=Number(0, 20), default=0.0, metavar="PERCENT", help="Add noise to what the methods see.")
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Withhold other samples.")
 @click.option("--method", "methods", multiple=True, type=click.Choice(METHODS), help="May be repeated. [default: all]")
 @click.option("--offline", is_flag=True, help="Also run each method as `impute` does, looking ahead.")
@@ -55,16 +46,16 @@ class _Number(click.FloatRange):
 @click.option("--single-channel", is_flag=True, help="paper and hankel: a matrix for each channel.")
 @click.option(
     "--max-gap",
-    type=_Number(0, 600, min_open=True),
+    type=Number(0, 600, min_open=True),
     default=2.0,
     show_default=True,
     metavar="SECONDS",
     help="Score no longer gap.",
 )
-@click.option("--skip", type=_Number(0), default=0.0, metavar="SECONDS", help="Start this far into the recording.")
+@click.option("--skip", type=Number(0), default=0.0, metavar="SECONDS", help="Start this far into the recording.")
 @click.option(
     "--seconds",
-    type=_Number(0, min_open=True),
+    type=Number(0, min_open=True),
     metavar="SECONDS",
     help=f"Use this much of it. [default: {USUAL_SLOTS} slots, fewer with many channels]",
 )
@@ -77,22 +68,17 @@ def command(path: Path, report: Path | None, as_json: bool, input_options: Input
     plan = _plan(options)
     recording = open_recording(path, input_options)
     if report:
-        _check_report(report, recording.files)
+        require_writable([report], recording.files)
     stream = recording.one_stream()
     catalog, channels = stream.catalog, stream.catalog.channels
     chunks = ((chunk.slots, np.where(chunk.estimated, np.nan, chunk.values)) for chunk in stream.chunks())
     excerpt = take_excerpt(chunks, channels.rate, slots_to_use(channels, options["seconds"]), options["skip"])
 
-    errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-    for warning in recording.warnings:
-        errors.print("warning:", "".join(c if c.isprintable() else " " for c in warning))
+    warn(recording.warnings)
     if excerpt.is_cut:
-        errors.print(summary.cut_note(excerpt, channels.rate))
-    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
-        task = bar.add_task("", total=plan.steps(), completed=-1)
-        evaluation = evaluate(
-            excerpt.values, channels, plan, lambda step: bar.update(task, description=step, advance=1)
-        )
+        say([summary.cut_note(excerpt, channels.rate)], err=True)
+    with progress_bar() as progress:
+        evaluation = evaluate(excerpt.values, channels, plan, lambda share: progress("evaluating", share))
 
     if report:
         title = f"Evaluation of {path.name}" + (f", from {excerpt.start_s:g} s" if excerpt.start_s else "")
@@ -112,14 +98,6 @@ def _plan(options: dict[str, Any]) -> Plan:
     )
     losses = tuple(dict.fromkeys(map(Loss.parse, options["losses"]))) or LOSSES
     return Plan(losses, methods, options["noise"], options["max_gap"], options["seed"])
-
-
-def _check_report(report: Path, inputs: Sequence[Path]) -> None:
-    """Refuse now, rather than after the work."""
-    if not report.parent.is_dir():
-        raise PdcFilterError(f"cannot write the report {report}: its folder does not exist; create it")
-    if report.exists() and any(report.samefile(file) for file in inputs):
-        raise PdcFilterError(f"the report would overwrite the input {report}: choose another name")
 
 
 def _print_tables(evaluation: Evaluation) -> None:

@@ -1,5 +1,6 @@
 """The whole evaluation: every method under every loss, and the detector, on one recording."""
 
+import itertools
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -36,10 +37,6 @@ class Plan:
         online = [method for method in self.methods if not method.offline] + [Method(name) for name in BASELINES]
         offline = [method for method in self.methods if method.offline]
         return online + offline + [Method(OFFLINE_YARDSTICK, offline=True)] * bool(offline)
-
-    def steps(self) -> int:
-        """How many times `evaluate` reports progress."""
-        return len(self.losses) * len(self.contenders()) + 1
 
 
 @dataclass(frozen=True)
@@ -95,11 +92,11 @@ class Evaluation:
 
 
 def evaluate(
-    values: Floats, channels: Channels, plan: Plan, progress: Callable[[str], object] = lambda step: None
+    values: Floats, channels: Channels, plan: Plan, progress: Callable[[float], object] = lambda share: None
 ) -> Evaluation:
     """Withhold samples of (slots, channels), NaN where missing, and score the estimates. The same seed repeats it.
 
-    `progress` is told the name of each step as it starts.
+    `progress` is told the share of the work that is done.
 
     Raises:
         PdcFilterError: if there is too little data to score.
@@ -108,10 +105,10 @@ def evaluate(
     usable = int((~np.isnan(values)).any(axis=1).sum())
     if usable < MIN_SLOTS:
         raise PdcFilterError(f"only {usable} slots hold usable measurements: evaluate at least {MIN_SLOTS}")
-    progress("detection")
     evaluation = Evaluation(plan, channels, values, measure_detection(values, channels, _generator(plan, "spikes")))
+    done, runs = itertools.count(1), len(plan.losses) * len(plan.contenders())
     for loss in plan.losses:
-        evaluation.trials[loss] = _trial(evaluation, loss, progress)
+        evaluation.trials[loss] = _trial(evaluation, loss, lambda: progress(next(done) / runs))
     if not any(evaluation.trials.values()):
         raise PdcFilterError(
             f"no withheld sample lies in a gap of {plan.max_gap_s:g} s or less: raise --max-gap, or withhold more"
@@ -133,16 +130,14 @@ def _damage(values: Floats, channels: Channels, plan: Plan, loss: Loss) -> Float
     return given
 
 
-def _trial(evaluation: Evaluation, loss: Loss, progress: Callable[[str], object]) -> list[Result]:
+def _trial(evaluation: Evaluation, loss: Loss, on_run: Callable[[], object]) -> list[Result]:
     plan, channels = evaluation.plan, evaluation.channels
     given = _damage(evaluation.values, channels, plan, loss)
     scorer = Scorer(evaluation.values, given, channels, plan.max_gap_s)
     scores, ranks = {}, {}
-    for method in plan.contenders():
-        progress(f"{loss}, {method.label}")
-        if not len(scorer):
-            continue
+    for method in plan.contenders() if len(scorer) else ():
         filled = method.fill(given, channels, plan.max_gap_s)
+        on_run()
         scores[method] = scorer.score(filled)
         if filled.ranks is not None and len(filled.ranks):
             ranks[method] = int(np.median(filled.ranks)), int(filled.ranks.max())

@@ -59,12 +59,12 @@ def test_json_is_strict_and_follows_the_options(evaluate, tmp_path):
     [
         (["--loss", "random"], "like random:10"),
         (["-L", "5", "-T", "31"], "use 35"),
-        (["--seconds", "nan"], "not a finite number"),
+        (["--seconds", "nan"], "not a number"),
         (["--seconds", "1e9"], "or less"),
         (["--seconds", "1"], "at least 100"),
         (["--skip", "1000"], "lower --skip"),
-        (["--report", "nowhere/page.html"], "folder does not exist"),
-        (["--report", "input.pcap"], "overwrite the input"),
+        (["--report", "nowhere/page.html"], "there is no folder"),
+        (["--report", "input.pcap"], "write to another file"),
     ],
 )
 def test_a_mistake_gets_one_line_with_the_remedy_and_changes_no_file(

@@ -46,11 +46,11 @@ def test_added_noise_reaches_the_method_but_not_the_truth():
     assert result["magnitude_mape_percent"] == pytest.approx(np.sqrt(2 / np.pi), rel=0.1)
 
 
-def test_progress_is_told_as_many_steps_as_the_plan_says():
+def test_progress_rises_to_one():
     channels, values = ambient()
-    plan, steps = Plan(methods=()), []
-    evaluate(values, channels, plan, steps.append)
-    assert len(steps) == plan.steps()
+    shares = []
+    evaluate(values, channels, Plan((RANDOM, BURSTS), methods=()), shares.append)
+    assert shares == pytest.approx(np.arange(1, 7) / 6)
 
 
 @pytest.mark.parametrize("constant", [0.0, 1.0])
