@@ -21,6 +21,7 @@ class ScriptedSource:
         pmus = tuple(PmuConfig(station, first_idcode + k, phasors, nominal_hz=50) for k, station in enumerate(stations))
         self.name, self.stream = name, Stream(ConfigFrame(idcode=9, config=Configuration(pmus, RATE)))
         self.slot, self.silent_s, self.counts = FIRST_SLOT, 0.0, SourceCounts()
+        self.stat, self.suspect = np.zeros(len(pmus), np.uint16), np.zeros(len(pmus), bool)
         self.tally = Tally(pmu_estimated=np.zeros(len(pmus), int), pmu_given_up=np.zeros(len(pmus), int))
 
     def values(self):
@@ -33,7 +34,7 @@ class ScriptedSource:
 
     def deliver(self, observer, slots, estimated=(), given_up=()):
         """Frames in which the blocks named are flagged, and then estimated or not."""
-        stat = np.zeros(len(self.stream.config.pmus), np.uint16)
+        stat = self.stat.copy()
         stat[[*estimated, *given_up]] = 0x8000
         for _ in range(slots):
             observer.received(self.name, self.frame(stat))
@@ -65,7 +66,9 @@ class ScriptedSource:
 
     def status(self):
         error = np.full(len(self.tally.pmu_estimated), 0.02)
-        return SourceStatus(self.name, self.stream, self.counts, self.silent_s, self.slot / RATE, 3, error)
+        return SourceStatus(
+            self.name, self.stream, self.counts, self.silent_s, self.slot / RATE, 3, error, self.suspect
+        )
 
 
 class ScriptedService:

@@ -5,7 +5,7 @@ the worst of them counts. A source that has fallen silent counts as missing even
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pdc_filter.conditioning.notices import Detection
 from pdc_filter.conditioning.status import OutputStatus, SourceStatus, Status
-from pdc_filter.conditioning.stream import Stream
+from pdc_filter.conditioning.stream import SYNC_LOST, Stream
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.detection import Cause
 
@@ -24,7 +24,7 @@ RECENT_S = 10  # trouble colours a PMU for this long
 _BINS = WINDOW_S // BIN_S
 _SILENT_S, _SILENT_PERIODS = 3.0, 3  # past the default wait and a retransmission
 _MAX_CATCH_UP_S = 4.0  # a longer burst of slots repeats a silence that has been counted
-_DUE, _DAMAGED, _MISSING, _SUSPECT = range(4)
+_DUE, _DAMAGED, _MISSING, _SUSPECT, _UNSYNCED = _AMOUNTS = range(5)
 
 
 class State(IntEnum):
@@ -32,10 +32,14 @@ class State(IntEnum):
 
     HEALTHY = 0
     REPAIRED = 1
-    SUSPECT = 2
-    GAPS = 3
-    WAITING = 4
-    DOWN = 5
+    UNSYNCED = 2
+    SUSPECT = 3
+    GAPS = 4
+    WAITING = 5
+    DOWN = 6
+
+
+_TROUBLES = (State.DOWN, State.GAPS, State.SUSPECT, State.UNSYNCED, State.REPAIRED)
 
 
 class Pmu(NamedTuple):
@@ -77,21 +81,23 @@ class Health:
         self._down: Mask = np.zeros(0, bool)
         self._waiting: Mask = np.zeros(0, bool)
         self._counts: dict[str, Ints] = {}  # by output: slots, estimated and given up, as last sampled
-        self._bins: Floats = np.zeros((_BINS, 4, 0))
-        self._totals: Floats = np.zeros((4, 0))
+        self._bins: Floats = np.zeros((_BINS, len(_AMOUNTS), 0))
+        self._totals: Floats = np.zeros((len(_AMOUNTS), 0))
         self._marks: NDArray[np.uint8] = np.zeros((_BINS, 0), np.uint8)  # each bin as a character of a strip
-        self._samples_since: Floats = np.zeros((4, 0))  # since each kind of amount was last above zero
+        self._samples_since: Floats = np.zeros((len(_AMOUNTS), 0))  # since each kind of amount was last above zero
         self._samples = 0
 
-    def sample(self, status: Status, detections: Iterable[Detection], time_s: float) -> Iterator[None]:
-        """Add one second, in short steps."""
+    def sample(
+        self, status: Status, detections: Iterable[Detection], newest: Mapping[str, bytes], time_s: float
+    ) -> Iterator[None]:
+        """Add one second, in short steps. `newest` has the last data frame of each source."""
         sources = list(status.sources.values())
         if (streams := [(source.name, source.stream) for source in sources]) != self._streams:
             yield from self._rearrange(sources)
             self._streams = streams
         silent = np.repeat([not is_delivering(source) for source in sources], self._sizes).astype(bool)
         yield
-        amounts = np.zeros((4, len(self.pmus)))
+        amounts = np.zeros((len(_AMOUNTS), len(self.pmus)))
         for output in status.outputs.values():
             amounts[:_SUSPECT] = np.maximum(amounts[:_SUSPECT], self._advance(output))
             yield
@@ -100,6 +106,7 @@ class Health:
         nothing_came = (amounts[_MISSING] >= amounts[_DUE]) & (amounts[_DUE] > 0)
         self._down = (silent & begun) | nothing_came | (self._down & (amounts[_DUE] == 0))
         self._waiting = ~begun
+        yield from self._note_doubts(sources, newest, amounts)
         causes = []
         for detection in detections:
             causes.append(detection.cause)
@@ -116,8 +123,8 @@ class Health:
 
     def states(self) -> Ints:
         recent = self._samples_since < RECENT_S
-        tests = [self._waiting, self._down, recent[_MISSING], recent[_SUSPECT], recent[_DAMAGED]]
-        return np.select(tests, [State.WAITING, State.DOWN, State.GAPS, State.SUSPECT, State.REPAIRED], State.HEALTHY)
+        tests = [self._waiting, self._down, recent[_MISSING], recent[_SUSPECT], recent[_UNSYNCED], recent[_DAMAGED]]
+        return np.select(tests, [State.WAITING, *_TROUBLES], State.HEALTHY)
 
     def availability(self) -> tuple[Floats, Floats]:
         """Percent of data usable before and after the filter: (2, pmus), then (2,) over all. NaN where none was due."""
@@ -131,6 +138,16 @@ class Health:
         oldest = (self._samples - 1) // BIN_S + 1
         text = np.roll(self._marks, -oldest, 0).T.tobytes().decode()
         return (text[at : at + _BINS] for at in range(0, len(text), _BINS))
+
+    def _note_doubts(self, sources: list[SourceStatus], newest: Mapping[str, bytes], amounts: Floats) -> Iterator[None]:
+        """Mark the data that passes as good though it looks wrong, or though its clock is not locked."""
+        for source in sources:
+            rows, stream, raw = self._rows[source.name], source.stream, newest.get(source.name, b"")
+            if len(source.suspect) == rows.stop - rows.start:
+                amounts[_SUSPECT, rows] = source.suspect
+            if stream and stream.config.pmus and len(raw) == stream.layout.size:
+                amounts[_UNSYNCED, rows] = stream.layout.stat(raw) & SYNC_LOST != 0
+            yield
 
     def _advance(self, output: OutputStatus) -> Floats:
         """(3, pmus) seconds due, damaged and missing at this output since the last sample."""
@@ -157,7 +174,7 @@ class Health:
         self._marks[number % _BINS], self._totals = _marks(self._bins[number % _BINS]), self._bins.sum(0)
         self._samples += 1
         self._samples_since = np.where(amounts > 0, 0, self._samples_since + 1)
-        due, damaged, missing, _ = amounts.sum(1).tolist()
+        due, damaged, missing = amounts[:_SUSPECT].sum(1).tolist()
         estimated, missing = (round(part / (due or 1), 6) for part in (damaged - missing, missing))
         self.timeline.append(Second(round(time_s, 1), estimated, missing, suspects, events))
 
@@ -191,9 +208,8 @@ class Health:
 
 
 def _marks(amounts: Floats) -> Ints:
-    due, damaged, missing, suspect = amounts
-    tests = [missing >= due, missing > 0, suspect > 0, damaged > 0]
-    states = np.select(tests, [State.DOWN, State.GAPS, State.SUSPECT, State.REPAIRED], State.HEALTHY)
+    due, damaged, missing, suspect, unsynced = amounts
+    states = np.select([missing >= due, missing > 0, suspect > 0, unsynced > 0, damaged > 0], _TROUBLES, State.HEALTHY)
     return np.where(due > 0, ord("0") + states, ord("."))
 
 

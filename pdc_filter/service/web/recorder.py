@@ -97,6 +97,9 @@ class Recorder:
         elif isinstance(notice, Remark):
             self.log["remark"].append((time.time(), notice))
 
+    def newest_frames(self) -> dict[str, bytes]:
+        return {name: track.frames.items[-1] for name, track in self.tracks.items() if track.frames.items}
+
     def fit(self, status: ServiceStatus) -> Iterator[None]:
         """Size each ring to its stream, and drop what an older configuration left. One short step per source."""
         sources = status.engine.sources

@@ -73,7 +73,7 @@ class WebServer:
         async with self._answers.turn:
             status, unread = await self._status(0.0), self._recorder.unread
             detections = [unread.popleft() for _ in range(len(unread))]
-            await paced(self._health.sample(status.engine, detections, time.time()))
+            await paced(self._health.sample(status.engine, detections, self._recorder.newest_frames(), time.time()))
             await paced(self._recorder.fit(status))
             self._answers.forget("overview", "status", "metrics")
 

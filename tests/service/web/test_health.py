@@ -20,7 +20,7 @@ class Bench:
     def second(self, detections=(), slots=RATE, **damage):
         self.source.deliver(self.observer, min(slots, 5), **damage)
         self.source.tally.pmu_slots += max(0, slots - 5)
-        list(self.health.sample(self.service.status().engine, detections, 0.0))
+        list(self.health.sample(self.service.status().engine, detections, self.observer.newest_frames(), 0.0))
         return self.health.states().tolist()
 
 
@@ -35,7 +35,14 @@ def test_each_kind_of_trouble_shows_and_then_fades(bench):
     assert bench.second(seen, estimated=[1], given_up=[2]) == troubled
     assert bench.health.timeline[-1][1:] == pytest.approx((0.02, 0.02, 1, 1))
     assert [bench.second() for _ in range(RECENT_S)][-2:] == [troubled, [State.HEALTHY] * 5]
-    assert [strip.lstrip(".") for strip in bench.health.strips()] == ["00", "10", "30", "20", "00"]
+    assert [strip.lstrip(".") for strip in bench.health.strips()] == ["00", "10", "40", "30", "00"]
+
+
+def test_lasting_suspicion_and_lost_sync_stay_in_view(bench):
+    bench.source.suspect[0], bench.source.stat[1] = True, 0x2000
+    states = [bench.second() for _ in range(2 * RECENT_S)]
+    assert states[-1][:3] == [State.SUSPECT, State.UNSYNCED, State.HEALTHY]
+    assert bench.health.availability()[1].tolist() == [100, 100]
 
 
 def test_availability_covers_only_the_window(bench):
@@ -65,7 +72,7 @@ def test_pmu_that_sends_only_flagged_blocks_is_down(bench):
 
 def test_source_without_a_configuration_waits(bench):
     bench.source.stream = bench.source.silent_s = None
-    list(bench.health.sample(bench.service.status().engine, (), 0.0))
+    list(bench.health.sample(bench.service.status().engine, (), {}, 0.0))
     assert bench.health.states().tolist() == [State.WAITING]
 
 
@@ -90,7 +97,7 @@ def test_the_worst_output_counts(bench):
     engine = bench.service.status().engine
     hasty = replace(bench.source.tally, pmu_estimated=bench.source.tally.pmu_estimated + 1)
     engine.outputs["hasty"] = OutputStatus("hasty", 10, {"north": hasty}, None)
-    list(bench.health.sample(engine, (), 0.0))
+    list(bench.health.sample(engine, (), {}, 0.0))
     assert bench.health.availability()[1] == pytest.approx([90, 100])
 
 

@@ -9,6 +9,7 @@ const LARGE_TILES = 60;
 const STATES = [
   ["healthy", "Healthy", "Nothing needed repair in the last 10 s"],
   ["repaired", "Repaired", "Data was lost or flagged in the last 10 s, and all of it was estimated"],
+  ["unsynced", "No sync", "STAT said in the last 10 s that its clock had lost sync; its data passes unchanged"],
   ["suspect", "Suspect", "Data that STAT calls good looked wrong in the last 10 s"],
   ["gaps", "Gaps", "Some data of the last 10 s could not be estimated"],
   ["waiting", "Waiting", "The source has sent no data yet"],
