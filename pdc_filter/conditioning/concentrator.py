@@ -29,7 +29,8 @@ class Concentrator(Output):
         self._forced_upto = -math.inf  # slots up to this one leave without waiting
         self._reference = 0.0
         self._ready = 0  # how many of the active members are ready for the cursor's slot
-        self._resumed_at: float | None = None  # when data came after none; None while there is none
+        self._idle_since: float | None = -math.inf  # None while the cursor is on a slot that can be sent
+        self._resumed_at = now  # when data last came after a silence
         self._by_arrival: set[str] = set()
         self._time_quality = 0
 
@@ -62,7 +63,7 @@ class Concentrator(Output):
             self._ready = 0  # it may have been given up for dead
         overflow = slot - source.horizon / layout.sections[source.name].stride
         blocker = self._active[min(self._ready, len(self._active) - 1)]
-        if blocker is member or self._resumed_at is None or overflow >= self._cursor:
+        if blocker is member or self._idle_since is not None or overflow >= self._cursor:
             self._run(now, forced_upto=overflow)
 
     def _run(self, now: float, forced_upto: float) -> None:
@@ -167,7 +168,7 @@ class Concentrator(Output):
             self._reference = started[0].source.epochs[-1].skew_s
         slots = [slot for member in started if (slot := self._next_slot(member)) is not None]
         if not slots:
-            self._resumed_at = None
+            self._idle_since = now if self._idle_since is None else self._idle_since
             return False
         if self._cursor is not None and min(slots) > self._cursor:
             for member in started:
@@ -188,17 +189,19 @@ class Concentrator(Output):
         return None
 
     def _all_ready(self, slot: int, now: float) -> bool:
-        if self._resumed_at is None:
+        assert self._layout is not None
+        if self._idle_since is not None and now - self._idle_since > max(1, 2 / self._layout.schedule.rate):
             self._resumed_at = now
+        self._idle_since = None
         while self._ready < len(self._active):
-            ready_at = self._ready_at(self._active[self._ready], slot, self._resumed_at)
+            ready_at = self._ready_at(self._active[self._ready], slot)
             if ready_at > now:
                 self.deadline = ready_at
                 return False
             self._ready += 1
         return True
 
-    def _ready_at(self, member: Member, slot: int, resumed_at: float) -> float:
+    def _ready_at(self, member: Member, slot: int) -> float:
         source = member.source
         if source.epochs:
             index, _, inside = source.locate(self._position(member, slot))
@@ -208,7 +211,7 @@ class Concentrator(Output):
                 return member.ready_at(index)
         # A silent source holds nobody up, except once when data starts: it may be only a moment behind.
         waits = [link.wait_s(member.wait_s) for link in source.links.values() if link.up and not source.closed]
-        return resumed_at + max(waits, default=AT_ONCE)
+        return self._resumed_at + max(waits, default=AT_ONCE)
 
     def _vote(self, shares: list[Share]) -> None:
         """Follow the majority's clock, if it has moved."""

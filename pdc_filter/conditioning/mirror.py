@@ -43,7 +43,7 @@ class Mirror(Output):
             target = index
             if index not in source.readings and (epoch.loose or index - member.last_received > source.max_gap):
                 # Nothing can be made for this slot. Stay on it, so that a frame which is only late still leaves.
-                following = source.next_stored(index) if index <= source.timeline.newest else None
+                following = source.next_stored(index)
                 if following is None:
                     return
                 target = following

@@ -90,6 +90,7 @@ class Pool:
     def passed(self, position: int) -> None:
         """An output has dealt with this position."""
         if self.plan.causal:
+            self._now = position / self._rate  # a file has no other clock
             self._tend(position)
         else:
             self._due = True

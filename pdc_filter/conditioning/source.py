@@ -162,6 +162,8 @@ class Source:
 
     def next_stored(self, index: int) -> int | None:
         """The first index from this one on that has a frame."""
+        if index > self.timeline.newest:
+            return None
         held = self._screen.held if self._screen else ()
         return min((later for later in (*self.readings, *held) if later >= index), default=None)
 

@@ -78,6 +78,13 @@ def test_a_remembered_source_that_never_connects_is_absent_from_the_first_frame(
     assert (rig.sent_at()[0], rig.stat(0)) == (0, [0, 0, INVALID])
 
 
+def test_with_no_filling_a_silent_source_is_awaited_only_once():
+    a, b = Device(), Device(["V"], idcode=8)
+    rig = Rig([source("a"), source("b")], [output(sources="ab")], max_gap_s=0).connect(a).connect(b, "b")
+    rig.play(a, range(120))
+    assert [rig.sent_at()[tick] for tick in range(31, 120)] == [tick / 30 for tick in range(31, 120)]
+
+
 def test_a_choice_of_pmus():
     a, b = Device(), Device(idcode=8)
     rig = rig_of(a, b, pmus=(701, 800, 801, 5))
