@@ -49,10 +49,22 @@ def measure(rate: int = 60, nominal_hz: float = NOMINAL_HZ, *, noisy: bool = Tru
     deviation_hz = np.gradient(voltage_angle, axis=0) * STEPS_PER_S / (2 * np.pi)
     rocof = np.gradient(deviation_hz, axis=0) * STEPS_PER_S
     values = np.hstack([abs(phasors), np.angle(phasors), nominal_hz + deviation_hz, rocof])[:: STEPS_PER_S // rate]
-    if noisy:
-        spread = np.array([NOISE[Kind(kind)] for kind in channels.kind]) * np.where(channels.is_magnitude, values[0], 1)
-        values = values + spread * np.random.default_rng(1).standard_normal(values.shape)
-    return np.where(channels.is_angle, wrap(values), values), channels
+    values = np.where(channels.is_angle, wrap(values), values)
+    return add_noise(values, channels) if noisy else values, channels
+
+
+def measure_voltages(*, noisy: bool = True) -> tuple[Floats, Channels]:
+    """The paper's 30 channels: each PMU's voltage magnitude, voltage angle and FREQ, at 60 frames/s."""
+    values, every = measure(noisy=noisy)
+    kept = np.isin(every.kind, (Kind.V_MAG, Kind.V_ANGLE, Kind.FREQ))
+    partner = np.where(every.partner < 0, -1, kept.cumsum()[every.partner] - 1)
+    return values[:, kept], Channels(every.kind[kept], every.pmu[kept], partner[kept], every.rate)
+
+
+def add_noise(values: Floats, channels: Channels) -> Floats:
+    spread = np.array([NOISE[Kind(kind)] for kind in channels.kind]) * np.where(channels.is_magnitude, values[0], 1)
+    values = values + spread * np.random.default_rng(1).standard_normal(values.shape)
+    return np.where(channels.is_angle, wrap(values), values)
 
 
 def trajectory() -> Phasors:

@@ -1,26 +1,47 @@
-"""95% error bounds, from how far each channel's own measurements lie from a line or a hold of the same reach."""
+"""95% error bounds. Arrays are (channels, slots)."""
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Channels, Floats, Mask
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.offline.gaps import Gaps
 
+SPREADS_PER_BOUND = 2.0  # 95% of a normal error
+TRIALS = 1024  # places at which each length of gap is tried
 
-def line_bounds(line: Floats, missing: Mask) -> Floats:
-    """(channels, slots): the bound of linear interpolation at each missing sample, in the channel's own unit."""
-    before, after = Gaps.of(missing).distances()
-    bounds = np.zeros(line.shape)
-    bounds[missing] = np.sqrt(np.minimum(before, after))
-    if line.shape[1] > 2:
-        bounds *= np.quantile(abs(np.diff(line, 2, axis=1)), 0.95, axis=1)[:, None]
+
+def line_bounds(line: Floats, missing: Mask, wanted: Mask) -> Floats:
+    """The bound of linear interpolation at one channel's `wanted` samples, in its own unit. Arrays are (slots,).
+
+    It is how far the channel's own measurements lie from lines of the same reach.
+    """
+    reach, seen = Gaps.of(missing[None]).reach()[wanted[missing]], np.flatnonzero(~missing)
+    tried, errors = _trials(line[seen], seen, reach.max(initial=0))
+    beyond = np.maximum(reach / tried[-1], 1)  # past the longest trial, the error is taken to grow in proportion
+    bounds: Floats = np.interp(reach, tried, errors) * beyond
     return bounds
 
 
-def as_tve(bounds: Floats, values: Floats, channels: Channels) -> Floats:
-    """Give both halves of a phasor their joint bound, in percent TVE. Arrays are (channels, slots)."""
-    bounds = bounds.copy()
-    bounds[channels.is_magnitude] /= np.maximum(abs(values[channels.is_magnitude]), 1e-12)
+def _trials(known: Floats, slots: Ints, longest: float) -> tuple[Floats, Floats]:
+    """Rising reaches, and the 95th percentile of the error at each. Infinite with too few measurements."""
+    if len(known) < 3:
+        return np.ones(1), np.full(1, np.inf)
+    tried: list[float] = []
+    errors, skip = [], 1
+    while 2 * skip < len(known) and (not tried or tried[-1] < longest):
+        middle = np.arange(skip, len(known) - skip, 1 + len(known) // TRIALS)
+        before, after = slots[middle] - slots[middle - skip], slots[middle + skip] - slots[middle]
+        line = (known[middle - skip] * after + known[middle + skip] * before) / (before + after)
+        tried.append(float(np.mean(2 * before * after / (before + after))))
+        errors.append(np.quantile(abs(known[middle] - line), 0.95))
+        skip *= 2
+    return np.maximum.accumulate(tried), np.maximum.accumulate(errors)
+
+
+def to_tve(bounds: Floats, values: Floats, channels: Channels) -> None:
+    """Give both halves of each phasor their joint bound, in percent TVE, in place."""
+    for channel in np.flatnonzero(channels.is_magnitude):
+        bounds[channel] /= np.maximum(abs(values[channel]), 1e-12)  # a dead phasor has a huge TVE, but a finite one
     bounds[channels.is_magnitude | channels.is_angle] *= 100
-    paired = channels.partner >= 0
-    bounds[paired] = np.hypot(bounds[paired], np.nan_to_num(bounds[channels.partner[paired]]))
-    return bounds
+    for channel in np.flatnonzero(channels.is_magnitude & (channels.partner >= 0)):
+        halves = [channel, channels.partner[channel]]
+        bounds[halves] = np.sqrt(np.nansum(bounds[halves] ** 2, axis=0))

@@ -8,7 +8,9 @@ import numpy as np
 from pdc_filter.recovery.channels import Floats, Ints, Mask, wrap
 
 HOLD_STEPS = 4
+MARGIN_SLOTS = 128  # measurements further than this from a gap no longer shape its estimates
 TURN_STEPS = 8  # steps on each side whose median gives the rotation inside a gap; a fault spoils fewer than half
+WILD_STEP = 1e5  # times a large ordinary step: past any fault, and short of drowning the others in rounding error
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,16 @@ class Gaps:
     def length(self) -> Ints:
         return self.stop - self.start
 
+    @property
+    def is_open(self) -> Mask:
+        """Which gaps touch the first or the last slot, and so have one side at most."""
+        return np.logical_or(self.start == 0, self.stop == self.shape[1])
+
+    def within(self, span: slice) -> Self:
+        """The same gaps, with slots counted from the start of `span`. Only those inside it can be spread."""
+        shape = self.shape[0], span.stop - span.start
+        return type(self)(self.channel, self.start - span.start, self.stop - span.start, shape)
+
     def spread(self, per_gap: Mask) -> Mask:
         """The samples of the chosen gaps, as (channels, slots)."""
         edges = np.zeros((self.shape[0], self.shape[1] + 1), np.int8)
@@ -43,32 +55,64 @@ class Gaps:
         edges[self.channel[per_gap], self.stop[per_gap]] = -1
         return edges.cumsum(1, dtype=np.int8)[:, :-1].astype(bool)
 
-    def distances(self) -> tuple[Floats, Floats]:
-        """Slots from each missing sample, in C order, to the measurement before and after it; infinite if none."""
+    def reach(self) -> Floats:
+        """How far each missing sample, in C order, is from its measurements: 1 for a lone one.
+
+        It is the harmonic mean of the two distances, so that a random walk's variance grows in proportion to it.
+        """
         length = self.length
         before = np.arange(1.0, length.sum() + 1) - np.repeat(length.cumsum() - length, length)
         after = np.repeat(length + 1, length) - before
-        before[np.repeat(self.start == 0, length)] = np.inf
-        after[np.repeat(self.stop == self.shape[1], length)] = np.inf
-        return before, after
+        has_before = (self.start > 0) | (length == self.shape[1])
+        has_after = self.stop < self.shape[1]
+        reach: Floats = 2 / (np.repeat(has_before, length) / before + np.repeat(has_after, length) / after)
+        return reach
 
 
 def interpolate(series: Floats, is_angle: Mask) -> Floats:
     """Straight lines across gaps, with angles unwrapped. At either end values hold, and angles keep turning."""
+    series, missing = series.copy(), np.isnan(series)
+    for channel in np.flatnonzero(is_angle):
+        seen = np.flatnonzero(~missing[channel])
+        if len(seen) > 1:
+            series[channel, seen] = _unwrap(series[channel, seen], seen)
+    return bridge(series, missing, is_angle)
+
+
+def bridge(series: Floats, missing: Mask, is_angle: Mask) -> Floats:
+    """`interpolate` for angles that are already unwrapped, replacing the samples marked `missing`."""
     filled = np.empty(series.shape)
     slots = np.arange(series.shape[1], dtype=float)
-    for line, values, angle in zip(filled, series, is_angle, strict=True):
-        seen = np.flatnonzero(~np.isnan(values))
-        if len(seen) < 2:
-            line[:] = values[seen[0]] if len(seen) else np.nan
-            continue
-        known = _unwrap(values[seen], seen) if angle else values[seen]
-        line[:] = np.interp(slots, seen, known)
-        if angle:
+    for line, values, gone, angle in zip(filled, series, missing, is_angle, strict=True):
+        seen = np.flatnonzero(~gone)
+        line[:] = np.interp(slots, seen, values[seen]) if len(seen) else np.nan
+        if angle and len(seen) > 1:
             first, last, steps = seen[0], seen[-1], min(HOLD_STEPS, seen[-1] - seen[0])
             line[:first] += (slots[:first] - first) * (line[first + steps] - line[first]) / steps
             line[last:] += (slots[last:] - last) * (line[last] - line[last - steps]) / steps
     return filled
+
+
+def unit_steps(filled: Floats) -> tuple[Floats, Floats]:
+    """Each slot's step less the usual one, scaled to a mean size of 1; and the (channels, 1) scale, 0 if none."""
+    steps = np.diff(filled, axis=1, prepend=2 * filled[:, :1] - filled[:, 1:2])
+    steps -= typical(steps)
+    limit = WILD_STEP * np.quantile(abs(thinned(steps)), 0.9, axis=1, keepdims=True)
+    limit[limit == 0] = np.inf
+    steps = steps.clip(-limit, limit)
+    scale = abs(steps).mean(1, keepdims=True)
+    return steps / np.where(scale > 0, scale, 1), scale
+
+
+def thinned(series: Floats) -> Floats:
+    """Enough slots, evenly spread, for a quantile of each channel."""
+    return series[:, :: 1 + series.shape[1] // 512]
+
+
+def typical(series: Floats) -> Floats:
+    """(channels, 1) medians."""
+    few = np.sort(thinned(series), axis=1)
+    return few[:, [few.shape[1] // 2]]
 
 
 def _unwrap(angle_rad: Floats, slots: Ints) -> Floats:
@@ -97,7 +141,7 @@ def rotating_hold(series: Floats, is_angle: Mask) -> Floats:
     angles, lost = held[is_angle].T.copy(), (latest < slots)[is_angle].T
     for slot in np.flatnonzero(lost.any(1)):
         steps = min(HOLD_STEPS, slot - 1)
-        rate = wrap(np.diff(angles[slot - 1 - steps : slot], axis=0)).sum(0) / max(steps, 1)
-        np.copyto(angles[slot], angles[slot - 1] + rate, where=lost[slot])
+        last = angles[slot - 1]
+        np.copyto(angles[slot], last + (last - angles[slot - 1 - steps]) / max(steps, 1), where=lost[slot])
     held[is_angle] = angles.T
     return held

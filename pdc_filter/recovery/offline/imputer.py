@@ -8,12 +8,11 @@ import numpy as np
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Floats, Mask, wrap
 from pdc_filter.recovery.offline import published
-from pdc_filter.recovery.offline.bounds import as_tve, line_bounds
-from pdc_filter.recovery.offline.gaps import Gaps, interpolate, rotating_hold
-from pdc_filter.recovery.published import matrix_shape
+from pdc_filter.recovery.offline.bounds import SPREADS_PER_BOUND, line_bounds, to_tve
+from pdc_filter.recovery.offline.denoise import noise_in
+from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, TURN_STEPS, Gaps, interpolate, rotating_hold
 
 METHODS = ("osvt", "hold", "linear", "paper", "hankel")
-MARGIN_SLOTS = 64  # measurements further than this from a gap no longer shape its estimates
 
 
 @dataclass(frozen=True)
@@ -46,30 +45,106 @@ def impute(
     window: int | None = None,
     single_channel: bool = False,
 ) -> Imputation:
-    """Fill the gaps of a recording."""
-    if method not in METHODS:
-        raise PdcFilterError(f"there is no method {method!r}: choose from {', '.join(METHODS)}")
-    series = np.array(values.T, float, order="C")
+    """Fill the gaps of a recording. The same input always gives the same result, and `values` is not changed.
+
+    Args:
+        values: (slots, channels), with NaN or infinity for a missing sample. Angles may be wrapped.
+        channels: what the columns measure.
+        method: "osvt"; "linear" interpolation; rotating "hold"; or the published method on a Page matrix ("paper")
+            or a Hankel matrix ("hankel").
+        max_gap_s: a longer gap is left whole. A gap at either end, up to this long, is extended from its one side.
+        denoise: also replace the measured samples. Not for "hold" and "linear", which have no model of noise.
+        unsynced: (slots, channels), the samples whose PMU had lost its clock. It is then no witness for other PMUs,
+            and the published method takes another reference angle.
+        rows, window, single_channel: the published method's L (10) and T (54,000), and whether each channel has a
+            matrix of its own. The other methods ignore them.
+
+    Raises:
+        PdcFilterError: for an unknown method, a setting that cannot work, or an array of the wrong shape.
+    """
+    _check(values, channels, method, max_gap_s, denoise, unsynced)
+    is_published = method in ("paper", "hankel")
+    shape = published.Shape.of(method == "hankel", rows, window, single_channel) if is_published else None
+    series = np.array(np.transpose(values), float, order="C")
     missing = ~np.isfinite(series)
     series[missing] = np.nan
+    drifting = np.zeros(series.shape, bool) if unsynced is None else np.asarray(unsynced, bool).T
     gaps = Gaps.of(missing)
     unfilled = gaps.spread((gaps.length > max_gap_s * channels.rate + 1e-6) | (gaps.length == len(values)))
-    line = interpolate(series, channels.is_angle)
-    if method in ("paper", "hankel"):
-        hankel = method == "hankel"
-        rows, window = matrix_shape(rows, window, hankel, published.OFFLINE_ROWS, published.OFFLINE_WINDOW)
-        filled = published.reconstruct(
-            series, channels, ~missing, hankel=hankel, rows=rows, window=window, single_channel=single_channel
-        )
-        filled = np.where(np.isnan(filled), line, filled)
-    else:
-        filled = rotating_hold(series, channels.is_angle) if method == "hold" else line.copy()
-    filled[channels.is_angle] = wrap(filled[channels.is_angle])
     estimated = ~unfilled & (missing | denoise)
-    bounds = np.where(unfilled, np.nan, estimated * as_tve(line_bounds(line, missing), line, channels))
-    return Imputation(np.where(estimated, filled, series).T, estimated.T, bounds.T, unfilled.T)
+    if not estimated.any():
+        return Imputation(series.T, estimated.T, np.where(unfilled, np.nan, 0.0).T, unfilled.T)
+    del gaps  # as large as the recording, when losses are scattered
+
+    line = interpolate(series, channels.is_angle)
+    if method == "osvt":
+        filled, bounds = _default(line, missing, unfilled, channels, drifting, denoise)
+    else:
+        if shape:
+            filled = published.reconstruct(series, line, channels, ~missing & ~drifting, shape)
+        else:
+            filled = rotating_hold(series, channels.is_angle) if method == "hold" else line
+        bounds = np.where(missing, np.nan, 0)
+    _complete_bounds(bounds, filled, line, missing, estimated, channels)
+    bounds[unfilled] = np.nan
+    for channel, angle in enumerate(channels.is_angle):  # one at a time, to spare memory
+        new = filled[channel, estimated[channel]]
+        series[channel, estimated[channel]] = wrap(new) if angle else new
+    return Imputation(series.T, estimated.T, bounds.T, unfilled.T)
 
 
 def context_slots(rate: float, max_gap_s: float, method: str = "osvt") -> int:
-    """Slots of overlap to give on each side of a chunk, so that its edges are filled as its middle is."""
-    return math.ceil(max_gap_s * rate) + MARGIN_SLOTS
+    """Slots of overlap to give on each side of a chunk, so that its edges are filled as its middle is.
+
+    With that overlap every gap is judged whole and filled from both sides. "linear" then gives what one call on the
+    whole archive would. The other methods learn from each chunk, so their estimates differ well within their bounds.
+    """
+    return math.ceil(max_gap_s * rate) + (MARGIN_SLOTS if method == "osvt" else 2 * TURN_STEPS)
+
+
+def _check(
+    values: Floats, channels: Channels, method: str, max_gap_s: float, denoise: bool, unsynced: Mask | None
+) -> None:
+    shape = np.shape(values)
+    if method not in METHODS:
+        raise PdcFilterError(f"there is no method {method!r}: choose from {', '.join(METHODS)}")
+    if not max_gap_s >= 0:
+        raise PdcFilterError(f"the longest gap to fill cannot be {max_gap_s} s: give 0 or more")
+    if denoise and method in ("hold", "linear"):
+        raise PdcFilterError(f"method {method!r} cannot denoise: use osvt, paper or hankel")
+    if len(shape) != 2 or shape[1] != len(channels):
+        raise PdcFilterError(f"the values have shape {shape}: give one row per slot and {len(channels)} columns")
+    if unsynced is not None and np.shape(unsynced) != shape:
+        raise PdcFilterError(f"unsynced has shape {np.shape(unsynced)}: give it the shape of the values, {shape}")
+
+
+def _default(
+    line: Floats, missing: Mask, unfilled: Mask, channels: Channels, unsynced: Mask, denoise: bool
+) -> tuple[Floats, Floats]:
+    """The default method's estimates, and their bounds in each channel's unit: NaN where it kept the line."""
+    from pdc_filter.recovery.offline import default  # it needs scipy, which is slow to import
+
+    filled, spread = default.estimate(line, missing, unfilled, channels, unsynced)
+    if denoise:
+        noise, level = noise_in(filled, missing)
+        filled -= noise
+        np.maximum(spread, level, out=spread)
+    for channel in np.flatnonzero(channels.is_magnitude):  # a correction must not take a magnitude below zero
+        np.maximum(filled[channel], np.minimum(line[channel], 0), out=filled[channel])
+    spread *= SPREADS_PER_BOUND
+    return filled, spread
+
+
+def _complete_bounds(
+    bounds: Floats, filled: Floats, line: Floats, missing: Mask, estimated: Mask, channels: Channels
+) -> None:
+    """Where the method gave no bound, add to the line's the estimate's distance from it. Then turn to TVE."""
+    for channel, row in enumerate(bounds):
+        unbounded = estimated[channel] & ~(row > 0)
+        if unbounded.any():
+            lost = unbounded & missing[channel]
+            row[lost] = line_bounds(line[channel], missing[channel], lost)
+            apart = filled[channel, unbounded] - line[channel, unbounded]
+            row[unbounded] += abs(wrap(apart) if channels.is_angle[channel] else apart)
+    to_tve(bounds, filled, channels)
+    bounds[~estimated] = 0

@@ -1,33 +1,45 @@
 """The published offline method: OSVT on each window's matrix, with the samples read back from it."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Mask
-from pdc_filter.recovery.offline.gaps import interpolate
-from pdc_filter.recovery.published import Prepared, cut, reference_column, threshold
+from pdc_filter.recovery.published import Prepared, cut, matrix_shape, reference_column, threshold
 
 OFFLINE_ROWS, OFFLINE_WINDOW = 10, 54_000  # the paper's L, and its longest T
 
 
-def reconstruct(
-    series: Floats, channels: Channels, trusted: Mask, *, hankel: bool, rows: int, window: int, single_channel: bool
-) -> Floats:
-    """Every sample of (channels, slots) as the method rebuilds it; NaN for a channel with nothing in a window.
+class Shape(NamedTuple):
+    """The kind and size of the matrices."""
 
-    The reference angle is the one with most `trusted` samples. The paper has no estimate for it, so it is interpolated.
+    hankel: bool
+    rows: int
+    window: int
+    single_channel: bool
+
+    @classmethod
+    def of(cls, hankel: bool, rows: int | None, window: int | None, single_channel: bool) -> Self:
+        return cls(hankel, *matrix_shape(rows, window, hankel, OFFLINE_ROWS, OFFLINE_WINDOW), single_channel)
+
+
+def reconstruct(series: Floats, line: Floats, channels: Channels, trusted: Mask, shape: Shape) -> Floats:
+    """Every sample of (channels, slots) as the method rebuilds it, or as in `line` where it has no estimate.
+
+    That is so for the reference angle, the one with most `trusted` samples, and a channel with nothing in a window.
     """
-    reference = reference_column(trusted.T, channels)
-    slots = series.shape[1]
-    turning = np.zeros(slots) if reference is None else interpolate(series[[reference]], np.array([True]))[0]
-    rebuilt = np.full(series.shape, np.nan)
-    for start in range(0, slots, window):
-        span = slice(max(0, min(start, slots - window)), start + window)  # the last window reaches back to be whole
+    reference, slots = reference_column(trusted.T, channels), series.shape[1]
+    turning = np.zeros(slots) if reference is None else line[reference]
+    rebuilt = line.copy()
+    for start in range(0, slots, shape.window):
+        span = slice(max(0, min(start, slots - shape.window)), start + shape.window)  # the last one reaches back
         values = series[:, span].T
         seen = ~np.isnan(values)
         if seen.any():
             prepared = Prepared.of(values, seen, channels, turning[span])
-            cleaned = _clean(prepared.series, rows, hankel, single_channel)
-            rebuilt[:, start : span.stop] = prepared.restore(cleaned, turning[span]).T[:, start - span.start :]
+            cleaned = _clean(prepared.series, shape.rows, shape.hankel, shape.single_channel)
+            restored = prepared.restore(cleaned, turning[span]).T
+            np.copyto(rebuilt[:, start : span.stop], restored[:, start - span.start :], where=prepared.live[:, None])
     if reference is not None:
         rebuilt[reference] = turning
     return rebuilt

@@ -1,0 +1,73 @@
+"""Learn how a few channels move together in time, from the thresholded Page matrix of their steps.
+
+The matrix needs whole columns, and the recording has holes. So the holes are filled by the model learnt so far, plus
+the error it expects of itself, and the model is learnt again. Without that error, the smoothness of the fill would be
+taken for the smoothness of the grid. Arrays are (channels, slots).
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from pdc_filter.recovery.channels import Floats, Ints, Mask
+from pdc_filter.recovery.offline.gaps import typical
+from pdc_filter.recovery.offline.smoother import Smoother, innovations
+from pdc_filter.recovery.osvt import optimal_threshold
+
+ROWS = 11  # per channel: long enough to learn a PMU's own filter, and more only spreads a fault further
+SPAN = ROWS + 1  # the slots that `ROWS` steps cover
+PIECES, PIECE_SLOTS = 4, 750  # about a hundred columns for each weight that is learnt
+OUTLIER = 60.0  # a column whose squared innovation is this large counts half
+MOST_ROUNDS = 8  # one is enough for a few holes; a tenth missing gets three, and a half six
+
+_NOISE_SHAPE = np.linalg.cholesky(2 * np.eye(ROWS) - np.eye(ROWS, k=1) - np.eye(ROWS, k=-1))  # white noise, as steps
+_WHITENER = np.linalg.inv(_NOISE_SHAPE)
+
+
+def excerpt(cost: Ints) -> Ints:
+    """The slots to learn from: in each part of the recording, the piece of least total `cost`, which is (slots,)."""
+    if len(cost) <= PIECES * PIECE_SLOTS:
+        return np.arange(len(cost))
+    total, part = np.r_[0, cost.cumsum()], len(cost) // PIECES
+    by_start = total[PIECE_SLOTS:] - total[:-PIECE_SLOTS]
+    starts = [at + by_start[at : at + part - PIECE_SLOTS + 1].argmin() for at in range(0, PIECES * part, part)]
+    return (np.array(starts)[:, None] + np.arange(PIECE_SLOTS)).ravel()
+
+
+def learn(series: Floats, unknown: Mask, usable: Mask) -> Floats:
+    """The taps of a `Smoother`. `usable` has one entry per `SPAN` consecutive slots: whether to learn from them."""
+    smoother, rng = Smoother(unknown, SPAN), np.random.default_rng(0)
+    taps = _fit(series, usable.astype(float))
+    for _ in range(1 + int(MOST_ROUNDS * np.sqrt(unknown.mean(1).max()))):
+        drawn = smoother.solve(taps, series) + smoother.errors(rng, 1)[0]
+        surprise = (innovations(taps, drawn)[:, SPAN - 1 :] ** 2).max(0)
+        taps = _fit(drawn, usable / (1 + surprise / OUTLIER))
+    return taps
+
+
+def _fit(series: Floats, weight: Floats) -> Floats:
+    """Regress each channel's last row on the rows before it. The columns overlap, since an excerpt is short."""
+    count, steps = len(series), np.diff(series, axis=1)
+    steps -= typical(steps)
+    energy = np.convolve((steps**2).sum(0), np.ones(ROWS), "valid")
+    weight = weight / (energy + np.median(energy[weight > 0]) + 1e-3)  # so that a fault does not dominate
+    page = sliding_window_view(steps.T.ravel(), ROWS * count)[::count] * np.sqrt(weight / weight.sum())[:, None]
+    gram = page.T @ page
+    gram += np.diag(1e-8 * np.diag(gram) + 1e-12)  # a channel may be an exact function of the others
+    gram = _threshold(gram, count, len(page))
+    on_steps = np.zeros((SPAN + 1, count, count))
+    on_steps[1:-1] = np.linalg.inv(np.linalg.cholesky(gram))[-count:].reshape(count, ROWS, count).transpose(1, 0, 2)
+    return -np.diff(on_steps, axis=0)
+
+
+def _threshold(gram: Floats, count: int, columns: int) -> Floats:
+    """Replace all that lies under the optimal threshold by plain noise. The smallest singular value gives its level."""
+    own = np.array([gram[channel::count, channel::count] for channel in range(count)])
+    noise = np.sqrt(np.linalg.eigvalsh(_WHITENER @ own @ _WHITENER.T)[:, 0])
+    whitener = np.kron(_WHITENER, np.diag(1 / noise))
+    power, basis = np.linalg.eigh(whitener @ gram @ whitener.T)
+    power = np.maximum(power, 1e-14 * power[-1])  # any less is rounding error
+    under = power < optimal_threshold(min(1.0, len(gram) / columns)) ** 2 * power[0]
+    power[under] = power[under].mean()
+    basis = np.kron(_NOISE_SHAPE, np.diag(noise)) @ basis
+    cleaned: Floats = basis * power @ basis.T
+    return cleaned + np.diag(1e-10 * np.diag(cleaned))

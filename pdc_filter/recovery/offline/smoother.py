@@ -1,0 +1,109 @@
+"""The most likely values for the missing samples of a few channels, given a linear model of their motion.
+
+The model is a filter, `taps`, of shape (span, channels, channels), that turns the channels into independent
+innovations of unit variance. The missing samples that make the innovations smallest solve a banded system with one
+unknown per missing sample, so both sides of every gap count and the cost is linear. Arrays are (channels, slots).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import lapack
+
+from pdc_filter.recovery.channels import Floats, Mask
+from pdc_filter.recovery.offline.gaps import typical
+
+RIDGE = 1e-11  # keeps the middle of an endless gap, which nothing determines, on its starting values
+
+
+class Weights(NamedTuple):
+    """What each slot's innovation counts for, and what a change to its starting step costs."""
+
+    innovation: Floats
+    step: Floats
+
+
+def innovations(taps: Floats, series: Floats) -> Floats:
+    """What the model could not predict at each slot, and 0 until it has a full span. A steady drift is no surprise."""
+    result = np.zeros(series.shape)
+    body = result[:, len(taps) - 1 :]
+    for lag, tap in enumerate(taps):
+        body += tap @ series[:, lag : lag + body.shape[1]]
+    body -= typical(body)
+    return result
+
+
+class Smoother:
+    """Solves for the samples marked in `unknown`, none of which may lie in the first `span` - 1 slots."""
+
+    def __init__(self, unknown: Mask, span: int) -> None:
+        position = np.flatnonzero(unknown.T).astype(np.int32)  # slot by slot, so that only neighbours interact
+        self._slot, self._channel = np.divmod(position, len(unknown))
+        self._reach = span * len(unknown)
+        width = (np.searchsorted(position, position + self._reach) - np.arange(len(position))).max(initial=1)
+        padded = np.r_[position, np.full(width, unknown.size + self._reach, np.int32)]
+        self._distance = sliding_window_view(padded, width)[:-1] - position[:, None]
+        np.minimum(self._distance, self._reach, out=self._distance)
+        self._shape = unknown.shape
+        self._factor: Floats | None = None
+
+    def solve(self, taps: Floats, start: Floats, weights: Weights | None = None) -> Floats:
+        """`start` with its unknown samples replaced; unchanged if rounding leaves the system without a solution."""
+        solved, self._factor = start.copy(), None
+        if not len(self._slot):
+            return solved
+        errors = innovations(taps, start)
+        if weights is None:
+            band, gradient = self._even_band(taps), _gradient(taps, errors)
+        else:
+            band, gradient = self._weighted_band(taps, weights), _gradient(taps, errors * weights.innovation)
+        band[:, 0] += RIDGE * (1 + band[:, 0])
+        factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
+        if not failed:
+            self._factor = factor
+            solved[self._channel, self._slot] -= lapack.dpbtrs(factor, gradient[self._channel, self._slot], lower=1)[0]
+        return solved
+
+    def errors(self, rng: np.random.Generator, count: int) -> Floats:
+        """(count, channels, slots): random errors such as the model expects of the last solution."""
+        drawn = np.zeros((count, *self._shape))
+        if self._factor is not None:
+            noise = rng.standard_normal((count, len(self._slot))).T
+            drawn[:, self._channel, self._slot] = lapack.dtbtrs(self._factor, noise, uplo="L", trans="T")[0].T
+        return drawn
+
+    def _products(self, taps: Floats) -> Floats:
+        """(innovation, lag, channel, distance): each tap times the tap that many positions later."""
+        span, count, _ = taps.shape
+        flat = np.zeros((count, 2 * self._reach))
+        flat[:, : self._reach] = taps.transpose(1, 0, 2).reshape(count, -1)
+        products: Floats = sliding_window_view(flat, self._reach + 1, axis=1) * flat[:, : self._reach, None]
+        return products.reshape(count, span, count, -1)
+
+    def _even_band(self, taps: Floats) -> Floats:
+        table: Floats = self._products(taps).sum((0, 1))
+        return table.take(self._distance + np.int32(self._reach + 1) * self._channel[:, None])
+
+    def _weighted_band(self, taps: Floats, weights: Weights) -> Floats:
+        span, count, _ = taps.shape
+        products, band = self._products(taps), np.empty(self._distance.shape)
+        ahead = sliding_window_view(np.pad(weights.innovation, ((0, 0), (0, span - 1))), span, axis=1)[:, :, ::-1]
+        step = np.pad(weights.step, ((0, 0), (0, 1)))
+        for channel in range(count):
+            rows = self._channel == channel
+            slot = self._slot[rows]
+            reached = ahead[:, slot].transpose(1, 0, 2).reshape(-1, self._reach)
+            table = reached @ products[:, :, channel].reshape(self._reach, -1)
+            table[:, 0] += step[channel, slot] + step[channel, slot + 1]
+            table[:, count] -= step[channel, slot + 1]
+            band[rows] = np.take_along_axis(table, self._distance[rows], axis=1)
+        return band
+
+
+def _gradient(taps: Floats, errors: Floats) -> Floats:
+    """The gradient, at every sample, of half the sum of the squared innovations."""
+    body, gradient = errors[:, len(taps) - 1 :], np.zeros(errors.shape)
+    for lag, tap in enumerate(taps):
+        gradient[:, lag : lag + body.shape[1]] += tap.T @ body
+    return gradient
