@@ -11,9 +11,11 @@ _JITTER_S = 0.1
 
 
 class Screen:
-    """Attributes:
-    held: readings that await a verdict, by index.
-    deadline: when to stop waiting for the frames that would give it.
+    """Runs one source's frames through a detector, in order.
+
+    Attributes:
+        held: readings that await a verdict, by index. The caller removes each as it stores the judged one.
+        deadline: when to stop waiting for the frames that would give it.
     """
 
     def __init__(self, stream: Stream) -> None:
@@ -29,7 +31,7 @@ class Screen:
         self.held[index] = reading
         judged = list(self._judged(self._detector.push(index, reading.values)))
         if judged:
-            self.deadline = at + self._patience_s if self.held else NEVER
+            self.deadline = at + self._patience_s if len(self.held) > len(judged) else NEVER
         return judged
 
     def flush(self) -> list[tuple[int, Reading, list[Finding]]]:
@@ -38,6 +40,6 @@ class Screen:
 
     def _judged(self, verdicts: list[Verdict]) -> Iterator[tuple[int, Reading, list[Finding]]]:
         for index, suspect, findings in verdicts:
-            reading = self.held.pop(index)
+            reading = self.held[index]
             bad_data = [finding for finding in findings if finding.cause is not Cause.EVENT]
             yield index, reading if suspect is None else reading.distrusting(suspect), bad_data

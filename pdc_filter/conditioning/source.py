@@ -269,15 +269,20 @@ class Source:
             self._store(index, better, at)
 
     def _store_judged(self, judged: list[tuple[int, Reading, list[Finding]]], at: float) -> None:
-        self.readings.update((index, reading) for index, reading, _ in judged)  # so that none of them looks lost
+        assert self._screen is not None
+        for index, reading, _ in judged:  # all first, so that a spike's estimate sees the far side
+            self._learn(index, reading)
         for index, reading, findings in judged:
-            self._store(index, reading, at)
+            del self._screen.held[index]
+            self._publish(index, reading, at)
             for slot, cause, pmus, rank in findings:
                 self.notify(Detection(cause, self.time_at(slot), tuple((self.name, pmu) for pmu in pmus), rank))
 
     def _store(self, index: int, reading: Reading, at: float) -> None:
-        self.readings[index] = reading
-        heapq.heappush(self._ages, index)
+        self._learn(index, reading)
+        self._publish(index, reading, at)
+
+    def _learn(self, index: int, reading: Reading) -> None:
         epoch = self.epochs[-1] if index >= self.epochs[-1].first else self.epoch_at(index)
         if not epoch.loose and len(reading.values):
             self.pool.put(self.taps[-1], index + epoch.shift, reading)
@@ -285,6 +290,10 @@ class Source:
                 self._whole_index = max(self._whole_index, index)
             else:
                 np.maximum(self._measured_index, index, out=self._measured_index, where=~reading.wanted)
+
+    def _publish(self, index: int, reading: Reading, at: float) -> None:
+        self.readings[index] = reading
+        heapq.heappush(self._ages, index)
         for watcher in self.watchers:
             watcher(index, at)
         self._forget(index - self.horizon)

@@ -142,7 +142,7 @@ def test_on_request_a_spike_is_replaced_within_three_slots():
     device, rig = Device(), Rig(replace_suspect=True)
     frames = play_with(rig.connect(device), device, {200})
     assert [tick for tick, raw in rig.by_tick().items() if raw != frames[tick]] == [200]
-    assert (rig.stat(200), len(rig.of(Detection))) == ([MODIFIED, 0], 1)
+    assert (rig.stat(200), len(rig.of(Detection)), rig.of(Late)) == ([MODIFIED, 0], 1, [])
     assert device.worst_tve(rig.by_tick()[200]) < 0.05
     assert max(at * 30 - tick for tick, at in rig.sent_at().items()) < 3.01
     assert [block.reason for block in rig.of(Substitution)[0].blocks()] == [Reason.SUSPECT]
