@@ -1,0 +1,150 @@
+"""What a server lets its clients do, tried with bare sockets on the loopback interface."""
+
+import asyncio
+import socket
+from contextlib import ExitStack
+
+import pytest
+
+from c37118 import EndpointError, StreamInfo
+from c37118.aio import Client, Limits, Server
+from tests.support import wire
+from tests.support.loopback import HOST, Recorder, until
+
+CONFIG = wire.config(1000)
+INFO = StreamInfo(wire.IDCODE, CONFIG)
+ON, CFG2 = wire.command(2), wire.command(5)
+OTHER_HOST = "127.0.0.2"
+
+
+@pytest.fixture
+def call():
+    """Connects a socket that never reads, and sends some bytes."""
+    with ExitStack() as stack:
+
+        def call(server, data=b"", host=HOST):
+            sock = stack.enter_context(
+                socket.socket(type=socket.SOCK_STREAM if server.endpoint.ordered else socket.SOCK_DGRAM)
+            )
+            sock.bind((host, 0))
+            sock.connect((HOST, server.endpoint.port))
+            sock.send(data)
+            return sock
+
+        yield call
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "udp"])
+async def test_an_address_off_the_allow_list_is_not_even_parsed(scheme, call):
+    seen = Recorder()
+    async with Server(f"{scheme}://:0?allow={OTHER_HOST}", handler=seen) as server:
+        server.set_config(INFO)
+        call(server, ON)
+        await until(lambda: server.counters.refused_address)
+        assert (server.clients, server.counters.commands) == ([], 0)
+        call(server, ON, OTHER_HOST)
+        await server.wait_for_client()
+    assert seen.problems == ["refused 127.0.0.1, which is not on the allow-list"]
+
+
+async def test_commanded_udp_beyond_loopback_needs_an_allow_list():
+    with pytest.raises(EndpointError, match="needs an allow-list"):
+        await Server("udp://0.0.0.0:0").start()
+
+
+async def test_a_datagram_that_is_no_command_wins_no_place(call):
+    async with Server("udp://:0") as server:
+        server.set_config(INFO)
+        for datagram in b"x", wire.corrupt(ON), wire.wrap(0x11, b"text"), ON:
+            call(server, datagram)
+        await server.wait_for_client()
+        assert server.counters.accepted == 1
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "udp"])
+async def test_clients_past_the_cap_are_refused_until_it_is_raised(scheme, call):
+    async with Server(f"{scheme}://:0", limits=Limits(max_clients=1)) as server:
+        call(server, ON)
+        call(server, ON)
+        await until(lambda: server.counters.refused_full == 1)
+        server.set_limits(Limits(max_clients=2))
+        call(server, ON)
+        await until(lambda: len(server.clients) == 2)
+
+
+async def test_a_new_allow_list_drops_only_those_that_it_leaves_out(call):
+    async with Server("tcp://:0") as server:
+        call(server)
+        call(server, host=OTHER_HOST)
+        await until(lambda: len(server.clients) == 2)
+        server.set_limits(Limits(allow=[OTHER_HOST]))
+        assert [client.address.split(":")[0] for client in server.clients] == [OTHER_HOST]
+
+
+async def test_a_stalled_client_is_dropped_and_the_other_misses_nothing(call):
+    seen, sent = Recorder(), []
+    async with Server("tcp://:0/7", limits=Limits(queue_bytes=100_000)) as server, Client(str(server.endpoint), seen):
+        server.set_config(INFO)
+        call(server, ON)
+        await until(lambda: sum(client.streaming for client in server.clients) == 2)
+        while not server.counters.dropped_slow:
+            for _ in range(8):
+                sent.append(wire.data(CONFIG, len(sent)))
+                server.send(sent[-1])
+            await until(lambda: len(seen.frames) == len(sent))
+        assert len(server.clients) == 1
+    assert seen.frames == sent
+
+
+async def test_an_idle_client_loses_its_place_but_a_streaming_one_does_not(call):
+    async with Server("tcp://:0") as server:
+        server.set_config(INFO)
+        call(server, ON)
+        call(server, b"noise")
+        await until(lambda: [client.streaming for client in server.clients] == [True, False])
+        server.set_limits(Limits(idle_s=0.01))
+        await until(lambda: server.counters.dropped_idle)
+        assert [client.streaming for client in server.clients] == [True]
+
+
+async def test_a_full_udp_server_gives_a_silent_client_s_place_to_a_new_one(call):
+    async with Server("udp://:0", limits=Limits(max_clients=1, idle_s=0.01)) as server:
+        server.set_config(INFO)
+        call(server, ON)
+        await server.wait_for_client()
+        await asyncio.sleep(0.03)
+        assert len(server.clients) == 1
+        port = call(server, ON).getsockname()[1]
+        await until(lambda: server.clients[0].address == f"{HOST}:{port}")
+
+
+async def test_a_flooding_client_is_dropped(call):
+    async with Server("tcp://:0") as server:
+        call(server, CFG2 * 1000)
+        await until(lambda: server.counters.dropped_flooding == 1)
+        assert server.clients == []
+
+
+async def test_a_wrong_idcode_is_reported_with_the_right_one(call):
+    seen = Recorder()
+    async with Server("tcp://:0", handler=seen) as server:
+        server.set_config(INFO)
+        call(server, wire.command(5, idcode=1))
+        await until(lambda: seen.problems)
+    assert "asks for IDCODE 1, but this stream is 7" in seen.problems[0]
+
+
+async def test_a_frame_too_large_for_a_datagram_is_counted(call):
+    async with Server("udp://:0") as server:
+        server.set_config(INFO)
+        call(server, ON)
+        await server.wait_for_client()
+        server.send(wire.wrap(0x01, bytes(65_519)))
+        assert server.counters.unsent_datagrams == 1
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "udp"])
+async def test_a_port_in_use_is_named(scheme):
+    async with Server(f"{scheme}://:0") as first:
+        with pytest.raises(EndpointError, match=f"{first.endpoint.port}: address already in use"):
+            await Server(first.endpoint).start()

@@ -1,0 +1,190 @@
+"""A client and a server over real sockets, all on the loopback interface."""
+
+import asyncio
+import socket
+from itertools import islice
+
+import pytest
+import trustme
+
+from c37118 import C37118Error, Configured, Connected, Data, EndpointError, StreamInfo, Timeouts
+from c37118.aio import Client, Server, connect
+from c37118.aio.client import backoff
+from tests.support import wire
+from tests.support.loopback import HOST, Recorder, free_port, until
+
+OLD, NEW = wire.config(1), wire.config(2)
+INFO = StreamInfo(wire.IDCODE, OLD, header="hello")
+LOCAL_MULTICAST = "interface=127.0.0.1&ttl=0"
+
+
+async def pass_a_change_of_layout(server, source):
+    seen, frames = Recorder(), [wire.data(OLD, 0), wire.data(OLD, 1), wire.data(NEW, 2)]
+    server.set_config(INFO)
+    async with Client(source, seen):
+        await until(lambda: seen.info)
+        await server.wait_for_client()
+        server.send(frames[0])
+        server.send(frames[1])
+        await until(lambda: len(seen.frames) == 2)
+        server.set_config(StreamInfo(wire.IDCODE, NEW))
+        server.send(frames[2])
+        await until(lambda: len(seen.frames) == 3)
+    assert seen.stream == [OLD, *frames[:2], NEW, frames[2]]
+    assert seen.links == ["up"]
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "tcp://:0/7",
+        "tcp://localhost:0/7",
+        "tcp://[::1]:0/7",
+        "udp://:0/7",
+        "udp://[::1]:0/7",
+        "udp://:0/7?local_port={port}",
+        "tcp+udp://:0/7?data={port}",
+        "tcp+udp://[::1]:0/7?data={port}",
+        "tcp+udp://:0/7?data=127.0.0.1:{port}",
+        "tcp+udp://:0/7?data=239.255.71.18:{port}&" + LOCAL_MULTICAST,
+        "udp-push://:{port}?config_interval=0.05",
+        "udp-push://[::1]:{port}/7?config_interval=0.05",
+        "udp-push://239.255.71.18:{port}?config_interval=0.05&" + LOCAL_MULTICAST,
+    ],
+)
+async def test_every_transport_carries_a_stream_and_its_change(url):
+    async with Server(url.format(port=free_port())) as server:
+        await pass_a_change_of_layout(server, str(server.endpoint))
+
+
+@pytest.fixture(scope="module")
+def pems(tmp_path_factory):
+    folder, ours, theirs = tmp_path_factory.mktemp("tls"), trustme.CA(), trustme.CA()
+    ours.cert_pem.write_to_path(folder / "ca")
+    for name, ca, identity in ("server", ours, HOST), ("client", ours, "pdc.test"), ("stranger", theirs, HOST):
+        ca.issue_cert(identity).private_key_and_cert_chain_pem.write_to_path(folder / name)
+    return folder
+
+
+@pytest.mark.parametrize("mutual", [False, True])
+async def test_tls_carries_a_stream(pems, mutual):
+    async with Server(f"tls://:0?cert={pems}/server" + f"&ca={pems}/ca" * mutual) as server:
+        source = f"tls://:{server.endpoint.port}/7?ca={pems}/ca" + f"&cert={pems}/client" * mutual
+        await pass_a_change_of_layout(server, source)
+
+
+@pytest.mark.parametrize("certificate", ["", "stranger"])
+async def test_a_client_without_a_trusted_certificate_gets_nothing(pems, certificate):
+    seen = Recorder()
+    async with Server(f"tls://:0?cert={pems}/server&ca={pems}/ca") as server:
+        server.set_config(INFO)
+        source = f"tls://:{server.endpoint.port}/7?ca={pems}/ca" + f"&cert={pems}/{certificate}" * bool(certificate)
+        async with Client(source, seen):
+            await until(lambda: server.counters.failed_handshakes >= 2)
+    assert (seen.stream, server.counters.commands) == ([], 0)
+
+
+@pytest.mark.parametrize("certificate", ["stranger", "client"])
+async def test_a_server_of_another_authority_or_name_is_not_trusted(pems, certificate):
+    seen = Recorder()
+    async with (
+        Server(f"tls://:0?cert={pems}/{certificate}") as server,
+        Client(f"tls://:{server.endpoint.port}/7?ca={pems}/ca", seen),
+    ):
+        await until(lambda: seen.problems)
+    assert "not trusted" in seen.problems[0]
+    assert seen.links == []
+
+
+@pytest.mark.parametrize(("query", "message"), [("", "needs a certificate"), ("?cert=absent.pem", "absent.pem")])
+def test_a_tls_listener_without_a_usable_certificate_is_refused(query, message):
+    with pytest.raises(EndpointError, match=message):
+        Server(f"tls://:0{query}")
+
+
+async def test_a_client_may_start_first_and_outlives_its_server():
+    url, seen = f"tcp://:{free_port(socket.SOCK_STREAM)}/7", Recorder()
+    async with Client(url, seen) as client:
+        await until(lambda: seen.problems)
+        for count in range(2):
+            async with Server(url) as server:
+                server.set_config(INFO)
+                await server.wait_for_client()
+                server.send(wire.data(OLD, count))
+            await until(lambda: not client.is_connected)
+    assert "refused" in seen.problems[0]
+    assert seen.stream == [OLD, wire.data(OLD, 0), wire.data(OLD, 1)]
+    assert seen.links[::2] == ["up", "up"]
+
+
+@pytest.mark.parametrize("url", ["tcp://:0/7", "udp://:0/7", "udp-push://:{port}/7?config_interval=0.05"])
+async def test_a_silent_link_is_given_up_and_taken_up_again(url):
+    seen = Recorder()
+    async with Server(url.format(port=free_port())) as server:
+        server.set_config(INFO)
+        async with Client(str(server.endpoint), seen, timeouts=Timeouts(silence_s=0.1)):
+            await until(lambda: server.send(wire.data(OLD)) or seen.frames)
+            await until(lambda: len(seen.links) >= 3)
+            seen.frames.clear()
+            await until(lambda: server.send(wire.data(OLD)) or seen.frames)
+    assert seen.links[:3:2] == ["up", "up"]
+    assert seen.links[1].startswith("no data for")
+
+
+async def test_a_closing_udp_client_turns_its_data_off():
+    async with Server("udp://:0/7") as server:
+        server.set_config(INFO)
+        async with Client(str(server.endpoint), Recorder()):
+            await server.wait_for_client()
+        await until(lambda: not server.clients[0].streaming)
+
+
+async def test_datagrams_from_off_a_source_s_allow_list_are_not_read():
+    port, seen = free_port(), Recorder()
+    async with Client(f"udp-push://:{port}?allow=127.0.0.2", seen, info=INFO):
+        await until(lambda: seen.info)
+        for count, host in enumerate([HOST, "127.0.0.2"]):
+            with socket.socket(type=socket.SOCK_DGRAM) as sender:
+                sender.bind((host, 0))
+                sender.sendto(wire.data(OLD, count), (HOST, port))
+        await until(lambda: seen.frames)
+    assert seen.frames == [wire.data(OLD, 1)]
+
+
+async def test_a_failing_handler_does_not_stop_the_stream():
+    class Faulty(Recorder):
+        def data(self, frame, arrived):
+            super().data(frame, arrived)
+            raise RuntimeError
+
+    seen, faults = Faulty(), []
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: faults.append(context))
+    async with Server("tcp://:0/7") as server, Client(str(server.endpoint), seen):
+        server.set_config(INFO)
+        await server.wait_for_client()
+        server.send(wire.data(OLD, 0) + wire.data(OLD, 1))
+        await until(lambda: len(faults) == 2)
+    assert (len(seen.frames), seen.links) == (2, ["up"])
+
+
+async def test_async_for_gives_events_and_never_skips_silently():
+    events = []
+
+    async def read(reader):
+        async for event in reader:
+            events.append(event)
+
+    async with Server("tcp://:0/7") as server, connect(str(server.endpoint), max_events=8) as reader:
+        server.set_config(INFO)
+        await server.wait_for_client()
+        server.send(b"".join(wire.data(OLD, count) for count in range(9)))
+        await until(lambda: reader.client.counters.data_frames == 9)
+        with pytest.raises(C37118Error, match="8 events behind"):
+            await read(reader)
+    assert [type(event) for event in (*events[:2], events[-1])] == [Connected, Configured, Data]
+
+
+def test_the_first_retry_is_prompt_and_later_ones_level_off():
+    delays = list(islice(backoff(), 20))
+    assert delays[0] <= 0.05
+    assert all(1.5 <= delay <= 2.5 for delay in delays[10:])
