@@ -12,7 +12,7 @@ from pdc_filter.archive.arrivals import Arrivals
 from pdc_filter.archive.captures import CaptureRecording, CaptureStream
 from pdc_filter.archive.content import Chunk, Entry, Estimates
 from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
-from pdc_filter.archive.merging import Fills, Merger
+from pdc_filter.archive.merging import Merger
 from pdc_filter.archive.outcome import Outcome, Summary
 from pdc_filter.archive.outputs import Target, write_chunks, write_entries
 from pdc_filter.archive.recording import Recording
@@ -20,6 +20,7 @@ from pdc_filter.archive.tabular import TabularRecording
 from pdc_filter.archive.watching import Onlooker, watch_chunks, watch_entries
 from pdc_filter.conditioning.files import Conditioner, Result, Slot
 from pdc_filter.conditioning.notices import Late, Stray, Substitution
+from pdc_filter.conditioning.offline import Fills
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Mask

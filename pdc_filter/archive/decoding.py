@@ -19,6 +19,13 @@ Item = TypeVar("Item")
 _OFF_GRID_SLOTS = 0.05  # well beyond the rounding of a timestamp to a millisecond at 60 frames/s
 
 
+def catalog_of(stream: Stream) -> Catalog:
+    """The columns of one configuration."""
+    pmus, extras = stream.config.pmus, [extra for _, extra in _extras(stream.config)]
+    stations = [pmu.station or f"PMU {pmu.idcode}" for pmu in pmus]
+    return Catalog(stream.channels, stream.names, stations, [pmu.idcode for pmu in pmus], extras)
+
+
 class FrameDecoder:
     """Decodes the frames of any of these configurations. Raises PdcFilterError if their rates differ.
 
@@ -35,10 +42,7 @@ class FrameDecoder:
                 "frames/s, and only a capture can hold that; write .pcap or .PmuCapture, or split the file"
             )
         self._whole = Stream(replace(configs[0], config=_union([frame.config for frame in configs])))
-        pmus = self._whole.config.pmus
-        extras = [extra for _, extra in _extras(self._whole.config)]
-        stations = [pmu.station or f"PMU {pmu.idcode}" for pmu in pmus]
-        self.catalog = Catalog(self._whole.channels, self._whole.names, stations, [pmu.idcode for pmu in pmus], extras)
+        self.catalog = catalog_of(self._whole)
         self.misfits = self.off_grid = 0
         self._batch: list[Entry] = []
         self._stream, self._limit = self._whole, self.catalog.chunk_slots

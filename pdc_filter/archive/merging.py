@@ -3,35 +3,31 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import fields
-from typing import NamedTuple
 
 import numpy as np
 
 from c37118 import Stat
 from pdc_filter.archive.content import Catalog, Chunk, Words
 from pdc_filter.archive.outcome import Outcome, Tallier
-from pdc_filter.conditioning.stream import DATA_ERROR_BITS
-from pdc_filter.recovery.channels import Floats, Ints, Mask
+from pdc_filter.conditioning.offline import Fills
+from pdc_filter.conditioning.stream import CODE_SHIFT, DATA_ERROR_BITS
+from pdc_filter.recovery.channels import Mask
 
 _LASTING_STATES = int(Stat.SYNC_LOST | Stat.CONFIG_CHANGE | Stat.TIME_ERROR_BITS | Stat.UNLOCKED_TIME_BITS)
 _FILLER = 0xFFFF
 
 
-class Fills(NamedTuple):
-    """Estimates for increasing `slots`. `values` and `bounds` are (slots, channels); a value is NaN where none is."""
-
-    slots: Ints
-    values: Floats
-    bounds: Floats
-
-
 class Merger:
     """Holds rows until their estimates are known. In what it gives back, `estimated` has only the new ones.
 
-    `before` is the end of the previous file, which says what the first rebuilt rows inherit.
+    `before` is the end of the previous file, which says what the first rebuilt rows inherit. Blocks with one
+    of the `pass_codes` in STAT bits 15-14 take no estimates.
     """
 
-    def __init__(self, catalog: Catalog, outcome: Outcome, before: Chunk | None = None) -> None:
+    def __init__(
+        self, catalog: Catalog, outcome: Outcome, before: Chunk | None = None, pass_codes: frozenset[int] = frozenset()
+    ) -> None:
+        self._pass_codes = sorted(pass_codes)
         self._catalog, self._outcome = catalog, outcome
         self._tallier = Tallier(outcome, catalog, int(before.slots[-1]) if before else None)
         self._held: deque[Chunk] = deque()
@@ -69,6 +65,8 @@ class Merger:
         received = np.zeros(len(chunk), bool)
         received[own] = True
         chunk.estimated[filled] = np.isfinite(fills.values)
+        passed = np.isin(chunk.stat >> CODE_SHIFT, self._pass_codes) & received[:, None]
+        chunk.estimated[passed[:, catalog.channels.pmu]] = False
         touched = catalog.any_per_pmu(chunk.estimated)
         # A block that is about to look usable must not keep flagged values.
         np.copyto(chunk.values, catalog.trusted(chunk), where=touched[:, catalog.channels.pmu])

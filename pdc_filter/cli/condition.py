@@ -13,7 +13,7 @@ from pdc_filter.cli.progress import progress_bar, say
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.recovery.model import METHODS
 
-_LONGEST_GAP_S = 60
+_LONGEST_GAP_S = 300
 _LONGEST_WAIT_MS = 60_000
 
 

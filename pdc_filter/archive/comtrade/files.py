@@ -73,6 +73,12 @@ def is_comtrade(path: Path) -> bool:
     return _is_combined(path) or _is_config(path) or config_of(path) is not None
 
 
+def companions(path: Path) -> tuple[Path, ...]:
+    """A file and, if it is a record's configuration, the other files of that record."""
+    others = (_sibling(path, kind) for kind in ("dat", *NOTES)) if path.suffix.lower() == ".cfg" else ()
+    return path, *filter(None, others)
+
+
 def find_parts(path: Path) -> Parts:
     """Raises PdcFilterError if the samples are not there."""
     if _is_combined(path):

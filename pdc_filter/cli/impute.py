@@ -1,0 +1,74 @@
+"""`pdc-filter impute`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from pdc_filter.archive import InputOptions
+from pdc_filter.archive.imputation import Batch, FileResult, find_inputs, start_workers
+from pdc_filter.cli.file_options import PATH, Report, output_options, repair_options, show
+from pdc_filter.cli.input_options import input_options
+from pdc_filter.cli.progress import progress_bar, say, warn
+from pdc_filter.conditioning.offline import OfflinePlan
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.offline import METHODS
+
+_LONGEST_GAP_S = 3600
+
+
+@click.command("impute")
+@click.argument("sources", metavar="INPUT...", type=PATH, nargs=-1, required=True)
+@output_options("The file to write, whose extension sets the format; or a folder, for a file per input.")
+@repair_options(METHODS, _LONGEST_GAP_S, "Leave longer gaps empty, and list them.")
+@click.option("--denoise", is_flag=True, help="Also replace the measured values, marking them.")
+@click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes to use.  [default: one per core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Estimate on this Dask cluster.")
+@input_options
+def command(
+    sources: Sequence[Path],
+    output: Path,
+    variant: str | None,
+    max_gap_s: float,
+    method: str,
+    replace_suspect: bool,
+    pass_codes: frozenset[int],
+    report: Path | None,
+    denoise: bool,
+    jobs: int | None,
+    scheduler: str | None,
+    input_options: InputOptions,
+) -> None:
+    """Fill the gaps in files or folders, using both sides of each gap and the other PMUs."""
+    if jobs and scheduler:
+        raise PdcFilterError("a cluster has its own workers; give --jobs or --scheduler, not both")
+    plan, inputs = OfflinePlan(method, max_gap_s, denoise, replace_suspect, pass_codes), find_inputs(sources, output)
+    page = Report(report, [file for source in inputs for file in source.files]) if report else None
+    results: list[FileResult] = []
+    with progress_bar() as progress, start_workers(jobs, scheduler) as workers:
+        batch = Batch(inputs, input_options, plan, workers, variant, progress, page)
+        results += batch.run(output)
+    warn(batch.warnings)
+    _show(results)
+    if page:
+        if not all(result.summary for result in results):
+            warn(["the report covers only the files that were written in this run"])
+        page.write(f"{sources[0].name}{' and others' * (len(sources) > 1)}, imputed")
+    _refuse_failures(results)
+
+
+def _show(results: Sequence[FileResult]) -> None:
+    for result in results:
+        if result.summary:
+            show(result.summary)
+            say([f"wrote {result.output}"])
+        elif result.problem is None:
+            say([f"kept {result.output}, which was already finished"])
+
+
+def _refuse_failures(results: Sequence[FileResult]) -> None:
+    problems = [result.problem for result in results if result.problem]
+    warn(problems[1:])
+    if problems:
+        count = f" ({len(problems)} of {len(results)} files were not repaired)" * (len(results) > 1)
+        raise PdcFilterError(problems[0] + count)
