@@ -1,1 +1,7 @@
 """Estimating missing samples. Arrays in, arrays out; nothing here knows of frames."""
+
+from pdc_filter.recovery.channels import Channels, Kind
+from pdc_filter.recovery.offline import Imputation, impute
+from pdc_filter.recovery.predictor import Filled, Predictor
+
+__all__ = ["Channels", "Filled", "Imputation", "Kind", "Predictor", "impute"]

@@ -2,31 +2,84 @@
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Floats
+from pdc_filter.recovery.channels import Floats, Ints, Mask
+
+NEVER = 2**61
+"""The age of a channel with no measurement; minus this is the slot of that measurement."""
+
+LARGEST = 1e15  # no quantity of a grid is larger, and the square of this still fits a 32-bit float
 
 
 class History:
-    """A ring of the newest `capacity` slots, with NaN for whatever was not measured."""
+    """A ring of the newest `capacity` slots, with NaN for whatever was not measured. Slots are not negative.
+
+    Attributes:
+        newest: the highest slot put, or -1.
+        unsynced_at: (channels,), the last slot at which each channel's clock was off.
+    """
 
     def __init__(self, width: int, capacity: int) -> None:
         self.capacity = capacity
         self.values = np.full((capacity, width), np.nan)
-        self.newest: int | None = None
+        self.newest = -1
+        self.unsynced_at = np.full(width, -NEVER)
 
-    def put(self, slot: int, values: Floats, start: int) -> None:
-        if self.newest is None or slot <= self.newest - self.capacity or slot >= self.newest + self.capacity:
-            self.values[:] = np.nan
+    @property
+    def oldest(self) -> int:
+        return self.newest - self.capacity + 1
+
+    def put(self, slot: int, values: Floats, start: int, unsynced: Mask | None = None) -> None:
+        """Store values from column `start` on, at a slot no older than `oldest`. NaN and infinity store nothing."""
+        if slot > self.newest:
+            for entering in range(max(self.newest, slot - self.capacity) + 1, slot + 1):
+                self.values[entering % self.capacity] = np.nan
             self.newest = slot
-        while self.newest < slot:
-            self.newest += 1
-            self.values[self.newest % self.capacity] = np.nan
-        np.copyto(self.values[slot % self.capacity, start : start + len(values)], values, where=np.isfinite(values))
+        stop = start + len(values)
+        np.copyto(self.values[slot % self.capacity, start:stop], values, where=abs(values) < LARGEST)
+        if unsynced is not None:
+            marks = self.unsynced_at[start:stop]
+            np.maximum(marks, slot, out=marks, where=unsynced)
 
-    def window(self, first: int, count: int) -> Floats:
-        """A copy of `count` slots from `first`, shape (count, channels)."""
-        out = np.full((count, self.values.shape[1]), np.nan)
-        if self.newest is not None:
-            low, high = max(first, self.newest - self.capacity + 1), min(first + count, self.newest + 1)
-            if low < high:
-                out[low - first : high - first] = self.values[np.arange(low, high) % self.capacity]
-        return out
+    def adopt(self, old: "History", new_columns: Ints, old_columns: Ints) -> None:
+        """Copy some of another history's columns into this empty one."""
+        self.newest = old.newest
+        self.unsynced_at[new_columns] = old.unsynced_at[old_columns]
+        for slot in range(max(self.oldest, old.oldest), self.newest + 1):
+            self.values[slot % self.capacity][new_columns] = old.row(slot)[old_columns]
+
+    def row(self, slot: int) -> Floats:
+        """One slot, (channels,). It may be a view: do not write to it."""
+        if self.oldest <= slot <= self.newest:
+            row: Floats = self.values[slot % self.capacity]
+            return row
+        return np.full(self.values.shape[1], np.nan)
+
+    def window(self, first: int, count: int, columns: Ints | slice = slice(None)) -> Floats:
+        """A copy of `count` slots from `first`, (count, columns)."""
+        low = min(max(first, self.oldest), first + count)
+        high = max(min(first + count, self.newest + 1), low)
+        rows = np.arange(low, high) % self.capacity
+        held = self.values[rows, columns] if isinstance(columns, slice) else self.values[rows[:, None], columns]
+        if len(held) == count:
+            return held
+        window = np.full((count, held.shape[1]), np.nan)
+        window[low - first : high - first] = held
+        return window
+
+    def at(self, slots: Ints, columns: Ints) -> Floats:
+        """The value of each column at its own slot. The two arrays broadcast."""
+        held = (slots >= self.oldest) & (slots <= self.newest)
+        return np.where(held, self.values[slots % self.capacity, columns], np.nan)
+
+    def distance(self, slot: int, columns: Ints, direction: int) -> Ints:
+        """Slots from `slot` to each column's nearest measurement after (+1) or before (-1) it, or NEVER."""
+        found, left = np.full(len(columns), NEVER), np.arange(len(columns))
+        ends = direction * (self.oldest - slot), direction * (self.newest - slot)
+        near, limit, span = max(min(ends), 1), max(ends), 4
+        while len(left) and near <= limit:
+            steps = np.arange(near, min(near + span, limit + 1))
+            seen = ~np.isnan(self.values[((slot + direction * steps) % self.capacity)[:, None], columns[left]])
+            hit = seen.any(0)
+            found[left[hit]] = steps[seen.argmax(0)[hit]]
+            left, near, span = left[~hit], near + span, 4 * span
+        return found

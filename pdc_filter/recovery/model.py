@@ -6,15 +6,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.bounds import Bounds
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask, wrap
-from pdc_filter.recovery.history import History
+from pdc_filter.recovery.history import NEVER, History
+from pdc_filter.recovery.hold import Published, RotatingHold
+from pdc_filter.recovery.method import Guess, Method
+from pdc_filter.recovery.online.estimator import Estimator
+from pdc_filter.recovery.published import PublishedPredictor
+
+__all__ = ["METHODS", "Estimate", "Model"]
 
 METHODS = ("osvt", "hold", "paper", "hankel")
-NEVER = 2**62
+
+KEPT_S = 15.0  # what `measured` promises
+LEAST_KEPT_SLOTS = 320  # what the default method learns from, at any rate
+LONG_GAP_SAMPLES = 4_000_000  # 32 MB: the most history that is kept only for the sake of long gaps
+STRAYS_FOR_RESTART = 4  # this many slots in a row from before the history mean that the clock has gone back
+ADOPTED_SLOTS = 16  # enough to fill a page
+NUMERICAL_ERRORS = (np.linalg.LinAlgError, ArithmeticError)
 
 
 class Estimate(NamedTuple):
-    """Each array has one entry per column asked for."""
+    """Each array has one entry per column asked for.
+
+    Attributes:
+        values: angles are wrapped and magnitudes are not negative. NaN where no measurement is within reach.
+        bounds: 95% bounds on the error: TVE in percent for both halves of a phasor, Hz for FREQ, Hz/s for DFREQ.
+        age: slots since the last measurement: 0 for a measured value, 1 for a gap's first slot, huge if never.
+    """
 
     values: Floats
     bounds: Floats
@@ -22,7 +42,22 @@ class Estimate(NamedTuple):
 
 
 class Model:
-    """Estimates missing samples from all that has been put."""
+    """Estimates missing samples from everything that has been put. The same calls always give the same results.
+
+    Args:
+        channels: what the columns measure.
+        method: one of `METHODS`.
+        reach_s: the longest gap to be estimated.
+        lag_s: how far behind the newest slot `put`, `estimate` and `measured` may still be called.
+        groups: PMU numbers that may inform only each other. PMUs that are not listed are grouped automatically.
+        rows, window, single_channel: L, T and the form of the matrix, for "paper" and "hankel".
+
+    Attributes:
+        failures: how often the arithmetic failed, so that rotating hold stood in or a refit was lost.
+
+    Raises:
+        PdcFilterError: if the method, the reach, a group or the matrix's shape cannot be used.
+    """
 
     def __init__(
         self,
@@ -36,39 +71,149 @@ class Model:
         window: int | None = None,
         single_channel: bool = False,
     ) -> None:
-        self.channels, self.rank, self.failures = channels, 0, 0
-        self._reach = math.ceil(reach_s * channels.rate) + 1
-        self._history = History(len(channels), math.ceil((15 + lag_s) * channels.rate) + self._reach + 16)
+        _check(channels, method, reach_s, groups or ())
+        self.channels, self.failures = channels, 0
+        self._reach = math.ceil(min(reach_s * channels.rate, 2**40)) + 1
+        lag = math.ceil(lag_s * channels.rate)
+        kept = max(math.ceil(KEPT_S * channels.rate), min(self._reach, LONG_GAP_SAMPLES // max(len(channels), 1)))
+        capacity = max(kept, LEAST_KEPT_SLOTS) + lag + ADOPTED_SLOTS
+        self._method: Method
+        if method in ("paper", "hankel"):
+            predictor = PublishedPredictor(channels, method == "hankel", rows, window, single_channel)
+            self._history = History(len(channels), capacity + predictor.window)
+            self._method = Published(channels, self._history, self._reach, predictor)
+        else:
+            self._history = History(len(channels), capacity)
+            self._method = (
+                RotatingHold(channels, self._history, self._reach)
+                if method == "hold"
+                else Estimator(channels, self._history, self._reach, lag, groups or ())
+            )
+        self._bounds = Bounds(channels)
+        self._origin: int | None = None  # inside, slots count from here, so that they are small and only go forward
+        self._tended = -1
+        self._strays: dict[int, list[tuple[Floats, int]]] = {}
+
+    @property
+    def rank(self) -> int:
+        """Singular values kept: in the last prediction by "paper" or "hankel", in the richest group by "osvt"."""
+        return self._method.rank
 
     def put(self, slot: int, values: Floats, start: int = 0, unsynced: Mask | None = None) -> None:
-        self._history.put(slot, values, start)
+        """Store the measurements of columns `start` onwards. NaN is missing, and erases nothing.
+
+        `unsynced` marks the values whose clock is off: their angles do not steer other channels' estimates.
+        A slot older than the history is ignored, unless more follow it: then the model starts again from there.
+        """
+        if self._origin is None:
+            self._origin = int(slot) - 2 * self._history.capacity
+        inner = int(slot) - self._origin
+        if not self._history.oldest <= inner < NEVER // 2:
+            self._put_stray(int(slot), values, start)
+            return
+        self._strays.clear()
+        self._history.put(inner, values, start, unsynced)
+        self._method.notice(inner)
 
     def estimate(self, slot: int, columns: Ints) -> Estimate:
-        depth = self._reach + 8
-        past = self._history.window(slot - depth + 1, depth)[:, columns]
-        seen, index = ~np.isnan(past), np.arange(len(columns))
-        age = seen[::-1].argmax(0)
-        angle = self.channels.is_angle[columns]
-        steps = wrap(np.diff(past[np.maximum(depth - 1 - age + np.arange(-4, 1)[:, None], 0), index], axis=0))
-        turn = np.nansum(steps, 0) / np.maximum(np.isfinite(steps).sum(0), 1)
-        last = past[depth - 1 - age, index]
-        values = np.where(angle & (age > 0), wrap(last + age * turn), last)
-        return Estimate(values, 0.1 * age, np.where(seen.any(0), age, NEVER))
+        """Estimate these columns from the past, the other channels at this slot, and later slots if there are any.
+
+        Ask for both halves of a phasor together. A column that was measured comes back as it is, with age 0.
+        """
+        inner = self._inner(slot)
+        values = self._history.row(inner)[columns]
+        missing = np.isnan(values)
+        if len(columns) and missing.all():
+            return self._estimate_missing(inner, columns)
+        result = Estimate(values, np.zeros(len(columns)), np.zeros(len(columns), np.int64))
+        if missing.any():
+            for whole, part in zip(result, self._estimate_missing(inner, columns[missing]), strict=True):
+                whole[missing] = part
+        return result
 
     def housekeep(self, slot: int) -> None:
-        """Do a bounded slice of refitting."""
+        """Do a bounded slice of refitting. Call it about once a slot, with the newest, after frames have left."""
+        inner = min(self._inner(slot), self._history.newest)
+        elapsed, self._tended = inner - self._tended, max(inner, self._tended)
+        if elapsed > 0:
+            try:
+                with np.errstate(all="ignore"):
+                    self._method.housekeep(inner, elapsed)
+            except NUMERICAL_ERRORS:
+                self.failures += 1
 
     def measured(self, first: int, count: int) -> Floats:
-        return self._history.window(first, count)
+        """A copy of what was put, (count, channels), with NaN where it was missing or is more than 15 s old."""
+        return self._history.window(self._inner(first), count)
 
     def adopt(self, old: "Model", new_columns: Ints, old_columns: Ints) -> None:
-        newest = old._history.newest
-        if newest is not None:
-            first = newest - self._history.capacity + 1
-            for offset, row in enumerate(old.measured(first, self._history.capacity)):
-                values = np.full(len(self.channels), np.nan)
-                values[new_columns] = row[old_columns]
-                self.put(first + offset, values)
+        """Take over the history of channels that `old` also has. Call it before anything is put."""
+        if old._origin is None:
+            return
+        self._origin, newest = old._origin, old._history.newest
+        self._history.adopt(old._history, new_columns, old_columns)
+        if isinstance(self._method, Estimator) and isinstance(old._method, Estimator):
+            self._method.adopt(old._method, new_columns, old_columns)
+            return
+        longest = self._history.distance(newest + 1, new_columns, -1)
+        longest = longest[longest <= self._reach].max(initial=0)
+        for slot in range(max(newest - int(longest) - ADOPTED_SLOTS, self._history.oldest), newest + 1):
+            self._method.notice(slot)
 
     def recent_error(self) -> Floats:
-        return np.full(self.channels.pmu_count, np.nan)
+        """Each PMU's recent one-step prediction error as TVE in percent, (pmu_count,), or NaN if it is unknown."""
+        values, spread, age = self._method.latest()
+        with np.errstate(all="ignore"):
+            return self._bounds.by_pmu(values, np.where(age < self._history.capacity, spread, np.nan))
+
+    def _inner(self, slot: int) -> int:
+        """The slot as counted inside. One that is absurdly far away is brought nearer, and stays out of reach."""
+        return NEVER // 2 if self._origin is None else min(max(int(slot) - self._origin, -1), NEVER // 2)
+
+    def _put_stray(self, slot: int, values: Floats, start: int) -> None:
+        self._strays.setdefault(slot, []).append((values.copy(), start))
+        if len(self._strays) >= STRAYS_FOR_RESTART or len(self._strays[slot]) > len(self.channels):
+            strays, self._strays = self._strays, {}
+            self._origin = slot - self._history.newest - self._reach - 2 * self._history.capacity
+            for stray in sorted(strays):
+                for part in strays[stray] if abs(stray - slot) < self._history.capacity else ():
+                    self.put(stray, *part)
+
+    def _estimate_missing(self, slot: int, columns: Ints) -> Estimate:
+        with np.errstate(all="ignore"):
+            try:
+                values, spread, age = self._method.guess(slot, columns)
+                usable = age <= self._reach
+                failed = not (np.isfinite(values) == usable).all() and not np.isfinite(values[usable]).all()
+            except NUMERICAL_ERRORS:
+                failed = True
+            if failed:
+                self.failures += 1
+                values, spread, age = self._plain_hold(slot, columns)
+                usable = age <= self._reach
+            values = np.where(self.channels.is_angle[columns], wrap(values), values)
+            np.maximum(values, 0, out=values, where=self.channels.is_magnitude[columns])
+            bounds = self._bounds.of(columns, values, spread)
+        if not usable.all():
+            values[~usable] = bounds[~usable] = np.nan
+        return Estimate(values, bounds, age)
+
+    def _plain_hold(self, slot: int, columns: Ints) -> Guess:
+        """Rotating hold from the history alone, for when a method's own state cannot be trusted."""
+        age = self._history.distance(slot, columns, -1)
+        levels = self._history.at(slot - age - np.arange(5)[:, None], columns)
+        steps = wrap(levels[:-1] - levels[1:])
+        turn = np.nansum(steps, 0) / np.maximum(np.isfinite(steps).sum(0), 1)
+        return Guess(levels[0] + age * turn * self.channels.is_angle[columns], np.full(len(columns), np.nan), age)
+
+
+def _check(channels: Channels, method: str, reach_s: float, groups: Sequence[Sequence[int]]) -> None:
+    if method not in METHODS:
+        raise PdcFilterError(f"there is no method {method!r}: choose from {', '.join(METHODS)}")
+    if not 0 < channels.rate < math.inf:
+        raise PdcFilterError(f"the rate is {channels.rate}: give a positive number of frames per second")
+    if not reach_s >= 0:
+        raise PdcFilterError(f"the longest gap is {reach_s} s: give 0 or more")
+    for pmu in (pmu for group in groups for pmu in group):
+        if not 0 <= pmu < channels.pmu_count:
+            raise PdcFilterError(f"a group names PMU {pmu}: PMUs are numbered from 0 to {channels.pmu_count - 1}")

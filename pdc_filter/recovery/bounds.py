@@ -1,0 +1,39 @@
+"""Turns expected errors into 95% bounds."""
+
+import numpy as np
+
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind
+
+# A normal error is within 2.45 times its mean size 95% of the time. The errors of PMU data have longer tails.
+FACTOR = 2.8
+ROUNDING = 1e-7  # no value is known better than a 32-bit float holds it
+WIDEST_TVE = 200.0  # percent: the phasor points the other way
+WIDEST_OTHER = 10.0  # Hz or Hz/s
+
+
+class Bounds:
+    """Expresses errors as the standard does: TVE in percent for a phasor, Hz for FREQ and Hz/s for DFREQ."""
+
+    def __init__(self, channels: Channels) -> None:
+        self._channels = channels
+        phasor = channels.is_magnitude | channels.is_angle
+        self._unit = np.where(phasor, 100.0, 1.0)
+        self._widest = np.where(phasor, WIDEST_TVE, WIDEST_OTHER)
+
+    def of(self, columns: Ints, values: Floats, spread: Floats, factor: float = FACTOR) -> Floats:
+        """The bound for each column. An unknown `spread` (NaN) gives the widest."""
+        relative = np.zeros(len(self._unit) + 1)  # the spare entry is the partner of channels that have none
+        relative[columns] = spread / np.where(self._channels.is_magnitude[columns], abs(values) + 1e-30, 1)
+        total = np.hypot(relative[columns], relative[self._channels.partner[columns]])
+        return np.fmin((factor * total + ROUNDING) * self._unit[columns], self._widest[columns])
+
+    def by_pmu(self, values: Floats, spread: Floats) -> Floats:
+        """Each PMU's mean TVE in percent over its voltages, or failing those its currents. NaN where unknown."""
+        channels = self._channels
+        tve = self.of(np.arange(len(channels)), values, spread, factor=1)
+        result = np.full(channels.pmu_count, np.nan)
+        for kind in (Kind.I_MAG, Kind.V_MAG):
+            known = (channels.kind == kind) & ~np.isnan(spread)
+            counts = np.bincount(channels.pmu[known], minlength=len(result))
+            np.divide(np.bincount(channels.pmu[known], tve[known], len(result)), counts, out=result, where=counts > 0)
+        return result

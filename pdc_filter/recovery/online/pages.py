@@ -1,0 +1,97 @@
+"""What a channel's page holds, and the fixed matrices that move it on and read forecasts from it.
+
+A page is one column of the Page matrix: a channel's last LAGS steps and two slow averages of its steps, all less
+the step that rotating hold would take. Everything forecast from it is a correction to rotating hold, so a model
+that has learnt nothing is rotating hold.
+"""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind
+
+Singles = NDArray[np.float32]
+
+LAGS = 10
+HOLD_STEPS = 4
+FAST_SLOTS, SLOW_SLOTS = 8, 32  # memories of the two averages
+HORIZONS = (1, 2, 3, 5, 8, 14, 28, 64)  # slots ahead that have their own forecast; others lie on lines between them
+TOP = HORIZONS[-1]
+SHARED_LAGS = 3
+COMPANIONS = 3
+BEND = 1.2
+
+# The rows of a channel's state. Its companions read the first SHARED of them.
+PACE, SLOW, STEP = 0, 1, 2
+SHARED = STEP + SHARED_LAGS
+FAST = STEP + LAGS
+PAGE = slice(SLOW, FAST + 1)
+PAGE_SIZE = LAGS + 2
+BORROWED = slice(PAGE.stop, PAGE.stop + COMPANIONS * SHARED)
+FEATURES = slice(PAGE.start, BORROWED.stop)
+FEATURE_COUNT = FEATURES.stop - FEATURES.start
+FORECAST = slice(FEATURES.stop, FEATURES.stop + len(HORIZONS))
+TURN, MISS, SPREAD = FORECAST.stop, FORECAST.stop + 1, FORECAST.stop + 2
+KEPT_ROWS = SPREAD + 1
+
+RESTART, FIRST_STEP = TOP + 1, 0
+"""Entries of `transitions` that stand for no gap length."""
+
+
+@cache
+def interpolation() -> Floats:
+    """(TOP + 1, horizons): weights on the forecasts that give the correction 0, 1 ... TOP slots ahead."""
+    knots = np.eye(len(HORIZONS) + 1)[1:]
+    return np.stack([np.interp(np.arange(TOP + 1), (0, *HORIZONS), knot) for knot in knots], axis=1)
+
+
+@cache
+def transitions() -> Singles:
+    """Matrices that give the next page when a measurement comes, indexed by the slots since the one before.
+
+    Each takes [page, departure from rotating hold, forecasts] to [page, mean of the last HOLD_STEPS steps].
+    Within a gap the channel is taken to have followed its forecast, bent to meet the measurement.
+    """
+    width = PAGE_SIZE + 1 + len(HORIZONS)
+    departure = np.eye(width)[PAGE_SIZE]
+    shift, enter = np.eye(PAGE_SIZE, k=-1), np.zeros(PAGE_SIZE)
+    shift[[0, 1, -1]], enter[[0, 1, -1]] = 0, (1 / SLOW_SLOTS, 1, 1 / FAST_SLOTS)
+    shift[0, 0], shift[-1, -1] = 1 - enter[0], 1 - enter[-1]
+    effects = np.stack([np.linalg.matrix_power(shift, age) @ enter for age in range(TOP)], axis=1)
+    pages = np.zeros((TOP + 2, PAGE_SIZE, width))
+    pages[FIRST_STEP] = departure
+    for gap in range(1, TOP + 1):
+        path = np.pad(interpolation()[: gap + 1], ((0, 0), (PAGE_SIZE + 1, 0)))
+        path += np.outer(np.linspace(0, 1, gap + 1) ** BEND, departure - path[-1])
+        pages[gap] = effects[:, gap - 1 :: -1] @ np.diff(path, axis=0)
+        pages[gap, :, :PAGE_SIZE] = np.linalg.matrix_power(shift, gap)
+    turn = pages[:, 1 : 1 + HOLD_STEPS].mean(1, keepdims=True)
+    return np.concatenate([pages, turn], axis=1).astype(np.float32)
+
+
+def companions(channels: Channels) -> Ints:
+    """(COMPANIONS, channels): the columns of its own PMU that help to forecast each channel, or -1."""
+    first = np.full((len(Kind), channels.pmu_count), -1)
+    backwards = np.arange(len(channels))[::-1]
+    first[channels.kind[backwards], channels.pmu[backwards]] = backwards
+    v_mag, i_mag, v_angle, i_angle, freq, dfreq = first[:, channels.pmu]
+    angle, partner = np.where(v_angle < 0, i_angle, v_angle), channels.partner
+    by_kind = np.array(
+        [
+            (partner, i_mag, i_angle),
+            (partner, v_angle, v_mag),
+            (partner, freq, i_mag),
+            (partner, v_angle, freq),
+            (angle, v_mag, dfreq),
+            (freq, angle, v_mag),
+        ]
+    )
+    chosen: Ints = by_kind[channels.kind, :COMPANIONS, np.arange(len(channels))].T.copy()
+    return chosen
+
+
+def unwound(change: Floats, turns_per_unit: Floats) -> Floats:
+    """Changes with whole turns taken out of the angles. `turns_per_unit` is 1 / 2 pi for angles, else 0."""
+    return change - 2 * np.pi * np.rint(change * turns_per_unit)

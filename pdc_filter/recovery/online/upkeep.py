@@ -1,0 +1,111 @@
+"""Spreads refitting and regrouping over the slots, in small steps and in a fixed order."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from pdc_filter.recovery.channels import Channels, Ints
+from pdc_filter.recovery.online.grouping import SIGNATURE_SLOTS, Grouper
+from pdc_filter.recovery.online.learner import Learner
+from pdc_filter.recovery.online.neighbours import Neighbours
+from pdc_filter.recovery.online.surprises import Groups
+from pdc_filter.recovery.online.tracker import Tracker
+
+# A round refits every channel once. It takes a slot for every few channels, within these limits.
+SHORTEST_ROUND, LONGEST_ROUND, CHANNELS_PER_SLOT = 60, 120, 4
+CHANNELS_AT_ONCE = 32
+RESTACK_EVERY = 4  # rounds: what all channels of a kind share changes slowly
+MOST_ELAPSED = 4  # slots of work that one call may catch up
+MOST_LATE = 32  # slots that learning waits for a slow source
+REGROUP_IF_CHANGED, REGROUP_ANYWAY = 3600, 36000  # slots: new groups start with little history, so they are rare
+REGROUP_CHANNELS_PER_STEP = 1000
+
+
+class Upkeep:
+    """Owns what is learnt, and the timetable for learning it.
+
+    Attributes:
+        neighbours: None until the first groups are ready.
+    """
+
+    def __init__(self, channels: Channels, tracker: Tracker, groups: Sequence[Sequence[int]]) -> None:
+        self._channels, self._tracker = channels, tracker
+        self.learner = Learner(channels, tracker)
+        self.neighbours: Neighbours | None = None
+        self._grouper = Grouper(channels, groups)
+        self._round_slots = min(max(len(channels) // CHANNELS_PER_SLOT, SHORTEST_ROUND), LONGEST_ROUND)
+        self._jobs: list[Callable[[int], None]] = []
+        self._rounds = self._clock = self._done = 0
+        self._late = self._late_before = 0
+        self._regrouping: Iterator[None] | None = None
+        self._grouped_at: int | None = None
+        self._moving = np.zeros(len(channels), bool)
+        self._first_grouping = SIGNATURE_SLOTS
+
+    @property
+    def rank(self) -> int:
+        return int(self.neighbours.factors[0].ranks.max(initial=0)) if self.neighbours else 0
+
+    def note_late(self, slots: int) -> None:
+        self._late = max(self._late, min(slots, MOST_LATE))
+
+    def adopt(self, old: "Upkeep", new_columns: Ints, old_columns: Ints) -> None:
+        self.learner.adopt(old.learner, new_columns, old_columns)
+        self._first_grouping = max(old._first_grouping - old._clock, SHORTEST_ROUND // 2)
+
+    def run(self, elapsed: int) -> None:
+        """Do the work that falls to this many slots."""
+        for _ in range(min(elapsed, MOST_ELAPSED)):
+            phase = self._clock % self._round_slots
+            self._clock += 1
+            if phase == 0:
+                self._plan_round()
+            while self._done < (phase + 1) * len(self._jobs) // self._round_slots:
+                self._done += 1
+                self._jobs[self._done - 1](self._settled())
+            if self._regrouping is None and self._regroup_is_due(phase):
+                self._regrouping = self._regroup()
+            for _ in range(1 + len(self._channels) // REGROUP_CHANNELS_PER_STEP if self._regrouping else 0):
+                if self._regrouping and next(self._regrouping, True):
+                    self._regrouping = None
+
+    def _settled(self) -> int:
+        """The newest slot that every source has probably delivered."""
+        return self._tracker.top - max(self._late, self._late_before)
+
+    def _plan_round(self) -> None:
+        width = len(self._channels)
+        spans = [slice(first, first + CHANNELS_AT_ONCE) for first in range(0, width, CHANNELS_AT_ONCE)]
+        jobs: list[Callable[[int], None]] = [partial(self.learner.refit, span) for span in spans]
+        if self._rounds < RESTACK_EVERY or self._rounds % RESTACK_EVERY == 0:
+            jobs.append(lambda _: self.learner.restack())
+        if self.neighbours:
+            jobs += _refits(self.neighbours)
+        self._jobs, self._done, self._rounds = jobs, 0, self._rounds + 1
+        self._late, self._late_before = 0, self._late
+
+    def _regroup_is_due(self, phase: int) -> bool:
+        if self._grouped_at is None:
+            return self._clock >= self._first_grouping
+        waited = self._clock - self._grouped_at
+        if phase or waited < REGROUP_IF_CHANGED:
+            return False
+        return waited >= REGROUP_ANYWAY or bool(((self.learner.count > 0) & ~self._moving).any())
+
+    def _regroup(self) -> Iterator[None]:
+        """Build new groups beside the old, and change over once they have been fitted."""
+        tracker, self._grouped_at = self._tracker, self._clock
+        self._moving = (self.learner.count > 0) | tracker.has_moved()
+        groups = yield from self._grouper.groups(tracker.history, self._settled(), self._moving | tracker.cold)
+        if self.neighbours and self.neighbours.groups.are(groups):
+            return
+        neighbours = Neighbours(Groups(self._channels, tracker, groups))
+        for refit in _refits(neighbours):
+            yield
+            refit(self._settled())
+        self.neighbours = neighbours
+
+
+def _refits(neighbours: Neighbours) -> list[Callable[[int], None]]:
+    return [partial(factors.refit, group) for factors in neighbours.factors for group in range(len(neighbours.groups))]
