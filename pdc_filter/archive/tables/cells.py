@@ -55,7 +55,7 @@ def quoted(text: str) -> str:
 
 def is_numberlike(text: str) -> bool:
     """Whether the text is a number under some convention."""
-    return _NUMBERLIKE.fullmatch(text) is not None
+    return _NUMBERLIKE.fullmatch(text if text.isascii() else unicodedata.normalize("NFKC", text)) is not None
 
 
 def is_marker(text: str) -> bool:

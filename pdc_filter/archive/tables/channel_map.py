@@ -115,7 +115,7 @@ def map_channels(
     Raises:
         PdcFilterError: a role, a status or a unit is in doubt.
     """
-    markers = [number for text in options.missing if (number := NumberStyle(style.decimal).parse(text)) is not None]
+    markers = [value for value in map(NumberStyle(style.decimal).parse, options.missing) if value is not None]
     for field in fields:
         field.values[np.isin(field.values, markers)] = np.nan
     measured = settle_roles(fields)

@@ -114,7 +114,7 @@ class Dialect:
         return text
 
     def cells(self, line: str) -> list[str]:
-        return [self.cell(token) for token in self.tokens(line)]
+        return list(map(self.cell if self.quote in line else str.strip, self.tokens(line)))
 
     def token(self, text: str, like: str = "") -> str:
         """Spell a cell with the quotes and padding of another token."""

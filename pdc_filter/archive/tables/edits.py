@@ -168,8 +168,8 @@ class _Editor:
         empty = edits["added"] & ~changed & recent & in_short_hole[:, None]
         for status in mapping.statuses:
             edits["words"][empty[:, status.terminal], status.terminal, status.index] = INVALID
-        chosen = edits[changed | empty]
-        return chosen[np.argsort(chosen["row"], kind="stable")]
+        chosen: Records = edits[changed | empty]
+        return np.take(chosen, np.argsort(chosen["row"], kind="stable"))
 
 
 def _widened(frames: Frames, slots: Ints) -> Frames:

@@ -133,6 +133,18 @@ def _settle_by_values(fields: list[Field]) -> None:
                 field.become("angle" if wraps else "magnitude" if positive else "")
 
 
+def _settle_maker_codes(fields: list[Field]) -> None:
+    """openPDC ends the tag of a frequency with three letters for the maker and F, and of a ROCOF with those and DF."""
+    for field in fields:
+        words = field.meaning.words
+        if field.given or not re.search(r":[A-Za-z]{3}[Dd]?[Ff]$", field.name):
+            continue
+        if field.role == "rocof":
+            field.become("rocof", field.meaning.stem[:-1])
+        elif not field.role and len(field.known) and 49 < np.median(field.known) < 61:
+            field.become("frequency", words[:-1])
+
+
 def _settle_unnamed(fields: list[Field]) -> None:
     """Where no name says anything, many columns that fill one circle and never leave it can only be angles."""
     unknown = [field for field in fields if field.role in ("", "phasor") and len(field.known)]
@@ -164,6 +176,8 @@ def _may_join(first: Field, second: Field) -> bool:
         return False
     numbered = [[word for word in stem if word[-1].isdigit()] for stem in (one.stem, other.stem)]
     alike = set(other.stem) <= set(one.stem) or (one.stem[-1:] == other.stem[-1:] and numbered[0] == numbered[1])
+    bare = all(word.isdigit() or word == "phase" for word in other.stem)  # "V2" beside "theta2"
+    alike |= bare and re.findall(r"\d+", " ".join(one.stem)) == re.findall(r"\d+", " ".join(other.stem))
     return alike or (first.given and second.given)
 
 
@@ -193,6 +207,7 @@ def settle_roles(fields: list[Field]) -> list[Field]:
         PdcFilterError: there are none, or a real or imaginary part has no other half.
     """
     _settle_short_names(fields)
+    _settle_maker_codes(fields)
     _settle_by_values(fields)
     _settle_unnamed(fields)
     _pair(fields)

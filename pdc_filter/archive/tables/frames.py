@@ -114,7 +114,7 @@ def _whole_slots(blocks: Iterable[Records], most_slots: int) -> Iterator[Records
 
 
 def _drop_repeats(records: Records, keys: Ints) -> Records:
-    """Of the rows of one slot and terminal, keep the one with most usable values, and the first of equals."""
+    """Of the rows of one slot and terminal, keep the first with most usable values; the others fill its gaps."""
     usable = np.isfinite(records["cells"]).sum(axis=1) * ~(records["words"] & FLAGGED).any(axis=1)
     order = np.lexsort((records["row"], -usable, keys))
     first = np.r_[True, np.diff(keys[order]) != 0]
@@ -128,6 +128,10 @@ def _drop_repeats(records: Records, keys: Ints) -> Records:
             f"many rows have the time of another but other values, such as rows {one} and {other}; give "
             "--terminal-column if they are other terminals, --time-zone if summer time ends, or --rate"
         )
+    sound = extra[usable[extra] > 0][::-1], against[usable[extra] > 0][::-1]
+    rows, columns = np.nonzero(np.isnan(records["cells"][sound[1]]) & np.isfinite(records["cells"][sound[0]]))
+    for name in ("cells", "marked"):
+        records[name][sound[1][rows], columns] = records[name][sound[0][rows], columns]
     return records[kept]
 
 

@@ -130,7 +130,7 @@ def find_header(sample: list[list[Cell]], top: int | None) -> Header:
     """
     if max(map(len, sample), default=0) > MAX_COLUMNS + 1:
         raise PdcFilterError(f"it has over {MAX_COLUMNS:,} columns; split it, with one row per time")
-    rows = [[text_of(cell) for cell in row] for row in sample]
+    rows = [[text_of(cell) for cell in row] for row in sample[: (top or 0) + 2 * MAX_ROWS_ABOVE + _RUN]]
     top = _find_top(rows) if top is None else top
     marked = next((row for row in reversed(rows[:top]) if len(row) > 1 and row[-1].rstrip("_") == marks.NAME), None)
     if marked is None:

@@ -85,7 +85,8 @@ def _timed_sample(
     timed = np.flatnonzero(times > LEAP_SECOND)
     if not len(timed):
         raise PdcFilterError("no row has a whole, valid time; check --time-column and --date-order")
-    return CellBlock([data[row] for row in timed], extent.width), time, times[timed].tolist()
+    sample = sample if len(timed) == len(data) else CellBlock([data[row] for row in timed], extent.width)
+    return sample, time, times[timed].tolist()
 
 
 def _grid(time: TimeColumns | None, samples: list[Block], free: list[int], options: TableOptions) -> Grid:
@@ -117,7 +118,7 @@ def _fields(layout: RowLayout, samples: list[Block], free: list[int], own: bool)
     rows = max(_STUDIED_CELLS // (len(samples) * max(len(free), 1)), 100)
     fields = []
     for terminal, whole in enumerate(samples):
-        sample = CellBlock(whole.rows()[:rows], len(names))
+        sample = whole if len(whole) <= rows else CellBlock(whole.rows()[:rows], len(names))
         seconds = np.arange(len(sample)) / float(layout.grid.rate)
         if layout.time is not None and not layout.grid.coarse:
             times = TimeReader(layout.time).read(sample)[0]

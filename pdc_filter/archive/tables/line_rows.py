@@ -90,7 +90,11 @@ class LineRows:
             for column, text in edit.texts.items():
                 tokens[column] = text
             joined = dialect.join(tokens)
-            if joined.count(dialect.separator) == len(tokens) - 1 and dialect.quote not in joined:
+            if (
+                joined.count(dialect.separator) == len(tokens) - 1
+                and dialect.quote not in joined
+                and "\n" not in joined
+            ):
                 return joined + "\n"
         kept = [] if edit.added else near[: len(near) - cut]
         like = near + [""] * (size - len(near))

@@ -55,7 +55,7 @@ _GLUED = sorted(
     reverse=True,
 )
 # A voltage or current by letter: V, VA, V1, IAN, UL1, SEL's V1LPM, India's VR and IY.
-_LETTER = re.compile(r"(?P<letter>[vui])(?:[abcnrypz]{0,2}|l?\d{1,2}|l{1,2}n?|pos|neg|bus|ph)(?:[lswxyz]?pm)?")
+_LETTER = re.compile(r"(?P<letter>[vui])(?:[abcnrypz]{0,2}|l?\d{1,4}|l{1,2}n?|pos|neg|bus|ph)(?:[lswxyz]?pm)?")
 # The same with the part as a last letter: Vm and Va, VAM and VAA, V1M, VPHM and VPHA, openPDC's PM1 and PA1.
 _LETTER_AND_PART = re.compile(r"(?P<stem>[vui](?:[abcn]|\d|p|ph)?|p)(?P<part>[ma])(?P<number>\d{0,3})")
 _LINE = re.compile(r"(?P<letter>[lc])[123]")  # micro-PMUs call voltages L1 and currents C1
@@ -216,7 +216,7 @@ def _not_a_phasor(words: list[str], unit: str) -> Meaning | None:
 
 @lru_cache(maxsize=4096)
 def meaning_of(name: str) -> Meaning:
-    bare, unit = _take_unit(name)
+    bare, unit = _take_unit(re.sub(r"^\[\d+\]", "", name))  # historians put the number of a point first
     words = split_words(bare)
     part, rest = _part(words, "")
     if (unit == "va" and part) or (unit == "a" and (part == "angle" or _quantity(rest, "") == "voltage")):

@@ -19,7 +19,7 @@ _TIME = re.compile(
     r"(?i)Time \[UTC (?P<rate>[1-9]\d{0,4}(?:/[1-9]\d{0,3})?)/s (?P<nominal>\d+\.?\d*)Hz v(?P<version>\d+)\]"
 )
 _COLUMN = re.compile(
-    r"(?i)(?P<pmu>[^:]+):(?P<name>.*?)(?: (?P<part>magnitude|(?:current )?angle))? \[(?P<unit>[\w/]+)\]"
+    r"(?i)(?P<pmu>[^:]+):(?P<name>.*?)(?: (?P<part>magnitude|angle(?: of current)?))? \[(?P<unit>[\w/]+)\]"
 )
 _ROLES = {"v": "magnitude", "a": "magnitude", "deg": "angle", "hz": "frequency", "hz/s": "rocof", "dec": "stat"}
 _ENDINGS = {
@@ -61,8 +61,8 @@ def spell_header(
     stems = dict(zip(leads, unique(bare), strict=True))
     names: list[str] = []
     for channel, (kind, partner) in enumerate(zip(channels.kind.tolist(), channels.partner.tolist(), strict=True)):
-        lone_current = kind == Kind.I_ANGLE and partner < 0
-        names.append(stems[channel if channel in stems else partner] + " current" * lone_current + _ENDINGS[kind])
+        ending = " angle of current [deg]" if kind == Kind.I_ANGLE and partner < 0 else _ENDINGS[kind]
+        names.append(stems[channel if channel in stems else partner] + ending)
     time = f"Time [UTC {rate}/s {channels.nominal_hz:g}Hz v{VERSION}]"
     extra_names = unique([f"{printable(name)} {EXTRA}" for name in extras])
     return [printable(name) for name in (time, *(f"{pmu}:STAT [dec]" for pmu in pmus), *names, *extra_names)]
@@ -86,6 +86,6 @@ def read_column_name(name: str) -> tuple[str, Meaning] | None:
     unit = found["unit"].lower() if found else ""
     if found is None or unit not in _ROLES:
         return None
-    quantity = "current" if unit == "a" or (found["part"] or "").lower() == "current angle" else ""
+    quantity = "current" if unit == "a" or (found["part"] or "").lower() == "angle of current" else ""
     stem = (f"{found['pmu']}:{found['name']}",)
     return found["pmu"], Meaning(_ROLES[unit], quantity, "" if unit == "dec" else unit, stem, (*stem, unit))

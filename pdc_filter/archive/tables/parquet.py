@@ -52,7 +52,7 @@ class ArrowBlock(Block):
         arrays = [self.batch.column(column) for column in columns]
         if not all(types.is_floating(array.type) or types.is_integer(array.type) for array in arrays):
             return super().numbers(columns, style, wanted)
-        return np.column_stack([array.to_numpy(zero_copy_only=False).astype(np.float64) for array in arrays])[wanted]
+        return np.column_stack([array.to_numpy(zero_copy_only=False).astype(np.float64)[wanted] for array in arrays])
 
 
 class ParquetSource(Source):

@@ -76,9 +76,9 @@ def _name(members: list[Field]) -> str:
     """The start that the names of a PMU's columns share, up to a break between words."""
     if len({field.name for field in members}) == 1:
         return members[0].name
-    letters = zip(*(field.name for field in members), strict=False)
-    shared = "".join(same[0] for same in takewhile(lambda column: len(set(column)) == 1, letters))
-    return re.sub(r"[\W_]+$", "", re.sub(r"[^\W_]*$", "", shared))
+    words = zip(*(re.findall(r"[^\W_]+|.", field.name) for field in members), strict=False)
+    shared = "".join(same[0] for same in takewhile(lambda column: len(set(column)) == 1, words))
+    return re.sub(r"[\W_]+$", "", shared) if re.search(r"\w\w", shared) else ""
 
 
 def assign_pmus(fields: list[Field], statuses: list[Field], terminal_names: list[str]) -> tuple[list[int], list[str]]:

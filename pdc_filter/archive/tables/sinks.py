@@ -5,7 +5,7 @@ import io
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
@@ -47,7 +47,7 @@ def text_sink(path: Path, dialect: Dialect, packed: bool) -> Iterator[Sink]:
         yield lambda rows: file.writelines(dialect.separator.join(map(spell, row)) + "\n" for row in rows)
 
 
-def _sheet_cell(sheet: Any, value: Cell, number_format: str | None) -> Any:
+def _sheet_cell(sheet: Any, value: Any, number_format: str | None) -> Any:
     from openpyxl.cell import WriteOnlyCell
 
     if value is None or value == "" or (isinstance(value, float) and not math.isfinite(value)):
@@ -84,7 +84,7 @@ def workbook_sink(path: Path, original: tuple[Path, str, int] | None = None) -> 
     """
     import openpyxl
 
-    book = openpyxl.Workbook(write_only=True)
+    book: Any = openpyxl.Workbook(write_only=True)
     formats: dict[int, str] = {}
     written, top = 0, original[2] if original else 0
 
@@ -99,12 +99,15 @@ def workbook_sink(path: Path, original: tuple[Path, str, int] | None = None) -> 
             sheet.append([_sheet_cell(sheet, value, shown.get(column)) for column, value in enumerate(row)])
             written += 1
 
-    with ExitStack() as stack:
-        stack.callback(lambda: [part.close() for part in book.worksheets if not part.closed])
+    try:
         sheet = book.create_sheet("Data") if original is None else _copy_sheets(book, original, formats)
         yield write
         with path.open("wb") as file:
             book.save(file)
+    finally:
+        for part in book.worksheets:
+            if not part.closed:
+                part.close()
 
 
 def _copy_sheets(book: Any, original: tuple[Path, str, int], formats: dict[int, str]) -> Any:

@@ -79,7 +79,7 @@ class Block(ABC):
             return self.numbers(columns, style, wanted)
         except PdcFilterError:
             values = [[style.parse(text) for text in self.texts(column)] for column in columns]
-            return np.array(values, dtype=np.float64).T[wanted]
+            return np.take(np.array(values, dtype=np.float64).T, wanted, axis=0)
 
 
 class CellBlock(Block):
@@ -88,12 +88,18 @@ class CellBlock(Block):
     def __init__(self, rows: Sequence[Sequence[Cell]], width: int, first: int = 0, progress: int = 0) -> None:
         self._rows = [[*row[:width], *[None] * (width - len(row))] for row in rows]
         self.first, self.progress = first, progress
+        self._texts: dict[int, list[str]] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def column(self, column: int) -> Sequence[Cell]:
         return [row[column] for row in self._rows]
+
+    def texts(self, column: int) -> list[str]:
+        if column not in self._texts:
+            self._texts[column] = super().texts(column)
+        return self._texts[column]
 
     def is_blank(self, row: int) -> bool:
         return not any(map(text_of, self._rows[row]))

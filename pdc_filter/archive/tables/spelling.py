@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Speller:
         self._templates = [["%r"] * len(mapping.columns) for _ in range(len(layout.terminals))]
         for terminal, index, template in zip(mapping.terminal, mapping.index, mapping.templates, strict=True):
             self._templates[terminal][index] = template
-        self._styles = {(status.terminal, status.index): status.style for status in mapping.statuses}
+        self._spell_status = {(status.terminal, status.index): cache(status.style.spell) for status in mapping.statuses}
         used = {*mapping.columns, *mapping.status_columns, *(layout.time.columns if layout.time else ())}
         # An added row repeats the date and the name of the station, where the table has those besides.
         self._repeated = [
@@ -54,7 +55,7 @@ class Speller:
             edits[name].tolist()
             for name in ("row", "slot", "terminal", "ahead_ns", "added", "before", "cells", "words")
         ]
-        clears = edits["cleared"].any(axis=1).tolist()
+        clears: list[bool] = np.asarray(edits["cleared"].any(axis=1)).tolist()
         for index, (mark, *edit) in enumerate(zip(self._marks.spell(edits["marked"]), *lists, strict=True)):
             row, slot, terminal, ahead_ns, added, before, cells, words = edit
             row -= block.first
@@ -66,7 +67,7 @@ class Speller:
                 texts |= {columns[cleared]: "" for cleared in np.flatnonzero(edits["cleared"][index])}
             for place, word in enumerate(words):
                 if word >= 0:
-                    texts[mapping.status_columns[place]] = self._styles[terminal, place].spell(word)
+                    texts[mapping.status_columns[place]] = self._spell_status[terminal, place](word)
             if added:
                 shown_ns = layout.grid.shown_ns(slot, ahead_ns)
                 texts |= {column: near[column][row] for column in repeated}

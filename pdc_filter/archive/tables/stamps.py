@@ -76,19 +76,21 @@ def match_stamp(text: str) -> re.Match[str] | None:
 
 def is_stamplike(text: str) -> bool:
     """Whether the text is a date, a time of day or both."""
-    return 4 <= len(text) <= _LONGEST and match_stamp(text) is not None
+    return 4 <= len(text) <= _LONGEST and match_stamp(unicodedata.normalize("NFKC", text)) is not None
 
 
 def _shapes(texts: Sequence[str]) -> Iterator[tuple[str, Ints, Ints]]:
     """Each shape, with its rows and their digits (rows, letters)."""
+    if not "".join(texts).isascii():
+        texts = [unicodedata.normalize("NFKC", text) for text in texts]  # full-width digits, narrow spaces
     cells = np.array(texts, dtype=f"U{min(max(map(len, texts), default=0), _LONGEST) + 1}")
     codes = cells.view(np.uint32).reshape(len(cells), cells.itemsize // 4)
     digits = codes - np.uint32(ord("0"))
     shapes = np.where(digits < 10, np.uint32(ord("0")), codes).view(cells.dtype).ravel()
-    changes = np.flatnonzero(np.r_[True, shapes[1:] != shapes[:-1]]) if len(cells) else []
+    changes = np.flatnonzero(np.r_[True, shapes[1:] != shapes[:-1]][: len(cells)])
     for shape in set(shapes[changes].tolist()):
         rows = np.flatnonzero(shapes == shape)
-        yield shape, rows, digits[rows]
+        yield shape, rows, digits[rows].astype(np.int64)
 
 
 def _field(found: re.Match[str], digits: Ints, name: str, places: int | None = None) -> Ints:
@@ -159,7 +161,9 @@ def parse_counts(texts: Sequence[str], unit_ns: int, zero: int) -> Ints:
             fraction = np.rint(_field(found, digits, "f", 15) * (unit_ns / 1e15)).astype(np.int64)
             shown[rows] = np.where(abs(whole) < limit, whole * unit_ns + fraction, NO_TIME)
         elif re.fullmatch(r"[-+]?0*[.,]?0+[.,]?(?:[eE][-+]?0{1,3})?", shape):
-            counts = (Decimal(texts[row].replace(",", ".")) - zero for row in rows.tolist())
+            counts = (
+                Decimal(unicodedata.normalize("NFKC", texts[row]).replace(",", ".")) - zero for row in rows.tolist()
+            )
             shown[rows] = [round(count * unit_ns) if abs(count) < limit else NO_TIME for count in counts]
     return shown
 

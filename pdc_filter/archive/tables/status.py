@@ -178,6 +178,8 @@ def _is_about_the_data(status: Field) -> bool:
     """Of a status that is named after no PMU. A two-valued one with a name of its own is a breaker's or an alarm's."""
     if status.given or status.role != "stat" or set(status.meaning.stem) <= {"pmu", "device", "frame", "value"}:
         return True
+    if {"stat", "sf"} & set(status.meaning.words):
+        return True
     words = {text.lower() for text in status.texts}
     return bool(set(status.known.tolist()) - {0, 1}) or any(_GOOD.match(w) or _BAD.match(w) or "0x" in w for w in words)
 

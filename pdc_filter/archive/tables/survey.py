@@ -45,7 +45,7 @@ def _counted(block: Block, terminals: Ints, following: Ints) -> Ints:
 
 
 def place_rows(source: Source, layout: Layout) -> Iterator[Placed]:
-    reader = layout.time and TimeReader(layout.time)
+    reader = TimeReader(layout.time) if layout.time else None
     placer = Placer(layout.grid)
     following = np.full(len(layout.terminals), layout.start_slot)
     for block in source.blocks(layout.header.extent):

@@ -128,7 +128,7 @@ class TextBlock(Block):
     def numbers(self, columns: Sequence[int], style: NumberStyle, wanted: np.ndarray) -> Floats:
         if self.regular and len(wanted):
             try:
-                return self._numbers_in_c(columns, style)[wanted]
+                return np.asarray(self._numbers_in_c(columns, style)[wanted])
             except ValueError:
                 pass  # some cell is a marker or has grouped digits
         return super().numbers(columns, style, wanted)

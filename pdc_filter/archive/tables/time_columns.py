@@ -22,7 +22,7 @@ class Part:
         zero: the count at the start of 1970.
         step_ns: it holds only whole steps, such as days.
         cycle_ns: it starts again after this long, or 0.
-        base: it counts a fraction of a second in these many parts, or 0.
+        base: it counts this many to the second, or 0.
     """
 
     column: int
@@ -31,7 +31,7 @@ class Part:
     zero: int = 0
     step_ns: int = 1
     cycle_ns: int = 0
-    base: int = 0
+    base: float = 0
 
     def read(self, texts: list[str]) -> tuple[Ints, Ints]:
         if not self.unit_ns:
@@ -129,4 +129,4 @@ class TimeReader:
             again |= today & (np.cumsum(went_back & today) > 0)
             self._days_gone_back.add(day)
         self._latest_ns = int(latest[-1])
-        return np.where(again, second, first)
+        return np.asarray(np.where(again, second, first))

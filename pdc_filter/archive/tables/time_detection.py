@@ -37,6 +37,7 @@ _UNIT_WORDS = {
 _TIME_BASES = (10**3, 10**4, 10**5, 10**6, 2**20, 10**7, 2**24, 10**9)  # the TIME_BASE values that devices use
 _CLOCK_WORDS = (("hour", "hh", "hr"), ("minute", "min", "mm"), ("second", "sec", "s"))
 _FRACTION = re.compile("|".join([r"frac\w*|subsec\w*|fos", *(_UNIT_WORDS[unit] for unit in ("ms", "us", "ns"))]))
+_NO_START = "1970-01-01 (see --start)"
 _SHEET_DAY_ZERO = ("1899", "1900", "1904")  # the date that a spreadsheet gives a time of day
 
 
@@ -125,6 +126,7 @@ def _choose_columns(names: list[str], own: list[list[str]]) -> list[int]:
     clocks = [column for column in stamped if column not in dates]
     clocks.sort(key=lambda column: (len(set(own[column])) == 1, "utc" not in names[column].lower()))
     numeric = [column for column, texts in enumerate(own) if _mostly(is_numberlike, texts) and len(_counts(texts))]
+    _check_one_clock(names, own, clocks)
     if not clocks:
         lead = _numeric_columns(names, own, numeric, dates[:1])
     elif _mostly(_is_dated, own[clocks[0]]) and not own[clocks[0]][0].startswith(_SHEET_DAY_ZERO):
@@ -133,7 +135,53 @@ def _choose_columns(names: list[str], own: list[list[str]]) -> list[int]:
         lead = [*dates[:1], clocks[0]]
     whole = lead and not any(re.search(r"[.,]\d*[1-9]\d*$", text) for text in own[lead[-1]])
     fractions = [c for c in numeric if c not in lead and _FRACTION.fullmatch("".join(split_words(names[c])))]
+    fractions += [c for c in numeric if _is_counter(names[c]) and _frames_a_second(_counts(own[c]))]
     return lead + fractions[:1] if whole else lead
+
+
+def _is_counter(name: str) -> bool:
+    return (
+        re.fullmatch(r"(?:frame|sample|index|idx)(?:no|nr|num|number|index|count)?|n|k|", "".join(split_words(name)))
+        is not None
+    )
+
+
+def _frames_a_second(counts: np.ndarray) -> int:
+    """The rate, if the counts are frame numbers that start again each second; else 0."""
+    cycles = counts.min() == 0 and counts.max() + 1 in USUAL_RATES[5:] and (np.diff(counts) < 0).any()
+    return int(counts.max() + 1) if cycles else 0
+
+
+def _row_numbers(names: list[str], own: list[list[str]], options: TableOptions) -> TimeColumns | None:
+    """With no time but a rate, a column that numbers the samples shows which are absent."""
+    for column, name in enumerate(names[:2]):
+        counts = _counts(own[column])
+        rising = len(counts) > 2 and not (counts % 1).any() and (np.diff(counts) > 0).all()
+        if options.rate and _is_counter(name) and rising and _usual_step(counts) == 1 and counts.max() < 1e9:
+            said = f"{quoted(name or 'column 1')}: sample numbers, counted from {options.start or _NO_START}"
+            part = Part(column, StampStyle(), unit_ns=1, base=options.rate)
+            return TimeColumns((part,), said, origin_ns=options.start_ns() or 0, relative=True)
+    return None
+
+
+def _start_in_columns(names: list[str], own: list[list[str]]) -> str | None:
+    """The date of the first row, where year, month and day each have a column."""
+    first = {name.lower(): texts[0] for name, texts in zip(names, own, strict=True) if texts and texts[0].isdigit()}
+    if not {"year", "month", "day"} <= set(first) or len(first["year"]) != 4:
+        return None
+    return f"{first['year']}-{first['month']:0>2}-{first['day']:0>2}"
+
+
+def _check_one_clock(names: list[str], own: list[list[str]], clocks: list[int]) -> None:
+    """Historians can give each column of values a time column of its own, and then a row is not one instant."""
+    kinds = [re.sub(r"[\W\d_]", "", names[column]).lower() for column in clocks]
+    for column, kind in zip(clocks[1:], kinds[1:], strict=True):
+        interleaved = len(clocks) > 2 and min(np.diff(sorted(clocks))) > 1
+        if (kind == kinds[0] or interleaved) and own[column] != own[clocks[0]]:
+            raise PdcFilterError(
+                f"columns {clocks[0] + 1} and {column + 1} hold different times; export all values against one time, "
+                f"or give --time-column '#{clocks[0] + 1}' if that one holds for the whole row"
+            )
 
 
 def _numeric_columns(names: list[str], own: list[list[str]], numeric: list[int], dates: list[int]) -> list[int]:
@@ -168,6 +216,8 @@ def _is_whole_days(part: Part, texts: list[str]) -> bool:
 
 def _fraction_part(part: Part, name: str, counts: np.ndarray) -> Part:
     unit = _named_unit(name)
+    if _is_counter(name) and _frames_a_second(counts):
+        return replace(part, unit_ns=1, cycle_ns=SECOND, base=_frames_a_second(counts))
     if counts.max() < 1:
         return replace(part, unit_ns=SECOND, cycle_ns=SECOND)
     if unit not in (None, "s"):
@@ -181,7 +231,7 @@ def _fraction_part(part: Part, name: str, counts: np.ndarray) -> Part:
 
 def _parts(columns: list[int], names: list[str], own: list[list[str]], options: TableOptions) -> tuple[list[Part], str]:
     parts: list[Part] = []
-    spelling = "dates and times"
+    spelling = "clock times"
     for position, column in enumerate(columns):
         texts, name = own[column], names[column]
         part = Part(column, StampStyle.of(texts, _date_order(texts, options)))
@@ -225,7 +275,8 @@ def find_time(names: list[str], sample: Block, options: TableOptions) -> TimeCol
         patterns = [wanted] if wanted in names else wanted.split("+")
         columns = [find_column(pattern, names, "--time-column") for pattern in patterns]
     if not columns:
-        return None
+        return _row_numbers(names, own, options)
+    options = replace(options, start=options.start or _start_in_columns(names, own))
     parts, spelling = _parts(columns, names, own, options)
     labels = " and ".join(quoted(names[column] or f"column {column + 1}") for column in columns)
     time = TimeColumns(tuple(parts), f"{labels}: {spelling}", options.zone())
@@ -245,5 +296,5 @@ def _anchored(time: TimeColumns, texts: list[str], middle_ns: int, options: Tabl
     first = next(filter(None, map(stamps.match_stamp, texts)), None)
     cycle = lead.cycle_ns or (0 if first is None or first.groupdict().get("days") else DAY)
     cycle = HOUR if first and "H" not in first.re.groupindex else cycle
-    said = f" with no date, counted from {options.start or '1970-01-01 (see --start)'}"
+    said = f" with no date, counted from {options.start or _NO_START}"
     return replace(time, origin_ns=start or 0, relative=True, cycle_ns=cycle, description=time.description + said)

@@ -5,6 +5,7 @@ import pytest
 
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Kind
+from tests.support.table_forms import BY_TIME, by_terminal, rectangular, with_status
 from tests.support.tables import FIRST_SLOT, FRAMES, HEADER, degrees, iso, numbers, read, text, truth, volts
 
 VOLTAGES = [
@@ -14,7 +15,10 @@ VOLTAGES = [
     "voltagemag,voltageang,frequency",
     "Vmag1,Vang1,Freq1",
     "V1LPM:Magnitude,V1LPM:Angle,Frequency",
-    "NORTH-PM1:ABBV,NORTH-PA1:ABBVH,NORTH:ABBF Frequency",
+    "NORTH-PM1:ABBV,NORTH-PA1:ABBVH,NORTH:ABBF",
+    "[7] N:V1 MAG,[8] N:V1 ANG,[9] N:FREQ",
+    "V2,theta2,f",
+    "Tension (V),Phase (°),Fréquence",
     "GRID_NORTH:BUS1.VPHM,GRID_NORTH:BUS1.VPHA,GRID_NORTH:FREQ",
     "v_bus1_m,v_bus1_a,f",
     "L1MAG,L1ANG,FREQ_L1_1S",
@@ -41,11 +45,6 @@ def test_names_give_roles_and_partners(tmp_path, names):
     current = names in CURRENTS
     assert found.table.channels.kind.tolist() == [Kind.V_MAG + current, Kind.V_ANGLE + current, Kind.FREQ]
     assert found.table.channels.partner.tolist() == [1, 0, -1]
-
-
-def rectangular(frame):
-    phasor = volts(frame) * np.exp(1j * np.radians(degrees(frame)))
-    return f"{phasor.real:.4f},{phasor.imag:.4f},60.01"
 
 
 @pytest.mark.parametrize(
@@ -130,10 +129,6 @@ def test_each_pmu_has_its_own_columns_and_status(tmp_path, names):
     assert found.stat[5].tolist() == [0, 0xC000]
 
 
-def with_status(name, good, bad):
-    return text(header=f"{HEADER},{name}", row=lambda n: f"{numbers(n)},{bad if n == 5 else good}")
-
-
 @pytest.mark.parametrize(
     ("name", "good", "bad"),
     [
@@ -166,14 +161,6 @@ def test_a_doubtful_status_needs_the_option(tmp_path, good, bad, option, settled
     with pytest.raises(PdcFilterError, match=option):
         read(tmp_path, with_status("Status", good, bad))
     assert np.isnan(read(tmp_path, with_status("Status", good, bad), **settled).values).sum() == 3
-
-
-def by_terminal(name, order, terminals=("7", "9")):
-    rows = [f"{iso(frame)},{terminals[which]},{numbers(frame + 100 * which)}\n" for frame, which in order]
-    return HEADER.replace(",", f",{name},", 1) + "\n" + "".join(rows)
-
-
-BY_TIME = [(frame, which) for frame in FRAMES for which in (0, 1) if (frame, which) != (5, 1)]
 
 
 @pytest.mark.parametrize("order", [BY_TIME, sorted(BY_TIME, key=lambda pair: pair[1])])

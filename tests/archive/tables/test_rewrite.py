@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from pdc_filter.archive.tables import edits, frames, text_source
 from pdc_filter.errors import PdcFilterError
-from tests.archive.tables.test_columns import BY_TIME, by_terminal, rectangular, with_status
-from tests.archive.tables.test_text_forms import SAME
+from tests.support.table_forms import BY_TIME, SAME, by_terminal, rectangular, with_status
 from tests.support.tables import (
     FIRST_SLOT,
     FRAMES,

@@ -54,6 +54,8 @@ DATED = {
     "hours, minutes, seconds": ("Date,Hour,Minute,Second", lambda frame: f"2024-03-14,10,0,{frame / 30:.3f}"),
     "date and seconds": ("Date,Seconds", lambda frame: f"2024-03-14,{36000 + frame / 30:.3f}"),
     "excel date and time": ("Date,Time", lambda frame: f"45365,{(36000 + frame / 30) / 86400:.9f}"),
+    "soc and frame": ("SOC,Frame", lambda frame: f"{SECOND + frame // 30},{frame % 30}"),
+    "date vector": ("Year,Month,Day,Hour,Minute,Second", lambda frame: f"2024,3,14,10,0,{frame / 30:.3f}"),
     "excel days": ("Time", lambda frame: f"{25569 + (SECOND + frame / 30) / 86400:.9f}"),
     "matlab days": ("time", lambda frame: f"{719529 + (SECOND + frame / 30) / 86400:.8f}"),
 }
@@ -132,6 +134,12 @@ def test_rows_with_no_time_are_counted_and_empty_cells_keep_their_place(tmp_path
     assert found.slots.tolist() == (FIRST_SLOT + FRAMES).tolist()
 
 
+def test_sample_numbers_show_absent_rows(tmp_path):
+    found = read(tmp_path, table("Sample", str, without(7)), rate=30)
+    found.assert_true(without(7), first_slot=0)
+    assert f"7,{numbers(7)},all" in rewrite(found, patch([7], first_slot=0)).read_text().splitlines()
+
+
 def test_a_time_of_day_runs_on_past_midnight(tmp_path):
     read(tmp_path, text(time=stamp("%H:%M:%S.%f", hours=14 - 1 / 3600))).assert_true(first_slot=86399 * 30)
 
@@ -180,3 +188,19 @@ def test_sorting_through_many_runs_is_stable(monkeypatch):
     )
     result = np.concatenate(list(sorting.sort_records(np.array_split(records, 60), "key")))
     assert result.tolist() == sorted(records.tolist())
+
+
+def test_rows_of_one_time_fill_each_others_gaps(tmp_path):
+    magnitude, rest = numbers(5).split(",", 1)
+    read(tmp_path, text().replace(numbers(5), f"{magnitude},,\n{iso(5)},,{rest}")).assert_true()
+
+
+def test_a_time_column_for_each_value_is_refused(tmp_path):
+    content = text(header="Time,V mag,Time,f", row=lambda frame: f"132000,{iso(frame + (frame > 9))},60.01")
+    with pytest.raises(PdcFilterError, match="columns 1 and 3 hold different times"):
+        read(tmp_path, content)
+
+
+def test_full_width_digits_in_the_first_row_do_not_make_it_a_header(tmp_path):
+    content = table(*UNDATED["seconds"]).replace("0.000000", "\uff10\uff0e\uff10")
+    read(tmp_path, content).assert_true(first_slot=0)
