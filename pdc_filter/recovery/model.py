@@ -74,7 +74,7 @@ class Model:
         _check(channels, method, reach_s, groups or ())
         self.channels, self.failures = channels, 0
         self._reach = math.ceil(min(reach_s * channels.rate, 2**40)) + 1
-        lag = math.ceil(lag_s * channels.rate)
+        self._lag = lag = math.ceil(lag_s * channels.rate)
         kept = max(math.ceil(KEPT_S * channels.rate), min(self._reach, LONG_GAP_SAMPLES // max(len(channels), 1)))
         capacity = max(kept, LEAST_KEPT_SLOTS) + lag + ADOPTED_SLOTS
         self._method: Method
@@ -155,9 +155,8 @@ class Model:
         if isinstance(self._method, Estimator) and isinstance(old._method, Estimator):
             self._method.adopt(old._method, new_columns, old_columns)
             return
-        longest = self._history.distance(newest + 1, new_columns, -1)
-        longest = longest[longest <= self._reach].max(initial=0)
-        for slot in range(max(newest - int(longest) - ADOPTED_SLOTS, self._history.oldest), newest + 1):
+        first = newest - self._lag - self._reach - ADOPTED_SLOTS
+        for slot in range(max(first, self._history.oldest), newest + 1):
             self._method.notice(slot)
 
     def recent_error(self) -> Floats:
