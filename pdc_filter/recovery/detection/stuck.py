@@ -36,7 +36,7 @@ class Stuck:
         """What is frozen at the cursor, or None if only later slots can tell. Changes nothing."""
         columns, row = self._columns, window.cursor
         now, before = window.values[row], window.values[row - 1]
-        going_on = (now == self._value) & (window.slot(row) < self._until)
+        going_on = (now == self._value) & self._running(now, window.slot(row))
         same = now == before
         same &= same[columns.companion]
         if not (same & (self._habits.surprise > LIVELY)).any():
@@ -54,13 +54,19 @@ class Stuck:
         if not (self.active or repeats.frozen.any()):
             return []
         self._until[repeats.fresh] = slot + self._longest
-        expired = slot >= self._until
+        expired, running = slot >= self._until, self._running(now, slot)
         np.copyto(self._accepted, self._value, where=expired & ~np.isnan(self._value))
-        self._value = np.where(repeats.frozen, now, np.where(np.isnan(now) & ~expired, self._value, np.nan))
+        self._value = np.where(repeats.frozen, now, np.where(np.isnan(now) & running, self._value, np.nan))
         self.active = not np.isnan(self._value).all()
         window.condemn(row, repeats.frozen)
         pmus = numbers(self._columns.any(repeats.fresh))
         return [Finding(slot, Cause.FROZEN, pmus)] if pmus else []
+
+    def _running(self, now: Floats, slot: int) -> Mask:
+        """(channels,) runs not yet over. One that moves ends its PMU's, as the rest may be constant by nature."""
+        columns = self._columns
+        thawed = columns.any((np.abs(now - self._value) > 0) & ~columns.is_dfreq)
+        return (slot < self._until) & ~thawed[columns.pmu]
 
     def _evidence(self, rows: Floats) -> tuple[Ints, Floats]:
         """(channels,) for how many slots of `rows[1:]` each block or phasor repeats `rows[0]`, and how surprisingly."""

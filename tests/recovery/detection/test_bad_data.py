@@ -121,6 +121,14 @@ def test_repeated_frames_are_frozen_for_as_long_as_they_last(pmu, length):
     assert causes(findings) == [(200, Cause.FROZEN, (1,) if pmu else (0, 1, 2, 3))]
 
 
+def test_constant_channels_thaw_with_the_rest_of_their_block():
+    channels, values = ambient(("VII",))
+    values[:, [2, channels.partner[2]]], values[:, -1], values[:, -2] = 0.0, 0.0, 60.03
+    values[200:210] = values[199]
+    values[210, -2] = np.nan
+    assert list(detect(channels, values)[0]) == list(range(200, 210))
+
+
 def test_an_exporter_that_has_always_repeated_frames_is_found_out():
     channels, values = ambient(("V",), slots=800)
     repeats = np.arange(5, 800, 7)
