@@ -41,8 +41,8 @@ _PIPED_WIDTH = 200  # so that a table in a file is never wrapped
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Withhold other samples.")
 @click.option("--method", "methods", multiple=True, type=click.Choice(METHODS), help="May be repeated. [default: all]")
 @click.option("--offline", is_flag=True, help="Also run each method as `impute` does, looking ahead.")
-@click.option("--rows", "-L", type=click.IntRange(2, 100), metavar="L", help="Rows of the Page or Hankel matrix.")
-@click.option("--window", "-T", type=click.IntRange(3, 54_000), metavar="T", help="Slots in that matrix.")
+@click.option("--rows", "-L", type=click.IntRange(2, 100), metavar="L", help="paper and hankel: rows of the matrix.")
+@click.option("--window", "-T", type=click.IntRange(3, 54_000), metavar="T", help="paper and hankel: slots in it.")
 @click.option("--single-channel", is_flag=True, help="paper and hankel: a matrix for each channel.")
 @click.option(
     "--max-gap",

@@ -9,8 +9,8 @@ import numpy as np
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Floats, Ints
 
-USUAL_SLOTS = 3600  # a minute at 60 frames/s withholds thousands of values, and keeps the run short
-USUAL_VALUES, FEWEST_SLOTS = 1_000_000, 900  # a wide recording gets fewer slots, but enough to learn from
+USUAL_SLOTS = 2400  # 40 s at 60 frames/s withholds thousands of values, and keeps the run short
+USUAL_VALUES, FEWEST_SLOTS = 500_000, 900  # a wide recording gets fewer slots, but enough to learn from
 MOST_VALUES = 20_000_000  # scoring holds about ten arrays of this size, 1.6 GB
 
 

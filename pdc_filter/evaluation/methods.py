@@ -12,7 +12,8 @@ from pdc_filter.recovery.channels import Channels, Floats, Ints
 from pdc_filter.recovery.model import Model
 from pdc_filter.recovery.offline import impute
 
-METHODS = ("osvt", "paper", "hankel")
+PUBLISHED = ("paper", "hankel")
+METHODS = ("osvt", *PUBLISHED)
 YARDSTICK, OFFLINE_YARDSTICK = "rotating hold", "linear"
 BASELINES = {YARDSTICK: baselines.rotating_hold, "plain hold": baselines.plain_hold, "quadratic": baselines.quadratic}
 
@@ -38,7 +39,7 @@ class Method:
     Attributes:
         name: one of `METHODS` or `BASELINES`, or `OFFLINE_YARDSTICK`.
         offline: it also looks ahead, as `impute` does.
-        rows, window: L and T; None for the method's own.
+        rows, window: L and T, for `paper` and `hankel`; None for the published ones.
         single_channel: a matrix per channel, for `paper` and `hankel`.
 
     Raises:
@@ -61,8 +62,10 @@ class Method:
         return f"offline {self.name}" if self.offline else self.name
 
     def shape(self) -> tuple[int | None, int | None]:
-        """L and T as they will be used, where that is known beforehand."""
-        if self.name not in ("paper", "hankel") or self.offline:
+        """L and T as they will be used; None where the method chooses."""
+        if self.name not in PUBLISHED:
+            return None, None
+        if self.offline:
             return self.rows, self.window
         usual = published.ONLINE_ROWS, published.ONLINE_WINDOW
         return published.matrix_shape(self.rows, self.window, self.name == "hankel", *usual)

@@ -38,6 +38,6 @@ def test_skipping_past_the_end_is_refused():
 
 def test_a_wide_recording_gets_fewer_slots_and_too_many_are_refused():
     narrow, wide = (Channels.of_pmus(["VII"] * pmus, 60) for pmus in (10, 500))
-    assert [slots_to_use(narrow, None), slots_to_use(wide, None), slots_to_use(wide, 83)] == [3600, 900, 4980]
+    assert [slots_to_use(narrow, None), slots_to_use(wide, None), slots_to_use(wide, 83)] == [2400, 900, 4980]
     with pytest.raises(PdcFilterError, match="--seconds 83 or less"):
         slots_to_use(wide, 84)

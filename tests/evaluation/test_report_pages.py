@@ -12,6 +12,8 @@ from pdc_filter.evaluation.study import Plan, evaluate
 from tests.support.ambient import ambient, columns_of
 from tests.support.browser import HOSTILE_NAME, browser, page  # noqa: F401
 
+METHODS = tuple(Method(name, offline) for offline in (False, True) for name in ("osvt", "paper", "hankel"))
+
 
 @pytest.fixture
 def show(page, tmp_path):  # noqa: F811
@@ -73,11 +75,15 @@ def test_several_streams_empty_and_extreme_ones_too_share_a_page(show):
 def test_an_evaluation_report_adds_error_by_method_and_gap_length(show):
     channels, values = ambient(("VI",) * 2, slots=700)
     values[600:, channels.is_magnitude] *= 0.9
-    evaluation = evaluate(values, channels, Plan((Loss("bursts", 0.5),), (Method("osvt"),)))
+    evaluation = evaluate(values, channels, Plan((Loss("bursts", 0.5),), METHODS))
     shown = show(write_evaluation_report, evaluation, [HOSTILE_NAME, "B"], ["C"] * len(channels))
     overview, trial, repairs, detection, availability = shown.locator("section").all()
-    assert overview.locator("tbody tr").nth(1).locator("td").all_inner_texts() == ["rotating hold", "1.00", "1.00"]
-    assert trial.locator("figure").first.locator(".line").count() == 4
+    assert overview.locator("tbody tr").nth(3).locator("td").all_inner_texts() == ["rotating hold", "1.00", "1.00"]
+    assert trial.locator("figure").first.locator(".line").count() == 10
+    colours = trial.locator(".legend span").evaluate_all(
+        "s => s.map(e => getComputedStyle(e, ':before').backgroundColor)"
+    )
+    assert len(set(colours) - {"rgba(0, 0, 0, 0)"}) == 10
     assert repairs.locator(".line.truth").count() > 0
     assert f"{HOSTILE_NAME}, B" in detection.inner_text()
     assert availability.locator("tbody td").all_inner_texts()[:2] == [HOSTILE_NAME, "100%"]

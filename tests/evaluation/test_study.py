@@ -21,7 +21,7 @@ def data(channels, values, **plan):
 
 
 def test_every_method_is_scored_on_the_same_samples_beside_the_baselines():
-    methods = (Method("osvt"), Method("paper", rows=4), Method("hankel"), Method("osvt", offline=True))
+    methods = (Method("osvt", rows=4), Method("paper", rows=4), Method("hankel"), Method("osvt", offline=True))
     found = data(*ambient(("VI",) * 2), methods=methods)
     results = {result["method"]: result for result in found["trials"][0]["results"]}
     assert list(results) == [
@@ -31,7 +31,7 @@ def test_every_method_is_scored_on_the_same_samples_beside_the_baselines():
     assert not any(result["unfilled"] for result in results.values())
     assert results["rotating hold"]["ratio"] == results["offline linear"]["ratio"] == 1
     assert results["plain hold"]["angle_error_deg"] > 10 * results["rotating hold"]["angle_error_deg"]
-    assert (found["methods"][1]["rows"], found["methods"][1]["window"]) == (4, 32)
+    assert [(method["rows"], method["window"]) for method in found["methods"][:2]] == [(None, None), (4, 32)]
 
 
 def test_a_seed_repeats_a_trial_whatever_else_is_tried():
