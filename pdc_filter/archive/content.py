@@ -8,12 +8,15 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from c37118 import ConfigFrame, DigitalWord
+from c37118 import ConfigFrame, DigitalWord, Stat
 from c37118.capture import StreamKey
 from pdc_filter.conditioning.stream import ABSENT_STAT, DATA_ERROR_BITS
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
 Words = NDArray[np.uint16]
+
+# The STAT bits that a block which never came takes from the last one.
+LASTING_STATES = int(Stat.SYNC_LOST | Stat.CONFIG_CHANGE | Stat.TIME_ERROR_BITS | Stat.UNLOCKED_TIME_BITS)
 
 _CHUNK_VALUES = 250_000  # 2 MB an array: numpy's overhead is lost in it, and memory stays small
 _CHUNK_SLOTS = (64, 8192)

@@ -10,7 +10,7 @@ import numpy as np
 from c37118 import ConfigFrame, Configuration, FrameType, PmuConfig
 from c37118.framing import time_of, type_of
 from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra
-from pdc_filter.conditioning.stream import Stream
+from pdc_filter.conditioning.stream import DATA_ERROR_BITS, Stream
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 
@@ -88,7 +88,10 @@ class FrameDecoder:
         slots, offsets = zip(*(schedule.locate(soc, fracsec) for soc, fracsec, _ in times), strict=True)
         self.off_grid += int(np.count_nonzero(np.abs(offsets) > _OFF_GRID_SLOTS))
         chunk = self.catalog.absent(np.array(slots, np.int64))
-        chunk.stat[:, blocks], chunk.values[:, columns], _ = layout.decode_many(frames)
+        stat, values, deviation = layout.decode_many(frames)
+        filler = deviation & (stat & DATA_ERROR_BITS != 0)  # a flagged block's FREQ of 0 is not the nominal frequency
+        values[:, layout.frequencies] -= filler * np.array([pmu.nominal_hz for pmu in stream.config.pmus])
+        chunk.stat[:, blocks], chunk.values[:, columns] = stat, values
         chunk.extras[:, extras] = np.c_[layout.analogs(frames), layout.digitals(frames)]
         chunk.time_quality[:] = [quality for _, _, quality in times]
         for row, entry in enumerate(batch):

@@ -7,13 +7,12 @@ from dataclasses import fields
 import numpy as np
 
 from c37118 import Stat
-from pdc_filter.archive.content import Catalog, Chunk, Words
+from pdc_filter.archive.content import LASTING_STATES, Catalog, Chunk, Words
 from pdc_filter.archive.outcome import Outcome, Tallier
 from pdc_filter.conditioning.offline import Fills
 from pdc_filter.conditioning.stream import CODE_SHIFT, DATA_ERROR_BITS
 from pdc_filter.recovery.channels import Mask
 
-_LASTING_STATES = int(Stat.SYNC_LOST | Stat.CONFIG_CHANGE | Stat.TIME_ERROR_BITS | Stat.UNLOCKED_TIME_BITS)
 _FILLER = 0xFFFF
 
 
@@ -88,7 +87,7 @@ class Merger:
         usable = self._usable_stat(chunk.stat)
         self._usable = usable[-1]
         is_absent = ~received[:, None] | (chunk.stat == _FILLER)
-        kept = np.where(is_absent, usable & _LASTING_STATES, chunk.stat & (_FILLER ^ DATA_ERROR_BITS))
+        kept = np.where(is_absent, usable & LASTING_STATES, chunk.stat & (_FILLER ^ DATA_ERROR_BITS))
         np.copyto(chunk.stat, kept | int(Stat.DATA_MODIFIED), where=touched)
 
     def _hold_extras(self, chunk: Chunk, received: Mask) -> None:

@@ -120,8 +120,8 @@ def write_chunks(
 
 def _patches(chunks: Iterable[Chunk]) -> Iterator[TablePatch]:
     for chunk in chunks:
-        rows = chunk.estimated.any(axis=1)
-        rows[-1] = True  # so that the table's writer never has to read far ahead for the next patch
+        # With the last row too, the table's writer never has to read far ahead for the next patch.
+        rows = chunk.estimated.any(axis=1) | (chunk.slots == chunk.slots[-1])
         yield TablePatch(chunk.slots[rows], chunk.values[rows], chunk.estimated[rows])
 
 

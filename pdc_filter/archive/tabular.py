@@ -1,5 +1,6 @@
 """Recordings that are rows of numbers: tables and COMTRADE. Each holds one stream."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -7,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from c37118 import ConfigFrame
+from c37118 import ConfigFrame, DigitalWord
 from c37118.capture import StreamKey
 from c37118.framing import time_of
-from pdc_filter.archive.content import Catalog, Chunk, Entry
+from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra
 from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
 from pdc_filter.archive.recording import InputOptions, Progress, RecordedStream, Recording
 from pdc_filter.archive.tables import TablePatch, open_table, table_format
@@ -71,8 +72,9 @@ class TableRecording(TabularRecording):
 
     @cached_property
     def catalog(self) -> Catalog:
-        table = self._table
-        return Catalog(table.channels, table.channel_names, table.pmu_names, range(1, len(table.pmu_names) + 1))
+        table, numbers = self._table, {name: number for number, name in enumerate(self._table.pmu_names)}
+        extras = [_extra(name, numbers) for name in table.extra_names]
+        return Catalog(table.channels, table.channel_names, table.pmu_names, range(1, len(numbers) + 1), extras)
 
     def describe(self) -> list[str]:
         return self._table.describe()
@@ -80,10 +82,17 @@ class TableRecording(TabularRecording):
     def recorded_chunks(self) -> Iterator[Chunk]:
         for part in self._table.chunks(self.catalog.chunk_slots):
             self._progress("reading", part.progress / max(self._table.size, 1))
-            rows = len(part.slots)
-            bounds, extras = np.zeros(part.values.shape), np.zeros((rows, 0))
-            yield Chunk(part.slots, part.values, part.stat, part.estimated, bounds, extras, np.zeros(rows, np.uint8))
+            bounds, time_quality = np.zeros(part.values.shape), np.zeros(len(part.slots), np.uint8)
+            yield Chunk(part.slots, part.values, part.stat, part.estimated, bounds, part.extras, time_quality)
 
     def rewrite(self, path: Path, format: str, patches: Iterable[TablePatch]) -> None:
         """Write the table back, as any type of table, with these estimates merged in."""
         self._table.rewrite(path, patches, format)
+
+
+def _extra(name: str, pmus: dict[str, int]) -> Extra:
+    """A column that we wrote names its PMU, and says if it is a digital word. Any other goes with the first PMU."""
+    station, _, own = name.partition(":")
+    if station not in pmus or not own:
+        return Extra(0, name)
+    return Extra(pmus[station], own, DigitalWord() if re.fullmatch(r"DIGITAL\d+", own) else None)

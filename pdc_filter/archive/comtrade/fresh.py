@@ -34,7 +34,7 @@ def write_comtrade(path: Path, catalog: Catalog, idcode: int, chunks: Iterable[C
     channels, width = catalog.channels, len(catalog.channels)
     stations = unique([printable(n).replace(":", " ").replace(",", " ").strip() or "PMU" for n in catalog.pmu_names])
     is_word = np.array([extra.word is not None for extra in catalog.extras], bool)
-    analogs = [*(_analog(catalog, stations, channel) for channel in range(width))]
+    analogs = [_analog(catalog, stations, channel) for channel in range(width)]
     analogs += [Analog(f"{stations[extra.pmu]}:{printable(extra.name)}") for extra in catalog.extras]
     order = _analog_order(catalog, is_word)
     header = Header(
@@ -51,8 +51,7 @@ def write_comtrade(path: Path, catalog: Catalog, idcode: int, chunks: Iterable[C
         unknown = np.full(len(chunk), np.nan)
         return chunk.slots, Rows(unknown, unknown, np.c_[chunk.values, chunk.extras][:, order], unpack_bits(words))
 
-    raised = rows(catalog.absent(np.zeros(1, np.int64)))[1].bits[0]
-    blank = Blank(raised, held=np.array([not status.phase.startswith("S") for status in header.statuses]))
+    blank = Blank.of(len(header.statuses), (at for at, status in enumerate(header.statuses) if status.phase == "S0"))
     return write_record(path, Draft(header, channels.rate, variant or "float32", blank), map(rows, chunks))
 
 
@@ -68,8 +67,8 @@ def _analog_order(catalog: Catalog, is_word: Mask) -> Ints:
     channels, own = catalog.channels, np.arange(len(catalog.channels))
     lead = np.where(channels.is_angle & (channels.partner >= 0), channels.partner, own)
     extras = np.flatnonzero(~is_word)
-    pmu = np.r_[channels.pmu, [catalog.extras[k].pmu for k in extras]]
-    columns = np.r_[own, len(own) + extras]
+    pmu = np.r_[channels.pmu, [catalog.extras[k].pmu for k in extras.tolist()]]
+    columns: Ints = np.r_[own, len(own) + extras]
     return columns[np.lexsort((np.r_[channels.is_angle, 0 * extras], np.r_[lead, len(own) + extras], pmu))]
 
 

@@ -197,8 +197,8 @@ def _spell(header: Header) -> Iterator[str]:
     analogs, statuses = len(header.analogs), len(header.statuses)
     yield _line(header.station, header.device, header.revision)
     yield f"{analogs + statuses},{analogs}A,{statuses}D"
-    for channels in (header.analogs, header.statuses):
-        yield from (_line(number, *astuple(channel)) for number, channel in enumerate(channels, start=1))
+    yield from (_line(number, *astuple(analog)) for number, analog in enumerate(header.analogs, start=1))
+    yield from (_line(number, *astuple(status)) for number, status in enumerate(header.statuses, start=1))
     yield _line(header.nominal_hz)
     yield "1" if header.rates else "0"
     yield _line(header.rates[0] if header.rates else 0, header.samples)

@@ -11,7 +11,7 @@ from pdc_filter.archive.comtrade.columns import unpack_bits
 from pdc_filter.archive.comtrade.header import Status
 from pdc_filter.archive.comtrade.record import ComtradeRecording
 from pdc_filter.archive.comtrade.samples import LARGEST_COUNT, Rows, SampleReader
-from pdc_filter.archive.comtrade.schema import MARK_NAME, STAT_NAMES
+from pdc_filter.archive.comtrade.schema import MARK_NAME
 from pdc_filter.archive.comtrade.writer import Blank, Draft, counts_are_whole, write_record
 from pdc_filter.archive.content import Chunk
 from pdc_filter.recovery.channels import Floats, Ints
@@ -32,10 +32,7 @@ def rewrite_comtrade(
         if repaired is not None and pmu.stat is None and pmu.mark is None:
             marks[number] = len(header.statuses)
             header = replace(header, statuses=(*header.statuses, Status(f"{pmu.name}:{MARK_NAME}")))
-    blank = Blank(np.zeros(len(header.statuses), bool), np.ones(len(header.statuses), bool))
-    blank.held[list(marks.values())] = False
-    for first in (pmu.stat for pmu in pmus if pmu.stat is not None):
-        blank.held[first : first + 16], blank.raised[first + STAT_NAMES.index("DTVLD")] = False, True
+    blank = Blank.of(len(header.statuses), (pmu.stat for pmu in pmus if pmu.stat is not None), marks.values())
     draft = Draft(header, record.rate, variant, blank, record.first_slot, record.encoding, record.parts.notes)
     blocks = _original(record)
     if repaired is not None:

@@ -7,16 +7,19 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pdc_filter.archive.comtrade.columns import unpack_bits
 from pdc_filter.archive.comtrade.files import NOTES, output_files
 from pdc_filter.archive.comtrade.header import VARIANTS, Header, spell_header
 from pdc_filter.archive.comtrade.samples import LARGEST_COUNT, NO_STAMP, Rows, encode_rows
+from pdc_filter.archive.content import LASTING_STATES
 from pdc_filter.archive.staging import staged
 from pdc_filter.archive.tables.grid import as_rate
+from pdc_filter.conditioning.stream import ABSENT_STAT
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
@@ -31,6 +34,17 @@ class Blank(NamedTuple):
 
     raised: Mask
     held: Mask
+
+    @classmethod
+    def of(cls, statuses: int, stat_words: Iterable[int], marks: Iterable[int] = ()) -> Self:
+        """All are held but the `marks`, and the sixteen from each of `stat_words` on, which say "absent"."""
+        raised, held = np.zeros(statuses, bool), np.ones(statuses, bool)
+        held[list(marks)] = False
+        for first in stat_words:
+            raised[first : first + 16], held[first : first + 16] = unpack_bits(
+                np.array([[ABSENT_STAT], [LASTING_STATES]])
+            )
+        return cls(raised, held)
 
     def fill(self, bits: Mask, absent: Mask, before: Mask) -> None:
         """Set the `absent` rows of `bits` in place. `before` is the row ahead of them all."""
@@ -148,7 +162,8 @@ def _write_samples(data: IO[bytes], draft: Draft, spool: _Spool) -> Header:
         counts = (records["counts"] - shift) / gain
         if draft.variant and counts_are_whole(header):
             counts = np.rint(counts)
-        data.write(encode_rows(header, Rows(written + 1.0 + np.arange(len(counts)), stamps, counts, records["bits"])))
+        numbers = np.arange(written + 1, written + 1 + len(counts), dtype=np.float64)
+        data.write(encode_rows(header, Rows(numbers, stamps, counts, records["bits"])))
         written += len(counts)
     is_even = written == spool.last - spool.first + 1 and (draft.first_slot is None or bool(header.rates))
     return replace(header, samples=written, rates=(draft.rate,) if is_even else ())

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from c37118 import ConfigFrame
+from c37118 import ConfigFrame, FrameType
 from c37118.capture import StreamKey
+from c37118.framing import time_of, type_of
 from pdc_filter.archive.captures import CaptureRecording
 from pdc_filter.archive.configs import same_config
 from pdc_filter.archive.content import Chunk, Entry
@@ -37,8 +38,9 @@ def join(
         warnings = write_chunks(target, tables[0][1], _once_each(chunks, summary), own_layout=False)
         warnings.append("joined files are written in pdc-filter's own layout; give -o a folder to keep theirs")
     else:
-        entries = (entry for task, capture in captures for entry in task.entries(capture, workers, summary, onlooker))
-        warnings = write_entries(target, [capture for _, capture in captures], _without_repeats(entries))
+        files = (task.entries(capture, workers, summary, onlooker) for task, capture in captures)
+        entries = _without_repeats(files, not target.holds_several, summary)
+        warnings = write_entries(target, [capture for _, capture in captures], entries)
         warnings += [line for _, capture in captures for line in capture.unconfigured()]
     summary.warnings = [line for _, recording in opened for line in recording.warnings] + warnings
     return summary
@@ -54,12 +56,23 @@ def _once_each(chunks: Iterable[Chunk], summary: Summary) -> Iterator[Chunk]:
             yield new
 
 
-def _without_repeats(entries: Iterable[Entry]) -> Iterator[Entry]:
-    """Each file opens with its configuration, which is no change."""
-    current: dict[StreamKey, ConfigFrame] = {}
-    for entry in entries:
-        if isinstance(entry.frame, ConfigFrame):
-            if entry.stream in current and same_config(entry.frame, current[entry.stream]):
-                continue
-            current[entry.stream] = entry.frame
-        yield entry
+def _without_repeats(files: Iterable[Iterable[Entry]], one_stream: bool, summary: Summary) -> Iterator[Entry]:
+    """Each file opens with its configuration, which is no change, and perhaps with the last one's last frames."""
+    configs: dict[StreamKey | None, ConfigFrame] = {}
+    newest: dict[StreamKey | None, tuple[int, int]] = {}
+    for entries in files:
+        written_upto = dict(newest)
+        for entry in entries:
+            frame, stream = entry.frame, None if one_stream else entry.stream
+            if isinstance(frame, ConfigFrame):
+                if stream in configs and same_config(frame, configs[stream]):
+                    continue
+                configs[stream] = frame
+            elif type_of(frame) == FrameType.DATA:
+                stamp = time_of(frame)[:2]
+                if stream in written_upto and stamp <= written_upto[stream]:
+                    summary.outcomes[-1].note_duplicates(1)
+                    continue
+                written_upto.pop(stream, None)
+                newest[stream] = stamp
+            yield entry
