@@ -31,9 +31,9 @@ def damaged_recording(slots: int, pmus: int = 2) -> tuple[Floats, Channels]:
 
 
 def peak_megabytes(values: Floats, channels: Channels) -> float:
-    """The most memory that a repair holds at once, with its input and its result."""
+    """The most memory that a repair holds at once, with its input, its result and the bounds."""
     tracemalloc.start()
-    impute(values, channels)
+    _ = impute(values, channels).bounds
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return (peak + values.nbytes) / 1e6
@@ -47,14 +47,16 @@ def main() -> None:
     print(f"  default:            {seconds['osvt']:.3f} s")
     print(f"  paper, plain SVD:   {plain:.3f} s")
     print(f"  paper:              {seconds['paper']:.3f} s, {plain / seconds['paper']:.1f} times as fast as that")
+    bounded = cpu_seconds(lambda: impute(values, channels, method="paper").bounds)
+    print(f"  paper, with bounds: {bounded:.3f} s")
     print(f"  hankel:             {seconds['hankel']:.3f} s")
 
     values, channels = damaged_recording(10 * SLOTS)
     ratio = cpu_seconds(partial(impute, values, channels), 1) / seconds["osvt"]
     print(f"10 times the length:  {ratio:.1f} times the time, in {peak_megabytes(values, channels):.0f} MB of arrays")
 
-    few, many = (cpu_seconds(partial(impute, *damaged_recording(1200, pmus)), 1) for pmus in (50, 500))
-    print(f"500 PMUs against 50:  {many / few:.1f} times the time")
+    few, many = (cpu_seconds(partial(impute, *damaged_recording(1200, pmus)), 1) for pmus in (20, 200))
+    print(f"200 PMUs against 20:  {many / few:.1f} times the time")
 
 
 if __name__ == "__main__":

@@ -70,10 +70,10 @@ class PublishedPredictor:
         self.rank = int(ranks.max())
         weights = _regress_last_row(cleaned if self._single_channel else cleaned.reshape(1, -1, self.rows))
         following = (cleaned[:, -1, 1:] * weights).sum(1)
-        predicted: Floats = prepared.restore(following[:, None], turning[-1:])[0]
+        predicted = prepared.restore(following[:, None], turning[-1:])[0]
         if reference is not None:
-            predicted[reference] = (turning[-1] + np.pi) % (2 * np.pi) - np.pi
-        return predicted
+            predicted[reference] = turning[-1]
+        return np.where(self._channels.is_angle, wrap(predicted), predicted)
 
 
 def matrix_shape(
@@ -125,20 +125,27 @@ class Prepared:
         series, seen = values.T[live], seen.T[live]
         series[is_angle] -= reference_rad
         if not seen.all():
-            latest = np.maximum.accumulate(np.where(seen, np.arange(len(values)), seen.argmax(1)[:, None]), axis=1)
-            series = np.take_along_axis(series, latest, axis=1)
+            position = np.arange(series.size).reshape(series.shape)
+            position *= seen
+            position[:, 0] = np.arange(0, series.size, len(values)) + seen.argmax(1)  # a leading gap takes the first
+            series = series.take(np.maximum.accumulate(position, axis=1, out=position))
         angles = series[is_angle]
         turns = np.rint(np.diff(angles, axis=1, prepend=0.0) / (2 * np.pi)).cumsum(1)
         series[is_angle] = angles - 2 * np.pi * turns
         level = abs(series.mean(1))
         unit = np.where(channels.is_magnitude[live] & (level > 0), level, np.where(is_freq, FREQ_UNIT_HZ, 1.0))
         offset = is_freq * channels.nominal_hz
-        return cls((series - offset[:, None]) / unit[:, None], live, is_angle, offset, unit)
+        series -= offset[:, None]
+        series /= unit[:, None]
+        return cls(series, live, is_angle, offset, unit)
 
     def restore(self, series: Floats, reference_rad: Floats) -> Floats:
-        """Turn (live channels, slots) in the paper's units into (slots, channels), NaN where not live."""
-        series = series * self._unit[:, None] + self._offset[:, None]
-        series[self._is_angle] = wrap(series[self._is_angle] + reference_rad)
+        """Turn (live channels, slots) in the paper's units into (slots, channels), NaN where not live, unwrapped."""
+        series = series * self._unit[:, None]
+        series += self._offset[:, None]
+        series[self._is_angle] += reference_rad
+        if self.live.all():
+            return series.T
         values = np.full((len(self.live), series.shape[1]), np.nan)
         values[self.live] = series
         return values.T

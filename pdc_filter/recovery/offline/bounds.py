@@ -2,14 +2,34 @@
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
-from pdc_filter.recovery.offline.gaps import Gaps
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask, wrap
+from pdc_filter.recovery.offline.gaps import Gaps, interpolate
 
 SPREADS_PER_BOUND = 2.0  # 95% of a normal error
 TRIALS = 1024  # places at which each length of gap is tried
 
 
-def line_bounds(line: Floats, missing: Mask, wanted: Mask) -> Floats:
+def error_bounds(series: Floats, filled: Floats, spread: Floats | None, estimated: Mask, channels: Channels) -> Floats:
+    """The bound of each estimate in `filled`, 0 for the rest of `series`, and NaN where that is missing.
+
+    Where a method gives no `spread`, the bound is that of a line plus the estimate's distance from that line.
+    """
+    bounds = np.zeros(series.shape) if spread is None else np.nan_to_num(spread, posinf=np.inf)
+    bounds *= SPREADS_PER_BOUND
+    for channel, (row, angle) in enumerate(zip(bounds, channels.is_angle, strict=True)):
+        unbounded = estimated[channel] & (row == 0)
+        if unbounded.any():
+            line, missing = interpolate(series[[channel]], angle[None])[0], np.isnan(series[channel])
+            row[unbounded & missing] = _line_bounds(line, missing, unbounded)
+            apart = filled[channel, unbounded] - line[unbounded]
+            row[unbounded] += abs(wrap(apart) if angle else apart)
+    _to_tve(bounds, filled, channels)
+    bounds[~estimated] = 0
+    bounds[~estimated & np.isnan(series)] = np.nan
+    return bounds
+
+
+def _line_bounds(line: Floats, missing: Mask, wanted: Mask) -> Floats:
     """The bound of linear interpolation at one channel's `wanted` samples, in its own unit. Arrays are (slots,).
 
     It is how far the channel's own measurements lie from lines of the same reach.
@@ -37,7 +57,7 @@ def _trials(known: Floats, slots: Ints, longest: float) -> tuple[Floats, Floats]
     return np.maximum.accumulate(tried), np.maximum.accumulate(errors)
 
 
-def to_tve(bounds: Floats, values: Floats, channels: Channels) -> None:
+def _to_tve(bounds: Floats, values: Floats, channels: Channels) -> None:
     """Give both halves of each phasor their joint bound, in percent TVE, in place."""
     for channel in np.flatnonzero(channels.is_magnitude):
         bounds[channel] /= np.maximum(abs(values[channel]), 1e-12)  # a dead phasor has a huge TVE, but a finite one

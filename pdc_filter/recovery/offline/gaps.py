@@ -69,6 +69,16 @@ class Gaps:
         return reach
 
 
+def longer_gaps(missing: Mask, slots: float) -> Mask:
+    """The samples of the gaps that are longer than `slots`."""
+    longer, piece = np.zeros(missing.shape, bool), max(1, int(slots) // 2)
+    pieces = missing[:, : missing.shape[1] // piece * piece].reshape(len(missing), missing.shape[1] // piece, piece)
+    suspect = pieces.all(2).any(1)  # any such gap holds a whole piece, and most channels have none
+    gaps = Gaps.of(missing[suspect])
+    longer[suspect] = gaps.spread(gaps.length > slots)
+    return longer
+
+
 def interpolate(series: Floats, is_angle: Mask) -> Floats:
     """Straight lines across gaps, with angles unwrapped. At either end values hold, and angles keep turning."""
     series, missing = series.copy(), np.isnan(series)

@@ -1,36 +1,45 @@
 """The `impute` function: its arguments, the choice of method, and what is filled and what is left."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import numpy as np
 
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Channels, Floats, Mask, wrap
+from pdc_filter.recovery.channels import Channels, Floats, Mask
 from pdc_filter.recovery.offline import published
-from pdc_filter.recovery.offline.bounds import SPREADS_PER_BOUND, line_bounds, to_tve
+from pdc_filter.recovery.offline.bounds import error_bounds
 from pdc_filter.recovery.offline.denoise import noise_in
-from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, TURN_STEPS, Gaps, interpolate, rotating_hold
+from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, TURN_STEPS, interpolate, longer_gaps, rotating_hold
 
 METHODS = ("osvt", "hold", "linear", "paper", "hankel")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Imputation:
     """The result of `impute`. Each array has shape (slots, channels).
 
     Attributes:
         values: the input with estimates in place, their angles wrapped; NaN where `unfilled`.
         estimated: the samples that are estimates.
-        bounds: 95% error bounds: percent TVE for both halves of a phasor, Hz for FREQ and Hz/s for DFREQ.
-            0 for a measurement and NaN where `unfilled`.
         unfilled: the missing samples that have no estimate.
     """
 
     values: Floats
     estimated: Mask
-    bounds: Floats
     unfilled: Mask
+    _find_bounds: Callable[[], Floats] = field(repr=False)
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """95% error bounds: percent TVE for both halves of a phasor, Hz for FREQ and Hz/s for DFREQ.
+
+        They are 0 for a measurement, NaN where `unfilled`, and infinite for a channel with under three measurements.
+        They are worked out on first use, since they cost more than the simpler methods do.
+        """
+        return self._find_bounds().T
 
 
 def impute(
@@ -67,30 +76,24 @@ def impute(
     shape = published.Shape.of(method == "hankel", rows, window, single_channel) if is_published else None
     series = np.array(np.transpose(values), float, order="C")
     missing = ~np.isfinite(series)
-    series[missing] = np.nan
+    series[np.isinf(series)] = np.nan
     drifting = np.zeros(series.shape, bool) if unsynced is None else np.asarray(unsynced, bool).T
-    gaps = Gaps.of(missing)
-    unfilled = gaps.spread((gaps.length > max_gap_s * channels.rate + 1e-6) | (gaps.length == len(values)))
-    estimated = ~unfilled & (missing | denoise)
-    if not estimated.any():
-        return Imputation(series.T, estimated.T, np.where(unfilled, np.nan, 0.0).T, unfilled.T)
-    del gaps  # as large as the recording, when losses are scattered
+    unfilled = longer_gaps(missing, min(max_gap_s * channels.rate + 1e-6, len(values) - 1))
+    estimated = ~unfilled if denoise else ~unfilled & missing
 
-    line = interpolate(series, channels.is_angle)
-    if method == "osvt":
-        filled, bounds = _default(line, missing, unfilled, channels, drifting, denoise)
+    spread = None
+    if not estimated.any():
+        filled = series.copy()
+    elif shape:
+        filled = published.reconstruct(series, channels, ~missing & ~drifting, shape)
+    elif method == "osvt":
+        filled, spread = _default(series, unfilled, channels, drifting, denoise)
     else:
-        if shape:
-            filled = published.reconstruct(series, line, channels, ~missing & ~drifting, shape)
-        else:
-            filled = rotating_hold(series, channels.is_angle) if method == "hold" else line
-        bounds = np.where(missing, np.nan, 0)
-    _complete_bounds(bounds, filled, line, missing, estimated, channels)
-    bounds[unfilled] = np.nan
-    for channel, angle in enumerate(channels.is_angle):  # one at a time, to spare memory
-        new = filled[channel, estimated[channel]]
-        series[channel, estimated[channel]] = wrap(new) if angle else new
-    return Imputation(series.T, estimated.T, bounds.T, unfilled.T)
+        filled = (rotating_hold if method == "hold" else interpolate)(series, channels.is_angle)
+    for channel in np.flatnonzero(channels.is_angle):
+        filled[channel] -= 2 * np.pi * np.rint(filled[channel] / (2 * np.pi))
+    bounds = partial(error_bounds, series, filled, spread, estimated.copy(), channels)
+    return Imputation(np.where(estimated, filled, series).T, estimated.T, unfilled.T, bounds)
 
 
 def context_slots(rate: float, max_gap_s: float, method: str = "osvt") -> int:
@@ -119,11 +122,12 @@ def _check(
 
 
 def _default(
-    line: Floats, missing: Mask, unfilled: Mask, channels: Channels, unsynced: Mask, denoise: bool
+    series: Floats, unfilled: Mask, channels: Channels, unsynced: Mask, denoise: bool
 ) -> tuple[Floats, Floats]:
-    """The default method's estimates, and their bounds in each channel's unit: NaN where it kept the line."""
+    """The default method's estimates, and the standard deviation of their errors where it has a model."""
     from pdc_filter.recovery.offline import default  # it needs scipy, which is slow to import
 
+    line, missing = interpolate(series, channels.is_angle), np.isnan(series)
     filled, spread = default.estimate(line, missing, unfilled, channels, unsynced)
     if denoise:
         noise, level = noise_in(filled, missing)
@@ -131,20 +135,4 @@ def _default(
         np.maximum(spread, level, out=spread)
     for channel in np.flatnonzero(channels.is_magnitude):  # a correction must not take a magnitude below zero
         np.maximum(filled[channel], np.minimum(line[channel], 0), out=filled[channel])
-    spread *= SPREADS_PER_BOUND
     return filled, spread
-
-
-def _complete_bounds(
-    bounds: Floats, filled: Floats, line: Floats, missing: Mask, estimated: Mask, channels: Channels
-) -> None:
-    """Where the method gave no bound, add to the line's the estimate's distance from it. Then turn to TVE."""
-    for channel, row in enumerate(bounds):
-        unbounded = estimated[channel] & ~(row > 0)
-        if unbounded.any():
-            lost = unbounded & missing[channel]
-            row[lost] = line_bounds(line[channel], missing[channel], lost)
-            apart = filled[channel, unbounded] - line[channel, unbounded]
-            row[unbounded] += abs(wrap(apart) if channels.is_angle[channel] else apart)
-    to_tve(bounds, filled, channels)
-    bounds[~estimated] = 0

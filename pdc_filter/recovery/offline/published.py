@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Mask
+from pdc_filter.recovery.offline.gaps import interpolate
 from pdc_filter.recovery.published import Prepared, cut, matrix_shape, reference_column, threshold
 
 OFFLINE_ROWS, OFFLINE_WINDOW = 10, 54_000  # the paper's L, and its longest T
@@ -23,14 +24,14 @@ class Shape(NamedTuple):
         return cls(hankel, *matrix_shape(rows, window, hankel, OFFLINE_ROWS, OFFLINE_WINDOW), single_channel)
 
 
-def reconstruct(series: Floats, line: Floats, channels: Channels, trusted: Mask, shape: Shape) -> Floats:
-    """Every sample of (channels, slots) as the method rebuilds it, or as in `line` where it has no estimate.
+def reconstruct(series: Floats, channels: Channels, trusted: Mask, shape: Shape) -> Floats:
+    """Every sample of (channels, slots) as the method rebuilds it, or interpolated where it has no estimate.
 
     That is so for the reference angle, the one with most `trusted` samples, and a channel with nothing in a window.
     """
     reference, slots = reference_column(trusted.T, channels), series.shape[1]
-    turning = np.zeros(slots) if reference is None else line[reference]
-    rebuilt = line.copy()
+    turning = np.zeros(slots) if reference is None else interpolate(series[[reference]], np.array([True]))[0]
+    rebuilt = np.full(series.shape, np.nan)
     for start in range(0, slots, shape.window):
         span = slice(max(0, min(start, slots - shape.window)), start + shape.window)  # the last one reaches back
         values = series[:, span].T
@@ -38,8 +39,11 @@ def reconstruct(series: Floats, line: Floats, channels: Channels, trusted: Mask,
         if seen.any():
             prepared = Prepared.of(values, seen, channels, turning[span])
             cleaned = _clean(prepared.series, shape.rows, shape.hankel, shape.single_channel)
-            restored = prepared.restore(cleaned, turning[span]).T
-            np.copyto(rebuilt[:, start : span.stop], restored[:, start - span.start :], where=prepared.live[:, None])
+            rebuilt[:, start : span.stop] = prepared.restore(cleaned, turning[span]).T[:, start - span.start :]
+    holed = np.isnan(rebuilt[:, :: shape.window]).any(1)
+    rebuilt[holed] = np.where(
+        np.isnan(rebuilt[holed]), interpolate(series[holed], channels.is_angle[holed]), rebuilt[holed]
+    )
     if reference is not None:
         rebuilt[reference] = turning
     return rebuilt
