@@ -9,6 +9,7 @@ The rules, and their reasons:
 - If CFG-2 goes unanswered, turn data off and ask again, since some devices answer only then; next, try CFG-3. After
   that, say so, and go on with the configuration already known, if there is one.
 - While the layout is in doubt, data is kept (see `gate`), and the configuration is asked for again.
+  A bit 10 that flaps holds up no data, and draws one request a second.
 - A source that falls silent is asked for CFG-2. That draws a reset from a peer that has rebooted, and an answer from
   one that only needs its data turned on again. Longer silence ends the link. A slow starter gets longer still.
 """
@@ -32,6 +33,7 @@ _COMMAND_SPACING_S = 0.02
 _REFRESH_S = 30.0  # over UDP: shows the server that we are alive, and makes up for a lost configuration
 _REPEAT_PROBLEM_S = 60.0
 _SILENT_PERIODS = 3  # slow streams are not silent until they have missed this many frames
+_FLAPPING_REPLIES, _FLAPPING_S = 8, 10.0  # so many replies in this time mean that bit 10 is only noise
 _ATTEMPTS = (Command.SEND_CFG2, Command.DATA_OFF, Command.SEND_CFG2, Command.SEND_CFG3)
 _DETAILS = {FrameType.HEADER: Command.SEND_HEADER, FrameType.CFG1: Command.SEND_CFG1, FrameType.CFG3: Command.SEND_CFG3}
 _FIRST_OTHER_KIND = FrameType.HEADER << 4
@@ -94,7 +96,7 @@ class ClientSession:
         self._gate.holds_on_edges = not spontaneous
         self._stream, self._datagrams = StreamParser(), StreamParser()
         self._links = self._received_bytes = self._foreign_frames = 0
-        self._ever_answered = False
+        self._answered_at: deque[float] = deque(maxlen=_FLAPPING_REPLIES)
         self._safe_details = list(_DETAILS.values())
         self._reported: dict[str, float] = {}
         self._commands: list[bytes] = []
@@ -128,7 +130,7 @@ class ClientSession:
         self._links += 1
         self._reset(now)
         self._gate.doubt = Doubt.UNCONFIRMED
-        if self._learner.info and (self._spontaneous or not (self._gate.holds_on_edges or self._ever_answered)):
+        if self._learner.info and (self._spontaneous or not (self._gate.holds_on_edges or self._answered_at)):
             self._settle(now, events)
             self._send(Command.DATA_ON)
         else:
@@ -260,9 +262,11 @@ class ClientSession:
             self._report("idcode", f"the source calls itself IDCODE {info.idcode}, not {self._idcode}", now, events)
         if changed and info.cfg1 is info.config:
             self._report("cfg1", "the source answers a CFG-2 request with CFG-1; decoding by that", now, events)
-        if changed or not self._ever_answered:
+        if changed or not self._answered_at:
             self._queue = deque(self._safe_details)
-        self._ever_answered, self._gate.holds_on_edges = True, not self._spontaneous
+        self._answered_at.append(now)
+        flapping = len(self._answered_at) == _FLAPPING_REPLIES and now - self._answered_at[0] < _FLAPPING_S
+        self._gate.holds_on_edges = not (self._spontaneous or flapping)
         self._settle(now, events)
         stalled = self._probed_at > self._data_at + self._allow(self._timeouts.probe_s) / 2
         if (stalled or not self._data_on) and Command.DATA_ON not in self._queue:
@@ -278,8 +282,8 @@ class ClientSession:
 
     def _settle(self, now: float, events: list[Event], *, wait: bool = True) -> None:
         gate = self._gate
-        if self._learner.info:
-            gate.settle(self._learner.info, events, wait=wait)
+        if self._learner.info and gate.settle(self._learner.info, events, wait=wait):
+            self._send(Command.SEND_CFG2)
         self._stream.data_size = self._datagrams.data_size = gate.size
         self._decide_at = now + self._allow(self._timeouts.reply_s) if gate.undecided else math.inf
         self._attempt, self._attempt_at = 0, math.inf

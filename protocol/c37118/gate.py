@@ -96,19 +96,23 @@ class Gate:
             self.settle(self.undecided, events, wait=False)
         return raised
 
-    def settle(self, info: StreamInfo, events: list[Event], *, wait: bool = True) -> None:
-        """Take `info` as the stream's present state, and release what was kept, each frame under its own layout."""
+    def settle(self, info: StreamInfo, events: list[Event], *, wait: bool = True) -> bool:
+        """Take `info` as the stream's present state, and release what was kept, each frame under its own layout.
+
+        Returns whether a further edge was among those frames, so that `info` may be out of date already.
+        """
         if self.info is None or info.config is not self.info.config:
             old = self._count_old_frames(info.config.data_frame_size)
             if old is None and wait:
                 self.undecided = info
-                return
+                return False
             self._release(old or 0, events)
             self.size, self._bits = info.config.data_frame_size, _ChangeBits(info.config)
             events.append(Configured(info))
         self.info, self.undecided = info, None
-        self._release(self._past_last_fit(), events)
+        saw_edge = self._release(self._past_last_fit(), events)
         self.doubt = Doubt.SIZE if self.held else None  # misfits at the end may belong to a later configuration
+        return saw_edge
 
     def discard(self) -> None:
         """Drop what is kept."""
@@ -137,13 +141,15 @@ class Gate:
             self._held_bytes -= len(self.held.popleft().frame)
             self.dropped += 1
 
-    def _release(self, count: int, events: list[Event]) -> None:
+    def _release(self, count: int, events: list[Event]) -> bool:
+        saw_edge = False
         for _ in range(count):
             data = self.held.popleft()
             self._held_bytes -= len(data.frame)
             if len(data.frame) == self.size:
-                self._bits.edge(data.frame)
+                saw_edge |= self._bits.edge(data.frame) is not None
                 self.passed += 1
                 events.append(data)
             else:
                 self.dropped += 1
+        return saw_edge

@@ -184,6 +184,22 @@ def test_a_change_is_reported_even_if_no_frame_follows():
     assert bench.stream == [RENAMED, data(RENAMED, 1, CHANGE)]
 
 
+def test_a_reply_that_may_be_older_than_the_last_edge_is_checked():
+    bench = flowing()
+    bench.receive(data(OLD, 1, CHANGE), data(OLD, 2), config_frame(OLD))
+    assert bench.commands == [CFG2, CFG2]
+
+
+def test_a_flapping_bit_10_loses_nothing_and_causes_no_storm_of_requests():
+    bench, frames = flowing(), [data(OLD, k, CHANGE * (k % 2)) for k in range(1000)]
+    bench.answers = {CFG2: config_frame(OLD)}
+    for frame in frames:
+        bench.receive(frame)
+        bench.wait(0.02)
+    assert bench.stream == frames
+    assert len(bench.commands) <= 30
+
+
 def test_filler_and_other_stat_bits_are_no_edge():
     bench, frames = flowing(), [data(OLD, k, stat) for k, stat in enumerate([0xFFFF, 0, 0xFBFF, 0x21F0])]
     bench.receive(*frames)
