@@ -74,8 +74,8 @@ class _Reader:
             site[3] = site[3].decode("latin-1")
         fnom, count = self.unpack(">HH")
         nominal_hz = 50 if fnom & 1 else 60
-        fields = [station, idcode, phasors, analogs, digitals, Format(form), nominal_hz, count, global_id, *site]
-        return PmuConfig(*fields, reserved_fnom_bits=fnom & 0xFFFE)  # type: ignore[misc]
+        fields: list[Any] = [station, idcode, phasors, analogs, digitals, Format(form), nominal_hz, count, global_id]
+        return PmuConfig(*fields, *site, reserved_fnom_bits=fnom & 0xFFFE)  # type: ignore[misc]
 
 
 def decode_configuration(body: bytes, *, extended: bool) -> Configuration:

@@ -53,16 +53,22 @@ def build_frame(
     version: int = 1,
 ) -> bytes:
     """Wrap `body`. Raises FrameError if it, or any field, is too large."""
-    size = MIN_FRAME_SIZE + len(body)
+    prefix = pack_prefix(frame_type, MIN_FRAME_SIZE + len(body), idcode, soc, fracsec, time_quality, version)
+    return seal(bytearray(prefix + body + bytes(CRC_SIZE)))
+
+
+def pack_prefix(
+    frame_type: FrameType, size: int, idcode: int, soc: int, fracsec: int, time_quality: int, version: int
+) -> bytes:
+    """The first 14 bytes of a frame of `size`. Raises FrameError if any field is too large."""
     if size > MAX_FRAME_SIZE:
         raise FrameError(f"a {frame_type.name} frame of {size} bytes is over the limit of {MAX_FRAME_SIZE}")
     if not 0 <= fracsec <= MAX_FRACSEC or version not in (1, 2):
         raise FrameError(f"FRACSEC must fit 24 bits and the version be 1 or 2, not {fracsec} and {version}")
     try:
-        prefix = PREFIX.pack(SYNC, frame_type << 4 | version, size, idcode, soc, time_quality << 24 | fracsec)
+        return PREFIX.pack(SYNC, frame_type << 4 | version, size, idcode, soc, time_quality << 24 | fracsec)
     except struct.error as error:
         raise FrameError(f"IDCODE {idcode}, SOC {soc} or time quality {time_quality} is out of range") from error
-    return seal(bytearray(prefix + body + bytes(CRC_SIZE)))
 
 
 def type_of(frame: bytes) -> int:

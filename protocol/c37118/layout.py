@@ -1,28 +1,19 @@
-"""Data frames as numpy arrays, through index tables compiled once per configuration.
-
-Every field of a data frame starts on an even byte. So a frame is viewed twice, as 16-bit words and as
-overlapping 32-bit floats, and one gather from each view reads every channel of every block at once.
-"""
+"""Data frames as numpy arrays, through index tables compiled once per configuration."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from c37118.config import Configuration, Format, PmuConfig
 from c37118.errors import FrameError
-from c37118.framing import MAX_FRAME_SIZE, MIN_FRAME_SIZE, PREFIX_SIZE, FrameType, build_frame, seal
+from c37118.fields import RAW_WORD, WORD, Field, Fields, Floats, Ints, Mask, Words
+from c37118.framing import MAX_FRAME_SIZE, PREFIX_SIZE, FrameType, pack_prefix, seal
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Mask = NDArray[np.bool_]
-
-_ABSENT = -0x8000
-_FLOAT_MAX = float(np.finfo(np.float32).max)
-_DEVIATION_BELOW_HZ = 10  # no grid runs this slowly, so a smaller float FREQ is a deviation from nominal
-_WORD, _SIGNED, _FLOAT = np.dtype(">u2"), np.dtype(">i2"), np.dtype(">f4")
+_DEVIATION_BELOW_HZ = np.array(10.0)  # no grid runs this slowly, so a smaller float FREQ is a deviation from nominal
+_LARGEST_ANGLE = np.array(3.14165)  # the integer form reaches 31416 counts
 
 
 class Samples(NamedTuple):
@@ -38,16 +29,6 @@ class Samples(NamedTuple):
     stat: NDArray[np.uint16]
     values: Floats
     deviation: Mask
-
-
-class _Field(NamedTuple):
-    """Where one number lies, and what a count of it is worth: value = count * scale + offset."""
-
-    word: int
-    is_float: bool
-    scale: float = 1.0
-    offset: float = 0.0
-    unsigned: bool = False
 
 
 class Layout:
@@ -78,38 +59,38 @@ class Layout:
         self.frequencies = slice(2 * count, 2 * count + len(pmus))
         self.rocofs = slice(2 * count + len(pmus), len(self.pmu_of))
 
-        self._channels, self._analogs = _Table(firsts + seconds + freqs + rocofs), _Table(analogs)
+        self._channels, self._analogs = Fields(firsts + seconds + freqs + rocofs), Fields(analogs)
         self.analog_words: Ints = np.sort(np.r_[self._analogs.word, self._analogs.word[self._analogs.is_float] + 1])
-        self.digital_words: Ints = _Table(digitals).word
+        self.digital_words: Ints = Fields(digitals).word
         self._nominal_hz = np.array([pmu.nominal_hz for pmu in pmus], float)
         self._float_freq = self._channels.is_float[self.frequencies]
         self._is_rectangular = np.array([not pmus[k].format & Format.POLAR for k in owner], bool)
         self._rectangular = np.flatnonzero(self._is_rectangular)
         self._rotation = np.array([a for pmu in pmus for a in _angle_offsets(pmu)], float)
         self._rotated = bool(self._rotation.any())
-        self._plain = self._channels.all_float and not self._rectangular.size
+        polar_integers = ~self._is_rectangular & ~self._channels.is_float[self.magnitudes]
+        self._all_rectangular = len(self._rectangular) == count
+        self._plain = not (self._rectangular.size or polar_integers.any())
+        self._any_float_freq = bool(self._float_freq.any())
 
     def decode(self, frame: bytes | bytearray) -> Samples:
         """Raises FrameError if the size does not fit the configuration. The CRC is not checked again."""
-        self._require_size(frame)
-        return self._decode(frame, ())
+        return self._decode(self._words(frame))
 
     def decode_many(self, frames: Sequence[bytes]) -> Samples:
-        return self._decode(self._joined(frames), (len(frames),))
+        return self._decode(self._rows(frames))
 
     def stat(self, frame: bytes | bytearray) -> NDArray[np.uint16]:
         """(pmus,) STAT words alone."""
-        self._require_size(frame)
-        return np.frombuffer(frame, _WORD).take(self._stat_words).astype(np.uint16)
+        return self._words(frame).take(self._stat_words).view(WORD).astype(np.uint16)
 
     def analogs(self, frames: Sequence[bytes]) -> Floats:
         """(frames, analogs) as sent: their scaling is the user's to define."""
-        return self._analogs.read(self._joined(frames), (len(frames),), self.size, markers=False)
+        return self._analogs.read(self._rows(frames), markers=False)
 
     def digitals(self, frames: Sequence[bytes]) -> NDArray[np.uint16]:
         """(frames, digital words)."""
-        words = np.frombuffer(self._joined(frames), _WORD).reshape(len(frames), self.size // 2)
-        return words[:, self.digital_words].astype(np.uint16)
+        return np.array(self._rows(frames).take(self.digital_words, -1).view(WORD), np.uint16)
 
     def encode(
         self,
@@ -128,20 +109,20 @@ class Layout:
         """Build a data frame from arrays shaped as in `Samples`. Analogs and digitals default to zero."""
         if values.shape != self.pmu_of.shape:
             raise FrameError(f"this configuration has {len(self.pmu_of)} channels, not {values.shape}")
-        body = bytes(self.size - MIN_FRAME_SIZE)
-        frame = bytearray(
-            build_frame(FrameType.DATA, idcode, soc, fracsec, body, time_quality=time_quality, version=version)
-        )
-        self.write_stat(frame, stat)
-        self.write_values(frame, np.arange(len(values)), values, deviation)
+        prefix = pack_prefix(FrameType.DATA, self.size, idcode, soc, fracsec, time_quality, version)
+        frame = bytearray(prefix.ljust(self.size, b"\0"))
+        words = np.frombuffer(frame, RAW_WORD)
+        self._channels.write_all(words, self._to_wire(None, values, deviation))
+        words.view(WORD)[self._stat_words] = stat
         if analogs is not None:
-            self._analogs.write(frame, np.arange(len(self._analogs.word)), analogs)
-        np.frombuffer(frame, _WORD)[self.digital_words] = digitals
+            self._analogs.write_all(words, analogs)
+        if self.digital_words.size:
+            words.view(WORD)[self.digital_words] = digitals
         return seal(frame)
 
     def write_stat(self, frame: bytearray, stat: ArrayLike) -> None:
         """Set every block's STAT in place. The frame needs `seal` afterwards."""
-        np.frombuffer(frame, _WORD)[self._stat_words] = stat
+        np.frombuffer(frame, WORD)[self._stat_words] = stat
 
     def write_values(self, frame: bytearray, columns: Ints, values: Floats, deviation: Mask | None = None) -> None:
         """Set some channels in place, each in its block's own format. The frame needs `seal` afterwards.
@@ -149,32 +130,40 @@ class Layout:
         `columns` is ascending and has both halves of each phasor. NaN writes the absent marker; any other
         value is clamped to the format's range, so it never becomes the marker. Other bytes do not change.
         """
-        if deviation is not None and deviation.any():
+        self._channels.write(self._words(frame), columns, self._to_wire(columns, values, deviation))
+
+    def _to_wire(self, columns: Ints | None, values: Floats, deviation: Mask | None) -> Floats:
+        """The numbers that the fields hold, before scaling. No `columns` means all of them."""
+        if deviation is not None and np.count_nonzero(deviation):
             shift = np.zeros(len(self.pmu_of))
             shift[self.frequencies] = self._nominal_hz * deviation
-            values = values - shift[columns]
-        if not self._plain:
-            values = self._to_wire(columns, values)
-        self._channels.write(frame, columns, values)
-
-    def _to_wire(self, columns: Ints, values: Floats) -> Floats:
-        count = int(columns.searchsorted(self.angles.start))
-        phasors, values = columns[:count], values.copy()
+            values = values - (shift if columns is None else shift[columns])
+        if self._plain:
+            return values
+        count = self.angles.start if columns is None else int(columns.searchsorted(self.angles.start))
+        phasors, values = slice(None) if columns is None else columns[:count], values.copy()
         first, second = values[:count], values[count : 2 * count]
-        second += self._rotation[phasors]
-        outside = abs(second) > 3.14165  # the integer form reaches 31416 counts
-        second[outside] = (second[outside] + np.pi) % (2 * np.pi) - np.pi
-        rectangular = self._is_rectangular[phasors]
-        magnitude, angle = first[rectangular], second[rectangular]
-        first[rectangular], second[rectangular] = magnitude * np.cos(angle), magnitude * np.sin(angle)
+        if self._rotated:
+            second += self._rotation[phasors]
+        if self._all_rectangular:
+            first[:], second[:] = first * np.cos(second), first * np.sin(second)
+            return values
+        if np.count_nonzero(outside := abs(second) > _LARGEST_ANGLE):
+            second[outside] = (second[outside] + np.pi) % (2 * np.pi) - np.pi
+        if self._rectangular.size:
+            rectangular = self._is_rectangular[phasors]
+            magnitude, angle = first[rectangular], second[rectangular]
+            first[rectangular], second[rectangular] = magnitude * np.cos(angle), magnitude * np.sin(angle)
         second[np.isnan(first)] = np.nan  # an integer polar phasor has its marker in the angle
         return values
 
-    def _decode(self, data: bytes | bytearray, shape: tuple[int, ...]) -> Samples:
-        stat = _view(data, _WORD, shape, self.size).take(self._stat_words, -1).astype(np.uint16)
-        values = self._channels.read(data, shape, self.size)
+    def _decode(self, words: Words) -> Samples:
+        stat = words.take(self._stat_words, -1).view(WORD).astype(np.uint16)
+        values = self._channels.read(words)
         if not self._plain:
             self._from_wire(values[..., self.magnitudes], values[..., self.angles])
+        if not self._any_float_freq:
+            return Samples(stat, values, np.zeros(stat.shape, bool))
         frequency = values[..., self.frequencies]
         deviation = abs(frequency) < _DEVIATION_BELOW_HZ
         if np.count_nonzero(deviation):
@@ -184,65 +173,26 @@ class Layout:
 
     def _from_wire(self, first: Floats, second: Floats) -> None:
         if self._rectangular.size:
-            real, imaginary = first[..., self._rectangular], second[..., self._rectangular]
-            first[..., self._rectangular] = np.hypot(real, imaginary)
-            second[..., self._rectangular] = np.arctan2(imaginary, real)
+            at = slice(None) if self._all_rectangular else self._rectangular
+            real, imaginary = first[..., at], second[..., at]
+            first[..., at], second[..., at] = np.hypot(real, imaginary), np.arctan2(imaginary, real)
         if self._rotated:
             second -= self._rotation
         first[np.isnan(second)] = np.nan
 
-    def _joined(self, frames: Sequence[bytes]) -> bytes:
-        for frame in frames:
-            self._require_size(frame)
-        return b"".join(frames)
-
-    def _require_size(self, frame: bytes | bytearray) -> None:
+    def _words(self, frame: bytes | bytearray) -> Words:
         if len(frame) != self.size:
-            raise FrameError(f"a data frame has {len(frame)} bytes where its configuration needs {self.size}")
+            raise self._misfit(frame)
+        return np.frombuffer(frame, RAW_WORD)
 
+    def _rows(self, frames: Sequence[bytes]) -> Words:
+        for frame in frames:
+            if len(frame) != self.size:
+                raise self._misfit(frame)
+        return np.frombuffer(b"".join(frames), RAW_WORD).reshape(len(frames), self.size // 2)
 
-class _Table:
-    """Fields as parallel arrays, read and written together."""
-
-    def __init__(self, fields: list[_Field]) -> None:
-        word, is_float, self.scale, self.offset, unsigned = np.array(fields, float).reshape(-1, 5).T
-        self.word: Ints = word.astype(np.int64)
-        self.is_float: Mask = is_float.astype(bool)
-        self.unsigned: Mask = unsigned.astype(bool)
-        self.all_float = bool(self.is_float.all())
-        self.integers = np.flatnonzero(~self.is_float)
-        self.low, self.high = np.where(self.unsigned, 0, -0x7FFF), np.where(self.unsigned, 0xFFFF, 0x7FFF)
-
-    def read(self, data: bytes | bytearray, shape: tuple[int, ...], size: int, markers: bool = True) -> Floats:
-        with np.errstate(invalid="ignore"):  # widening a signalling NaN is no error
-            values: Floats = _view(data, _FLOAT, shape, size)[..., self.word].astype(np.float64)
-        if not self.all_float:
-            at = self.integers
-            counts = _view(data, _SIGNED, shape, size).take(self.word[at], -1).astype(np.float64)
-            counts += (self.unsigned[at] & (counts < 0)) * 0x10000
-            if markers:
-                counts[counts == _ABSENT] = np.nan
-            values[..., at] = counts * self.scale[at] + self.offset[at]
-        return values
-
-    def write(self, frame: bytearray, columns: Ints, values: Floats) -> None:
-        if not self.all_float:
-            is_float = self.is_float[columns]
-            at = columns[~is_float]
-            counts = np.rint((values[~is_float] - self.offset[at]) / self.scale[at])
-            counts = np.minimum(np.maximum(counts, self.low[at]), self.high[at])
-            absent = np.isnan(counts)
-            counts[absent] = np.where(self.unsigned[at[absent]], 0, _ABSENT)
-            np.frombuffer(frame, _WORD)[self.word[at]] = counts.astype(np.int64) & 0xFFFF
-            columns, values = columns[is_float], values[is_float]
-        _view(frame, _FLOAT, (), len(frame))[self.word[columns]] = np.minimum(
-            np.maximum(values, -_FLOAT_MAX), _FLOAT_MAX
-        )
-
-
-def _view(data: bytes | bytearray, dtype: np.dtype[Any], shape: tuple[int, ...], size: int) -> NDArray[Any]:
-    """A number of this type at every even byte of each frame."""
-    return np.ndarray((*shape, size // 2 - 1), dtype, data, 0, (size, 2) if shape else (2,))
+    def _misfit(self, frame: bytes | bytearray) -> FrameError:
+        return FrameError(f"a data frame has {len(frame)} bytes where its configuration needs {self.size}")
 
 
 def _angle_offsets(pmu: PmuConfig) -> list[float]:
@@ -250,14 +200,14 @@ def _angle_offsets(pmu: PmuConfig) -> list[float]:
     return [p.angle_offset_rad if applies and math.isfinite(p.angle_offset_rad) else 0.0 for p in pmu.phasors]
 
 
-def _block_fields(pmu: PmuConfig, word: int) -> tuple[list[_Field], ...]:
+def _block_fields(pmu: PmuConfig, word: int) -> tuple[list[Field], ...]:
     """A block's first phasor halves, second halves, FREQ, DFREQ, analogs and digitals."""
 
-    def take(flag: int, scale: float = 1.0, offset: float = 0.0, unsigned: bool = False) -> _Field:
+    def take(flag: int, scale: float = 1.0, offset: float = 0.0, unsigned: bool = False) -> Field:
         nonlocal word
         is_float, at = bool(pmu.format & flag), word
         word += 1 + is_float
-        return _Field(at, True) if is_float else _Field(at, False, scale, offset, unsigned)
+        return Field(at, True) if is_float else Field(at, False, scale, offset, unsigned)
 
     word += 1  # STAT
     polar = bool(pmu.format & Format.POLAR)

@@ -18,6 +18,8 @@ from synchrophasor import frame  # noqa: E402
 from synchrophasor.pdc import Pdc  # noqa: E402
 from synchrophasor.pmu import Pmu  # noqa: E402
 
+__all__ = ["GOOD_STAT", "Source", "client", "frame"]
+
 HOST = "127.0.0.1"
 GOOD_STAT = ("ok", True, "timestamp", False, False, False, 0, "<10", 0)
 _ONE_FRAME_AT_A_TIME = 4  # with a larger buffer it reads past the end of a frame, and loses the next

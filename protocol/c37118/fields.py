@@ -1,0 +1,112 @@
+"""Numbers at fixed places in a frame, read and written together.
+
+Every field of a data frame starts on an even byte. So a frame is viewed as 16-bit words, still in wire order, and
+one gather or scatter of words moves every field of a kind at once. At these sizes numpy's cost is per call, so the
+code counts its calls.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Words = NDArray[np.uint16]
+
+RAW_WORD, WORD, SIGNED, FLOAT = np.dtype(np.uint16), np.dtype(">u2"), np.dtype(">i2"), np.dtype(">f4")
+_ABSENT = -0x8000
+_FLOAT_MAX = np.array(np.finfo(np.float32).max, float)
+_FLOAT_MIN = np.array(-_FLOAT_MAX)
+
+
+class Field(NamedTuple):
+    """Where one number lies, and what a count of it is worth: value = count * scale + offset."""
+
+    word: int
+    is_float: bool
+    scale: float = 1.0
+    offset: float = 0.0
+    unsigned: bool = False
+
+
+class _Integers(NamedTuple):
+    """Parallel arrays for integer fields. `absent` is the count that NaN is written as."""
+
+    word: Ints
+    scale: Floats
+    offset: Floats
+    low: Floats
+    high: Floats
+    absent: Floats
+
+    def write(self, words: Words, values: Floats) -> None:
+        counts = np.minimum(np.maximum(np.rint((values - self.offset) / self.scale), self.low), self.high)
+        words[self.word] = np.fmax(counts, self.absent).astype(np.int32).astype(WORD).view(RAW_WORD)
+
+
+class Fields:
+    """`words` is always a frame, or (frames, words) of them, viewed as `RAW_WORD`."""
+
+    def __init__(self, fields: Sequence[Field]) -> None:
+        word, is_float, scale, offset, unsigned = np.array(fields, float).reshape(-1, 5).T.copy()
+        self.word: Ints = word.astype(np.int64)
+        self.is_float: Mask = is_float.astype(bool)
+        self.all_float, self._any_float = bool(self.is_float.all()), bool(self.is_float.any())
+        self._pairs = np.c_[self.word, self.word + 1]  # (fields, 2) the words that each would take as a float
+        self._every_pair = self._pairs.ravel()
+        self._float_at, self._integer_at = np.flatnonzero(self.is_float), np.flatnonzero(~self.is_float)
+        self._float_words = self._pairs[self._float_at].ravel()
+        low, high, absent = (np.where(unsigned, *ends) for ends in ((0.0, -0x7FFF), (0xFFFF, 32767.0), (0.0, _ABSENT)))
+        self._as_integers = _Integers(self.word, scale, offset, low, high, absent)
+        self._integers = _Integers(*(column[self._integer_at] for column in self._as_integers))
+        self._count_bits = np.where(unsigned, 0xFFFF, -1).astype(np.int32)[self._integer_at]
+
+    def read(self, words: Words, *, markers: bool = True) -> Floats:
+        """(..., fields) values. With `markers`, a signed 0x8000 is NaN."""
+        if self.all_float:
+            return _widen(words.take(self._every_pair, -1))
+        integers = self._integers
+        counts = words.take(integers.word, -1).view(SIGNED) & self._count_bits
+        scaled = counts * integers.scale + integers.offset
+        if markers:
+            scaled[counts == _ABSENT] = np.nan
+        if not self._any_float:
+            return scaled
+        values = _widen(words.take(self._every_pair, -1))
+        values.T[self._integer_at] = scaled.T
+        return values
+
+    def write_all(self, words: Words, values: Floats) -> None:
+        """NaN writes the absent marker. Any other value is clamped, so it never becomes the marker, or infinite."""
+        if self.all_float:
+            words[self._every_pair] = _narrow(values)
+        elif not self._any_float:
+            self._integers.write(words, values)
+        else:
+            words[self._float_words] = _narrow(values[self._float_at])
+            self._integers.write(words, values[self._integer_at])
+
+    def write(self, words: Words, columns: Ints, values: Floats) -> None:
+        """As `write_all`, for some of the fields, in ascending order."""
+        if len(columns) == len(self.word):
+            self.write_all(words, values)
+            return
+        if not self.all_float:
+            is_float = self.is_float[columns]
+            at = columns[is_integer := ~is_float]
+            _Integers(*(column[at] for column in self._as_integers)).write(words, values[is_integer])
+            columns, values = columns[is_float], values[is_float]
+        words[self._pairs.take(columns, 0).ravel()] = _narrow(values)
+
+
+@np.errstate(invalid="ignore")  # widening a signalling NaN is no error
+def _widen(pairs: Words) -> Floats:
+    return pairs.view(FLOAT).astype(np.float64)
+
+
+def _narrow(values: Floats) -> Words:
+    words: Words = np.minimum(np.maximum(values, _FLOAT_MIN), _FLOAT_MAX).astype(FLOAT).view(RAW_WORD)
+    return words
