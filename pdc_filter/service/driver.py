@@ -6,6 +6,7 @@ Notices, observers and model upkeep wait in one queue until the frames have left
 import asyncio
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import structlog
@@ -14,12 +15,19 @@ from c37118 import ConfigFrame
 from pdc_filter.conditioning import Engine
 from pdc_filter.conditioning.notices import Notice
 from pdc_filter.conditioning.plan import Plan
+from pdc_filter.service.backlog import Backlog, Track
 from pdc_filter.service.monitor import Observer
 from pdc_filter.service.outlet import Outlet
 
 # A consumer on this machine often shares our core, and sources of one slot arrive together. Both go first.
 _UPKEEP_DELAY_S = 0.001
 _MIN_TICK_S = 0.001  # a deadline that stays in the past must not spin the loop
+
+_PULSE_S = 0.025
+_STALL_S = 0.06  # above the pulse plus two ticks of Windows' clock, and below the default wait on UDP
+_NOTABLE_STALL_S = 0.5
+_LONGEST_GATHERING_S = 0.25
+_LARGEST_BACKLOG_BYTES = 8 << 20
 
 _log = structlog.get_logger()
 
@@ -50,32 +58,41 @@ class Driver:
         self._upkeep: asyncio.TimerHandle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
-        self._began = self._loop.time()
-        self.engine = Engine(plan, self, self._began)
+        self._pulse: asyncio.TimerHandle | None = None
+        self._backlog: Backlog | None = None
+        self._now = self._loop.time()  # the engine's time
+        self._empty_at = math.inf  # when the sockets were last seen empty
+        self.engine = Engine(plan, self, self._now)
 
-    def receive(self, link: str, source: str, frame: bytes, arrived: float) -> None:
-        self._began = arrived
-        try:
-            self.engine.receive(link, frame, arrived)
-        except Exception:
-            self.fault("a frame could not be handled", source=source)
-        self._pending.append(_Received(source, frame))
-        self._follow_up()
+    def start(self) -> None:
+        """Begin watching for stalls."""
+        self._beat()
 
-    def call(self, method: Callable[..., None], *arguments: Any) -> None:
-        """Call any other method of the engine, with the time as its last argument."""
-        self._began = self._loop.time()
-        try:
-            method(*arguments, self._began)
-        except Exception:
-            self.fault("the engine failed", step=method.__name__)
-        self._follow_up()
+    def receive(self, link: str, source: str, track: Track, frame: bytes, arrived: float) -> None:
+        if backlog := self._behind(arrived):
+            backlog.add_frame(track, frame, arrived, partial(self._feed, link, source, frame))
+        else:
+            self._feed(link, source, frame, arrived)
+            track.frame, track.at = frame, arrived
+
+    def tell(self, track: Track, method: Callable[..., None], *arguments: Any) -> None:
+        """Call one of the engine's methods about a link, in order with that link's frames. The time is added."""
+        now = self._loop.time()
+        if backlog := self._behind(now):
+            backlog.add(track, partial(self._step, method, arguments))
+        else:
+            self._step(method, arguments, now)
+
+    def replan(self, plan: Plan) -> None:
+        self._catch_up()
+        self._step(self.engine.replan, (plan,), self._loop.time())
 
     def finish(self) -> None:
         """Send what is waiting, tell the observers, and stop the clock."""
-        self.call(self.engine.finish)
+        self._catch_up()
+        self._step(self.engine.finish, (), self._loop.time())
         self.deliver()
-        for handle in filter(None, (self._timer, self._upkeep)):
+        for handle in filter(None, (self._timer, self._upkeep, self._pulse)):
             handle.cancel()
 
     def fault(self, message: str, **context: str) -> None:
@@ -102,7 +119,7 @@ class Driver:
         outlet = self.outlets[output]
         for send in outlet.senders:
             send(frame)
-        outlet.latency.add(self._loop.time() - self._began)
+        outlet.latency.add(self._loop.time() - self._now)
 
     def send_config(self, output: str, frame: ConfigFrame) -> None:
         self.deliver()  # notices so far are about frames of the old configuration
@@ -113,6 +130,26 @@ class Driver:
 
     def notify(self, notice: Notice) -> None:
         self._pending.append(notice)
+
+    # The engine's clock.
+
+    def _feed(self, link: str, source: str, frame: bytes, at: float) -> None:
+        if at > self._now:
+            self._now = at
+        try:
+            self.engine.receive(link, frame, self._now)
+        except Exception:
+            self.fault("a frame could not be handled", source=source)
+        self._pending.append(_Received(source, frame))
+        self._follow_up()
+
+    def _step(self, method: Callable[..., None], arguments: tuple[Any, ...], at: float) -> None:
+        self._now = max(self._now, at)
+        try:
+            method(*arguments, self._now)
+        except Exception:
+            self.fault("the engine failed", step=method.__name__)
+        self._follow_up()
 
     def _follow_up(self) -> None:
         if self._upkeep is None:
@@ -127,16 +164,52 @@ class Driver:
         self._timer = self._loop.call_at(max(self._timer_at, self._loop.time() + _MIN_TICK_S), self._tick)
 
     def _tick(self) -> None:
-        self._timer_at = math.inf
-        self.call(self.engine.tick)
+        self._timer_at, now = math.inf, self._loop.time()
+        if not self._behind(now):
+            self._step(self.engine.tick, (), now)
 
     def _keep_up(self) -> None:
-        self._upkeep, now = None, self._loop.time()
+        self._upkeep = None
         try:
-            self.engine.housekeep(now)
+            self.engine.housekeep(self._now)
         except Exception:
             self.fault("the models could not be updated")
         self.deliver()
         if self.engine.deadline < self._timer_at:
             self._arm()
-        self.on_idle(now)
+        self.on_idle(self._now)
+
+    # Stalls of this process: see `backlog`.
+
+    def _beat(self) -> None:
+        self._pulse, now = self._loop.call_later(_PULSE_S, self._beat), self._loop.time()
+        if not self._behind(now):
+            self._empty_at = now
+
+    def _behind(self, now: float) -> Backlog | None:
+        """The backlog, if one is being gathered or must be."""
+        if self._backlog is None and now - self._empty_at > _STALL_S:
+            self._backlog = Backlog(self._empty_at)
+            self._loop.call_soon(self._gather, self._backlog, -1, now + _LONGEST_GATHERING_S)
+        return self._backlog
+
+    def _gather(self, backlog: Backlog, size_before: int, end: float) -> None:
+        """Runs once in each turn of the loop, until a whole turn has read nothing."""
+        if backlog is not self._backlog:
+            return
+        now, is_quiet = self._loop.time(), backlog.size_bytes == size_before
+        if not is_quiet and now < end and backlog.size_bytes < _LARGEST_BACKLOG_BYTES:
+            self._loop.call_soon(self._gather, backlog, backlog.size_bytes, end)
+            return
+        self._catch_up()
+        if now - self._empty_at > _NOTABLE_STALL_S:
+            _log.warning("the filter fell behind; give it more processor time", seconds=round(now - self._empty_at, 2))
+        self._empty_at = now if is_quiet else max(self._empty_at, self._now)
+        self._step(self.engine.tick, (), self._empty_at)
+
+    def _catch_up(self) -> None:
+        backlog, self._backlog = self._backlog, None
+        for at, step in backlog.in_order() if backlog else ():
+            if self.engine.deadline < at:
+                self._step(self.engine.tick, (), at)
+            step(at)

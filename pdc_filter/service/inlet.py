@@ -10,7 +10,7 @@ from c37118 import ConfigFrame, Configuration, FrameType, StreamInfo
 from c37118.aio import Client, Endpoint, Handler, Scheme
 from c37118.aio.sockets import tls_context
 from c37118.client import Timeouts
-from c37118.framing import time_of
+from pdc_filter.service.backlog import Track
 from pdc_filter.service.driver import Driver
 from pdc_filter.service.monitor import LinkStatus
 from pdc_filter.service.outlet import renew_certificate
@@ -58,7 +58,7 @@ class Inlet(Handler):
         timeouts = Timeouts(silence_s=route.timeout_s, first_data_s=max(route.timeout_s, Timeouts.first_data_s))
         self.client = Client(endpoint, self, info=assumed, timeouts=timeouts, tls=self._tls)
         self._connections = 0
-        self._newest: tuple[bytes, float] | None = None
+        self._track = Track()
         self._admitted: Configuration | None = None
 
     @property
@@ -71,21 +71,23 @@ class Inlet(Handler):
     def admit(self, frame: ConfigFrame) -> None:
         self.load, self.is_refused = channel_load(frame.config), False
         if frame.config is not self._admitted:
-            self._admitted = frame.config
-            self._driver.call(self._driver.engine.configure, self.route.name, frame)
+            self._admitted, self._track.time_base = frame.config, frame.config.time_base
+            self._driver.tell(self._track, self._driver.engine.configure, self.route.name, frame)
 
     def refuse(self) -> None:
         self.is_refused = True
-        self._driver.call(self._driver.engine.link_down, self.route.name)
+        self._driver.tell(self._track, self._driver.engine.link_down, self.route.name)
+
+    async def close(self) -> None:
+        await self.client.close()
+        self._driver.tell(self._track, self._driver.engine.link_down, self.route.name)
 
     def renew(self) -> None:
         renew_certificate(self._tls, self.route.endpoint)
 
     def status(self, now: float) -> LinkStatus:
-        delay_s = None
-        if self._newest and self.info and self.info.config.time_base:
-            (soc, fracsec, _), arrived = time_of(self._newest[0]), self._newest[1]
-            delay_s = time.time() - (now - arrived) - soc - fracsec / self.info.config.time_base
+        track = self._track
+        delay_s = time.time() - (now - track.at) - track.stamp_s(track.frame) if track.frame else None
         return LinkStatus(
             self.route.name,
             self.route.source,
@@ -100,17 +102,16 @@ class Inlet(Handler):
 
     def data(self, frame: bytes, arrived: float) -> None:
         if not self.is_refused:
-            self._driver.receive(self.route.name, self.route.source, frame, arrived)
-        self._newest = frame, arrived
+            self._driver.receive(self.route.name, self.route.source, self._track, frame, arrived)
 
     def connected(self) -> None:
         self._connections += 1
         _log.info("connected to a source", link=self.route.name)
         if not self.is_refused:
-            self._driver.call(self._driver.engine.link_up, self.route.name)
+            self._driver.tell(self._track, self._driver.engine.link_up, self.route.name)
 
     def disconnected(self, reason: str) -> None:
-        self._driver.call(self._driver.engine.link_down, self.route.name)
+        self._driver.tell(self._track, self._driver.engine.link_down, self.route.name)
         _log.warning("lost a source; reconnecting", link=self.route.name, reason=reason)
 
     def configured(self, info: StreamInfo) -> None:

@@ -65,6 +65,7 @@ class Service:
     async def start(self) -> None:
         """Open the listeners and begin connecting. Raises PdcFilterError or EndpointError, leaving nothing open."""
         await self.reload(self.settings)
+        self._driver.start()
         self._summaries = self._loop.call_later(SUMMARY_INTERVAL_S, self._summarise)
 
     async def reload(self, settings: Settings) -> None:
@@ -141,9 +142,8 @@ class Service:
         return web
 
     async def _close_inlets(self, inlets: list[Inlet]) -> None:
-        await asyncio.gather(*(inlet.client.close() for inlet in inlets))
+        await asyncio.gather(*(inlet.close() for inlet in inlets))
         for inlet in inlets:
-            self._driver.call(self._driver.engine.link_down, inlet.route.name)
             del self._inlets[inlet.route.name]
 
     async def _change_writers(self, settings: Settings) -> None:
@@ -178,7 +178,7 @@ class Service:
                 _log.info("offering an output", output=name, url=str(listener.server.endpoint))
         for listener, limits in change.limits.items():
             listener.update(limits)
-        driver.call(driver.engine.replan, plan)
+        driver.replan(plan)
         for name in self._plans.keys() - change.by_output.keys():
             del self._plans[name], driver.outlets[name]
             self._published.pop(name, None)
@@ -207,11 +207,14 @@ class Service:
             _log.error(f"ignoring a source: it would make {total} channels; raise max_channels from {cap}", link=name)
             return
         inlet.admit(frame)
-        if self._state and (name == source or not self._inlets[source].client.is_connected):
+        if self._state and (name == source or not self._is_connected(source)):
             self._state.remember(source, frame)
         for output, published in self._published.items():
             if self._plans[output].mirrors and self._plans[output].sources == (source,):
                 self._publish(output, published)
+
+    def _is_connected(self, link: str) -> bool:
+        return link in self._inlets and self._inlets[link].client.is_connected
 
     def _publish(self, output: str, frame: ConfigFrame) -> None:
         """A mirror also passes on its source's own header, CFG-1 and CFG-3."""

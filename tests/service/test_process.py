@@ -11,8 +11,8 @@ import pytest
 
 from pdc_filter.service.journal import Reader
 from pdc_filter.service.process import tuned_runtime
-from tests.support.live import ANY_PORT, HOST, free_port, until
-from tests.support.rig import MODIFIED
+from tests.support.live import ANY_PORT, HOST, RATE, free_port, until
+from tests.support.rig import MODIFIED, Device
 
 
 def flags(pmu, listen=ANY_PORT):
@@ -67,6 +67,24 @@ async def test_watch_reloads_without_a_signal(bench, tmp_path):
     path.write_text(toml(pmu, f'[[output]]\nlisten = "tcp://{HOST}:{port}"'), encoding="utf-16")
     await until(lambda: program.logged("the settings were reloaded"))
     assert (await bench.historian(port)).configs == [pmu.device.config]
+
+
+async def test_a_pause_of_the_filter_itself_replaces_no_measurement(bench, tmp_path):
+    pmus = [await bench.pmu(Device(rate=RATE, idcode=idcode)) for idcode in (7, 8, 9)]
+    sources = [word for pmu in pmus for word in ("--source", pmu.url)]
+    program = bench.program([*sources, "--listen", ANY_PORT], tmp_path / "log")
+    historian = await bench.historian(await program.port())
+    await until(lambda: all(pmu.streaming for pmu in pmus))
+    playing = asyncio.gather(*(pmu.play(range(220)) for pmu in pmus))
+    await historian.through(10)
+    program.process.send_signal(signal.SIGSTOP)
+    await asyncio.sleep(1.5)  # longer than the wait
+    program.process.send_signal(signal.SIGCONT)
+    await playing
+    got = await historian.through(219)
+    sent = [b"".join(pmu.device.data(tick)[14:-2] for pmu in pmus) for tick in range(220)]
+    assert [got[tick][14:-2] for tick in range(220)] == sent
+    assert program.logged("fell behind")
 
 
 async def test_the_journal_is_readable_after_kill_9(bench, tmp_path):

@@ -163,7 +163,7 @@ async def test_a_source_past_the_cap_on_channels_is_ignored_until_the_cap_is_rai
     assert service.status().engine.sources["big"].stream is None
 
     await service.reload(service.settings.model_copy(update={"max_channels": 5000}))
-    assert service.status().engine.sources["big"].stream.config == large.config
+    assert (await until(lambda: service.status().engine.sources["big"].stream)).config == large.config
 
 
 async def test_a_taken_port_stops_the_start_and_leaves_nothing_open(bench):
