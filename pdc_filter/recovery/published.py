@@ -120,7 +120,7 @@ class Prepared:
     @classmethod
     def of(cls, values: Floats, seen: Mask, channels: Channels, reference_rad: Floats) -> Self:
         """Prepare (slots, channels) values. One per unit is a channel's mean; `reference_rad` has no holes."""
-        live = seen.any(0)
+        live = np.asarray(seen.any(0))
         is_angle, is_freq = channels.is_angle[live], channels.kind[live] == Kind.FREQ.value
         series, seen = values.T[live], seen.T[live]
         series[is_angle] -= reference_rad

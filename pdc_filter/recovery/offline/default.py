@@ -14,7 +14,7 @@ from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, Gaps, bridge, unit_st
 from pdc_filter.recovery.offline.spatial import shared_motion
 from pdc_filter.recovery.offline.temporal import Fill
 
-WINDOW_SLOTS = 30_000  # the most that one set of models serves, which also bounds the working memory
+WINDOW_SLOTS = 60_000  # the most that one set of models serves, which also bounds the working memory
 POOL_CHANNELS = 400  # choosing witnesses costs the square of this
 STILL_SLOTS = 8  # on each side
 LONG_GAP_SLOTS = 4  # in a shorter gap, a PMU's own samples say more than any other PMU does
@@ -36,7 +36,7 @@ def estimate(line: Floats, missing: Mask, endless: Mask, channels: Channels, uns
         span = slice(max(0, first - MARGIN_SLOTS), min(slots, max(following, gaps.stop[owned].max()) + MARGIN_SLOTS))
         chosen = gaps.within(span).spread(owned)
         window = _Window(line[:, span], missing[:, span], endless[:, span], channels)
-        for whole, part in zip(result, window.estimate(unsynced[:, span].any(1)), strict=True):
+        for whole, part in zip(result, window.estimate(unsynced[:, span]), strict=True):
             np.copyto(whole[:, span], part, where=chosen)
     return result
 
@@ -59,13 +59,13 @@ class _Window:
         self._moving = ((~missing).sum(1) > 2) & (np.ptp(line, axis=1) > 0)
 
     def estimate(self, unsynced: Mask) -> Fill:
-        """A PMU with any channel in `unsynced`, which is (channels,), is no witness for the others."""
+        """A PMU with any `unsynced` sample is no witness for the others."""
         groups = _phasor_groups(self._channels, self._moving, self._endless.mean(1) > 0.5)
         for group in groups:
             self._values[group], self._spread[group] = temporal.fill(
                 self._values[group], self._missing[group], self._endless[group]
             )
-        may_steer = ~np.isin(self._channels.pmu, self._channels.pmu[unsynced])
+        may_steer = ~np.isin(self._channels.pmu, self._channels.pmu[unsynced.any(1)])
         for pool in self._pools(groups):
             if len(pool) > 1:
                 self._consult(pool, may_steer)

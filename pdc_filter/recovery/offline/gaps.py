@@ -73,7 +73,7 @@ def longer_gaps(missing: Mask, slots: float) -> Mask:
     """The samples of the gaps that are longer than `slots`."""
     longer, piece = np.zeros(missing.shape, bool), max(1, int(slots) // 2)
     pieces = missing[:, : missing.shape[1] // piece * piece].reshape(len(missing), missing.shape[1] // piece, piece)
-    suspect = pieces.all(2).any(1)  # any such gap holds a whole piece, and most channels have none
+    suspect = np.any(pieces.all(2), axis=1)  # any such gap holds a whole piece, and most channels have none
     gaps = Gaps.of(missing[suspect])
     longer[suspect] = gaps.spread(gaps.length > slots)
     return longer
@@ -149,7 +149,7 @@ def rotating_hold(series: Floats, is_angle: Mask) -> Floats:
     latest = np.maximum.accumulate(np.where(seen | (slots < seen.argmax(1)[:, None]), slots, 0), axis=1)
     held = np.take_along_axis(line, latest, axis=1)
     angles, lost = held[is_angle].T.copy(), (latest < slots)[is_angle].T
-    for slot in np.flatnonzero(lost.any(1)):
+    for slot in np.flatnonzero(lost.any(1)).tolist():
         steps = min(HOLD_STEPS, slot - 1)
         last = angles[slot - 1]
         np.copyto(angles[slot], last + (last - angles[slot - 1 - steps]) / max(steps, 1), where=lost[slot])

@@ -30,7 +30,7 @@ def excerpt(cost: Ints) -> Ints:
     total, part = np.r_[0, cost.cumsum()], len(cost) // PIECES
     by_start = total[PIECE_SLOTS:] - total[:-PIECE_SLOTS]
     starts = [at + by_start[at : at + part - PIECE_SLOTS + 1].argmin() for at in range(0, PIECES * part, part)]
-    return (np.array(starts)[:, None] + np.arange(PIECE_SLOTS)).ravel()
+    return np.concatenate([np.arange(start, start + PIECE_SLOTS) for start in starts])
 
 
 def learn(series: Floats, unknown: Mask, usable: Mask) -> Floats:

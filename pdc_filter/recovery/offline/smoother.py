@@ -83,7 +83,8 @@ class Smoother:
 
     def _even_band(self, taps: Floats) -> Floats:
         table: Floats = self._products(taps).sum((0, 1))
-        return table.take(self._distance + np.int32(self._reach + 1) * self._channel[:, None])
+        band: Floats = table.take(self._distance + np.int32(self._reach + 1) * self._channel[:, None])
+        return band
 
     def _weighted_band(self, taps: Floats, weights: Weights) -> Floats:
         span, count, _ = taps.shape

@@ -22,6 +22,7 @@ DISTRUST = 120.0  # here the model has a quarter of its weight left
 CURVE_WEIGHT = 3.0  # the measurements' squared bend over the squared error of the curve's steps, roughly
 LEAST_COLUMNS = 4 * SPAN  # per channel: four for each weight that is learnt
 FUTILITY = 100.0  # how much more the curve counts where the model explains nothing of the bends
+ENDLESS_COST = 5  # against 1 for a slot in an ordinary gap, from which something can still be learnt
 HIDE_EVERY = 7  # sparse enough to leave each hidden sample its neighbours, and prime to the usual periods
 SHRINKS = np.array([1.0, 0.5, 0.0])
 DRAWN_SAMPLES, MOST_DRAWS = 20_000, 16  # random errors that are averaged for the expected error
@@ -43,7 +44,7 @@ def fill(line: Floats, missing: Mask, endless: Mask, check: bool = True) -> Fill
     """
     unknown = missing.copy()
     unknown[:, : SPAN - 1] = False
-    slots = excerpt(unknown.any(0) + 4 * endless.any(0))
+    slots = excerpt(np.where(endless.any(0), ENDLESS_COST, unknown.any(0)))
     spoilt = endless[:, slots].any(0) | maximum_filter1d(np.diff(slots, prepend=-1) > 1, SPAN)  # or at a join
     usable = np.convolve(spoilt, np.ones(SPAN))[SPAN - 1 : len(spoilt)] == 0
     if not unknown.any() or min(usable.sum(), (~missing[:, slots]).sum(1).min()) < LEAST_COLUMNS * len(line):
