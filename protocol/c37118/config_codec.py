@@ -69,7 +69,7 @@ class _Reader:
         phasors = tuple(self.phasor(name) for name in phasor_names)
         analogs = tuple(self.analog(name) for name in analog_names)
         digitals = tuple(DigitalWord(names, *self.unpack(">HH")) for names in digital_names)
-        site = [*self.floats(3), *self.unpack(_SERVICE)] if self.extended else []
+        site: list[Any] = [*self.floats(3), *self.unpack(_SERVICE)] if self.extended else []
         if site:
             site[3] = site[3].decode("latin-1")
         fnom, count = self.unpack(">HH")

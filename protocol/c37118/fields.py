@@ -42,6 +42,9 @@ class _Integers(NamedTuple):
     high: Floats
     absent: Floats
 
+    def only(self, at: Ints) -> "_Integers":
+        return _Integers(self.word[at], self.scale[at], self.offset[at], self.low[at], self.high[at], self.absent[at])
+
     def write(self, words: Words, values: Floats) -> None:
         counts = np.minimum(np.maximum(np.rint((values - self.offset) / self.scale), self.low), self.high)
         words[self.word] = np.fmax(counts, self.absent).astype(np.int32).astype(WORD).view(RAW_WORD)
@@ -59,9 +62,10 @@ class Fields:
         self._every_pair = self._pairs.ravel()
         self._float_at, self._integer_at = np.flatnonzero(self.is_float), np.flatnonzero(~self.is_float)
         self._float_words = self._pairs[self._float_at].ravel()
-        low, high, absent = (np.where(unsigned, *ends) for ends in ((0.0, -0x7FFF), (0xFFFF, 32767.0), (0.0, _ABSENT)))
+        low, high = np.where(unsigned, 0.0, -32767.0), np.where(unsigned, 65535.0, 32767.0)
+        absent = np.where(unsigned, 0.0, _ABSENT)
         self._as_integers = _Integers(self.word, scale, offset, low, high, absent)
-        self._integers = _Integers(*(column[self._integer_at] for column in self._as_integers))
+        self._integers = self._as_integers.only(self._integer_at)
         self._count_bits = np.where(unsigned, 0xFFFF, -1).astype(np.int32)[self._integer_at]
 
     def read(self, words: Words, *, markers: bool = True) -> Floats:
@@ -97,7 +101,7 @@ class Fields:
         if not self.all_float:
             is_float = self.is_float[columns]
             at = columns[is_integer := ~is_float]
-            _Integers(*(column[at] for column in self._as_integers)).write(words, values[is_integer])
+            self._as_integers.only(at).write(words, values[is_integer])
             columns, values = columns[is_float], values[is_float]
         words[self._pairs.take(columns, 0).ravel()] = _narrow(values)
 

@@ -82,7 +82,8 @@ class Layout:
 
     def stat(self, frame: bytes | bytearray) -> NDArray[np.uint16]:
         """(pmus,) STAT words alone."""
-        return self._words(frame).take(self._stat_words).view(WORD).astype(np.uint16)
+        words: Words = self._words(frame).take(self._stat_words)
+        return words.view(WORD).astype(np.uint16)
 
     def analogs(self, frames: Sequence[bytes]) -> Floats:
         """(frames, analogs) as sent: their scaling is the user's to define."""
@@ -90,7 +91,7 @@ class Layout:
 
     def digitals(self, frames: Sequence[bytes]) -> NDArray[np.uint16]:
         """(frames, digital words)."""
-        return np.array(self._rows(frames).take(self.digital_words, -1).view(WORD), np.uint16)
+        return self._rows(frames).take(self.digital_words, -1).view(WORD).astype(np.uint16)
 
     def encode(
         self,
