@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 Records = np.ndarray[Any, np.dtype[np.void]]
-_RUN_BYTES = 32 << 20
+_RUN_BYTES = 16 << 20  # sorting a run holds about four copies of it
 
 
 def _sorted(pieces: list[Records], key: str) -> Records:
