@@ -100,13 +100,13 @@ async def _compare(
     """`cases` gives the share of blocks flagged in each."""
     relay = await measure(rig.Grid(pmus), options.seconds, None)
     print(f"\n{pmus} PMUs at {RATE} frames/s, {options.seconds:g} s a case, {options.browsers} dashboards open")
-    print(f"{'':24}p50 ms  p99 ms  p50/relay  CPU ms/frame  RSS MB  frames missing  blocks unrepaired")
+    print(f"{'':26}p50 ms    p99 ms  p50/relay  CPU ms/frame  RSS MB  frames missing  blocks unrepaired")
     results = {"bare relay": relay}
     for name, flagged in cases.items():
         results[name] = await measure(rig.Grid(pmus, flagged=flagged), options.seconds, flags, options.browsers)
     for name, r in results.items():
         print(
-            f"{name:22}{r.p50_ms:8.3f}{r.p99_ms:8.3f}{r.p50_ms / relay.p50_ms:11.2f}{r.cpu_ms:14.2f}"
+            f"{name:22}{r.p50_ms:10.3f}{r.p99_ms:10.3f}{r.p50_ms / relay.p50_ms:11.2f}{r.cpu_ms:14.2f}"
             f"{r.rss_mb:8.0f}{r.missing:16}{r.unrepaired:19}"
         )
     return results

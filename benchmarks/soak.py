@@ -75,7 +75,7 @@ async def _play(devices: Sequence[rig.Device], audit: Audit, program: psutil.Pro
     rng, first, row_slots = random.Random(1), 0, max(count // _ROWS, 1)
     bounces: list[asyncio.Task[None]] = []
     cpu_before = 0.0
-    print("  minute  p50 ms  p99 ms  RSS MB  CPU %  kills  blocks estimated")
+    print("  minute    p50 ms    p99 ms  RSS MB  CPU %  kills  blocks estimated")
     async for slot in rig.slots(_SETTLING_SLOTS + count):
         first = first or slot
         audit.judged_from, step = first + _SETTLING_SLOTS, slot + 1 - first - _SETTLING_SLOTS
@@ -91,7 +91,7 @@ async def _play(devices: Sequence[rig.Device], audit: Audit, program: psutil.Pro
             if step:
                 p50, p99 = np.percentile(audit.latencies_ms or [np.nan], [50, 99])
                 print(
-                    f"{step / RATE / 60:8.1f}{p50:8.2f}{p99:8.2f}{rig.rss_mb(program):8.1f}"
+                    f"{step / RATE / 60:8.1f}{p50:10.2f}{p99:10.2f}{rig.rss_mb(program):8.1f}"
                     f"{100 * (cpu - cpu_before) * RATE / row_slots:7.0f}{len(bounces):7}{audit.counts['estimated']:18}",
                     flush=True,
                 )

@@ -86,7 +86,7 @@ class Inlet(Handler):
         renew_certificate(self._tls, self.route.endpoint)
 
     def status(self, now: float) -> LinkStatus:
-        track = self._track
+        track, counters = self._track, self.client.counters
         delay_s = time.time() - (now - track.at) - track.stamp_s(track.frame) if track.frame else None
         return LinkStatus(
             self.route.name,
@@ -94,8 +94,9 @@ class Inlet(Handler):
             url=str(replace(self.route.endpoint, query="")),
             connected=self.client.is_connected,
             reconnects=max(self._connections - 1, 0),
-            crc_errors=self.client.counters.crc_errors,
+            crc_errors=counters.crc_errors,
             delay_s=delay_s,
+            misfits=counters.dropped_frames,
         )
 
     # The client's handler.

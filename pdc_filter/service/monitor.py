@@ -41,6 +41,7 @@ class LinkStatus:
 
     Attributes:
         delay_s: this machine's clock minus the timestamp of the newest frame when it arrived; None before the first.
+        misfits: data frames that were dropped because no configuration fitted their size.
     """
 
     name: str
@@ -50,6 +51,7 @@ class LinkStatus:
     reconnects: int
     crc_errors: int
     delay_s: float | None
+    misfits: int = 0
 
 
 @dataclass(frozen=True)

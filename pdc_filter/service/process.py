@@ -19,7 +19,7 @@ from pdc_filter.service.monitor import ServiceStatus
 from pdc_filter.service.service import Service
 from pdc_filter.service.settings import Settings
 
-_YOUNG_INTERVAL_S = 1.0
+_YOUNG_INTERVAL_S = 0.25  # often, so that each pause is short
 _FULL_INTERVAL_S = 300.0
 _SAFETY_THRESHOLD = 200_000  # net new objects at which Python collects by itself, as when no frames flow
 _SWITCH_INTERVAL_S = 0.0005  # the longest that the journal's or a reload's thread can keep the loop waiting

@@ -1,6 +1,7 @@
 """What the operator reads: a log line per gap, finding or minute, and the summary at the end."""
 
 from collections import Counter
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 import structlog
@@ -12,7 +13,10 @@ from pdc_filter.service.monitor import ServiceStatus
 SUMMARY_INTERVAL_S = 60.0
 
 _MOST_NAMED = 5
-_TALLIED = ("slots", "lost", "rebuilt", "late", "estimated", "given_up")
+_LINK_COUNTS = ("crc_errors", "misfits", "reconnects")
+_TALLIED = ("lost", "rebuilt", "late", "estimated", "given_up")
+_SOURCE_HEADINGS = "frames in", "flagged blocks", "duplicates", "strays", "bad CRC", "wrong size", "reconnects"
+_OUTPUT_HEADINGS = "frames out", "lost", "rebuilt", "late", "blocks estimated", "blocks given up", "clients dropped"
 
 _log = structlog.get_logger()
 
@@ -65,26 +69,23 @@ class Reporter:
 def _totals(status: ServiceStatus) -> Counter[str]:
     sources, outputs = status.engine.sources.values(), status.engine.outputs.values()
     tallies = [tally for output in outputs for tally in output.tallies.values()]
-    totals = {name: sum(getattr(tally, name) for tally in tallies) for name in _TALLIED[1:]}
+    totals = {name: sum(getattr(tally, name) for tally in tallies) for name in _TALLIED}
     totals["frames_in"] = sum(source.counts.frames for source in sources)
     totals["frames_out"] = sum(output.frames for output in outputs)
     totals["strays"] = sum(source.counts.strays for source in sources)
-    totals["crc_errors"] = sum(link.crc_errors for link in status.links.values())
-    return Counter(totals)
+    return Counter(totals | {name: sum(getattr(k, name) for k in status.links.values()) for name in _LINK_COUNTS})
 
 
 def summary(status: ServiceStatus) -> str:
     """Plain text for the end of a run."""
-    sources: list[list[object]] = [["source", "frames in", "flagged blocks", "duplicates", "strays", "CRC errors"]]
-    sources[0].append("reconnects")
+    sources: list[Sequence[object]] = [("source", *_SOURCE_HEADINGS)]
     for name, source in status.engine.sources.items():
         links, counts = [link for link in status.links.values() if link.source == name], source.counts
-        errors, reconnects = sum(link.crc_errors for link in links), sum(link.reconnects for link in links)
-        sources.append([name, counts.frames, counts.flagged, counts.duplicates, counts.strays, errors, reconnects])
-    outputs: list[list[object]] = [["output", "frames out", "lost", "rebuilt", "late", "blocks estimated"]]
-    outputs[0] += ["blocks given up", "clients dropped"]
+        sums = [sum(getattr(link, field) for link in links) for field in _LINK_COUNTS]
+        sources.append([name, counts.frames, counts.flagged, counts.duplicates, counts.strays, *sums])
+    outputs: list[Sequence[object]] = [("output", *_OUTPUT_HEADINGS)]
     for name, output in status.engine.outputs.items():
-        sums = [sum(getattr(tally, field) for tally in output.tallies.values()) for field in _TALLIED[1:]]
+        sums = [sum(getattr(tally, field) for tally in output.tallies.values()) for field in _TALLIED]
         outputs.append([name, output.frames, *sums, status.outputs[name].dropped])
     troubles = {
         "journal records dropped": status.journal_drops,
@@ -95,7 +96,7 @@ def summary(status: ServiceStatus) -> str:
     return f"Ran for {status.uptime_s:.0f} s.\n\n{_table(sources)}\n\n{_table(outputs)}{notes}"
 
 
-def _table(rows: list[list[object]]) -> str:
+def _table(rows: list[Sequence[object]]) -> str:
     cells = [[printable(str(cell)) for cell in row] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     return "\n".join("  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in cells)

@@ -150,6 +150,24 @@ async def test_a_new_configuration_reaches_clients_before_its_data(bench):
     assert new.worst_tve(got[25]) < 0.1
 
 
+async def test_a_frame_that_fits_no_configuration_is_counted_and_its_slot_rebuilt(bench):
+    pmu = await bench.pmu()
+    service = await bench.service(pmu)
+    historian = await bench.historian(service)
+    await pmu.play(range(20), {10: Device(("V",), rate=RATE).data(10)})
+    assert list(await historian.through(19)) == list(range(20))
+    assert [link.misfits for link in service.status().links.values()] == [1]
+
+
+async def test_a_second_instance_with_no_gap_passes_what_it_is_given(bench):
+    pmu = await bench.pmu()
+    historian = await bench.historian(await bench.service(pmu, repair={"max_gap_s": 0}))
+    frames = {8: pmu.device.data(8, MODIFIED), 9: pmu.device.data(9, INVALID), 10: None}
+    await pmu.play(range(15), frames)
+    await historian.through(14)
+    assert historian.data == [frames.get(tick, pmu.device.data(tick)) for tick in range(15) if tick != 10]
+
+
 async def test_a_repeated_configuration_changes_nothing(bench):
     pmu = await bench.pmu()
     historian = await bench.historian(await bench.service(pmu))
