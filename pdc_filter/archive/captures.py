@@ -15,6 +15,7 @@ from pdc_filter.archive.recording import InputOptions, Progress, RecordedStream,
 from pdc_filter.errors import PdcFilterError
 
 _DATA = int(FrameType.DATA)
+_TIME_QUALITY_AT = 10
 _PROGRESS_EVERY_FRAMES = 256
 
 
@@ -41,6 +42,7 @@ class CaptureStream(RecordedStream):
         if type_of(raw) == _DATA:
             self.data_frames += 1
             self.first_size = self.first_size or len(raw)
+            self.has_time_quality |= raw[_TIME_QUALITY_AT] != 0
             if self._size is None:
                 self._early[len(raw)] += 1
             elif len(raw) != self._size:
@@ -158,6 +160,11 @@ class CaptureRecording(Recording):
         streams = [stream for stream in self.streams if stream.has_config]
         if not streams:
             self.streams[0].require_config()
+        if all(stream.data_frames == stream.misfits + stream.unexplained for stream in streams):
+            raise PdcFilterError(
+                f"{self.path.name} has data frames of {streams[0].first_size} bytes, but its configuration describes "
+                f"{streams[0].config.config.data_frame_size}; capture again, from before the configuration is requested"
+            )
         return streams
 
     def unconfigured(self) -> list[str]:

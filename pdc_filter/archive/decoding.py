@@ -27,7 +27,7 @@ def catalog_of(stream: Stream) -> Catalog:
 
 
 class FrameDecoder:
-    """Decodes the frames of any of these configurations. Raises PdcFilterError if their rates differ.
+    """Decodes the frames of any of these configurations. Raises PdcFilterError unless they have one rate.
 
     Attributes:
         misfits: frames left out so far, because their size is not their configuration's.
@@ -35,6 +35,11 @@ class FrameDecoder:
     """
 
     def __init__(self, configs: Sequence[ConfigFrame]) -> None:
+        if not all(frame.config.pmus and frame.config.data_rate and frame.config.time_base for frame in configs):
+            raise PdcFilterError(
+                f"IDCODE {configs[0].idcode} declares no PMU, or a DATA_RATE or TIME_BASE of 0, so its frames make "
+                "no rows; write .pcap or .PmuCapture"
+            )
         rates = sorted({frame.config.schedule.rate for frame in configs})
         if len(rates) > 1:
             raise PdcFilterError(

@@ -19,7 +19,7 @@ _NONE = -1
 _LAST_SOC = 0xFFFFFFFF
 _SOC_WORD, _FRACSEC_WORD = 3, 5
 _CFG2_NAME_BYTES = 16
-_PART = re.compile(r"(?i)[\s:._-]+(?:magnitude|mag|angle|ang)$")
+_PART = re.compile(r"(?:[\s:._-]+|(?<=[a-z])(?=[A-Z]))(?i:magnitude|mag|angle|ang)$")
 _UNIT = re.compile(r"\s*\[[^\]]*\]$")
 
 

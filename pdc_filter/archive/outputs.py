@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, Self, cast
 
+import numpy as np
+
 from c37118 import FrameType
 from c37118.capture import CaptureFormat, CaptureWriter
 from c37118.fragments import fragment_config
@@ -18,7 +20,7 @@ from pdc_filter.archive.decoding import FrameDecoder
 from pdc_filter.archive.recording import Recording
 from pdc_filter.archive.staging import require_writable, staged
 from pdc_filter.archive.tables import FreshChunk, TablePatch, table_format, write_table
-from pdc_filter.archive.tabular import TableRecording, TabularRecording
+from pdc_filter.archive.tabular import TIME_QUALITY_NAME, TableRecording, TabularRecording
 from pdc_filter.errors import PdcFilterError
 
 _EXTENSIONS = {
@@ -86,11 +88,10 @@ def write_entries(target: Target, recordings: Sequence[CaptureRecording], entrie
     if target.is_capture:
         _write_capture(target, entries)
         return []
-    streams = [stream for recording in recordings for stream in recording.streams]
-    for stream in streams:
-        stream.require_config()
+    streams = [stream for recording in recordings for stream in recording.configured()]
     decoder = FrameDecoder([config for stream in streams for config in stream.configs])
-    warnings = _write_fresh(target, decoder.catalog, streams[0].key.idcode, decoder.chunks(entries))
+    with_quality = any(stream.has_time_quality for stream in streams)
+    warnings = _write_fresh(target, decoder.catalog, streams[0].key.idcode, decoder.chunks(entries), with_quality)
     if decoder.misfits:
         warnings.append(f"frames left out because no configuration decodes them: {decoder.misfits:,}")
     if decoder.off_grid:
@@ -114,7 +115,7 @@ def write_chunks(
         with staged(target.path) as part:
             recording.rewrite(part, target.format, _patches(repaired or ()))
     else:
-        return _write_fresh(target, recording.catalog, recording.key.idcode, chunks)
+        return _write_fresh(target, recording.catalog, recording.key.idcode, chunks, recording.has_time_quality)
     return []
 
 
@@ -140,12 +141,18 @@ def _write_capture(target: Target, entries: Iterable[Entry]) -> None:
                 write(stream, time_s, frame)
 
 
-def _write_fresh(target: Target, catalog: Catalog, idcode: int, chunks: Iterable[Chunk]) -> list[str]:
+def _write_fresh(
+    target: Target, catalog: Catalog, idcode: int, chunks: Iterable[Chunk], with_quality: bool
+) -> list[str]:
     if target.format == "comtrade":
         repeats = write_comtrade(target.path, catalog, idcode, chunks, target.variant)
         return [f"frames left out because their timestamp repeats: {repeats:,}"] if repeats else []
     extras = [f"{catalog.pmu_names[extra.pmu]}:{extra.name}" for extra in catalog.extras]
-    rows = (FreshChunk(chunk.slots, chunk.values, chunk.stat, chunk.estimated, chunk.extras) for chunk in chunks)
+    extras += [TIME_QUALITY_NAME] * with_quality
+    rows = (
+        FreshChunk(c.slots, c.values, c.stat, c.estimated, np.c_[c.extras, c.time_quality][:, : len(extras)])
+        for c in chunks
+    )
     with staged(target.path) as part:
         write_table(part, target.format, catalog.channels, catalog.channel_names, catalog.pmu_names, rows, extras)
     return []

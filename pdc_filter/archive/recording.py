@@ -42,11 +42,13 @@ class RecordedStream(ABC):
         key: its IDCODE and, in a pcap, its addresses.
         label: what chooses it: the IDCODE, or "IDCODE/2" for the second of several that share one.
         crc_errors: frames that were dropped for a bad CRC.
+        has_time_quality: its time-quality byte may be other than 0.
     """
 
     key: StreamKey
     label: str
     crc_errors: int = 0
+    has_time_quality: bool = False
 
     @property
     def has_config(self) -> bool:

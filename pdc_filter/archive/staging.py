@@ -1,15 +1,15 @@
 """Files appear whole or not at all, and never in place of an input."""
 
+import hashlib
 import os
-import re
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pdc_filter.errors import PdcFilterError
 
-_PART = re.compile(r"\.pdc-filter-[0-9a-f]{12}\.part")
+_unfinished: set[Path] = set()
 
 
 def require_writable(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -34,11 +34,12 @@ def _identity(path: Path) -> object:
 def staged(path: Path) -> Iterator[Path]:
     """A hidden file to write, beside `path`. It takes that name if the block ends well, and otherwise goes."""
     final = path.resolve()
-    part = final.with_name(f".pdc-filter-{os.urandom(6).hex()}.part")
+    part = final.with_name(f"{_prefix(final)}.{os.urandom(4).hex()}.part")
     try:
         part.touch(exist_ok=False)
     except OSError as error:
         raise PdcFilterError(f"cannot write {path}: {error.strerror}; choose another folder") from error
+    _unfinished.add(part)
     try:
         yield part
         with part.open("r+b") as file:
@@ -48,10 +49,25 @@ def staged(path: Path) -> Iterator[Path]:
         part.replace(final)
     finally:
         part.unlink(missing_ok=True)
+        _unfinished.discard(part)
 
 
-def remove_leftovers(folder: Path) -> None:
-    """Remove what a killed run was still writing."""
-    for path in folder.glob(".pdc-filter-*.part"):
-        if _PART.fullmatch(path.name):
-            path.unlink(missing_ok=True)
+def _prefix(final: Path) -> str:
+    """It tells which file a part is for, and is short however long that name is."""
+    return f".pdc-filter-{hashlib.sha256(os.fsencode(final.name)).hexdigest()[:12]}"
+
+
+def abandon() -> None:
+    """Remove what this process is still writing, because it is about to end at once."""
+    for part in list(_unfinished):
+        with suppress(OSError):
+            part.unlink()
+
+
+def remove_leftovers(outputs: Iterable[Path]) -> None:
+    """Remove what a killed run had written of these files. Those of other outputs may belong to a live run."""
+    stale = {final.with_name(_prefix(final)) for final in map(Path.resolve, outputs)}
+    for folder in {prefix.parent for prefix in stale}:
+        for part in folder.glob(".pdc-filter-*.part"):
+            if part.with_suffix("").with_suffix("") in stale:
+                part.unlink(missing_ok=True)

@@ -18,6 +18,8 @@ from pdc_filter.archive.tables import TablePatch, open_table, table_format
 from pdc_filter.archive.tables.formats import container
 from pdc_filter.errors import PdcFilterError
 
+TIME_QUALITY_NAME = "TIME_QUALITY"  # of the column in which our tables keep that byte
+
 
 class TabularRecording(Recording, RecordedStream):
     """Its frames are float polar, so they round its values to 32 bits. Its chunks are exact."""
@@ -69,11 +71,13 @@ class TableRecording(TabularRecording):
         kind, named = container(path), table_format(path)
         text = named if named not in (None, "xlsx", "parquet") else "csv"
         super().__init__(path, (kind if kind in ("xlsx", "parquet") else text) or "csv", options)
+        self._is_quality = np.array([name == TIME_QUALITY_NAME for name in self._table.extra_names], bool)
+        self.has_time_quality = bool(self._is_quality.any())
 
     @cached_property
     def catalog(self) -> Catalog:
         table, numbers = self._table, {name: number for number, name in enumerate(self._table.pmu_names)}
-        extras = [_extra(name, numbers) for name in table.extra_names]
+        extras = [_extra(name, numbers) for name in table.extra_names if name != TIME_QUALITY_NAME]
         return Catalog(table.channels, table.channel_names, table.pmu_names, range(1, len(numbers) + 1), extras)
 
     def describe(self) -> list[str]:
@@ -82,8 +86,9 @@ class TableRecording(TabularRecording):
     def recorded_chunks(self) -> Iterator[Chunk]:
         for part in self._table.chunks(self.catalog.chunk_slots):
             self._progress("reading", part.progress / max(self._table.size, 1))
-            bounds, time_quality = np.zeros(part.values.shape), np.zeros(len(part.slots), np.uint8)
-            yield Chunk(part.slots, part.values, part.stat, part.estimated, bounds, part.extras, time_quality)
+            bounds, extras = np.zeros(part.values.shape), part.extras[:, ~self._is_quality]
+            time_quality = np.nansum(part.extras[:, self._is_quality], axis=1).clip(0, 255).astype(np.uint8)
+            yield Chunk(part.slots, part.values, part.stat, part.estimated, bounds, extras, time_quality)
 
     def rewrite(self, path: Path, format: str, patches: Iterable[TablePatch]) -> None:
         """Write the table back, as any type of table, with these estimates merged in."""

@@ -25,7 +25,7 @@ def watch_entries(entries: Iterable[Entry], recording: CaptureRecording, onlooke
         try:
             decoders[stream.key] = stream.label, stream.new_decoder()
         except PdcFilterError:
-            recording.warnings.append(f"the report leaves out IDCODE {stream.label}, which has no one reporting rate")
+            recording.warnings.append(f"the report leaves out IDCODE {stream.label}, whose frames have no single rate")
     for entry in entries:
         if entry.stream in decoders:
             label, decoder = decoders[entry.stream]

@@ -77,7 +77,8 @@ def repair_options(methods: Sequence[str], longest_gap_s: float, gap_help: str) 
 
 def show(summary: Summary) -> None:
     warn(summary.warnings)
-    say(summary.understood)
+    if summary.understood:
+        say(["read as:", *(f"  {line}" for line in summary.understood)])
     say(line for outcome in summary.outcomes for line in outcome.lines())
 
 

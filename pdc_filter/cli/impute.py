@@ -45,11 +45,13 @@ def command(
     plan, inputs = OfflinePlan(method, max_gap_s, denoise, replace_suspect, pass_codes), find_inputs(sources, output)
     page = Report(report, [file for source in inputs for file in source.files]) if report else None
     results: list[FileResult] = []
-    with progress_bar() as progress, start_workers(jobs, scheduler) as workers:
-        batch = Batch(inputs, input_options, plan, workers, variant, progress, page)
-        results += batch.run(output)
+    try:
+        with progress_bar() as progress, start_workers(jobs, scheduler) as workers:
+            batch = Batch(inputs, input_options, plan, workers, variant, progress, page)
+            results += batch.run(output)
+    finally:  # an interrupted run still says what it finished
+        _show(results)
     warn(batch.warnings)
-    _show(results)
     if page:
         if not all(result.summary for result in results):
             warn(["the report covers only the files that were written in this run"])
@@ -58,7 +60,7 @@ def command(
 
 
 def _show(results: Sequence[FileResult]) -> None:
-    for result in results:
+    for result in sorted(results, key=lambda result: result.output):
         if result.summary:
             show(result.summary)
             say([f"wrote {result.output}"])

@@ -23,7 +23,7 @@ def test_between_captures_every_frame_and_time_is_kept(tmp_path, name):
 @pytest.mark.parametrize("name", ["a.csv", "a.xlsx", "a.parquet", "a.tsv.gz", "a.cfg", "a.cff"])
 def test_float_frames_survive_a_trip_through_rows(tmp_path, name):
     device, extras = Device(["VII", "V"], idcode=1, **EXTRAS), {"analogs": np.array([1.5, -2]), "digitals": [0x8001, 6]}
-    frames = [device.frame.encode(), *(device.data(tick, **extras) for tick in range(40))]
+    frames = [device.frame.encode(), *(device.data(tick, time_quality=tick % 3, **extras) for tick in range(40))]
     succeed("convert", write_raw(tmp_path / "in.bin", frames), "-o", tmp_path / name)
     succeed("convert", tmp_path / name, "-o", tmp_path / "back.bin")
     assert data_frames(tmp_path / "back.bin") == frames[1:]

@@ -18,11 +18,11 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]
 
 
-def test_only_our_own_leftovers_are_removed(tmp_path):
-    for name in (".pdc-filter-0123456789ab.part", ".pdc-filter-notes.part", "a.part"):
-        (tmp_path / name).touch()
-    remove_leftovers(tmp_path)
-    assert sorted(file.name for file in tmp_path.iterdir()) == [".pdc-filter-notes.part", "a.part"]
+def test_only_the_leftovers_of_these_outputs_are_removed(tmp_path):
+    with staged(tmp_path / "ours.csv") as ours, staged(tmp_path / "theirs.csv") as theirs:
+        remove_leftovers([tmp_path / "ours.csv"])
+        assert list(tmp_path.iterdir()) == [theirs]
+        ours.touch()
 
 
 @pytest.mark.parametrize("command", ["condition", "impute", "convert"])

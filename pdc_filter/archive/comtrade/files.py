@@ -69,8 +69,9 @@ def config_of(path: Path) -> Path | None:
 
 
 def is_comtrade(path: Path) -> bool:
-    """Whether this is a .cfg or a .cff by its content, or lies beside the .cfg of its record."""
-    return _is_combined(path) or _is_config(path) or config_of(path) is not None
+    """Whether this is a .cfg or a .cff by its content, or is one of a .cfg and .dat pair."""
+    is_paired = path.suffix.lower() == ".cfg" and _sibling(path, "dat") is not None and b"\0" not in _head(path)
+    return is_paired or _is_combined(path) or _is_config(path) or config_of(path) is not None
 
 
 def companions(path: Path) -> tuple[Path, ...]:

@@ -146,9 +146,12 @@ def _parse(lines: _Lines, zone: tzinfo, date_order: str | None) -> Header:
 
 
 def _number(text: str, default: float) -> float:
-    number = float(text) if text else default
+    try:
+        number = float(text) if text else default
+    except ValueError:
+        number = math.nan
     if not math.isfinite(number):
-        raise ValueError("a number is not finite")
+        raise ValueError(f"{text[:20]!r} is not a number")
     return number
 
 
@@ -171,6 +174,8 @@ def _time(line: str, order: str) -> tuple[datetime, str]:
     date = dict(zip("ymd" if len(found[1]) == 4 else order, map(int, found.groups()[:3]), strict=True))
     hour, minute, second = map(int, found.groups()[3:6])
     year = date["y"] + (0 if date["y"] >= 100 else 2000 if date["y"] < 70 else 1900)
+    if not 1900 <= year <= 2200:
+        raise ValueError(f"the year cannot be {year}")
     if date["m"] > 12:
         raise ValueError(f"there is no month {date['m']}; --date-order reads dates another way")
     return datetime(year, date["m"], date["d"], hour, minute) + timedelta(seconds=second), found[7] or ""

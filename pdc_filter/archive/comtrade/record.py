@@ -42,13 +42,14 @@ class ComtradeRecording(TabularRecording):
             super().__init__(path, "comtrade", options, idcode)
             self.files = self.parts.files
             self.meaning = understand(self.header, table.angle_unit)
+            self.has_time_quality = self.meaning.time_quality is not None
             nominal_hz = table.nominal_hz or self.header.nominal_hz or 60.0
-            self._find_timing(table.rate, nominal_hz)
+            self._find_timing(table.rate, nominal_hz, use_stamps=(table.time_column or "").lower() != "none")
             self.columns = Columns(self.header, self.meaning, self.rate, nominal_hz, self._survey())
         except PdcFilterError as error:
             raise PdcFilterError(f"{path.name}: {error}") from None
 
-    def _find_timing(self, given_rate: float | None, nominal_hz: float) -> None:
+    def _find_timing(self, given_rate: float | None, nominal_hz: float, use_stamps: bool) -> None:
         """Timestamps time the record if they agree with its rate, since only they show where rows are absent."""
         header = self.header
         if header.rates:
@@ -58,7 +59,7 @@ class ComtradeRecording(TabularRecording):
         first = next(iter(SampleReader(self.parts, header)), None)
         if first is None:
             raise PdcFilterError("it has no samples; export it again")
-        stamped_rate = _rate_of(first.stamps, header)
+        stamped_rate = _rate_of(first.stamps, header) if use_stamps else None
         rate = given_rate or (header.rates[0] if header.rates else stamped_rate)
         if not rate or not 0 < as_rate(rate) < 1e7:
             raise PdcFilterError("it has neither a sampling rate nor timestamps that advance; give --rate")
@@ -106,7 +107,7 @@ class ComtradeRecording(TabularRecording):
             if (wrong := (steps < 1) | (steps > _LONGEST_STEP_SLOTS)).any():
                 raise PdcFilterError(
                     f"the time of sample {rows.numbers[wrong][0]:.0f} does not follow the one before at "
-                    f"{self.rate:g} a second; give --rate, or split the record there"
+                    f"{self.rate:g} a second; correct --rate, or count the samples with --time-column none"
                 )
             slots = slot + np.cumsum(steps.astype(np.int64))
             slot, number, stamp = slots[-1], rows.numbers[-1], rows.stamps[-1]

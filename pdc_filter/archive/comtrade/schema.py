@@ -47,7 +47,8 @@ _WORDS = {
     Role.REAL: "real|re",
     Role.IMAGINARY: "imaginary|imag|im",
 }
-_PART = {role: re.compile(rf"(?i)(?<![a-z])(?:{words})(?![a-z])") for role, words in _WORDS.items()}
+_WORD_START = r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z][a-z]))"  # also within a name such as BusMag
+_PART = {role: re.compile(rf"{_WORD_START}(?i:{words})(?![A-Za-z])") for role, words in _WORDS.items()}
 _SECOND_HALF = {Role.MAGNITUDE: Role.ANGLE, Role.REAL: Role.IMAGINARY}
 
 
@@ -155,7 +156,8 @@ def _pair(analogs: Sequence[Analog], quantities: list[Quantity]) -> None:
         if quantity.role in _PART and (firsts := waiting.get((quantity.role, _stem(analogs[at], quantity.role)))):
             join(firsts.pop(0), at)
     for at, (first, second) in enumerate(pairwise(quantities)):
-        if first.partner == second.partner == -1 and _SECOND_HALF.get(first.role) is second.role:
+        same_pmu = _station(analogs[at].name, ()) == _station(analogs[at + 1].name, ())
+        if same_pmu and first.partner == second.partner == -1 and _SECOND_HALF.get(first.role) is second.role:
             join(at, at + 1)
     for quantity in quantities:
         if quantity.role in (Role.REAL, Role.IMAGINARY) and quantity.partner < 0:

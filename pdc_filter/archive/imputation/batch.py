@@ -68,6 +68,7 @@ class Batch:
             return
         target = Target.named(output, self.variant)
         require_writable(target.files(), self._files_read())
+        remove_leftovers(target.files())
         if len(self.inputs) == 1:
             task = Task(self.inputs[0], self.options, self.plan)
             yield FileResult(output, task.write(task.open(self.progress), target, self.workers, self.onlooker))
@@ -127,8 +128,7 @@ class Batch:
         outputs = [(folder / source.name).with_name(file.name) for source in self.inputs for file in source.files]
         require_writable(filter(Path.exists, outputs), self._files_read())
         folder.mkdir(parents=True, exist_ok=True)
-        for parent in {path.parent for path in outputs}:
-            remove_leftovers(parent)
+        remove_leftovers(outputs)
 
     def _keys(self) -> dict[Input, str]:
         """What changes whenever a file, an option or the program does."""

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from pdc_filter.archive.staging import abandon
 from pdc_filter.errors import PdcFilterError
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ _MOST_WINDOWS_PROCESSES = 61
 
 
 class Workers:
-    """Runs jobs here until they have taken a while, and from then on in `count` processes.
+    """Runs jobs here until they have taken a while, and from then on, if several are left, in `count` processes.
 
     Attributes:
         is_local: its jobs can open this machine's files.
@@ -53,7 +54,9 @@ class Workers:
         """Each job's result, with the luggage that stayed here. It reads only a job per worker ahead."""
         flying: deque[tuple[Future[Result], Luggage]] = deque()
         try:
-            for job, luggage in jobs:
+            for (job, luggage), following in _with_next(jobs):
+                if self._alone_s > _ALONE_FOR_S and following and worth_sending(following[0]):
+                    self.spread()
                 is_sent = self._executor and worth_sending(job)
                 future = self._executor.submit(work, job) if self._executor and is_sent else self._here(work, job)
                 flying.append((future, luggage))
@@ -69,8 +72,6 @@ class Workers:
         began = time.perf_counter()
         future.set_result(work(job))
         self._alone_s += time.perf_counter() - began
-        if self._alone_s > _ALONE_FOR_S:
-            self.spread()
         return future
 
     def _failures(self) -> tuple[type[BaseException], ...]:
@@ -78,6 +79,15 @@ class Workers:
 
     def _explain(self, error: BaseException) -> str:
         return "a worker process died, perhaps for lack of memory; run again with fewer --jobs"
+
+
+def _with_next(jobs: Iterable[Job]) -> Iterator[tuple[Job, Job | None]]:
+    rest = iter(jobs)
+    job = next(rest, None)
+    while job is not None:
+        following = next(rest, None)
+        yield job, following
+        job = following
 
 
 class _Cluster(Workers):
@@ -133,6 +143,7 @@ def _enlist(lifeline: "Connection[Any, Any]") -> None:
         try:
             lifeline.poll(None)
         finally:
+            abandon()
             os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
