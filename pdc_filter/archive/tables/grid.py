@@ -15,6 +15,7 @@ USUAL_RATES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 25, 30, 50, 60, 100, 120, 200, 
 _TOLERANCE = 0.36  # of a slot: times rounded to 10 ms are up to 0.3 off at 60 a second
 _ON_GRID = 0.95  # a wrong rate puts 72% of rows within the tolerance by chance
 _HUNDREDTH = 0.01  # the shortest step of times with two decimals, which says nothing of the rate
+_SCATTER_COST = 20  # with a dozen times, a scatter of a fifth of a slot outweighs any share of single steps
 _HINT = "give --rate, or --time-column none with --rate to count rows"
 
 
@@ -114,8 +115,8 @@ def _resolution_ns(time_ns: Ints) -> int:
     return next(step for step in steps if (time_ns % step == 0).mean() > 0.99)
 
 
-def _fit(rate: Fraction, times: Ints) -> tuple[tuple[bool, float, float], Grid]:
-    """How well distinct, rising times suit a rate: whether they fit, the share of single steps, minus the scatter."""
+def _fit(rate: Fraction, times: Ints) -> tuple[tuple[bool, float, bool], Grid]:
+    """How well distinct, rising times suit a rate: whether it is likely, a score, and whether they fit it at all."""
     rest = Grid(rate).position(times)[1]
     phase = float(np.angle(np.exp(2j * np.pi * rest).mean()) / (2 * np.pi))
     error = (rest - phase + 0.5) % 1 - 0.5
@@ -126,12 +127,16 @@ def _fit(rate: Fraction, times: Ints) -> tuple[tuple[bool, float, float], Grid]:
     placed = slots[slots != NO_SLOT]
     fits = len(np.unique(placed)) >= _ON_GRID * len(times) - (len(times) > 8)
     single = float((np.diff(placed) == 1).sum() / max(len(times) - 1, 1))
-    return (fits, round(single, 1), -float(np.sqrt(np.mean(error**2))) / float(rate)), grid
+    # A few times fit almost any rate loosely, so scatter counts against a rate the more, the fewer they are.
+    rounding = min(_resolution_ns(times) / SECOND, _HUNDREDTH) * float(rate) / 12**0.5
+    scatter = float(np.sqrt(np.mean(error**2)))
+    scatter -= 0.9 * min(scatter, rounding) * (rate in (30, 60))  # the rates that such rounding is known to blur
+    return (fits and single >= 0.1, single - _SCATTER_COST * scatter / len(times) ** 0.5, fits), grid
 
 
 def _fine_grid(times: Ints, rate: float | None) -> Grid:
     if rate is not None:
-        (fits, _, _), grid = _fit(as_rate(rate), times)
+        (_, _, fits), grid = _fit(as_rate(rate), times)
         if not fits:
             raise PdcFilterError(f"the times do not fit {rate:g} rows a second; correct --rate, or leave it out")
         return grid
@@ -143,8 +148,8 @@ def _fine_grid(times: Ints, rate: float | None) -> Grid:
     measured = Fraction(round(1 / period)) if period < 1 else Fraction(1, round(period))
     for rates in (USUAL_RATES, [measured] if Fraction(1, 3600) <= measured <= MAX_RATE else []):
         scores = [_fit(Fraction(candidate), times) for candidate in rates]
-        (fits, single, _), grid = max(scores, key=lambda scored: scored[0], default=((False, 0.0, 0.0), Grid(measured)))
-        if fits and single >= 0.1 and (len(times) < 30 or 0.7 < period * grid.rate < 1.3 or period == _HUNDREDTH):
+        (likely, _, _), grid = max(scores, key=lambda scored: scored[0], default=((False, 0.0, False), Grid(measured)))
+        if likely and (len(times) < 30 or 0.7 < period * grid.rate < 1.3 or period == _HUNDREDTH):
             return grid
     raise PdcFilterError(f"the times, about {period:.4g} s apart, keep to no reporting rate; {_HINT}")
 

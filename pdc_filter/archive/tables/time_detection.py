@@ -48,7 +48,7 @@ def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
 
 def _counts(texts: list[str]) -> np.ndarray:
     plain = (text.replace(",", ".") for text in texts)
-    return np.array([float(text) for text in plain if re.fullmatch(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", text)])
+    return np.array([float(text) for text in plain if re.fullmatch(r"-?\d+\.?\d*(?:[eE][-+]?\d\d?)?", text)])
 
 
 def _usual_step(counts: np.ndarray) -> float:

@@ -204,3 +204,10 @@ def test_a_time_column_for_each_value_is_refused(tmp_path):
 def test_full_width_digits_in_the_first_row_do_not_make_it_a_header(tmp_path):
     content = table(*UNDATED["seconds"]).replace("0.000000", "\uff10\uff0e\uff10")
     read(tmp_path, content).assert_true(first_slot=0)
+
+
+@pytest.mark.parametrize(("rate", "frames"), [(10, [0, 1, 3, 4]), (25, [0, 1, 2, 5]), (60, [0, 1, 2, 3, 5, 6, 7, 8])])
+def test_a_few_times_are_not_forced_onto_a_rate_that_hides_their_gap(tmp_path, rate, frames):
+    found = read(tmp_path, text(frames, time=lambda frame: f"{frame / rate:.2f}"))
+    assert found.table.rate == rate
+    found.assert_true(frames, first_slot=0)
