@@ -5,7 +5,7 @@ import numpy as np
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind
 
 # A normal error is within 2.45 times its mean size 95% of the time. The errors of PMU data have longer tails.
-FACTOR = 2.8
+FACTOR = 2.6
 ROUNDING = 1e-7  # no value is known better than a 32-bit float holds it
 WIDEST_TVE = 200.0  # percent: the phasor points the other way
 WIDEST_OTHER = 10.0  # Hz or Hz/s

@@ -16,13 +16,14 @@ class History:
     Attributes:
         newest: the highest slot put, or -1.
         unsynced_at: (channels,), the last slot at which each channel's clock was off.
+        unsynced_until: the latest of those.
     """
 
     def __init__(self, width: int, capacity: int) -> None:
         self.capacity = capacity
         self.values = np.full((capacity, width), np.nan)
         self.newest = -1
-        self.unsynced_at = np.full(width, -NEVER)
+        self.unsynced_at, self.unsynced_until = np.full(width, -NEVER), -NEVER
 
     @property
     def oldest(self) -> int:
@@ -36,13 +37,14 @@ class History:
             self.newest = slot
         stop = start + len(values)
         np.copyto(self.values[slot % self.capacity, start:stop], values, where=abs(values) < LARGEST)
-        if unsynced is not None:
+        if unsynced is not None and unsynced.any():
+            self.unsynced_until = max(self.unsynced_until, slot)
             marks = self.unsynced_at[start:stop]
             np.maximum(marks, slot, out=marks, where=unsynced)
 
     def adopt(self, old: "History", new_columns: Ints, old_columns: Ints) -> None:
         """Copy some of another history's columns into this empty one."""
-        self.newest = old.newest
+        self.newest, self.unsynced_until = old.newest, old.unsynced_until
         self.unsynced_at[new_columns] = old.unsynced_at[old_columns]
         for slot in range(max(self.oldest, old.oldest), self.newest + 1):
             self.values[slot % self.capacity][new_columns] = old.row(slot)[old_columns]
@@ -59,7 +61,10 @@ class History:
         low = min(max(first, self.oldest), first + count)
         high = max(min(first + count, self.newest + 1), low)
         rows = np.arange(low, high) % self.capacity
-        held = self.values[rows, columns] if isinstance(columns, slice) else self.values[rows[:, None], columns]
+        if isinstance(columns, slice):
+            held = self.values[rows, columns]
+        else:
+            held = self.values.take(rows[:, None] * self.values.shape[1] + columns)
         if len(held) == count:
             return held
         window = np.full((count, held.shape[1]), np.nan)

@@ -61,9 +61,7 @@ class Estimator:
         self._tracker.catch_up(slot - 1)
         age, level, states = self._anchors(slot, columns)
         change, spread = self._forecast(columns, age, states)
-        helped = np.zeros(len(columns), bool)
-        if self._upkeep.neighbours and self._history.oldest <= slot <= self._history.newest:
-            helped = self._upkeep.neighbours.correct(np.full(len(columns), slot), columns, age, change, spread)
+        helped = self._ask_neighbours(slot, columns, age, change, spread)
         guess = Guess(self._moved(columns, level, change), spread, age)
         if slot < self._history.newest:
             self._meet_far_side(slot, columns, guess, level, states, helped)
@@ -97,6 +95,17 @@ class Estimator:
             spread *= np.maximum(age / TOP, 1) ** np.where(angle, ANGLE_GROWTH, OTHER_GROWTH)
         return change, spread
 
+    def _ask_neighbours(self, slot: int, columns: Ints, age: Ints, change: Floats, spread: Floats) -> Mask:
+        """Improve `change` and `spread` from the live channels, and say for which columns that could be done."""
+        neighbours, history = self._upkeep.neighbours, self._history
+        if neighbours is None or len(columns) == len(self._channels) or not history.oldest <= slot <= history.newest:
+            return np.zeros(len(columns), bool)
+        helped = neighbours.shortcut.correct(slot, columns, age, change, spread)
+        rest = ~helped & (age <= self._reach)
+        if rest.any():
+            helped |= neighbours.correct(np.full(len(columns), slot), columns, age, rest, change, spread)
+        return helped
+
     def _moved(self, columns: Ints, level: Floats, change: Floats) -> Floats:
         limit = np.where(self._channels.is_magnitude[columns], MAGNITUDE_LIMIT * abs(level), np.inf)
         return level + np.minimum(np.maximum(change, -limit), limit)
@@ -111,11 +120,8 @@ class Estimator:
             return
         columns, far, total = columns[closed], slot + ahead[closed], (guess.age + ahead)[closed]
         change, spread = self._forecast(columns, total, states[:, closed])
-        helped = helped[closed]
-        if self._upkeep.neighbours and helped.any():
-            better = change[helped]
-            self._upkeep.neighbours.correct(far[helped], columns[helped], total[helped], better, spread[helped])
-            change[helped] = better
+        if self._upkeep.neighbours:
+            self._upkeep.neighbours.correct(far, columns, total, helped[closed], change, spread)
         surprise = self._history.at(far, columns) - self._moved(columns, level[closed], change)
         surprise = pages.unwound(surprise, self._tracker.turns_per_unit[columns])
         share = (guess.age[closed] / total) ** pages.BEND

@@ -12,7 +12,7 @@ LEAST_SLOTS = 8
 NOISE = 0.1  # the noise level given to the threshold, as a share of each channel's standard deviation
 ACROSS_KINDS = 0.95  # links between kinds of channel change more in an event than links within a kind
 FILL_ROUNDS = 4
-POWER = 1.0
+ENERGY_POWER = 0.8  # slots are weighted by energy to minus this
 
 
 class Factors:
@@ -35,27 +35,31 @@ class Factors:
         self._smoother = np.zeros((count, size, size), np.float32)
         self._seen_to = np.full(count, -1)
 
-    def refit(self, group: int, until: int) -> None:
-        """Learn from the slots up to `until` that this group has not yet been shown."""
+    def refit(self, group: int, until: int) -> bool:
+        """Learn from the slots up to `until` that this group has not yet been shown, if there are enough."""
         tracker = self._groups.tracker
         since = max(int(self._seen_to[group]), tracker.top - tracker.depth + self.tier.span)
         if until - since < LEAST_SLOTS:
-            return
+            return False
         self._seen_to[group] = until
         errors, known = self._surprises(group, since, until)
         if len(errors) < LEAST_SLOTS:
-            return
+            return False
         for _ in range(1 if self._totals[group, 0] else 2):  # a first fit has no factors yet to fill its holes
             sums, totals = self._moments(group, errors, known)
             self._threshold(group, sums, totals)
         self._sums[group], self._totals[group] = sums, totals
+        return True
 
     def _surprises(self, group: int, since: int, until: int) -> tuple[Floats, Mask]:
         """(slots, size) surprises with 0 where unknown, and where they are known. Mostly empty slots are left out."""
         groups, span, which = self._groups, self.tier.span, np.array([group])
-        anchors = np.arange(since + 1, until + 1) - span
-        levels = groups.tracker.history.window(since + 1 - span, len(anchors) + span, groups.members[group])
-        change = levels[span:] - levels[:-span] - groups.expected(self.tier, anchors, np.array([span]), which)
+        stride = self.tier.stride
+        anchors = np.arange(since + 1, until + 1, stride) - span
+        levels = groups.tracker.history.window(since + 1 - span, until - since + span, groups.members[group])
+        change = (
+            levels[span::stride] - levels[:-span:stride] - groups.expected(self.tier, anchors, np.array([span]), which)
+        )
         errors = unwound(change, groups.turns_per_unit[group])
         known = np.isfinite(errors) & groups.real[group] & groups.synced(anchors, which)
         counts = known.sum(1)
@@ -63,11 +67,11 @@ class Factors:
         return np.where(known, errors, 0)[full], known[full]
 
     def _moments(self, group: int, errors: Floats, known: Mask) -> tuple[Floats, Floats]:
-        """The running sums with these slots added. A violent slot counts no more than an ordinary one."""
+        """The running sums with these slots added. A violent slot counts little more than an ordinary one."""
         seen, inverse = known.sum(0), self.inverse[group]
         scale = np.where(inverse > 0, 1 / inverse, np.sqrt(np.vecdot(errors.T, errors.T) / np.maximum(seen, 1)))
         standard = errors / (scale + 1e-30)
-        weight = 1 / (1 + np.vecdot(standard, standard) / known.sum(1)) ** POWER
+        weight = 1 / (1 + np.vecdot(standard, standard) / known.sum(1)) ** ENERGY_POWER
         rows = (standard * np.sqrt(weight)[:, None]).astype(np.float32)
         unexplained = np.zeros(len(seen))
         if seen[self._groups.real[group]].min() < len(known):  # zeros in the holes would weaken every correlation
@@ -76,7 +80,7 @@ class Factors:
                 rows = np.where(known, rows, smooth)
             unexplained = (((rows - smooth) ** 2).sum(0) + NOISE**2 * weight.mean()) / (seen + 1) * (len(known) - seen)
         sums = rows.T @ rows + np.diag(unexplained)
-        keep = np.exp(-len(errors) / MEMORY_SLOTS)
+        keep = np.exp(-len(errors) * self.tier.stride / MEMORY_SLOTS)
         totals = keep * self._totals[group] + (len(errors), weight.sum())
         return keep * self._sums[group] + sums * scale * scale[:, None], totals
 

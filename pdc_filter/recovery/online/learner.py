@@ -68,13 +68,12 @@ class Learner:
         moving = ((states[:, STEP] != 0) & anchored)[-count:].any(0).nonzero()[0]
         if not len(moving):
             return
-        states, columns = states.transpose(2, 1, 0)[moving], moving + span.start
+        columns, turn = moving + span.start, states[:, TURN].T[moving]
+        features = np.ascontiguousarray(states[:, FEATURES].T)[moving]
         levels = tracker.history.window(first, TOP + count, span).T[moving]
-        change = (
-            levels[:, None, TOP:] - _at_anchors(levels, count) - _at_anchors(states[:, TURN], count) * AHEAD[:, None]
-        )
+        change = levels[:, None, TOP:] - _at_anchors(levels, count) - _at_anchors(turn, count) * AHEAD[:, None]
         departures = unwound(change, tracker.turns_per_unit[columns, None, None]).astype(np.float32)
-        self._accumulate(columns, states[:, FEATURES], anchored.T[moving], departures)
+        self._accumulate(columns, features, anchored.T[moving], departures)
         self._solve(columns[self.count[columns] >= LEAST_SLOTS])
 
     def restack(self) -> None:

@@ -7,13 +7,12 @@ import numpy as np
 from pdc_filter.recovery.channels import Floats, Ints, Mask, wrap
 from pdc_filter.recovery.online.factors import Factors
 from pdc_filter.recovery.online.pages import MISS, unwound
-from pdc_filter.recovery.online.surprises import TIERS, Groups
+from pdc_filter.recovery.online.shortcut import Shortcut
+from pdc_filter.recovery.online.surprises import OUTDATED, TIERS, Groups
 
 RECENT_SLOTS = 16
 RECENT_NUGGET = 0.2  # so few slots say little about correlation: this much more is taken as each channel's own
 IGNORED = 1e9  # multiplying a channel's variance by this takes it out of the solve, and keeps all solves one size
-LEVEL = 1.0
-GROWTH = 0.5
 
 
 class Jobs(NamedTuple):
@@ -34,17 +33,22 @@ class Jobs(NamedTuple):
 class Neighbours:
     """The conditional mean of the missing channels' surprises, given those of the live ones."""
 
-    def __init__(self, groups: Groups) -> None:
-        self.groups = groups
+    def __init__(self, groups: Groups, pmu: Ints) -> None:
+        self.groups, self.shortcut = groups, Shortcut(groups, pmu)
         self.factors = [Factors(groups, tier) for tier in TIERS]
         self._first_ages = np.array([tier.first_age for tier in TIERS])
         self._back = np.arange(RECENT_SLOTS)
         fading = np.exp(-2 * self._back / RECENT_SLOTS)
         self._fading = np.sqrt(fading / fading.sum())[:, None]
 
-    def correct(self, slots: Ints, columns: Ints, age: Ints, change: Floats, spread: Floats) -> Mask:
-        """Overwrite `change` and `spread` where a column has live neighbours at its slot, and say which those are."""
-        served = (self.groups.group[columns] >= 0) & (age < self.groups.tracker.history.capacity)
+    def refit(self, tier: int, group: int, until: int) -> None:
+        factors = self.factors[tier]
+        if factors.refit(group, until) and tier == 0:
+            self.shortcut.refit(group, factors.correlation[group], factors.inverse[group])
+
+    def correct(self, slots: Ints, columns: Ints, age: Ints, wanted: Mask, change: Floats, spread: Floats) -> Mask:
+        """Overwrite `change` and `spread` for `wanted` columns with live neighbours at their slot, and say which."""
+        served = wanted & (self.groups.group[columns] >= 0) & (age < self.groups.tracker.history.capacity)
         tiers = self._first_ages.searchsorted(age, "right") * served
         corrected = np.zeros(len(columns), bool)
         for tier in set(tiers.tolist()) - {0}:
@@ -81,10 +85,16 @@ class Neighbours:
         errors = np.where(live, errors * inverse, 0)
         shift, variance = _condition(self._covariance(factors, jobs, inverse > 0), errors, live, jobs, tier.doubt)
         inverse = inverse[job, place] * (alive[job] > 0)
-        scale = np.where(inverse > 0, 1 / inverse, np.nan)
-        return expected[job, place] + scale * shift, tier.size * scale * np.sqrt(variance) * (
-            age[job] / tier.span
-        ) ** GROWTH
+        scale = np.where(inverse > 0, self._freshness(group)[job, place] / inverse, np.nan)
+        return expected[job, place] + scale * shift, tier.size * scale * np.sqrt(variance * age[job] / tier.span)
+
+    def _freshness(self, group: Ints) -> Floats:
+        """(jobs, size): 1, or less for a channel that has become far quieter since the fit than its group has."""
+        inverse = self.factors[0].inverse[group]
+        ratio = np.minimum(self.groups.tracker.latest_error[self.groups.members[group]] * inverse, 1)
+        usual = ratio.sum(1, keepdims=True) / (inverse > 0).sum(1, keepdims=True)
+        freshness: Floats = np.fmin(OUTDATED * ratio / usual, 1)
+        return freshness
 
     def _covariance(self, factors: Factors, jobs: Jobs, trusted: Mask) -> Floats:
         """(jobs, size, size) in standard units: the fitted model, plus the one-step errors just before the gap."""
@@ -117,4 +127,4 @@ def _condition(matrix: Floats, errors: Floats, live: Mask, jobs: Jobs, doubt: fl
     targets = np.zeros((*live.shape, ordinal.max() + 1))
     targets[job, :, ordinal] = cross
     weights = np.linalg.solve(matrix, targets)[job, :, ordinal]
-    return np.vecdot(weights, errors[job]), (variance - np.vecdot(weights, cross)) * stir[job] ** LEVEL
+    return np.vecdot(weights, errors[job]), (variance - np.vecdot(weights, cross)) * stir[job]

@@ -11,19 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind
+from pdc_filter.recovery.published import HOLD_STEPS
 
 Singles = NDArray[np.float32]
 
 LAGS = 10
-HOLD_STEPS = 4
 FAST_SLOTS, SLOW_SLOTS = 8, 32  # memories of the two averages
 HORIZONS = (1, 2, 3, 5, 8, 14, 28, 64)  # slots ahead that have their own forecast; others lie on lines between them
 TOP = HORIZONS[-1]
+COMPANIONS = 3  # channels of the same PMU that lend a channel their newest rows
 SHARED_LAGS = 3
-COMPANIONS = 3
-BEND = 1.2
+BEND = 1.2  # an error found at a gap's far end is taken to have grown as time to this power: 1 suits a random walk
 
 # The rows of a channel's state. Its companions read the first SHARED of them.
+#   PACE      radians per slot, as an angle's steps or as FREQ tells it, so that each can inform the other
+#   PAGE      the SLOW average, the steps from the newest (STEP) back, and the FAST average
+#   BORROWED  the companions' shared rows. With the page, these are the FEATURES of the regression.
+#   FORECAST  the correction to rotating hold at each horizon
+#   TURN      rotating hold's step: 0 unless the channel is an angle
+#   MISS      the error of the last one-step forecast, and SPREAD its recent mean size
 PACE, SLOW, STEP = 0, 1, 2
 SHARED = STEP + SHARED_LAGS
 FAST = STEP + LAGS

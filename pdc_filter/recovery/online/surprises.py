@@ -15,6 +15,7 @@ class Tier(NamedTuple):
     Attributes:
         first_age: the youngest gap that the tier serves.
         span: the age at which it is fitted.
+        stride: it learns from one slot in this many, since spans that overlap say much the same.
         reliance: the share of a channel's own forecast in what is expected of it. The rest is to stay put relative
             to the group's rotation. Far ahead, own forecasts differ by noise, which would hide what channels share.
         nugget: variance that is always a channel's own, as a share of the whole.
@@ -25,6 +26,7 @@ class Tier(NamedTuple):
 
     first_age: int
     span: int
+    stride: int
     reliance: float
     nugget: float
     doubt: float
@@ -33,10 +35,11 @@ class Tier(NamedTuple):
 
 
 TIERS = (
-    Tier(first_age=1, span=1, reliance=1.0, nugget=0.02, doubt=0.05, recency=0.15, size=0.7),
-    Tier(first_age=2, span=4, reliance=0.5, nugget=0.02, doubt=0.05, recency=0.05, size=0.7),
-    Tier(first_age=8, span=24, reliance=0.0, nugget=0.005, doubt=0.02, recency=0.0, size=0.7),
+    Tier(first_age=1, span=1, stride=1, reliance=1.0, nugget=0.02, doubt=0.05, recency=0.15, size=0.7),
+    Tier(first_age=2, span=4, stride=2, reliance=0.5, nugget=0.02, doubt=0.05, recency=0.05, size=0.7),
+    Tier(first_age=8, span=24, stride=3, reliance=0.0, nugget=0.005, doubt=0.02, recency=0.0, size=0.7),
 )
+OUTDATED = 6.0  # a fitted scale this many times a channel's latest errors is stale, as when a dead line comes back
 STEADINESS = 8.0  # an angle's slip against its group is believed once its square is this many times its wobble's
 
 

@@ -27,9 +27,11 @@ CONTENDERS = 4  # the learnt weights, the last step continued, rotating hold, an
 LEARNT, TREND, HOLD, BLEND = range(CONTENDERS)
 GUESSES = slice(KEPT_ROWS, KEPT_ROWS + CONTENDERS)
 RECORDS = slice(GUESSES.stop, GUESSES.stop + 2 * CONTENDERS)
-RECORD_GAINS = (0.15, 0.01)
-TREND_DAMPING = 0.8
-CAP = 2.0
+RECORD_GAINS = (0.15, 0.01)  # a record is a mean absolute error: over about 7 slots, and over 100
+LONG_RECORD_LIMIT = 5.0  # times the short one, so that a disturbance is forgotten soon after it ends
+TRUST_POWER = 8  # a contender whose errors are 10% larger than the best one's has half its weight
+TREND_DAMPING = 0.8  # each step of a continued trend is this share of the one before
+CAP = 1.5  # a correction is at most this many times the error that rotating hold's two records would lead to
 ADOPTED_SLOTS = 16
 ABSENT = np.array([[np.nan], [0]], np.float32)  # TURN and MISS of a channel that was not taken in
 TINY = np.float32(1e-20)
@@ -90,10 +92,17 @@ class Tracker:
         for slot in range(self.top - ADOPTED_SLOTS + 1, self.top + 1):
             self.ring[slot % self.depth][:, new_columns] = old.ring[slot % old.depth][:, old_columns]
 
-    def has_moved(self) -> Mask:
-        """Which channels rotating hold has lately failed to predict exactly."""
-        moved: Mask = self.state[RECORDS.start + CONTENDERS + HOLD] > 0
-        return moved
+    @property
+    def activity(self) -> Singles:
+        """(channels,): rotating hold's mean one-step error over the last hundred slots or so."""
+        activity: Singles = self.state[RECORDS.start + CONTENDERS + HOLD]
+        return activity
+
+    @property
+    def latest_error(self) -> Singles:
+        """(channels,): the forecast's mean one-step error over the last few slots."""
+        error: Singles = self.state[RECORDS.start + BLEND]
+        return error
 
     def holds(self, slots: Ints) -> Mask:
         """Whether the ring reaches these slots."""
@@ -109,9 +118,11 @@ class Tracker:
         state, fresh = self.state[:, span], fresh[span]
         stale = (~fresh).nonzero()[0] if len(columns) < len(fresh) else None
         saved = None if stale is None else state[:, stale]
+        # Taken before this slot counts, so that a sudden step is not extrapolated.
+        hold_error = state[RECORDS.start + HOLD] + state[RECORDS.start + CONTENDERS + HOLD]
         self._move_pages(slot, span, fresh, values[span])
         self._borrow(slot, span)
-        self._forecast(span)
+        self._forecast(span, hold_error)
         if stale is not None:
             state[:, stale] = saved
         self._keep(slot, span, columns, stale)
@@ -129,12 +140,13 @@ class Tracker:
         if len(odd):
             moved[:, odd] = self._after_gap(state[:, odd], gap[odd], odd + span.start)
             change[..., odd], misses[BLEND, odd] = 0, 0
-        self._before = records[0, HOLD] + records[1, HOLD]
         records += change
+        records[1] *= np.fmin(LONG_RECORD_LIMIT * records[0, HOLD] / records[1, HOLD], 1)
         state[MISS] = misses[BLEND]
         turn = moved[-1] * self._angle[span]
         np.subtract(moved[:-1], turn, out=state[PAGE])
-        state[TURN] += turn
+        turn += state[TURN]
+        state[TURN] = turn - 2 * np.pi * np.rint(turn / (2 * np.pi))  # else a dead line's noise would wind it up
         level[:], last[fresh] = values, slot
         state[PACE] = state[TURN] + (level - self._pace_zero[span]) * self._pace_gain[span]
 
@@ -159,21 +171,19 @@ class Tracker:
         borrowed = self.state[BORROWED, span].reshape(rows.shape)
         np.multiply(rows, self.last.take(companions) == slot, out=borrowed)
 
-    def _forecast(self, span: slice) -> None:
+    def _forecast(self, span: slice, hold_error: Singles) -> None:
         """Blend the contenders by their track records, and limit the result to what rotating hold has been missing."""
         state = self.state[:, span]
         guesses, records = state[GUESSES], state[RECORDS]
         learnt = np.einsum("hfc,fc->hc", self.weights[..., span], state[FEATURES])
         errors = records[:CONTENDERS] + records[CONTENDERS:] + TINY
         trust = errors[:BLEND].min(0) / errors[:BLEND]
-        trust *= trust
-        trust *= trust
-        trust *= trust
+        np.power(trust, TRUST_POWER, out=trust)
         trust /= trust.sum(0)
         guesses[LEARNT], guesses[TREND], state[SPREAD] = learnt[0], state[STEP], errors[BLEND] / 2
         learnt *= trust[LEARNT]
         learnt += self._trend * (state[STEP] * trust[TREND])
-        limit = self._cap[:, span] * self._before
+        limit = self._cap[:, span] * hold_error
         np.minimum(learnt, limit, out=learnt)
         np.maximum(learnt, -limit, out=state[FORECAST])
         guesses[BLEND] = state[FORECAST.start]

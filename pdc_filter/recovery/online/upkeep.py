@@ -9,17 +9,36 @@ from pdc_filter.recovery.channels import Channels, Ints
 from pdc_filter.recovery.online.grouping import SIGNATURE_SLOTS, Grouper
 from pdc_filter.recovery.online.learner import Learner
 from pdc_filter.recovery.online.neighbours import Neighbours
-from pdc_filter.recovery.online.surprises import Groups
+from pdc_filter.recovery.online.surprises import TIERS, Groups
 from pdc_filter.recovery.online.tracker import Tracker
 
 # A round refits every channel once. It takes a slot for every few channels, within these limits.
 SHORTEST_ROUND, LONGEST_ROUND, CHANNELS_PER_SLOT = 60, 120, 4
-CHANNELS_AT_ONCE = 32
-RESTACK_EVERY = 4  # rounds: what all channels of a kind share changes slowly
+CHANNELS_AT_ONCE = 16
+CALM_EVERY = 3  # rounds between refits of channels whose activity has not changed
+FIRST_FITS = 3  # refits that are made whatever the activity
+CHANGED = 0.3  # the mean change in the logarithm of activity that calls for a refit: 3 times its ambient scatter
+RESTACK_EVERY = 6  # rounds: what all channels of a kind share changes slowly
 MOST_ELAPSED = 4  # slots of work that one call may catch up
 MOST_LATE = 32  # slots that learning waits for a slow source
 REGROUP_IF_CHANGED, REGROUP_ANYWAY = 3600, 36000  # slots: new groups start with little history, so they are rare
 REGROUP_CHANNELS_PER_STEP = 1000
+
+
+class Refit:
+    """One small piece of learning, which is mostly left out while its channels carry on as they were."""
+
+    def __init__(self, work: Callable[[int], None], tracker: Tracker, columns: Ints | slice, turn: int) -> None:
+        self._work, self._tracker, self._columns = work, tracker, columns
+        self._calls, self._fits = turn, 0
+        self._activity = np.zeros_like(tracker.activity[columns])
+
+    def __call__(self, until: int) -> None:
+        activity = np.log(self._tracker.activity[self._columns] + 1e-20)
+        self._calls += 1
+        if self._fits < FIRST_FITS or self._calls % CALM_EVERY == 0 or abs(activity - self._activity).mean() > CHANGED:
+            self._activity, self._fits = activity, self._fits + 1
+            self._work(until)
 
 
 class Upkeep:
@@ -35,6 +54,9 @@ class Upkeep:
         self.neighbours: Neighbours | None = None
         self._grouper = Grouper(channels, groups)
         self._round_slots = min(max(len(channels) // CHANNELS_PER_SLOT, SHORTEST_ROUND), LONGEST_ROUND)
+        spans = [slice(first, first + CHANNELS_AT_ONCE) for first in range(0, len(channels), CHANNELS_AT_ONCE)]
+        self._own_refits = [Refit(partial(self.learner.refit, span), tracker, span, k) for k, span in enumerate(spans)]
+        self._group_refits: list[Refit] = []
         self._jobs: list[Callable[[int], None]] = []
         self._rounds = self._clock = self._done = 0
         self._late = self._late_before = 0
@@ -75,14 +97,10 @@ class Upkeep:
         return self._tracker.top - max(self._late, self._late_before)
 
     def _plan_round(self) -> None:
-        width = len(self._channels)
-        spans = [slice(first, first + CHANNELS_AT_ONCE) for first in range(0, width, CHANNELS_AT_ONCE)]
-        jobs: list[Callable[[int], None]] = [partial(self.learner.refit, span) for span in spans]
-        if self._rounds < RESTACK_EVERY or self._rounds % RESTACK_EVERY == 0:
-            jobs.append(lambda _: self.learner.restack())
-        if self.neighbours:
-            jobs += _refits(self.neighbours)
-        self._jobs, self._done, self._rounds = jobs, 0, self._rounds + 1
+        self._jobs = [*self._own_refits, *self._group_refits]
+        if self._rounds < FIRST_FITS or self._rounds % RESTACK_EVERY == 0:
+            self._jobs.append(lambda _: self.learner.restack())
+        self._done, self._rounds = 0, self._rounds + 1
         self._late, self._late_before = 0, self._late
 
     def _regroup_is_due(self, phase: int) -> bool:
@@ -96,16 +114,17 @@ class Upkeep:
     def _regroup(self) -> Iterator[None]:
         """Build new groups beside the old, and change over once they have been fitted."""
         tracker, self._grouped_at = self._tracker, self._clock
-        self._moving = (self.learner.count > 0) | tracker.has_moved()
+        self._moving = (self.learner.count > 0) | (tracker.activity > 0)
         groups = yield from self._grouper.groups(tracker.history, self._settled(), self._moving | tracker.cold)
         if self.neighbours and self.neighbours.groups.are(groups):
             return
-        neighbours = Neighbours(Groups(self._channels, tracker, groups))
-        for refit in _refits(neighbours):
+        neighbours = Neighbours(Groups(self._channels, tracker, groups), self._channels.pmu)
+        refits = [
+            Refit(partial(neighbours.refit, tier, group), tracker, columns, tier + group)
+            for tier in range(len(TIERS))
+            for group, columns in enumerate(groups)
+        ]
+        for refit in refits:
             yield
             refit(self._settled())
-        self.neighbours = neighbours
-
-
-def _refits(neighbours: Neighbours) -> list[Callable[[int], None]]:
-    return [partial(factors.refit, group) for factors in neighbours.factors for group in range(len(neighbours.groups))]
+        self.neighbours, self._group_refits = neighbours, refits
