@@ -5,6 +5,7 @@ python -m benchmarks.live [--seconds N] [--browsers 5] [--journal] [--only laten
 
 import argparse
 import asyncio
+import shutil
 import sys
 import tempfile
 import time
@@ -49,7 +50,8 @@ class Result(NamedTuple):
 async def _watching(url: str, pages: int) -> AsyncIterator[None]:
     from playwright.async_api import async_playwright
 
-    async with async_playwright() as playwright, await playwright.chromium.launch() as browser:
+    path = shutil.which("chromium")  # failing that, the one that `playwright install chromium` fetched
+    async with async_playwright() as playwright, await playwright.chromium.launch(executable_path=path) as browser:
         for _ in range(pages):
             await (await browser.new_page()).goto(url)
         yield
