@@ -65,10 +65,11 @@ class _Window:
             self._values[group], self._spread[group] = temporal.fill(
                 self._values[group], self._missing[group], self._endless[group]
             )
-        may_steer = ~np.isin(self._channels.pmu, self._channels.pmu[unsynced.any(1)])
+        pmu = self._channels.pmu
+        witness = np.where(np.isin(pmu, pmu[unsynced.any(1)]), -1, pmu)
         for pool in self._pools(groups):
             if len(pool) > 1:
-                self._consult(pool, may_steer)
+                self._consult(pool, witness)
         return Fill(self._values, self._spread)
 
     def _pools(self, groups: list[Ints]) -> Iterator[list[Ints]]:
@@ -84,7 +85,7 @@ class _Window:
         for half in np.array_split(order, 2):
             yield from self._pools([groups[index] for index in half])
 
-    def _consult(self, pool: list[Ints], may_steer: Mask) -> None:
+    def _consult(self, pool: list[Ints], witness: Ints) -> None:
         """Take out what the pool explains of each group, fill the long gaps in what is left, and put it back."""
         columns = np.concatenate(pool)
         gaps, endless = Gaps.of(self._missing[columns]), self._endless[columns]
@@ -92,7 +93,7 @@ class _Window:
         if not (long & ~endless).any():
             return
         variance = np.nan_to_num(self._spread[columns]) ** 2
-        shared = shared_motion(self._values[columns], variance, gaps, long & ~endless, may_steer[columns])
+        shared = shared_motion(self._values[columns], variance, gaps, long & ~endless, witness[columns])
         for group, stop in zip(pool, np.cumsum([len(group) for group in pool]), strict=True):
             rows = slice(stop - len(group), stop)
             motion, doubt = shared.motion[rows], shared.variance[rows]

@@ -22,6 +22,8 @@ EVIDENCE = 2.0  # times log(candidates) / samples: the gain that the best of the
 FIT_SLOTS = 2400
 LEAST_SAMPLES = 20  # independent ones, for a regression
 LOCAL_SLOTS = 121  # how far around a gap a regression is checked against the channel's measurements
+LONE_EXCESS = 10.0  # how much harder an event may hit the nearest PMU than the next
+EVENT_ENERGY = 30.0  # times the usual
 PRIOR = 0.01  # of the usual motion: where there is less than this to check against, the regression stands
 
 
@@ -32,12 +34,12 @@ class Shared(NamedTuple):
     variance: Floats
 
 
-def shared_motion(filled: Floats, variance: Floats, gaps: Gaps, wanted: Mask, may_steer: Mask) -> Shared:
-    """Explain the channels that have `wanted` samples by those that `may_steer`, which is (channels,).
+def shared_motion(filled: Floats, variance: Floats, gaps: Gaps, wanted: Mask, witness: Ints) -> Shared:
+    """Explain the channels that have `wanted` samples by the others. A channel without a witness gets no motion.
 
-    `variance` is that of the errors in `filled`. A channel without a witness gets no motion.
+    `variance` is that of the errors in `filled`. `witness` is (channels,): each one's PMU, or -1 if it may not steer.
     """
-    steps, scale = unit_steps(filled)
+    (steps, scale), may_steer = unit_steps(filled), witness >= 0
     explained, weights = np.zeros(steps.shape), np.zeros((len(steps), len(steps)))
     for band, width in _bands(steps):
         blind = gaps.spread(gaps.length >= width)  # a shorter gap hides little of this band
@@ -47,7 +49,7 @@ def shared_motion(filled: Floats, variance: Floats, gaps: Gaps, wanted: Mask, ma
         if allowed.any():
             measured = ~maximum_filter1d(blind, 2 * width - 1, axis=1)
             weights = _regress(band, measured, allowed, may_steer, width)
-            explained += _checked_locally(weights @ band, band, measured)
+            explained += _checked_locally(weights @ _corroborated(band, witness, width), band, measured)
     unit = np.where(scale > 0, scale, 1)
     return Shared(explained.cumsum(1) * scale, weights**2 @ (variance / unit**2) * scale**2)
 
@@ -73,9 +75,11 @@ def _regress(band: Floats, measured: Mask, allowed: Mask, may_steer: Mask, width
     """(channels, channels): each row's weights on its witnesses."""
     stride = max(1, band.shape[1] // FIT_SLOTS, width // 2)
     sample, measured = band[:, ::stride], measured[:, ::stride]
-    usual = 4 * typical(abs(sample)) + 0.05 * _rms(sample)
-    energy = ((sample / usual)[may_steer] ** 2).mean(0)
+    energy = ((sample / _usual_size(sample))[may_steer] ** 2).mean(0)
     sample = sample / np.sqrt(energy + np.median(energy) + 1e-12)  # so that a fault does not dominate
+    # An event inside a channel's gap would count against the very witnesses that saw it.
+    fair = (energy < EVENT_ENERGY * np.median(energy) + 1e-12) | measured[allowed.any(1)].all(0)
+    sample, measured = sample[:, fair], measured[:, fair]
     size = _rms(sample)
     sample /= size
     independent = min(sample.shape[1], band.shape[1] / (2 * width))
@@ -85,6 +89,11 @@ def _regress(band: Floats, measured: Mask, allowed: Mask, may_steer: Mask, width
         if len(witnesses) and independent * slots.mean() >= LEAST_SAMPLES:
             weights[channel, witnesses] = _on_factors(sample[witnesses][:, slots], sample[channel, slots])
     return weights * size / size.T
+
+
+def _usual_size(series: Floats) -> Floats:
+    """(channels, 1): about the largest that each channel gets in quiet times."""
+    return 4 * typical(abs(series)) + 0.05 * _rms(series)
 
 
 def _rms(series: Floats) -> Floats:
@@ -128,6 +137,18 @@ def _on_factors(witnesses: Floats, target: Floats) -> Floats:
     kept = fitted**2 * power > optimal_threshold(len(power) / len(target)) ** 2 * noise
     weights: Floats = basis @ (fitted * kept)
     return weights
+
+
+def _corroborated(band: Floats, witness: Ints, width: int) -> Floats:
+    """Tone down what only one PMU saw, so that its spike or clock jump is not copied into another's gap."""
+    pmus = np.unique(witness[witness >= 0])
+    if len(pmus) < 3:  # the one with the gap, and a single witness: there is nobody else to ask
+        return band
+    level = maximum_filter1d(abs(band) / _usual_size(band), 2 * width + 1, axis=1)
+    second = np.partition([level[witness == pmu].max(0) for pmu in pmus], -2, axis=0)[-2]
+    limit = np.maximum(second, LONE_EXCESS * (second - 1)).clip(1)
+    toned: Floats = band * (limit / np.maximum(level, limit))
+    return toned
 
 
 def _checked_locally(explained: Floats, band: Floats, measured: Mask) -> Floats:

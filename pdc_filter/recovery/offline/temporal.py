@@ -57,7 +57,9 @@ def fill(line: Floats, missing: Mask, endless: Mask, check: bool = True) -> Fill
     solved, surprise = _solve(taps, series, unknown, smoother)
     trust = (_skill(taps, sample, holes, spoilt) if check else 1) * (unknown & ~gaps.spread(gaps.is_open))
     spread = _spread(smoother, missing, gaps) * np.sqrt(uniform_filter1d(surprise, SPAN).clip(1)) * scale
-    return Fill(line + trust * (solved - series) * scale, np.where(missing & (trust * spread == 0), np.nan, spread))
+    reach = np.ptp(series, axis=1, keepdims=True)  # a wild value in a companion must not fling a channel further
+    correction = (solved - series).clip(-reach, reach)
+    return Fill(line + trust * correction * scale, np.where(missing & (trust * spread == 0), np.nan, spread))
 
 
 def _solve(taps: Floats, line: Floats, unknown: Mask, smoother: Smoother) -> tuple[Floats, Floats]:

@@ -60,6 +60,21 @@ def test_an_unsynced_pmu_steers_no_other():
     np.testing.assert_allclose(*results, rtol=1e-9, atol=1e-9)
 
 
+def test_a_spike_that_one_pmu_saw_is_not_copied_into_a_gap():
+    truth, channels = recording(["VI"] * 4)
+    damaged = lose_seconds(truth, channels)
+    damaged[730, channels.pmu == 1] *= 1.2
+    assert errors(impute(damaged, channels).values, truth, channels)[700:760, channels.pmu == 0].max() < 0.02
+
+
+def test_an_event_that_the_others_saw_is_rebuilt_inside_a_gap():
+    truth, channels = recording(["VI"] * 4)
+    truth[:, channels.kind == Kind.V_MAG] = truth[:, [0]] * [1, 0.5, 2, 1.1]
+    truth[725:731, channels.kind == Kind.V_MAG] *= 0.7
+    filled = impute(lose_seconds(truth, channels), channels).values
+    assert errors(filled, truth, channels)[700:760, 0].max() < 0.03
+
+
 def test_a_step_is_not_smeared_into_the_gaps_beside_it():
     truth, channels = recording(["V"], noise=3)
     truth[700:706, 0] *= 0.5
