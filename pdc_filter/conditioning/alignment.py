@@ -35,20 +35,11 @@ def majority(votes: Iterable[tuple[float, bool]], current: float | None = None) 
     return max(counts, key=lambda skew: (counts[skew], skew == current), default=current)
 
 
-def choose_skew(
-    stamp_s: float, peers: Sequence[Standing], own_skew_s: float, continuing_s: float | None, high_water_s: float | None
-) -> float:
-    """The skew for a source whose next frame is stamped `stamp_s`.
+def choose_skew(stamp_s: float, peers: Sequence[Standing], own_skew_s: float, continuing_s: float | None) -> float:
+    """The skew for a source whose next frame is stamped `stamp_s`, among at least one live peer.
 
     `continuing_s` is the position that would follow its last frame, if its clock has just jumped.
-    `high_water_s` is the latest position that any source has reached.
     """
-    if not peers:
-        if continuing_s is not None:
-            return continuing_s - stamp_s
-        if high_water_s is None or stamp_s + own_skew_s > high_water_s - FAR_S:
-            return own_skew_s
-        return high_water_s + 1 - stamp_s
     common, present_s = _consensus(peers)
     skews = [common, *(peer.skew_s for peer in peers)]
     if continuing_s is not None:

@@ -1,23 +1,24 @@
 """The conditioning engine: connects sources, models and outputs as a plan says."""
 
 import numpy as np
-
 from c37118 import ConfigFrame, FrameError
 from c37118.config_codec import encode_configuration
+
 from pdc_filter.conditioning import alignment, twins
+from pdc_filter.conditioning.axis import Axis
 from pdc_filter.conditioning.concentrator import Concentrator
 from pdc_filter.conditioning.link import NEVER
 from pdc_filter.conditioning.mirror import Mirror
 from pdc_filter.conditioning.notices import Remark, Sink, Stray
 from pdc_filter.conditioning.output import Output
-from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan, Plan, SourcePlan
+from pdc_filter.conditioning.plan import START_UP_WAIT_S, TCP_WAIT_MS, OutputPlan, Plan, SourcePlan
 from pdc_filter.conditioning.pool import Pool, Tap
 from pdc_filter.conditioning.source import Source
 from pdc_filter.conditioning.status import SourceCounts, SourceStatus, Status
 from pdc_filter.conditioning.stream import Stream
 from pdc_filter.recovery.channels import Floats, Mask
 
-_REALIGN_EVERY_S = 1.0
+_SPARE_S = 2.0  # frames are kept this long past the longest wait, so that late ones still have a place
 
 
 class Engine:
@@ -41,28 +42,35 @@ class Engine:
         self._readers: dict[str, list[Output]] = {}  # by source
         self._pools: dict[tuple[float, float], Pool] = {}
         self._horizon_s = 0.0
-        self._realign_at = now
+        self._axis = Axis(self._sources)
+        self._settled_at: dict[str, float] = {}  # by source, when its start-up ends
         self.deadline = NEVER
         self.replan(plan, now)
 
     def replan(self, plan: Plan, now: float) -> None:
         """Follow a new plan. Sources and outputs that it leaves unchanged carry on undisturbed."""
         old, self._plan = self._plan, plan
-        for name in [name for name, output in self._outputs.items() if output.plan not in plan.outputs]:
-            self._outputs.pop(name).close(now)
-        self._readers = {s.name: [o for o in self._outputs.values() if s.name in o.plan.sources] for s in old.sources}
+        passed = self._replan_outputs(now)
         for source in [source for source in self._sources.values() if source.plan not in plan.sources]:
             self._retire(source, now)
         self._plans = {link.name: source for source in plan.sources for link in source.links}
         self._configs = {link: frame for link, frame in self._configs.items() if link in self._plans}
+        self._up &= self._plans.keys()
         self._counts = {source.name: self._counts.get(source.name) or SourceCounts() for source in plan.sources}
         self._retune(old, now)
         for output_plan in plan.outputs:
             if output_plan.name not in self._outputs:
-                self._open(output_plan, now)
+                output = self._outputs[output_plan.name] = self._new_output(output_plan, self._sink, now)
+                output.resume_after_s = passed.get(output_plan.name)
         self._readers = {s.name: [o for o in self._outputs.values() if s.name in o.plan.sources] for s in plan.sources}
-        for link, frame in list(self._configs.items()):
-            self.configure(link, frame, now)
+        for source in self._sources.values():
+            for output in self._readers[source.name]:
+                output.attach(source)
+        unused = [link for link in self._configs if self._plans[link].name not in self._sources]
+        for link in unused:
+            self.configure(link, self._configs[link], now)
+        for output in self._outputs.values():
+            output.pump(now)
         self._gather_deadlines()
 
     def configure(self, link: str, frame: ConfigFrame, now: float) -> None:
@@ -70,7 +78,7 @@ class Engine:
         plan = self._plans[link]
         source, before = self._sources.get(plan.name), self._configs.get(link)
         self._configs[link] = frame
-        if source is None or self._takes_over(link, source, frame, before):
+        if source is None or self._takes_over(link, source, frame, before, now):
             try:
                 source = self._apply(plan, Stream(frame, plan.pass_codes), now)
             except FrameError as error:
@@ -108,6 +116,9 @@ class Engine:
     def link_down(self, link: str, now: float) -> None:
         self._up.discard(link)
         self._set_link(link, False, now)
+        for twin in self._plans[link].links:  # one that was ignored for its layout may now be all there is
+            if twin.name in self._up and twin.name in self._configs and twin.name not in self._usable:
+                self.configure(twin.name, self._configs[twin.name], now)
 
     def tick(self, now: float) -> None:
         """Send the slots whose wait has run out."""
@@ -122,11 +133,7 @@ class Engine:
         """Update the models and look for bad data. Call it after frames have left; it sends none."""
         for pool in self._pools.values():
             pool.housekeep(now)
-        if now >= self._realign_at and len(self._sources) > 1:
-            self._realign_at = now + _REALIGN_EVERY_S
-            live = [(source, standing) for source in self._sources.values() if (standing := source.standing(now))]
-            for k in alignment.adrift([standing for _, standing in live]):
-                live[k][0].timeline.realign()
+        self._axis.realign(now)
 
     def flush(self, now: float) -> None:
         """Send everything that has arrived, without waiting for what has not."""
@@ -167,13 +174,20 @@ class Engine:
             suspect=suspect,
         )
 
-    def _takes_over(self, link: str, source: Source, frame: ConfigFrame, before: ConfigFrame | None) -> bool:
-        """Whether this link's configuration replaces its source's. A twin's does only if it has really changed."""
+    def _takes_over(
+        self, link: str, source: Source, frame: ConfigFrame, before: ConfigFrame | None, now: float
+    ) -> bool:
+        """Whether this link's configuration replaces its source's.
+
+        The first link names the stream, unless a twin has carried it alone past start-up: consumers know it by then.
+        A twin's layout is taken only when no other link is delivering.
+        """
         if _content(frame) == _content(source.stream.frame):
             return False
         is_first = link == source.plan.links[0].name
         if twins.interchangeable(frame.config, source.stream.config):
-            return is_first and (len(source.links) == 1 or (before is not None and _content(before) != _content(frame)))
+            changed = before is not None and _content(before) != _content(frame)
+            return is_first and (len(source.links) == 1 or changed or now < self._settled_at[source.name])
         others_up = any(
             other.up and other.name != link and other.name in self._usable for other in source.links.values()
         )
@@ -193,28 +207,32 @@ class Engine:
         source = self._sources[plan.name] = Source(
             plan, stream, self._plan.repair, self._horizon_s, pool, self._sink.notify
         )
-        source.counts, source.place = self._counts[plan.name], self._place
+        source.counts, source.place = self._counts[plan.name], self._axis.place
+        self._settled_at[plan.name] = now + START_UP_WAIT_S
         for link in source.links.values():
             link.up = link.name in self._up
         for output in self._readers[plan.name]:
-            output.attach(source, pool, now)
+            output.attach(source)
+            output.pump(now)
         return source
 
     def _retire(self, source: Source, now: float) -> None:
         source.settle(now)
-        for output in self._readers[source.name]:
-            output.detach(source, now)
+        for output in self._outputs.values():
+            if output in source.watchers:
+                output.detach(source, now)
         source.closed = True
+        self._axis.retire(source)
         self._pool(source.stream).leave(source.name)
         self._pools = {key: pool for key, pool in self._pools.items() if pool.taps}
-        del self._sources[source.name]
+        del self._sources[source.name], self._settled_at[source.name]
         self._usable = {link: usable for link, usable in self._usable.items() if usable is not source}
 
     def _retune(self, old: Plan, now: float) -> None:
         """Apply the plan's repair settings, and keep frames for as long as any output may need them."""
         plan = self._plan
         wait_s = max([TCP_WAIT_MS, *(output.wait_ms or 0 for output in plan.outputs)]) / 1000
-        horizon_s = wait_s + (alignment.FAR_S if len(plan.sources) > 1 else 0) + 2
+        horizon_s = wait_s + (alignment.FAR_S if len(plan.sources) > 1 else 0) + _SPARE_S
         if plan.repair == old.repair and horizon_s <= self._horizon_s:
             return
         self._horizon_s = max(horizon_s, self._horizon_s)
@@ -227,11 +245,19 @@ class Engine:
     def _new_output(self, plan: OutputPlan, sink: Sink, now: float) -> Output:
         return Mirror(plan, sink) if plan.mirrors else Concentrator(plan, sink, now)
 
-    def _open(self, plan: OutputPlan, now: float) -> None:
-        output = self._outputs[plan.name] = self._new_output(plan, self._sink, now)
-        for name in plan.sources:
-            if source := self._sources.get(name):
-                output.attach(source, self._pool(source.stream), now)
+    def _replan_outputs(self, now: float) -> dict[str, float | None]:
+        """Hand each output its new plan, or close it. Returns where those to be replaced had got to."""
+        plans, passed = {plan.name: plan for plan in self._plan.outputs}, {}
+        for name, output in list(self._outputs.items()):
+            old, new = output.plan, plans.get(name)
+            if new is None or not set(old.sources) & set(new.sources):
+                self._outputs.pop(name).close(now)
+            elif new.mirrors != old.mirrors:
+                self._outputs.pop(name).close(now)
+                passed[name] = output.passed_s
+            elif new != old:
+                output.replan(new)
+        return passed
 
     def _pool(self, stream: Stream) -> Pool:
         key = stream.channels.rate, stream.channels.nominal_hz
@@ -240,14 +266,6 @@ class Engine:
                 self._plan.repair, stream.channels.rate, self._horizon_s, self._sink.notify
             )
         return self._pools[key]
-
-    def _place(self, source: Source, stamp_s: float, continuing_s: float | None, now: float) -> float:
-        started = [other for other in self._sources.values() if other.epochs]
-        peers = [standing for other in started if other is not source and (standing := other.standing(now))]
-        latest = source if source.epochs else max(started, key=lambda other: other.heard_at, default=None)
-        reached = [(other.timeline.newest + other.epochs[-1].shift) / other.rate for other in started]
-        own_skew_s = latest.epochs[-1].skew_s if latest else 0.0
-        return alignment.choose_skew(stamp_s, peers, own_skew_s, continuing_s, max(reached, default=None))
 
     def _set_link(self, link: str, up: bool, now: float) -> None:
         source = self._sources.get(self._plans[link].name)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from c37118 import ConfigFrame
+
 from pdc_filter.conditioning.engine import Engine
 from pdc_filter.conditioning.member import Share
 from pdc_filter.conditioning.mirror import Mirror
@@ -117,7 +118,7 @@ class _SlotLister(Mirror):
         assert share.epoch is not None
         assert isinstance(self._sink, _Collector)
         member = share.member
-        stamp = member.source.timeline.stamp(share.index, share.epoch)
+        stamp = share.epoch.stamp(share.index, member.tap.stream.schedule)
         self._sink.results.append(Slot(share.index, member.tap.stream, share.reading, stamp, share.epoch.loose))
         member.source.issued = share.index
         if share.reading is not None:

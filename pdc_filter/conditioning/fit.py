@@ -4,6 +4,7 @@ from c37118 import Schedule
 
 _TOLERANCE_SLOTS = 0.1
 _MISFITS = 3.0  # a lone bad timestamp makes two bad steps, one to it and one back
+_FAR_WEIGHT = 0.5  # a step of over a second is more likely a wild timestamp than a wrong rate
 _FORGIVENESS = 0.8  # what a good step leaves of the count of bad ones
 _MIN_RECOVERY_FRAMES = 8
 
@@ -37,12 +38,14 @@ class Fit:
         whole = round(step)
         error = abs(step - whole)
         fits = whole != 0 and (error <= self._tolerance or self._is_rounded_to_ms(fracsec, error))
-        self._misfits = self._misfits * _FORGIVENESS if fits else min(_MISFITS, self._misfits + 1)
+        far = abs(step) > self._recovery
+        misfits = self._misfits * _FORGIVENESS if fits else self._misfits + (_FAR_WEIGHT if far else 1)
+        self._misfits = min(_MISFITS, misfits)
         if collides and not fits and 0 < step < 1:
             self._misfits = _MISFITS
         self._regular = self._regular + 1 if fits else 0
         self.broken = self._regular < self._recovery if self.broken else self._misfits >= _MISFITS
-        return fits
+        return fits or (far and abs(offset) <= self._tolerance)  # back on the grid after a wild timestamp
 
     def _is_rounded_to_ms(self, fracsec: int, error_slots: float) -> bool:
         ms = 1000 * fracsec / self._time_base

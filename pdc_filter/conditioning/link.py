@@ -24,27 +24,33 @@ class Link:
         self.newest: int | None = None
         self.heard_at = -math.inf
         self._period_s = 1 / rate
-        self._origin = self._quickest = self._least = math.inf
+        self._origin = self._quickest = self._previous = self._least = math.inf
         self._window_opened, self._window_frames = -math.inf, 0
+        self._steady = False  # the last two windows showed the same delay
 
     def relearn(self) -> None:
         """The source's clock has jumped, so the next frame sets the delay."""
         self.newest = None
         self._origin = self._quickest = self._least = math.inf
+        self._steady, self._window_frames = False, 0
 
     def heard(self, index: int, at: float, max_gap_s: float) -> None:
         """After a silence too long to fill, the delay is learnt afresh: a backlog must not look overdue."""
         if at - self.heard_at > max(max_gap_s, _WINDOW_S, _WINDOW_FRAMES * self._period_s):
             self._origin = self._quickest = math.inf
+            self._steady, self._window_frames = False, 0
         origin = at - index * self._period_s
         if self._window_frames >= _WINDOW_FRAMES and at - self._window_opened >= _WINDOW_S:
-            self._origin, self._quickest = self._quickest, math.inf
+            self._steady = abs(self._quickest - self._previous) < _WINDOW_S / 2
+            self._origin = self._previous = self._quickest
+            self._quickest = math.inf
             self._window_frames = 0
         if not self._window_frames:
             self._window_opened = at
         self._window_frames += 1
-        self._quickest = min(self._quickest, origin)
-        self._origin = min(self._origin, origin)
+        if origin < self._quickest:
+            self._quickest = origin
+            self._origin = min(self._origin, origin)
         self._least = min(origin, self._least + _FORGETTING * min(abs(at - self.heard_at), 1))
         self.heard_at = at
         if self.newest is None or index > self.newest:
@@ -68,10 +74,11 @@ class Link:
     def lost_at(self, index: int, wait_s: float | None, patience: int) -> float:
         """When to stop waiting for this link's copy of a slot.
 
-        A link that has missed more than `patience` slots in a row is not waited for, so it holds nobody up.
+        A link that has fallen silent is awaited for `patience` slots, and then holds nobody up. One that is further
+        behind than that is awaited only if its delay is steady: it is distant, not working off a backlog.
         """
-        if self.newest is None or index - self.newest > patience or (self.ordered and self.newest >= index):
+        if self.newest is None or (self.ordered and self.newest >= index):
             return AT_ONCE
-        if not self.up:
-            return self.expected_at(index)
-        return self.expected_at(index) + self.wait_s(wait_s)
+        if index > self.newest + patience and not self._steady:
+            return AT_ONCE
+        return self.expected_at(min(index, self.newest + patience)) + (self.wait_s(wait_s) if self.up else 0)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pdc_filter.conditioning.epoch import Epoch
+from pdc_filter.conditioning.link import AT_ONCE
 from pdc_filter.conditioning.notices import Gap, Late, Notice, Substitution
 from pdc_filter.conditioning.plan import OutputPlan
 from pdc_filter.conditioning.pool import Pool, Tap
@@ -13,7 +15,6 @@ from pdc_filter.conditioning.repair import Repairer
 from pdc_filter.conditioning.source import Source
 from pdc_filter.conditioning.status import Tally
 from pdc_filter.conditioning.stream import Reading
-from pdc_filter.conditioning.timeline import Epoch
 from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
 from pdc_filter.recovery.model import Estimate
 
@@ -35,33 +36,33 @@ class Share:
 
 
 class Member:
-    """Attributes:
-    tap: the configuration that the output has announced for this source.
-    blocks: (pmus,) which of its blocks the output carries.
-    offsets: (pmus,) where they start in the output's frames.
-    last_received: the last index passed that had a frame.
+    """One source in one output.
+
+    Attributes:
+        tap: the configuration that the output has announced for this source.
+        blocks: (pmus,) which of its blocks the output carries.
+        offsets: (pmus,) where they start in the output's frames.
+        last_received: the last index passed that had a frame.
     """
 
-    def __init__(self, plan: OutputPlan, source: Source, pool: Pool, tally: Tally) -> None:
-        self.source, self.pool, self.tally = source, pool, tally
-        self._plan, self._notify = plan, source.notify
-        self.wait_s = None if plan.wait_ms is None else plan.wait_ms / 1000
-        self._looks_ahead = plan.looks_ahead and not source.repair.causal
-        self.first = source.timeline.newest + 1
-        self.last_received = self.first - 1
+    def __init__(self, plan: OutputPlan, source: Source, tally: Tally) -> None:
+        self.source, self.tally, self._notify = source, tally, source.notify
+        self.last_received = source.timeline.newest
         self._expected: list[int] = []  # a heap
         self._gap: Gap | None = None
-        self._repairer: Repairer | None = None
         self._idcodes: list[int] = []
-        self.use(source.taps[-1])
+        self._repairer = Repairer(source.tap_at(self.last_received).stream)
+        if reading := source.readings.get(self.last_received):
+            self._repairer.remember(reading)
+        self.use(plan, source.taps[-1])
 
-    def use(self, tap: Tap) -> None:
-        """Switch to this configuration."""
-        self.tap, stream, chosen = tap, tap.stream, self._plan.pmus
-        self.repairer = Repairer(stream, self._plan.estimate_code)
-        if self._repairer is not None:
-            self.repairer.inherit(self._repairer)
-        self._repairer = self.repairer
+    def use(self, plan: OutputPlan, tap: Tap) -> None:
+        """Switch to this plan and this configuration."""
+        self._plan, self.tap, stream, chosen = plan, tap, tap.stream, plan.pmus
+        self.wait_s = None if plan.wait_ms is None else plan.wait_ms / 1000
+        self._looks_ahead = plan.looks_ahead and not self.source.repair.causal
+        before, self._repairer = self._repairer, Repairer(stream, plan.estimate_code)
+        self._repairer.inherit(before)
         idcodes = [pmu.idcode for pmu in stream.config.pmus]
         self.blocks: Mask = np.array([chosen is None or idcode in chosen for idcode in idcodes], bool)
         self._chosen = None if self.blocks.all() else self.blocks[stream.channels.pmu]
@@ -74,18 +75,18 @@ class Member:
     def ready_at(self, index: int) -> float:
         """When this source stops holding up the slot."""
         ready = self.source.ready_at(index, self.wait_s)
-        if not self._looks_ahead:
+        if not self._looks_ahead or self.source.tap_at(index) is not self.tap:
             return ready
         reading = self.source.readings.get(index)
         if reading is not None and reading.wanted is None:
             return ready
-        return max(ready, self.source.far_side_at(index, self._wanted(reading), self.wait_s))
+        return max(ready, self._far_side_at(index, self._wanted(reading)))
 
     def share(self, index: int, epoch: Epoch) -> Share:
         reading = self.source.readings.get(index)
         share = Share(self, index, index + epoch.shift, epoch, reading)
         if not epoch.loose and (reading is None or reading.wanted is not None):
-            share.columns = self.source.recently_measured(index, self.tap, self._wanted(reading))
+            share.columns = self._within_reach(index, self._wanted(reading))
         return share
 
     def fill(self, share: Share, estimate: Estimate) -> None:
@@ -105,13 +106,13 @@ class Member:
     def frame(self, share: Share) -> bytes | None:
         """The source's frame for this slot, repaired; None if there is nothing to put in one."""
         if share.reading is not None:
-            return self.repairer.patch(share.reading, share.columns, share.values)
+            return self._repairer.patch(share.reading, share.columns, share.values)
         if share.epoch is None or not len(share.columns):
             return None
         epoch = share.epoch
         quality = epoch.time_quality if self.last_received < epoch.first else None
-        soc, fracsec = self.source.timeline.stamp(share.index, epoch)
-        return self.repairer.rebuild(soc, fracsec, share.columns, share.values, quality)
+        soc, fracsec = epoch.stamp(share.index, self.tap.stream.schedule)
+        return self._repairer.rebuild(soc, fracsec, share.columns, share.values, quality)
 
     def passed(self, share: Share, sent: bytes | None) -> None:
         """Account for a slot that has left, or that had nothing to send."""
@@ -119,11 +120,12 @@ class Member:
         self.tally.slots += 1
         self.tally.pmu_slots += 1
         if reading is not None:
-            self.repairer.remember(reading)
+            self._repairer.remember(reading)
             self.last_received = share.index
         if share.epoch is not None:
-            source.issued = max(source.issued, share.index)
-            self.pool.passed(share.position)
+            if share.index > source.issued:
+                source.issued = share.index
+            source.pool.passed(share.position)
         if reading is None or reading.wanted is not None:
             self._count_repair(share, sent)
         elif self._gap is not None:
@@ -180,12 +182,35 @@ class Member:
             self.offsets,
         )
 
+    def _within_reach(self, index: int, wanted: Mask | None) -> Ints:
+        """The wanted columns (None for all) that may be within the longest gap. This spares the model the rest."""
+        recent = self.tap.coverage.since(index - self.source.max_gap)
+        if recent is not None:
+            wanted = recent if wanted is None else wanted & recent
+        return np.arange(len(self.tap.stream.channels)) if wanted is None else wanted.nonzero()[0]
+
+    def _far_side_at(self, index: int, wanted: Mask | None) -> float:
+        """When to stop waiting for later measurements of these channels (None for all)."""
+        source, coverage = self.source, self.tap.coverage
+        if coverage.whole > index or self.tap is not source.taps[-1]:
+            return AT_ONCE
+        last = coverage.last()
+        open_ended = (last <= index) & (last >= index - source.max_gap)
+        if not (open_ended if wanted is None else open_ended & wanted).any():
+            return AT_ONCE
+        return source.wait_ends_at(index, self.wait_s)
+
     def _wanted(self, reading: Reading | None) -> Mask | None:
         if reading is None or reading.wanted is None:
             return self._chosen
-        if self._chosen is None or len(self._chosen) != len(reading.wanted):
-            return reading.wanted
-        return reading.wanted & self._chosen
+        return reading.wanted if self._chosen is None else reading.wanted & self._chosen
+
+    def _missed(self, reading: Reading | None) -> Mask | None:
+        """The wanted channels, but for those of usable blocks that the device has never measured."""
+        wanted = self._wanted(reading)
+        if wanted is None or reading is None or not reading.incomplete or (ever := self.tap.coverage.ever()) is None:
+            return wanted
+        return wanted & (ever if reading.flagged is None else ever | reading.flagged[self.tap.stream.layout.pmu_of])
 
     def _within(self, columns: Ints, bounds: Floats, max_tve: float) -> Mask:
         """A phasor past the limit is not filled. A block ends when all its voltages, or failing those all its
@@ -200,7 +225,7 @@ class Member:
         return result
 
     def _count_repair(self, share: Share, sent: bytes | None) -> None:
-        tally, pmu_of, wanted = self.tally, self.tap.stream.layout.pmu_of, self._wanted(share.reading)
+        tally, pmu_of, wanted = self.tally, self.tap.stream.layout.pmu_of, self._missed(share.reading)
         filled, needy = np.zeros((2, len(self.blocks)), bool)
         filled[pmu_of[share.columns]] = True
         needy[pmu_of if wanted is None else pmu_of[wanted]] = True
@@ -234,7 +259,7 @@ def estimate(shares: Sequence[Share]) -> None:
     batches: dict[tuple[Pool, int], list[Share]] = {}
     for share in shares:
         if len(share.columns):
-            batches.setdefault((share.member.pool, share.position), []).append(share)
+            batches.setdefault((share.member.source.pool, share.position), []).append(share)
     for (pool, position), batch in batches.items():
         estimates = pool.estimate(position, [(share.member.tap, share.columns) for share in batch])
         for share, found in zip(batch, estimates, strict=True):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pdc_filter.conditioning.coverage import Coverage
 from pdc_filter.conditioning.notices import Detection, Notice, Remark
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.conditioning.stream import Reading, Stream
@@ -33,6 +34,8 @@ class Tap:
     stream: Stream
     first: int  # the first index that has this configuration
     time_at: Callable[[int], float]  # Unix time of a position
+    coverage: Coverage
+    has_data: bool = False
     model: Model | None = None
     start: int = 0
     first_pmu: int = 0
@@ -62,10 +65,12 @@ class Pool:
         return self._failures + (self._model.failures if self._model else 0)
 
     def join(self, tap: Tap) -> None:
+        self._bind(self.taps.get(tap.source))
         self.taps[tap.source] = tap
         self.remodel()
 
     def leave(self, source: str) -> None:
+        self._bind(self.taps[source])
         del self.taps[source]
         self.remodel()
 
@@ -74,6 +79,7 @@ class Pool:
         self._rebuild_at = min(self._rebuild_at, self._now + _REBUILD_EVERY_S)
 
     def put(self, tap: Tap, position: int, reading: Reading) -> None:
+        tap.has_data = True
         heapq.heappush(self._queue, (position, next(self._order), tap, reading))
 
     def estimate(self, position: int, requests: Sequence[tuple[Tap, Ints]]) -> list[Estimate]:
@@ -85,7 +91,7 @@ class Pool:
         try:
             return self._estimate(position, requests)
         except Exception:  # a replaced tap still has the model that failed
-            return [Estimate(np.full(len(c), np.nan), np.full(len(c), np.nan), np.zeros_like(c)) for _, c in requests]
+            return [_nothing(columns) for _, columns in requests]
 
     def passed(self, position: int) -> None:
         """An output has dealt with this position."""
@@ -109,16 +115,24 @@ class Pool:
         spans = {tap: slice(tap.first_pmu, tap.first_pmu + len(tap.stream.config.pmus)) for tap in self._bound}
         return {tap: (error[span], suspect[span]) for tap, span in spans.items()}
 
+    def _bind(self, outgoing: Tap | None) -> None:
+        """A tap's measurements must reach a model before it is replaced, or they never would."""
+        if outgoing is not None and outgoing.has_data and outgoing.model is None:
+            try:
+                self._rebuild(self.plan.method)
+                self._feed(-math.inf if self.plan.causal else math.inf)
+            except Exception as error:
+                self._fall_back(error)
+
     def _estimate(self, position: int, requests: Sequence[tuple[Tap, Ints]]) -> list[Estimate]:
-        if any(tap.model is None for tap, _ in requests):
+        if any(tap.model is None and self.taps.get(tap.source) is tap for tap, _ in requests):
             self._rebuild(self.plan.method)
         self._feed(position if self.plan.causal else position + self.horizon_s * self._rate)
-        model = requests[0][0].model
-        if len(requests) == 1 and model is not None:
-            return [model.estimate(position, requests[0][1] + requests[0][0].start)]
-        if model is None:
-            raise LookupError("the configuration was replaced before it had a model")
-        if any(tap.model is not model for tap, _ in requests):
+        first, columns = requests[0]
+        model = first.model
+        if len(requests) == 1:
+            return [model.estimate(position, columns + first.start) if model else _nothing(columns)]
+        if model is None or any(tap.model is not model for tap, _ in requests):
             return [self._estimate(position, [request])[0] for request in requests]
         values, bounds, age = model.estimate(position, np.concatenate([c + tap.start for tap, c in requests]))
         ends = itertools.accumulate((len(columns) for _, columns in requests), initial=0)
@@ -206,6 +220,10 @@ class Pool:
                     self._notify(
                         Detection(finding.cause, time_s, tuple((t.source, b) for t, b in blocks), finding.rank)
                     )
+
+
+def _nothing(columns: Ints) -> Estimate:
+    return Estimate(np.full(len(columns), np.nan), np.full(len(columns), np.nan), np.zeros_like(columns))
 
 
 def _joined(parts: Sequence[Channels]) -> Channels:

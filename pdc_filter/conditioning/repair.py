@@ -1,18 +1,17 @@
 """The STAT policy: turns a frame and some estimates into the frame that leaves."""
 
 import numpy as np
-from numpy.typing import NDArray
-
 from c37118 import Format, Stat
 from c37118.framing import PREFIX_SIZE, seal, set_time
-from pdc_filter.conditioning.stream import ABSENT_STAT, CODE_SHIFT, Reading, Stream
+from numpy.typing import NDArray
+
+from pdc_filter.conditioning.stream import ABSENT_STAT, CODE_SHIFT, TIME_QUALITY_AT, Reading, Stream
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 _KEPT_WHEN_RECEIVED = 0x3FFF  # all but the data-error bits
 _KEPT_WHEN_ABSENT = 0x25F0  # sync, configuration change and time quality: states that outlast a frame
 _FILLER = 0xFFFF
 _BODY = slice(PREFIX_SIZE // 2, -1)
-_TIME_QUALITY_AT = 10
 _FLOAT_EXPONENT = 0x7F80
 
 
@@ -31,12 +30,12 @@ class Repairer:
     @property
     def time_quality(self) -> int:
         """That of the last reading."""
-        return self._held[_TIME_QUALITY_AT]
+        return self._held[TIME_QUALITY_AT]
 
     def inherit(self, old: "Repairer") -> None:
         """After a configuration change, carry over what is known of the PMUs that remain."""
         held, starts, old_starts = bytearray(self._held), self._layout.block_starts, old._layout.block_starts
-        held[1], held[_TIME_QUALITY_AT] = old._held[1], old.time_quality
+        held[1], held[TIME_QUALITY_AT] = old._held[1], old.time_quality
         before = {pmu.idcode: (k, pmu) for k, pmu in enumerate(old._stream.config.pmus)}
         for k, pmu in enumerate(self._stream.config.pmus):
             if pmu.idcode in before:

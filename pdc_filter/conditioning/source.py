@@ -6,22 +6,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from c37118.framing import time_of
 from pdc_filter.conditioning import twins
 from pdc_filter.conditioning.alignment import Standing
+from pdc_filter.conditioning.coverage import Coverage
+from pdc_filter.conditioning.epoch import Arrival, Epoch, Turn
 from pdc_filter.conditioning.link import AT_ONCE, NEVER, Link
 from pdc_filter.conditioning.notices import Detection, Notice, Remark, Stray
 from pdc_filter.conditioning.plan import RepairPlan, SourcePlan
 from pdc_filter.conditioning.pool import Pool, Tap
 from pdc_filter.conditioning.screen import Screen
 from pdc_filter.conditioning.status import SourceCounts
-from pdc_filter.conditioning.stream import SYNC_LOST, Reading, Stream
-from pdc_filter.conditioning.timeline import Arrival, Epoch, Timeline, Turn, slots_in
-from pdc_filter.recovery.channels import Ints, Mask
+from pdc_filter.conditioning.stream import SYNC_LOST, TIME_QUALITY_AT, Reading, Stream
+from pdc_filter.conditioning.timeline import Timeline, slots_in
 from pdc_filter.recovery.detection import Finding
 
 _LIVE_S = 1.0  # a source silent for longer has no say in the time
-_LONG_AGO = -(2**62)
+_LEAD_S = 0.25  # a twin takes the lead from a link that has had nothing accepted for this long
 _CLOCK_FAULT = 0x0F
 
 
@@ -30,8 +30,10 @@ class Source:
 
     Attributes:
         max_gap, horizon: in slots. Frames older than the horizon are forgotten.
-        watchers: called with each index whose reading has been stored or improved, and the time.
-        place: gives the skew for a timestamp, given the position that would continue the stream after a jump.
+        patience: how many missing slots in a row are awaited.
+        watchers: by output, called with each index whose reading has been stored or improved, and the time.
+        place: gives the skew of each new epoch; see `Axis.place`.
+        issued: the highest index that any output has passed.
         closed: nothing more will come, so every missing slot is lost.
     """
 
@@ -49,16 +51,17 @@ class Source:
         self._set_limits(horizon_s)
         self.links = {link.name: Link(link, self.rate) for link in plan.links}
         self.counts = SourceCounts()
-        self.watchers: list[Callable[[int, float], None]] = []
-        self.place: Callable[[Source, float, float | None, float], float] = lambda *_: 0.0
-        self.timeline = Timeline(stream.config, self, timed=plan.timed, every_hole=plan.recorded)
+        self.watchers: dict[object, Callable[[int, float], None]] = {}
+        self.place: Callable[[Source, float, bool, float | None, float], float] = lambda *_: 0.0
+        self.timeline = Timeline(stream, self, timed=plan.timed, every_hole=plan.recorded)
         self.readings: dict[int, Reading] = {}
         self.epochs: list[Epoch] = []
         self.taps: list[Tap] = []
         self.issued, self.closed, self.heard_at = -1, False, -math.inf
         self._ages: list[int] = []  # a heap of the indices in `readings`
-        self._copies: dict[int, set[Link]] = {}
-        self._leader = next(iter(self.links.values()))
+        self._copies: dict[int, set[Link]] = {}  # with twins, the links that have delivered each index
+        self._spares: dict[int, list[Reading]] = {}  # copies of frames that await a verdict
+        self._leader, self._led_since = next(iter(self.links.values())), -math.inf
         self._screen: Screen | None = None
         self._use(stream)
 
@@ -68,12 +71,19 @@ class Source:
 
     @property
     def deadline(self) -> float:
-        return self._screen.deadline if self._screen and self.plan.timed else NEVER
+        """When `tick` next has a held frame to let go."""
+        deadline = self.timeline.deadline
+        return min(deadline, self._screen.deadline) if self._screen and self.plan.timed else deadline
+
+    @property
+    def reach_s(self) -> float:
+        """The latest position that has arrived or left."""
+        return (max(self.timeline.newest, self.issued) + self.epochs[-1].shift) / self.rate
 
     def configure(self, stream: Stream, now: float) -> None:
         """Take a new configuration at the same rate. It applies from the next index on."""
         self.settle(now)
-        self.timeline.reschedule(stream.config)
+        self.timeline.reschedule(stream)
         self._use(stream)
 
     def retune(self, repair: RepairPlan, horizon_s: float, now: float) -> None:
@@ -92,13 +102,14 @@ class Source:
             return
         if len(self.links) > 1:
             raw = twins.readdressed(raw, self.stream.frame.idcode)
-            if not self._leader.up or now - self._leader.heard_at > max(_LIVE_S / 4, 2 / self.rate):
-                self._leader = link
+            idle_s = now - max(self._leader.heard_at, self._led_since)
+            if not self._leader.up or idle_s > max(_LEAD_S, 4 / self.rate):
+                self._leader, self._led_since = link, now
         self.timeline.offer(Arrival(raw, link, now), leads=link is self._leader)
 
     def tick(self, now: float) -> None:
         self.timeline.release(now)
-        if self._screen and now >= self.deadline:
+        if self._screen and self.plan.timed and now >= self._screen.deadline:
             self._store_judged(self._screen.flush(), now)
 
     def settle(self, now: float) -> None:
@@ -124,23 +135,12 @@ class Source:
         awaited = (link for link in self.links.values() if link not in self._copies.get(index, ()))
         return max((link.lost_at(index, wait_s, self.patience) for link in awaited), default=AT_ONCE)
 
-    def far_side_at(self, index: int, wanted: Mask | None, wait_s: float | None) -> float:
-        """When to stop waiting for later measurements of these channels (None for all)."""
-        if self.closed or self._whole_index > index or self.timeline.newest - index > self.horizon:
-            return AT_ONCE
-        last = np.maximum(self._measured_index, self._whole_index)
-        unbounded = (last <= index) & (last >= index - self.max_gap)
-        if wanted is not None and len(wanted) == len(last):
-            unbounded &= wanted
+    def wait_ends_at(self, index: int, wait_s: float | None) -> float:
+        """When a slot's whole wait is over, whatever has arrived."""
         link = self._leader
-        return link.expected_at(index) + link.wait_s(wait_s) if unbounded.any() and link.newest is not None else AT_ONCE
-
-    def recently_measured(self, index: int, tap: Tap, wanted: Mask | None) -> Ints:
-        """The wanted columns (None for all) that may be within the longest gap. This spares the model the rest."""
-        if tap is self.taps[-1] and self._whole_index < index - self.max_gap:
-            recent = self._measured_index >= index - self.max_gap
-            wanted = recent if wanted is None else wanted & recent
-        return np.arange(len(tap.stream.channels)) if wanted is None else wanted.nonzero()[0]
+        if self.closed or link.newest is None or self.timeline.newest - index > self.horizon:
+            return AT_ONCE
+        return link.expected_at(index) + link.wait_s(wait_s)
 
     def tap_at(self, index: int) -> Tap:
         if index >= self.taps[-1].first:
@@ -148,6 +148,8 @@ class Source:
         return next((tap for tap in reversed(self.taps) if tap.first <= index), self.taps[0])
 
     def epoch_at(self, index: int) -> Epoch:
+        if index >= self.epochs[-1].first:
+            return self.epochs[-1]
         return next((epoch for epoch in reversed(self.epochs) if epoch.first <= index), self.epochs[0])
 
     def locate(self, position: int) -> tuple[int, Epoch, bool]:
@@ -160,12 +162,12 @@ class Source:
             end = epoch.first
         return position - self.epochs[0].shift, self.epochs[0], False
 
-    def next_stored(self, index: int) -> int | None:
-        """The first index from this one on that has a frame."""
+    def stored_from(self, index: int) -> list[int]:
+        """The indices from this one on that have a frame, in order."""
         if index > self.timeline.newest:
-            return None
+            return []
         held = self._screen.held if self._screen else ()
-        return min((later for later in (*self.readings, *held) if later >= index), default=None)
+        return sorted(later for later in (*self.readings, *held) if later >= index)
 
     def time_at(self, index: int) -> float:
         return (index - self.epoch_at(index).offset) / self.rate
@@ -184,7 +186,7 @@ class Source:
         if reading is None or epoch.loose:
             return not epoch.loose
         lost = reading.unsynced is not None and bool((reading.stat & SYNC_LOST).all())
-        return not lost and time_of(reading.raw)[2] & _CLOCK_FAULT != _CLOCK_FAULT
+        return not lost and reading.raw[TIME_QUALITY_AT] & _CLOCK_FAULT != _CLOCK_FAULT
 
     # What the timeline tells.
 
@@ -192,8 +194,12 @@ class Source:
         reading = self.readings.get(index) or (self._screen.held.get(index) if self._screen else None)
         return reading.raw if reading else None
 
-    def begin(self, epoch: Epoch, turn: Turn, index: int, at: float) -> None:
-        continuing_s = None
+    def lacks(self, index: int, link: Link) -> bool:
+        """Whether this link has yet to deliver this index."""
+        return link not in self._copies.get(index, ()) if len(self.links) > 1 else self.stored(index) is None
+
+    def begin(self, epoch: Epoch, index: int, arrival: Arrival) -> None:
+        continuing_s, turn, at = None, epoch.turn, arrival.at
         if turn in (Turn.JUMP, Turn.LEAP):
             before = self.epochs[-1]
             if at - self.heard_at <= _LIVE_S + 4 / self.rate:
@@ -203,9 +209,8 @@ class Source:
                 moved = f"timestamps moved by {(before.offset - epoch.offset) / self.rate:+.3f} s"
                 self.remark(f"{moved}: {'a leap second' if turn is Turn.LEAP else 'a clock jump'}", turn is Turn.JUMP)
         if turn is Turn.JUMP:
-            for link in self.links.values():
-                link.relearn()
-        epoch.skew_s = self.place(self, (index - epoch.offset) / self.rate, continuing_s, at)
+            arrival.link.relearn()
+        epoch.skew_s = self.place(self, (index - epoch.offset) / self.rate, turn is Turn.JUMP, continuing_s, at)
         epoch.shift = round(epoch.skew_s * self.rate) - epoch.offset
         self.epochs.append(epoch)
 
@@ -252,17 +257,19 @@ class Source:
         def time_at(position: int) -> float:
             return self.time_at(self.locate(position)[0]) if self.epochs else 0.0
 
-        self.taps.append(Tap(self.name, stream, self.timeline.newest + 1, time_at))
+        coverage = Coverage(stream, self.taps[-1].coverage if self.taps else None)
+        self.taps.append(Tap(self.name, stream, self.timeline.newest + 1, time_at, coverage))
         self.pool.join(self.taps[-1])
         self._screen = Screen(stream) if self.repair.replace_suspect else None
-        self._whole_index = self.timeline.newest if self.epochs else _LONG_AGO
-        self._measured_index = np.full(len(stream.channels), _LONG_AGO)
         if len(self.taps) > 1 and self.taps[-2].first == self.taps[-1].first:
             del self.taps[-2]  # it never had a frame
 
     def _accept_copy(self, index: int, copy: Reading, at: float) -> None:
         first = self.readings.get(index)
-        better = twins.improved(self.stream, first, copy) if first else None
+        if first is None:
+            self._spares.setdefault(index, []).append(copy)
+            return
+        better = twins.improved(self.stream, first, copy)
         if better is None:
             self.counts.duplicates += 1
         else:
@@ -270,6 +277,7 @@ class Source:
 
     def _store_judged(self, judged: list[tuple[int, Reading, list[Finding]]], at: float) -> None:
         assert self._screen is not None
+        judged = [(index, self._with_spares(index, reading), findings) for index, reading, findings in judged]
         for index, reading, _ in judged:  # all first, so that a spike's estimate sees the far side
             self._learn(index, reading)
         for index, reading, findings in judged:
@@ -278,23 +286,27 @@ class Source:
             for slot, cause, pmus, rank in findings:
                 self.notify(Detection(cause, self.time_at(slot), tuple((self.name, pmu) for pmu in pmus), rank))
 
+    def _with_spares(self, index: int, reading: Reading) -> Reading:
+        for spare in self._spares.pop(index, ()):
+            better = twins.improved(self.stream, reading, spare)
+            self.counts.duplicates += better is None
+            reading = better or reading
+        return reading
+
     def _store(self, index: int, reading: Reading, at: float) -> None:
         self._learn(index, reading)
         self._publish(index, reading, at)
 
     def _learn(self, index: int, reading: Reading) -> None:
-        epoch = self.epochs[-1] if index >= self.epochs[-1].first else self.epoch_at(index)
+        epoch, tap = self.epoch_at(index), self.taps[-1]
         if not epoch.loose and len(reading.values):
-            self.pool.put(self.taps[-1], index + epoch.shift, reading)
-            if reading.wanted is None:
-                self._whole_index = max(self._whole_index, index)
-            else:
-                np.maximum(self._measured_index, index, out=self._measured_index, where=~reading.wanted)
+            self.pool.put(tap, index + epoch.shift, reading)
+            tap.coverage.note(index, reading.wanted)
 
     def _publish(self, index: int, reading: Reading, at: float) -> None:
         self.readings[index] = reading
         heapq.heappush(self._ages, index)
-        for watcher in self.watchers:
+        for watcher in self.watchers.values():
             watcher(index, at)
         self._forget(index - self.horizon)
 

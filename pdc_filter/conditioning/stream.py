@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from c37118 import ConfigFrame, Layout, Schedule, Stat
 from numpy.typing import NDArray
 
-from c37118 import ConfigFrame, Layout, Stat
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
 # Plain integers, because flag arithmetic is slow on the frame path.
@@ -17,6 +17,7 @@ DATA_ERROR_BITS = int(Stat.DATA_ERROR_BITS)
 SYNC_LOST = int(Stat.SYNC_LOST)
 ABSENT_STAT = int(Stat.INVALID)
 CODE_SHIFT = 14
+TIME_QUALITY_AT = 10  # the byte of a frame
 
 
 @dataclass(slots=True)
@@ -53,15 +54,16 @@ class Stream:
 
     Attributes:
         channels: the columns of its sample vectors, in the order of `c37118.Samples.values`.
+        schedule: its slots; a DATA_RATE or TIME_BASE of zero counts as one.
         deviation: (pmus,) which blocks last sent a float FREQ as a deviation from nominal.
     """
 
     def __init__(self, frame: ConfigFrame, pass_codes: frozenset[int] = frozenset()) -> None:
         self.frame, self.config, self.layout = frame, frame.config, Layout(frame.config)
-        pmus, data_rate = self.config.pmus, self.config.data_rate or 1
+        pmus, self.schedule = self.config.pmus, Schedule(self.config.time_base or 1, self.config.data_rate or 1)
         self.channels = Channels.of_pmus(
             ["".join("VI"[phasor.is_current] for phasor in pmu.phasors) for pmu in pmus],
-            rate=data_rate if data_rate > 0 else -1 / data_rate,
+            rate=self.schedule.rate,
             nominal_hz=pmus[0].nominal_hz if pmus else 60,
         )
         self.deviation: Mask = np.zeros(len(pmus), bool)

@@ -7,126 +7,81 @@ The rules, and their reasons:
   until three frames agree, or until the old schedule carries on and shows it to be a stray.
 - A step back into a slot that is still empty is a late frame. Three that collide with other data are a new epoch.
 - A leap second announces itself in the time-quality byte, so it starts its epoch at once.
+- Among twins, only the leading link can change the schedule. The others' frames are copies, or carry it on.
 - When timestamps do not fit the declared rate, slots mean nothing, and frames are numbered as they come.
 """
 
 import bisect
 import math
-from dataclasses import dataclass
-from enum import Enum, auto
 from itertools import pairwise
-from typing import Protocol
+from operator import attrgetter
 
-from c37118 import Configuration, FrameError, Schedule, TimeQuality
+from c37118 import TimeQuality
 from c37118.framing import time_of
+
+from pdc_filter.conditioning.epoch import Arrival, Epoch, Listener, Turn
 from pdc_filter.conditioning.fit import Fit
-from pdc_filter.conditioning.link import Link
+from pdc_filter.conditioning.link import NEVER, Link
+from pdc_filter.conditioning.plan import MAX_GAP_S
+from pdc_filter.conditioning.stream import Stream
 
 _AGREEING = 3
 _MAX_HELD = 16
 _EARLY_SLOTS = 0.75  # how far ahead of the arrival clock a frame may be
 _LAST_WORD_S = 60  # with nothing after it to tell, a frame this far ahead is taken for a stray
 _PHASE_GAIN = 0.2
-_ON_GRID_SLOTS = 0.1
+_DRIFTED_SLOTS = 0.6  # past half a slot, with room for jitter
+_DAY_S = 86_400
+_slot = attrgetter("slot")
 _OCCURRED, _DELETED = int(TimeQuality.LEAP_OCCURRED), int(TimeQuality.LEAP_DELETED)
-
-
-class Turn(Enum):
-    """Why an epoch begins."""
-
-    START = auto()
-    HOLE = auto()  # the same schedule after a long silence
-    JUMP = auto()
-    LEAP = auto()
-
-
-@dataclass(slots=True)
-class Epoch:
-    """A run of indices on one schedule.
-
-    Attributes:
-        first: its first index.
-        offset: index minus slot.
-        phase: how far past its slot a timestamp usually lies, in slots.
-        loose: timestamps do not fit the rate, so frames pass untouched.
-        time_quality: that of the frame which began it.
-        skew_s, shift: where it lies among other sources; see `alignment`.
-    """
-
-    first: int
-    offset: int
-    phase: float
-    time_quality: int
-    loose: bool = False
-    skew_s: float = 0.0
-    shift: int = 0
-
-
-@dataclass(slots=True)
-class Arrival:
-    raw: bytes
-    link: Link
-    at: float
-    slot: int = 0
-    residue: float = 0.0  # past the slot, in slots
-    fits: bool = True
-    overtaken: int = 0
-
-
-class Listener(Protocol):
-    issued: int  # the highest index that any output has passed
-    max_gap: int
-    horizon: int  # how many slots back frames are stored
-
-    def stored(self, index: int) -> bytes | None: ...
-    def begin(self, epoch: Epoch, turn: Turn, index: int, at: float) -> None: ...
-    def accept(self, index: int, arrival: Arrival) -> None: ...
-    def reject(self, arrival: Arrival, cause: str) -> None: ...
-    def remark(self, message: str, warning: bool = True) -> None: ...
 
 
 class Timeline:
     """With `every_hole`, no forward step is taken for a clock jump."""
 
-    def __init__(self, config: Configuration, listener: Listener, *, timed: bool, every_hole: bool) -> None:
+    def __init__(self, stream: Stream, listener: Listener, *, timed: bool, every_hole: bool) -> None:
         self._listener, self._timed, self._every_hole = listener, timed, every_hole
         self.epoch: Epoch | None = None
         self.newest = -1
         self._floor = 0  # the first index that is numbered as the newest is
+        self._earlier: Epoch | None = None  # the numbering before the floor, while frames may still come for it
         self._ahead: list[Arrival] = []
         self._behind: list[Arrival] = []
+        self._late: list[Arrival] = []  # since the newest; they may yet prove to be the start of a step back
         self._newest_at, self._pace = 0.0, 1.0  # the pace is arrival time over stream time
-        self._quality, self._realign = 0, False
-        self.reschedule(config)
+        self._quality, self._leapt, self._realign = 0, -math.inf, False
+        self.reschedule(stream)
 
-    def reschedule(self, config: Configuration) -> None:
+    @property
+    def deadline(self) -> float:
+        """When a held frame becomes due, and `release` will let it go."""
+        if not (self._ahead and self._timed) or (first := self._ahead[0]).overtaken or not first.fits:
+            return NEVER
+        return first.link.expected_at(self._index(first))
+
+    def reschedule(self, stream: Stream) -> None:
         """Take a configuration with the same rate. Frames of the old one must be settled first."""
-        self._config, self._warned = config, False
-        try:
-            self.schedule, self._unscheduled = config.schedule, False
-        except FrameError:
-            self.schedule, self._unscheduled = Schedule(config.time_base or 1, config.data_rate or 1), True
-        self._fit = Fit(self.schedule)
-        self._second = max(1, round(self.schedule.rate))
+        self._config, self._schedule, self._warned = stream.config, stream.schedule, False
+        self._unscheduled = not (stream.config.time_base and stream.config.data_rate)
+        self._fit = Fit(self._schedule)
+        self._second = max(1, round(self._schedule.rate))
         self._near = max(_AGREEING, self._second)
 
     def realign(self) -> None:
         """Have the next frame begin an epoch on the same schedule, so that it is placed afresh among other sources."""
         self._realign = True
 
-    def stamp(self, index: int, epoch: Epoch) -> tuple[int, int]:
-        """The SOC and FRACSEC that the source would have given this index."""
-        return self.schedule.stamp(index - epoch.offset, epoch.phase if abs(epoch.phase) > _ON_GRID_SLOTS else 0.0)
-
     def offer(self, arrival: Arrival, leads: bool = True) -> None:
         """Place a frame. One from a twin that does not lead may fill slots, but never changes the schedule."""
         soc, fracsec, quality = time_of(arrival.raw)
-        arrival.slot, arrival.residue = self.schedule.locate(soc, fracsec)
+        arrival.slot, arrival.residue = self._schedule.locate(soc, fracsec)
+        if self._earlier is not None and self._took_straggler(self._earlier, arrival):
+            return
         if not leads:
             self._follow(arrival)
             return
-        collides = self.epoch is not None and self._index(arrival) == self.newest
-        arrival.fits = self._fit.judge(arrival.slot, arrival.residue, fracsec, arrival.raw, collides)
+        index = 0 if self.epoch is None else self._index(arrival)
+        arrival.fits = self._fit.judge(arrival.slot, arrival.residue, fracsec, arrival.raw, index == self.newest)
         epoch, loose = self.epoch, self._fit.broken or self._unscheduled
         if epoch is None or loose != epoch.loose:
             self._change_mode(arrival, loose)
@@ -135,9 +90,12 @@ class Timeline:
         else:
             if quality & ~self._quality & _OCCURRED:
                 self._leap(arrival, quality)
-            index = self._index(arrival)
+                index = self._index(arrival)
             if index == self.newest + 1 and not self._ahead and not self._behind:
                 self._advance(index, arrival)
+            elif self._lags(index) and (arrival.link.newest is None or arrival.link.newest < index):
+                self._overtake_behind()  # it leads, but its twin was quicker
+                self._follow(arrival)
             elif index <= self.newest or self._completes_step_back(arrival):
                 self._step_back(index, arrival)
             else:
@@ -154,34 +112,35 @@ class Timeline:
         self._dismiss_behind()
         while self._ahead:
             first = self._ahead[0]
-            if self._index(first) - self.newest <= _LAST_WORD_S * self._second and not first.overtaken:
+            if self._index(first) - self.newest <= (_AGREEING if first.overtaken else _LAST_WORD_S * self._second):
                 self._take_first_held()
             else:
                 self._listener.reject(self._ahead.pop(0), "its timestamp is far ahead of its neighbours")
 
     def _index(self, arrival: Arrival) -> int:
         assert self.epoch is not None
-        return arrival.slot + round(arrival.residue - self.epoch.phase) + self.epoch.offset
+        return self.epoch.index(arrival)
 
     def _advance(self, index: int, arrival: Arrival) -> None:
         epoch = self.epoch
         assert epoch is not None
         if self._timed and index - self.newest <= self._near:
-            pace = (arrival.at - self._newest_at) * self.schedule.rate / max(1, index - self.newest)
+            pace = (arrival.at - self._newest_at) * self._schedule.rate / max(1, index - self.newest)
             self._pace += (min(pace, _MAX_HELD) - self._pace) / _MAX_HELD
         if arrival.fits and not epoch.loose:
             epoch.phase += _PHASE_GAIN * (arrival.slot - index + epoch.offset + arrival.residue - epoch.phase)
-        if self._realign or (abs(epoch.phase) > 0.6 and not epoch.loose):  # drifted nearer to another slot
+        if self._realign or (abs(epoch.phase) > _DRIFTED_SLOTS and not epoch.loose):
             self._begin(Turn.HOLE, index, index, arrival, epoch.loose)
-        self.newest, self._newest_at = index, arrival.at
+        self.newest, self._newest_at, self._late = index, arrival.at, []
         self._listener.accept(index, arrival)
 
     def _begin(self, turn: Turn, first: int, index: int, arrival: Arrival, loose: bool = False) -> None:
         if self.epoch is None or self.epoch.offset != index - arrival.slot:
             self._floor = first
-        self.epoch = Epoch(first, index - arrival.slot, arrival.residue, time_of(arrival.raw)[2], loose)
+            self._earlier = None if loose or self.epoch is None or self.epoch.loose else self.epoch
+        self.epoch = Epoch(turn, first, index - arrival.slot, arrival.residue, time_of(arrival.raw)[2], loose)
         self._realign = False
-        self._listener.begin(self.epoch, turn, index, arrival.at)
+        self._listener.begin(self.epoch, index, arrival)
 
     def _restart(self, arrival: Arrival, loose: bool = False) -> None:
         """Begin an epoch with this frame, straight after whatever has arrived or left."""
@@ -207,23 +166,65 @@ class Timeline:
 
     def _leap(self, arrival: Arrival, quality: int) -> None:
         """An added second repeats a SOC and a deleted one skips a SOC. Either way, the indices run on."""
-        step = self._index(arrival) - self.newest
-        change = -self._second if quality & _DELETED else self._second
-        if self.schedule.data_rate < 0 or not 0 < step + change <= self._second:
+        index = self._index(arrival) + (-self._second if quality & _DELETED else self._second)
+        due = self._timed and abs(index - arrival.link.due_index(arrival.at)) < self._second / 2
+        if self._schedule.data_rate < 0 or self.newest - self._leapt < self._listener.horizon:
             return
-        index = self._index(arrival) + change
-        self.settle()
-        first = max(self.newest + 1, index - arrival.slot % self._second)
-        self._begin(Turn.LEAP, first, index, arrival)
+        if index > self.newest and (index - self.newest <= self._second or due):
+            self.settle()
+            into_day = arrival.slot % (_DAY_S * self._second)  # a leap second ends a day; a simulated one may not
+            since = into_day if into_day < index - self.newest else arrival.slot % self._second
+            self._leapt = index
+            self._begin(Turn.LEAP, max(self.newest + 1, index - since), index, arrival)
+
+    def _took_straggler(self, earlier: Epoch, arrival: Arrival) -> bool:
+        """Place a frame that was stamped before the schedule changed, and was reordered or took a slower link."""
+        link, listener = arrival.link, self._listener
+        if self.newest - self._floor > listener.horizon:
+            self._earlier = None
+            return False
+        reached = self.newest if link.newest is None else link.newest
+        index, as_current = earlier.index(arrival), self._index(arrival)
+        nearer = index == as_current or abs(index - reached) < abs(as_current - reached)
+        if not (nearer and max(earlier.first, self.newest - listener.horizon) <= index < self._floor):
+            return False
+        if listener.lacks(index, link) and not self._has_passed(link, index):
+            listener.accept(index, arrival)
+        elif listener.stored(index) == arrival.raw and not self._has_passed(link, index):
+            listener.reject(arrival, "")
+        else:
+            return False
+        return True
+
+    def _has_passed(self, link: Link, index: int) -> bool:
+        """Whether a link that keeps order has already gone beyond this index."""
+        return self._timed and link.ordered and link.newest is not None and link.newest >= index
 
     def _follow(self, arrival: Arrival) -> None:
+        """Place a twin's frame on the schedule as it is."""
         if self.epoch is None or self.epoch.loose:
+            self._listener.reject(arrival, "")
             return
         index = self._index(arrival)
-        if self._in_reach(index):
-            self._listener.accept(index, arrival)
-        elif index > self.newest and self._is_due(index, arrival.link, arrival.at):
+        step = index - self.newest
+        if self._lags(index):
+            if self._overtake_ahead(arrival) and self._is_awaited(index, arrival.link):
+                self._listener.accept(index, arrival)
+            else:
+                self._listener.reject(arrival, "")
+        elif step > 0 and (
+            self._is_due(index, arrival.link, arrival.at) or (self._earlier is None and step <= self._longest_hole())
+        ):
             self._step_forward(arrival)
+        else:
+            self._listener.reject(arrival, "its timestamp disagrees with its twin's")
+
+    def _lags(self, index: int) -> bool:
+        """Whether a slow link could explain this index."""
+        return 0 <= self.newest - index <= 2 * self._listener.horizon
+
+    def _is_awaited(self, index: int, link: Link) -> bool:
+        return self._in_reach(index) and self._listener.lacks(index, link) and not self._has_passed(link, index)
 
     def _in_reach(self, index: int) -> bool:
         return max(self._floor, self.newest - self._listener.horizon) <= index <= self.newest
@@ -232,20 +233,36 @@ class Timeline:
         return index == self.newest + 1 or (self._timed and index <= link.due_index(now) + _EARLY_SLOTS)
 
     def _step_forward(self, arrival: Arrival) -> None:
-        self._dismiss_behind()
+        self._overtake_behind()
+        if self._overtake_ahead(arrival):
+            bisect.insort(self._ahead, arrival, key=_slot)
+            self.release(arrival.at)
+        else:
+            self._listener.reject(arrival, "")
+
+    def _overtake_ahead(self, arrival: Arrival) -> bool:
+        """Weigh this frame against the held ones that are stamped no earlier. Returns False if it repeats one."""
         for held in [held for held in self._ahead if held.slot >= arrival.slot]:
-            if held.raw == arrival.raw:
-                self._ahead.remove(held)
-                arrival = Arrival(held.raw, arrival.link, held.at, held.slot, held.residue, held.fits, held.overtaken)
-                self._listener.reject(held, "")
+            far, own = held.slot - arrival.slot > self._near, held.link is arrival.link
+            if own and held.raw == arrival.raw:
+                return False
+            if not (own or (far and self._index(arrival) > self.newest)):  # a twin counts if it carries the stream on
                 continue
             held.overtaken += 1
-            far = held.slot - arrival.slot > self._near and held.overtaken >= _AGREEING
-            if far or held.slot == arrival.slot or (self._timed and held.link.ordered):
+            in_order = self._timed and held.link.ordered
+            allowed = 1 if not own else 0 if in_order else _AGREEING - 1 if far else math.inf
+            if held.slot == arrival.slot or held.overtaken > allowed:
                 self._ahead.remove(held)
                 self._listener.reject(held, "its timestamp is ahead of its neighbours")
-        bisect.insort(self._ahead, arrival, key=lambda a: a.slot)
-        self.release(arrival.at)
+        return True
+
+    def _overtake_behind(self) -> None:
+        """The old schedule carries on. Where frames can be reordered, once may be a straggler from before a jump."""
+        if all(not (held.link.ordered or held.overtaken) for held in self._behind) and self._collisions():
+            for held in self._behind:
+                held.overtaken = 1
+        else:
+            self._dismiss_behind()
 
     def _believed(self, now: float) -> bool:
         ahead, first = self._ahead, self._ahead[0]
@@ -262,8 +279,10 @@ class Timeline:
         arrival = self._ahead.pop(0)
         index = self._index(arrival)
         hole = index - self.newest - 1
-        if hole < 0:
-            self._listener.reject(arrival, "another frame has its slot")
+        if hole < 0 and self._is_awaited(index, arrival.link):
+            self._listener.accept(index, arrival)
+        elif hole < 0:
+            self._listener.reject(arrival, "" if self._listener.stored(index) == arrival.raw else "its slot is taken")
         elif self._is_clock_jump(hole, arrival):
             self._restart(arrival)
         else:
@@ -273,9 +292,13 @@ class Timeline:
 
     def _is_clock_jump(self, hole: int, arrival: Arrival) -> bool:
         """A source that runs in real time has skipped far more time than has passed."""
-        if self._every_hole or not self._timed or self._pace < 0.5 or hole <= max(self._listener.max_gap, self._near):
+        if self._every_hole or not self._timed or self._pace < 0.5 or hole <= self._longest_hole():
             return False
-        return arrival.link.early_by_s(self.newest + hole + 1, arrival.at) > 0.75 * hole / self.schedule.rate
+        return arrival.link.early_by_s(self.newest + hole + 1, arrival.at) > 0.75 * hole / self._schedule.rate
+
+    def _longest_hole(self) -> int:
+        """A step forward of up to this many slots is filled, even if no time has passed."""
+        return max(self._near, min(self._listener.max_gap, slots_in(MAX_GAP_S, self._schedule.rate)))
 
     def _completes_step_back(self, arrival: Arrival) -> bool:
         """After a step back of two slots, the third frame is new to both schedules."""
@@ -290,13 +313,19 @@ class Timeline:
             return
         if self._behind and abs(arrival.slot - self._behind[-1].slot) > self._near:
             self._dismiss_behind()
-        if self._in_reach(index) and self._listener.stored(index) is None and not self._collisions():
-            self._listener.accept(index, arrival)
+        listener = self._listener
+        empty = self._in_reach(index) and listener.stored(index) is None
+        if (empty or self._is_awaited(index, arrival.link)) and not self._collisions():
+            if empty and index <= listener.issued:
+                self._late = [*self._late[-self._near :], arrival]
+            listener.accept(index, arrival)
             return
         self._behind.append(arrival)
         # Exact repeats are duplicates, unless they go on for a second, as when a source loops.
         if self._collisions() >= _AGREEING or len(self._behind) >= self._near:
-            (first, *rest), self._behind = sorted(self._behind, key=lambda a: a.slot), []
+            start = min(held.slot for held in self._behind)
+            lead_in = [late for late in self._late if 0 < start - late.slot <= len(self._late) + _AGREEING]
+            (first, *rest), self._behind = sorted([*lead_in, *self._behind], key=_slot), []
             self.settle()
             self._restart(first)
             self._ahead = rest
@@ -308,7 +337,7 @@ class Timeline:
         for held in behind:
             index = self._index(held)
             stored = self._listener.stored(index)
-            if stored is None and self._in_reach(index):
+            if (stored is None and self._in_reach(index)) or self._is_awaited(index, held.link):
                 self._listener.accept(index, held)
             else:
                 self._listener.reject(held, "" if stored == held.raw else "its timestamp is behind its neighbours")

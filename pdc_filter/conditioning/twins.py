@@ -1,13 +1,14 @@
 """Redundant copies of one stream: the first usable copy of each block wins."""
 
 import numpy as np
-
 from c37118 import Configuration, Format
 from c37118.framing import PREFIX_SIZE, idcode_of, seal
+
 from pdc_filter.conditioning.stream import Reading, Stream
 from pdc_filter.recovery.channels import Floats
 
 _IDCODE = slice(4, 6)
+_BODY = slice(PREFIX_SIZE // 2, -1)  # in words
 
 
 def interchangeable(one: Configuration, other: Configuration) -> bool:
@@ -42,9 +43,14 @@ def improved(stream: Stream, first: Reading, second: Reading) -> Reading | None:
         return np.bincount(stream.channels.pmu, np.isnan(reading.values), len(reading.stat)).astype(np.float64)
 
     better = lacking(second) < lacking(first)
+    if first.suspect is not None:  # the same suspect values by another route are no better
+        differs = np.frombuffer(first.raw, ">u2")[_BODY] != np.frombuffer(second.raw, ">u2")[_BODY]
+        better &= np.bincount(stream.block_of_word, differs, len(better)) > 0
     if not better.any():
         return None
-    frame, body = bytearray(first.raw), slice(PREFIX_SIZE // 2, -1)
-    words = np.frombuffer(frame, ">u2")[body]
-    np.copyto(words, np.frombuffer(second.raw, ">u2")[body], where=better[stream.block_of_word])
-    return stream.read(seal(frame))
+    frame = bytearray(first.raw)
+    words = np.frombuffer(frame, ">u2")[_BODY]
+    np.copyto(words, np.frombuffer(second.raw, ">u2")[_BODY], where=better[stream.block_of_word])
+    merged = stream.read(seal(frame))
+    suspect = None if first.suspect is None else first.suspect & ~better[stream.channels.pmu]
+    return merged.distrusting(suspect) if suspect is not None and suspect.any() else merged

@@ -1,13 +1,14 @@
-"""New configurations, new plans, twins and suspect data."""
+"""New configurations, new plans and suspect data."""
 
 from dataclasses import replace
 
 import numpy as np
-
+import pytest
 from c37118 import Layout
-from pdc_filter.conditioning.notices import Detection, Late, Reason, Remark, Stray, Substitution
+
+from pdc_filter.conditioning.notices import Detection, Late, Reason, Remark, Substitution
 from pdc_filter.recovery.detection import Cause
-from tests.support.rig import INVALID, MODIFIED, Device, Rig, output, source
+from tests.support.rig import INVALID, MODIFIED, Device, Rig, bodies, output, schedule, source
 
 
 def test_a_repeated_configuration_changes_nothing():
@@ -82,45 +83,6 @@ def test_a_new_plan_leaves_unchanged_streams_alone():
     assert list(rig.engine.status(rig.now).sources) == ["a"]
 
 
-def twin_rig():
-    device, twin = Device(), Device()
-    twin.idcode = 70
-    twin.use(twin.config)
-    twin.truth = device.truth
-    return device, twin, Rig([source("a", "twin")]).connect(device).connect(twin, "twin")
-
-
-def test_the_first_usable_copy_wins_before_any_estimate():
-    device, twin, rig = twin_rig()
-    for tick in range(100):
-        if tick % 10 != 5:
-            rig.play(device, [tick], stat=[INVALID * (tick % 10 == 7), 0])
-        if tick >= 2 and tick % 10 != 3:
-            rig.play(twin, [tick - 2], "twin", delay=2 / 30, stat=[0, INVALID * (tick % 10 == 9)])
-    assert rig.sent() == [device.data(tick) for tick in range(100)]
-    assert rig.sent_at()[50] == 50 / 30
-    assert not rig.of(Substitution) + rig.of(Stray) + rig.of(Late)
-
-
-def test_a_twin_carries_on_alone_and_a_dead_one_delays_nothing():
-    device, twin, rig = twin_rig()
-    for tick in range(30):
-        rig.play(device, [tick])
-        rig.play(twin, [tick], "twin")
-    rig.play(twin, [*range(30, 150), 151], "twin")
-    assert rig.sent()[:150] == [device.data(tick) for tick in range(150)]
-    assert (rig.stat(150), rig.sent_at()[150]) == ([MODIFIED] * 2, 151 / 30)
-
-
-def test_a_twin_with_another_layout_is_ignored_with_a_warning():
-    device, other = Device(), Device(["V"])
-    rig = Rig([source("a", "twin")]).connect(device).connect(other, "twin")
-    rig.play(other, [0], "twin")
-    frames = rig.play(device, range(3))
-    assert rig.sent() == frames
-    assert rig.of(Remark)[0].subject == "twin"
-
-
 def play_with(rig, device, changed):
     frames = []
     for tick in range(260):
@@ -165,3 +127,88 @@ def test_a_frozen_pmu_shows_as_suspect_for_as_long_as_it_is_frozen():
     assert rig.engine.status(rig.now).sources["a"].suspect.tolist() == [False, True]
     rig.play(device, range(200, 260))
     assert not rig.engine.status(rig.now).sources["a"].suspect.any()
+
+
+def pair(*outputs, connect="ab"):
+    devices = {"a": Device(["V"]), "b": Device(["V"], idcode=8)}
+    rig = Rig([source("a"), source("b")], outputs)
+    for name in connect:
+        rig.connect(devices[name], name)
+    return *devices.values(), rig
+
+
+def replanned_midway(rig, arrivals, **fields):
+    rig.deliver(arrival for arrival in arrivals if arrival[0] < 2)
+    rig.replan(**fields)
+    rig.deliver(arrival for arrival in arrivals if arrival[0] >= 2)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"outputs": (output(sources="ab", wait_ms=5000),)},
+        {"outputs": (output(sources="abc"),), "sources": (source("a"), source("b"), source("c"))},
+        {"sources": (source("a", pass_codes=frozenset({2})), source("b"))},
+        {"sources": (source("a"), source("b", pass_codes=frozenset({2})))},
+    ],
+)
+def test_a_new_plan_costs_a_concentrator_no_measurement_and_no_time(fields):
+    a, b, rig = pair(output(sources="ab"))
+    replanned_midway(rig, schedule("a", (0, 4), a) + schedule("b", (0, 4), (b, {"delay": 0.2})), **fields)
+    assert [raw[14:-2] for raw in rig.sent()] == [bodies(tick, a, b) for tick in range(120)]
+    assert max(at - tick / 30 for tick, at in rig.sent_at().items()) < 0.21
+    assert rig.tally().slots == 120
+
+
+@pytest.mark.parametrize(("before", "after"), [("a", "ab"), ("ab", "a"), ("ab", "b"), ("b", "ab")])
+def test_no_slot_leaves_twice_when_an_output_gains_or_loses_a_source(before, after):
+    a, b, rig = pair(output(sources=before))
+    arrivals = schedule("a", (0, 4), a) + schedule("b", (0, 4), (b, {"delay": 0.2}))
+    replanned_midway(rig, arrivals, outputs=(output(sources=after),))
+    assert rig.ticks() == list(range(120))
+
+
+def test_a_new_wait_during_a_gap_repeats_no_slot():
+    device, rig = Device(), Rig(outputs=[output(wait_ms=20)])
+    rig.connect(device).play(device, range(40), stat=0x2000)
+    rig.advance(1.5)
+    rig.replan(outputs=(output(wait_ms=50),))
+    rig.play(device, range(50, 55))
+    assert (rig.ticks(), rig.stat(48)) == (list(range(55)), [0x2000 | MODIFIED] * 2)
+
+
+def test_one_refused_source_does_not_block_the_next_change_and_can_come_back():
+    a, b, rig = pair(output(sources="ab"))
+    odd, wider = Device(["V"], idcode=8, rate=50), Device(["VI"])
+    rig.together((0, 1), a=a, b=b)
+    rig.connect(odd, "b").together((1, 2), a=a, b=odd)
+    rig.connect(wider).together((2, 3), a=wider, b=odd)
+    assert rig.sent()[-1][14:].startswith(bodies(89, wider))
+    rig.connect(b, "b").together((3, 5), a=wider, b=b)
+    assert (rig.ticks(), rig.sent()[-1][14:-2]) == (list(range(150)), bodies(149, wider, b))
+
+
+def test_a_rate_change_and_back_under_a_concentrator():
+    a, b, rig = pair(output(sources="ab"))
+    slow = Device(["V"], idcode=8, rate=10)
+    rig.together((0, 1), a=a, b=b)
+    rig.connect(slow, "b").together((1, 2), a=a, b=slow)
+    rig.connect(b, "b").together((2, 3), a=a, b=b)
+    times = [tick / config.data_rate for tick, _, _, config in rig.timed()]
+    assert times == sorted(set(times))
+    assert [rig.stat(tick) for tick in range(60, 90)] == [[0, 0]] * 30
+
+
+def test_a_rate_change_after_a_clock_jump_does_not_stall_a_choice_of_pmus():
+    slow, fast, rig = Device(), Device(rate=60), Rig(outputs=[output(pmus=(700,))])
+    rig.connect(slow).play(slow, range(30))
+    rig.play(slow, range(30, 60), shift=-30_000)
+    rig.connect(fast).play(fast, range(120, 150), shift=-60_000)
+    assert rig.ticks()[-30:] == list(range(120 - 60_000, 150 - 60_000))
+
+
+def test_slots_awaited_across_a_new_time_base_keep_the_old_one():
+    old, new, rig = Device(), Device(time_base=16_777_215), Rig([source(ordered=False)])
+    rig.connect(old).play(old, [*range(40), 41])
+    rig.connect(new).play(new, range(42, 50))
+    assert rig.ticks() == list(range(50))

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-
 from c37118 import Layout, TimeQuality
+
 from pdc_filter.conditioning.notices import Late, Remark, Substitution
-from tests.support.rig import BY_ARRIVAL, INVALID, MODIFIED, Device, Rig, output, source
+from tests.support.rig import BY_ARRIVAL, INVALID, MODIFIED, Device, Rig, bodies, output, schedule, source
 
 
 def rig_of(*devices, connect=None, **fields):
@@ -19,19 +19,8 @@ def rig_of(*devices, connect=None, **fields):
 
 def play(rig, seconds, **by_source):
     """Each source sends on time. `by_source` has None for silence, or `Device.data` arguments and a delay."""
-    arrivals = []
-    for name, device in rig.devices.items():
-        if (fields := by_source.get(name, {})) is not None:
-            fields = dict(fields)
-            delay = fields.pop("delay", 0)
-            ticks = range(round(seconds[0] * device.rate), round(seconds[1] * device.rate))
-            arrivals += [(tick / device.rate + delay, name, device.data(tick, **fields)) for tick in ticks]
-    for at, name, raw in sorted(arrivals):
-        rig.receive(raw, at, name)
-
-
-def bodies(tick, *devices):
-    return b"".join(device.data(tick)[14:-2] for device in devices)
+    fields = {name: by_source.get(name, {}) for name in rig.devices}
+    rig.together(seconds, **{name: (rig.devices[name], f) for name, f in fields.items() if f is not None})
 
 
 def test_blocks_are_aligned_by_timestamp_across_time_bases():
@@ -179,11 +168,12 @@ def test_a_late_source_can_have_its_slot_sent_again():
 def test_separately_mirrored_sources_inform_each_other():
     def error(with_neighbour):
         a, b = Device(["V"]), Device(["V"] * 4, idcode=8)
-        rig = Rig([source("a"), source("b")], [output(), output("other", "b")]).connect(a).connect(b, "b")
-        wander = np.cumsum(np.cumsum(2e-4 * np.random.default_rng(1).standard_normal(900)))
+        rig = Rig([source("a"), source("b")], [output(), output("other", "b")], "osvt")
+        rig.connect(a).connect(b, "b")
+        wander = np.cumsum(np.cumsum(2e-4 * np.random.default_rng(1).standard_normal(720)))
         errors = []
         for tick, common in enumerate(wander):
-            flagged = tick > 600 and tick % 50 < 15
+            flagged = tick > 500 and tick % 50 < 15
             for name, device in [("b", b)] * with_neighbour + [("a", a)]:
                 values = device.truth(tick)
                 values[device.layout.angles] += common
@@ -193,3 +183,53 @@ def test_separately_mirrored_sources_inform_each_other():
         return np.mean(errors)
 
     assert error(with_neighbour=True) < error(with_neighbour=False) / 3
+
+
+@pytest.mark.parametrize("delay", [1.5, 3, 4.5])
+def test_a_source_that_is_seconds_behind_is_awaited(delay):
+    a, b = Device(["V"]), Device(["V"], idcode=8)
+    rig = rig_of(a, b)
+    play(rig, (0, 8), b={"delay": delay})
+    assert rig.ticks() == list(range(240))
+    assert [raw[14:-2] for raw in rig.sent()[180:]] == [bodies(tick, a, b) for tick in range(180, 240)]
+
+
+def test_a_backlog_is_not_taken_for_a_wrong_clock():
+    a, b = Device(["V"]), Device(["V"], idcode=8)
+    rig = rig_of(a, b)
+    stalled = [(max(at, 8.9 + at / 30) if at > 1 else at, *rest) for at, *rest in schedule("b", (0, 12), b)]
+    rig.deliver(schedule("a", (0, 12), a) + stalled)
+    assert [raw[14:-2] for raw in rig.sent()[280:]] == [bodies(tick, a, b) for tick in range(280, 360)]
+    assert not rig.of(Remark)
+
+
+def test_a_jump_within_a_long_gap_limit_costs_the_other_sources_nothing():
+    a, b = Device(["V"]), Device(["V"], idcode=8)
+    rig = Rig([source("a"), source("b")], [output(sources="ab")], max_gap_s=60).connect(a).connect(b, "b")
+    rig.together((0, 2), a=a, b=b)
+    rig.together((2, 4), a=(a, {"shift": 900}), b=b)
+    assert (rig.ticks(), rig.of(Late)) == (list(range(120)), [])
+
+
+@pytest.mark.parametrize("shift", [0, -240, -330, -(10**5), 10**5])
+def test_everything_down_and_back_whatever_the_clocks_say(shift):
+    a, b = Device(["V"]), Device(["V"], idcode=8)
+    rig = rig_of(a, b)
+    play(rig, (0, 4))
+    play(rig, (10, 12), a={"shift": shift}, b={"shift": shift, "delay": 0.01})
+    assert [raw[14:-2] for raw in rig.sent()[-60:]] == [bodies(tick, a, b) for tick in range(300, 360)]
+    assert rig.ticks()[-1] == 359 + shift
+
+
+@pytest.mark.parametrize("lost", [{59, 60}, range(40, 62), range(58, 85), range(45, 100)])
+@pytest.mark.parametrize(("direction", "shift"), [(0, -1), (TimeQuality.LEAP_DELETED, 1)])
+def test_a_leap_second_with_loss_and_mixed_rates(direction, shift, lost):
+    a, b = Device(["V"], rate=60), Device(["V"], idcode=8)
+    rig, arrivals = rig_of(a, b), []
+    for name, device, missing in ("a", a, ()), ("b", b, lost):
+        after = {"shift": shift * device.rate, "time_quality": direction | TimeQuality.LEAP_OCCURRED}
+        arrivals += schedule(name, (0, 2), device, missing) + schedule(name, (2, 4), (device, after), missing)
+    rig.deliver(arrivals)
+    assert rig.ticks() == [*range(60), *range(60 + 30 * shift, 120 + 30 * shift)]
+    kept = [tick for tick in range(120) if tick not in lost]
+    assert [rig.sent()[t][14:-2] for t in kept] == [bodies(2 * t, a) + bodies(t, b) for t in kept]

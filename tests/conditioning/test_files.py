@@ -51,7 +51,10 @@ def test_estimates_do_not_depend_on_what_comes_later():
 
 def test_with_a_wait_a_capture_reproduces_the_live_run():
     arrivals = [(DEVICE.data(t), 215 / 30 if 200 <= t < 215 else t / 30) for t in range(300) if t % 17]
-    rig, conditioner = Rig(outputs=[output(wait_ms=100)]), Conditioner(DEVICE.frame, RepairPlan(), wait_ms=100)
+    rig, conditioner = (
+        Rig(outputs=[output(wait_ms=100)], method="osvt"),
+        Conditioner(DEVICE.frame, RepairPlan(), wait_ms=100),
+    )
     rig.connect(DEVICE)
     results = []
     for raw, at in arrivals:
@@ -66,3 +69,7 @@ def test_the_aligner_lists_slots_without_estimates():
     assert [slot.number for slot in slots] == [*range(66), 200, 201, 202]
     assert [slot.number for slot in slots if slot.reading] == [0, 1, 2, 4, 5, 200, 201, 202]
     assert slots[3].stamp == (1_700_000_000, 100_000)
+
+
+def test_frames_swapped_at_the_very_end_are_kept():
+    assert run(frames_of([*range(10), 11, 10])) == frames_of(range(12))

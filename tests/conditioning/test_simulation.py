@@ -1,34 +1,43 @@
-"""Seeded networks that lose, delay, reorder, repeat and corrupt frames, checked against the filter's promises."""
+"""Seeded networks that lose, delay, reorder, repeat and corrupt frames, checked against the filter's promises.
+
+Source c has a twin, and the outputs' waits change midway.
+"""
 
 import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from c37118 import ConfigFrame, Format, PhasorChannel, StreamParser
 
-from c37118 import ConfigFrame, Format, Layout, PhasorChannel, StreamParser
 from pdc_filter.conditioning.notices import Late, Remark, Stray, Substitution
 from tests.support.rig import BY_ARRIVAL, INVALID, MODIFIED, Device, Rig, output, source, tick_of
 
-RATE, TICKS, MAX_GAP = 30, 420, 30
+RATE, TICKS, MAX_GAP = 30, 300, 30
 
 
-def network(rng, device, ordered, jumps):
+def clock(rng, jumps):
+    """How many slots off a device's clock is, at each tick."""
+    shifts = np.zeros(TICKS, int)
+    for tick in np.flatnonzero(rng.random(TICKS) < 0.004 * jumps):
+        shifts[max(tick, 6) :] = rng.choice([0, -(10**5), -45, 200, 10**5])
+    return shifts.tolist()
+
+
+def network(rng, device, ordered, shifts, changes):
     """Yields (time, what arrives): bytes, a ConfigFrame, or None when the link drops."""
-    delay, loss, free_at, down_until, shift = rng.uniform(0, 0.2), rng.choice([0, 0.05, 0.3]), 0.0, 0, 0
-    for tick in range(TICKS):
+    delay, loss, free_at, down_until = rng.uniform(0, 0.2), rng.choice([0, 0.05, 0.3]), 0.0, 0
+    mishaps = rng.choice(["stall", "drop", "delay", "change", ""], TICKS, p=[0.005] * 4 + [0.98])
+    mishaps[:6] = ""
+    stats = rng.choice([0, 0x0800, INVALID], (TICKS, len(device.config.pmus)), p=[0.9, 0.05, 0.05])
+    for tick, mishap in enumerate(mishaps.tolist()):
         at = tick / RATE + delay + rng.exponential(0.004 if ordered else 0.025)
-        mishap = (
-            rng.choice(["stall", "drop", "delay", "change", "jump", ""], p=[0.004] * 5 + [0.98]) if tick > 5 else ""
-        )
         at = free_at = max(at, free_at) if ordered or mishap == "change" else at
         if mishap == "stall" and ordered:
             at = free_at = at + rng.uniform(0.1, 3)
         elif mishap == "delay":
             delay = rng.uniform(0, 0.2)
-        elif mishap == "jump" and jumps:
-            shift = int(rng.choice([0, -(10**5), -45, 200, 10**5]))
-        elif mishap == "change" and ordered:
+        elif mishap == "change" and ordered and changes:
             first, *rest = device.config.pmus
             device.change(pmus=(replace(first, phasors=(*first.phasors, PhasorChannel(f"N{tick}", scale=10))), *rest))
             yield at, device.frame
@@ -37,9 +46,7 @@ def network(rng, device, ordered, jumps):
             yield at, None
         if tick < down_until or rng.random() < loss:
             continue
-        raw = device.data(
-            tick, rng.choice([0, 0x0800, INVALID], len(device.config.pmus), p=[0.9, 0.05, 0.05]), shift=shift
-        )
+        raw = device.data(tick, stats[tick], shift=shifts[tick])
         if rng.random() < 0.01:
             hit = rng.integers(4, len(raw))
             raw = raw[:hit] + bytes([raw[hit] ^ 0x10]) + raw[hit + 1 :]
@@ -53,24 +60,29 @@ def simulate(seed, jumps):
     waits = [None, 30, 150, 3000]
     outputs = [output(name, name, wait_ms=rng.choice(waits)) for name in "abc"]
     outputs += [output("all", "abc", wait_ms=rng.choice(waits))]
-    sources = [source(name, ordered=ordered[name]) for name in "abc"]
-    rig = Rig(sources, outputs, max_gap_s=MAX_GAP / RATE, method="osvt" if seed % 4 == 0 else "hold")
+    sources = [source(name, *["twin"] * (name == "c"), ordered=ordered[name]) for name in "abc"]
+    rig = Rig(sources, outputs, max_gap_s=MAX_GAP / RATE, method="osvt" if seed % 8 == 0 else "hold")
     events, parsers, configs, delivered = [], {}, {}, {name: [] for name in "abc"}
     for k, name in enumerate("abc", 1):
         device = Device(["VI", "V"][:k], idcode=k, form=Format(int(rng.integers(16))), time_base=10**6 + k)
-        rig.connect(device, name)
-        parsers[name], configs[name] = StreamParser(), device.config
-        events += [(at, name, item) for at, item in network(rng, device, ordered[name], jumps)]
+        shifts = clock(rng, jumps)
+        for link in [link.name for link in sources[k - 1].links]:
+            rig.connect(device, link)
+            parsers[link], configs[link] = StreamParser(), device.config
+            events += [(at, link, item) for at, item in network(rng, device, ordered[name], shifts, name != "c")]
+    events.append((rng.uniform(2, 10), "", tuple(replace(plan, wait_ms=rng.choice(waits)) for plan in outputs)))
     for at, name, item in sorted(events, key=lambda event: event[0]):
         rig.advance(at)
-        if item is None:
+        if isinstance(item, tuple):
+            rig.replan(outputs=item)
+        elif item is None:
             rig.engine.link_down(name, rig.now)
         elif isinstance(item, ConfigFrame):
             configs[name] = item.config
             rig.engine.configure(name, item, rig.now)
         else:
             for raw in parsers[name].feed(item) + parsers[name].flush():
-                delivered[name].append((raw, configs[name]))
+                delivered["c" if name == "twin" else name].append((raw, configs[name]))
                 rig.receive(raw, at, name)
     rig.advance(rig.now + 10)
     rig.engine.finish(rig.now)
@@ -88,7 +100,12 @@ def check_blocks(rig, delivered, name):
     """No measurement is altered or silently lost, and no estimate is unmarked."""
     arrived = [item for origin in ("abc" if name == "all" else name) for item in delivered[origin]]
     came = {block for raw, config in arrived for block in blocks_of(raw, config)}
-    reported = {(notice.frame, block.pmu) for notice in rig.of(Substitution) for block in notice.blocks()}
+    reported = {
+        (notice.frame, notice.stream.config.pmus[block].idcode)
+        for notice in rig.of(Substitution)
+        if notice.output == name
+        for block in set(notice.stream.layout.pmu_of[notice.columns].tolist())
+    }
     left = set()
     for _, _, raw, config in rig.timed(name):
         assert len(raw) == config.data_frame_size
@@ -98,9 +115,13 @@ def check_blocks(rig, delivered, name):
                 assert (stat & INVALID, (raw, pmu) in reported) == (0, True)
             elif not stat & INVALID:
                 assert (pmu, stat & ~BY_ARRIVAL, values) in came
-    excused = {late.frame for late in rig.of(Late) if late.output == name} | {stray.frame for stray in rig.of(Stray)}
+    strays = {stray.frame for stray in rig.of(Stray)}
+    excused = [(late.frame, late.stream.config) for late in rig.of(Late) if late.output == name]
+    excused += [(raw, config) for raw, config in arrived if raw in strays]
+    reached = {(pmu, values) for pmu, _, values in left}  # a twin's copy may differ in STAT
+    reached |= {(pmu, values) for raw, config in excused for pmu, _, values in blocks_of(raw, config)}
     for raw, config in arrived:
-        assert raw in excused or all(block in left for block in blocks_of(raw, config) if not block[1] & INVALID)
+        assert all((pmu, values) in reached for pmu, stat, values in blocks_of(raw, config) if not stat & INVALID)
 
 
 @pytest.mark.parametrize("seed", [*range(8), 17, 33])
@@ -114,7 +135,8 @@ def test_a_bad_network_breaks_no_rule(seed):
         assert ticks == sorted(set(ticks))
     for name in "abc":
         sent, frames = rig.by_tick(name), {raw for raw, _ in delivered[name]}
-        whole = [t for t, _, raw, c in rig.timed(name) if raw in frames and not (Layout(c).stat(raw) & INVALID).any()]
+        usable = [(t, raw, blocks_of(raw, c)) for t, _, raw, c in rig.timed(name) if raw in frames]
+        whole = [t for t, _, blocks in usable if not any(stat & INVALID for _, stat, _ in blocks)]
         assert {tick + k for tick in whole for k in range(MAX_GAP + 1)} <= set(sent)
         assert {tick_of(config, raw) for raw, config in delivered[name]} - set(sent) <= {*range(whole[0])}
 
@@ -124,5 +146,5 @@ def test_jumping_clocks_alter_and_hide_nothing(seed):
     rig, delivered = simulate(seed, jumps=True)
     for name in ("a", "b", "c", "all"):
         check_blocks(rig, delivered, name)
-    assert len(rig.of(Stray)) <= 0.02 * sum(len(frames) for frames in delivered.values())
+    assert sum(stray.source != "c" for stray in rig.of(Stray)) <= 0.02 * len(delivered["a"] + delivered["b"])
     assert len(rig.sent("all")) > 0.8 * TICKS

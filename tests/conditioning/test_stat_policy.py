@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from c37118 import AnalogChannel, DigitalWord, Format, FrameType
+from c37118.framing import build_frame, crc, time_of
 
-from c37118 import AnalogChannel, DigitalWord, Format
-from c37118.framing import crc, time_of
-from pdc_filter.conditioning.notices import Reason, Remark, Substitution
+from pdc_filter.conditioning.notices import Gap, Reason, Remark, Substitution
 from pdc_filter.recovery.model import Model
-from tests.support.rig import INVALID, MODIFIED, Device, Rig, output, source
+from tests.support.rig import INVALID, MODIFIED, START, Device, Rig, output, source
 
 EXTRAS = {"analogs": (AnalogChannel("MW"),), "digitals": (DigitalWord(),)}
 
@@ -171,7 +171,7 @@ def test_a_device_with_no_phasors_has_its_frequency_filled():
 def test_an_error_limit_ends_a_gap_early():
     def filled(max_tve):
         device = Device()
-        rig = warmed(device, 300, Rig(max_tve=max_tve))
+        rig = warmed(device, 300, Rig(method="osvt", max_tve=max_tve))
         rig.advance(20)
         bounds = [b.bound_tve for notice in rig.of(Substitution) for b in notice.blocks()]
         return len(rig.sent()) - 300, bounds
@@ -199,3 +199,35 @@ def test_a_rebuilt_frame_has_the_last_time_quality():
     rig = warmed(device, time_quality=0x17)
     rig.play(device, [41], time_quality=0)
     assert time_of(rig.by_tick()[40])[2] == 0x17
+
+
+def test_a_value_that_the_device_never_sends_is_no_gap():
+    device, rig = Device(), Rig()
+    rig.connect(device)
+    frames = [device.data(tick, values=np.r_[device.truth(tick)[:-2], np.nan, np.nan]) for tick in range(20)]
+    rig.deliver((tick / 30, "a", raw) for tick, raw in enumerate(frames) if tick != 10)
+    assert (rig.sent()[11:], rig.stat(10)) == (frames[11:], [MODIFIED] * 2)
+    assert (rig.tally().given_up, [gap.slots for gap in rig.of(Gap)]) == (0, [1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", [14, 15])
+@pytest.mark.parametrize("value", [0.0, 3e38])
+def test_an_idle_or_absurd_block_spoils_no_other_estimate(value, form):
+    device, rig = Device(form=Format(form)), Rig(method="osvt")
+    rig.connect(device)
+    for tick in range(160):
+        values = np.where((device.layout.pmu_of == 0) & (tick > 100), value, device.truth(tick))
+        rig.play(device, [tick] * (tick % 10 != 5), values=values)
+    got = device.layout.decode(rig.by_tick()[155]).values
+    assert np.isfinite(got).all()
+    assert value or got[:2].tolist() == pytest.approx([0, 0], abs=1)
+    assert got[[2, 3, 6, 7]] == pytest.approx(device.truth(155)[[2, 3, 6, 7]], rel=1e-3)
+
+
+def test_a_configuration_with_no_pmus_passes():
+    device, rig = Device([]), Rig()
+    rig.connect(device)
+    frames = [build_frame(FrameType.DATA, 7, START + second, 0, b"") for second in range(5)]
+    rig.deliver((second, "a", raw) for second, raw in enumerate(frames))
+    assert rig.sent() == frames

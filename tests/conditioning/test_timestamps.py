@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import pytest
-
 from c37118 import TimeQuality
 from c37118.framing import time_of
+
 from pdc_filter.conditioning.notices import Remark, Stray
 from tests.support.rig import INVALID, MODIFIED, START, Device, Rig, source
 
@@ -131,3 +131,60 @@ def test_a_frame_of_the_wrong_size_is_reported():
     rig.connect(device).play(Device(["V"]), [0])
     assert not rig.sent()
     assert "bytes" in rig.of(Stray)[0].cause
+
+
+@LINKS
+def test_two_wild_timestamps_in_a_row_move_nothing(ordered):
+    device, rig = Device(), Rig([source(ordered=ordered)])
+    frames = rig.connect(device).play(device, range(40))
+    rig.play(device, [40], stamp=(START + 5000, 12_345))
+    rig.play(device, [41], stamp=(START - 7000, 987_654))
+    frames += rig.play(device, range(42, 60))
+    assert rig.sent()[:40] + rig.sent()[42:] == frames
+    assert (rig.ticks(), rig.sent_at()[45], rig.of(Remark)) == (list(range(60)), 45 / 30, [])
+
+
+@LINKS
+def test_a_jump_back_onto_a_lost_slot_costs_no_frame(ordered):
+    device, rig = Device(), Rig([source(ordered=ordered)])
+    rig.connect(device).play(device, [*range(20), *range(22, 40)])
+    frames = rig.play(device, range(40, 50), shift=-20)
+    assert rig.sent()[-10:] == frames
+
+
+@pytest.mark.parametrize("order", [[58, 60, 59, 62, 61, 63], [60, 58, 61, 59, 59, 61, 62, 63]])
+def test_reordering_across_a_leap_second_costs_nothing(order):
+    device, rig = Device(), Rig([source(ordered=False)])
+    frames = [device.data(tick, time_quality=TimeQuality.LEAP_PENDING) for tick in range(60)]
+    frames += [device.data(tick, shift=-30, time_quality=TimeQuality.LEAP_OCCURRED) for tick in range(60, 70)]
+    rig.connect(device)
+    for tick in [*range(58), *order, *range(64, 70)]:
+        rig.receive(frames[tick], tick / 30)
+    assert (rig.sent(), rig.counts().epochs) == (frames, 1)
+
+
+@pytest.mark.parametrize("shift", [-900, 900])
+def test_reordering_across_a_jump_costs_nothing(shift):
+    device, rig = Device(), Rig([source(ordered=False)])
+    frames = [device.data(tick, shift=shift * (tick >= 40)) for tick in range(50)]
+    rig.connect(device)
+    for tick in [*range(39), 40, 39, *range(41, 50)]:
+        rig.receive(frames[tick], tick / 30)
+    assert rig.sent() == frames
+
+
+def test_a_frame_held_for_coming_early_leaves_when_it_is_due():
+    device, rig = Device(), Rig(max_gap_s=0)
+    rig.connect(device).play(device, range(10))
+    rig.receive(device.data(15), rig.now)
+    rig.advance(15.1 / 30)
+    assert rig.ticks() == [*range(10), 15]
+
+
+@pytest.mark.parametrize("first_soc", [0, 2**32 - 1])
+def test_the_ends_of_the_range_of_soc(first_soc):
+    device, rig = Device(), Rig()
+    frames = rig.connect(device).play(device, range(30), shift=30 * (first_soc - START))
+    rig.advance(5)
+    assert (rig.sent()[:30], len(rig.sent())) == (frames, 90)
+    assert time_of(rig.sent()[30])[:2] == ((first_soc + 1) % 2**32, 0)

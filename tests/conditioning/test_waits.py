@@ -110,7 +110,7 @@ def test_a_source_faster_than_real_time_has_its_losses_filled():
 
 def test_a_long_wait_holds_a_flagged_frame_for_the_far_side_of_its_gap():
     device = Device()
-    rig = Rig(outputs=[output("control"), output("historian", wait_ms=5000)]).connect(device)
+    rig = Rig(outputs=[output("control"), output("historian", wait_ms=5000)], method="osvt").connect(device)
     rig.play(device, range(200))
     rig.play(device, range(200, 230), stat=[INVALID, INVALID])
     rig.play(device, range(230, 235))
@@ -138,7 +138,7 @@ def test_one_frame_every_few_seconds():
 def test_nothing_builds_up_while_the_clocks_drift_apart():
     device, rig = Device(["V"], rate=60), Rig(outputs=[output(wait_ms=20)], method="hold")
     rig.connect(device)
-    arrivals = [tick / 60 * 1.006 for tick in range(3600)]  # in a minute, what 100 ppm does in an hour
+    arrivals = [tick / 60 * 1.018 for tick in range(1200)]  # in 20 s, what 100 ppm does in an hour
     for tick, at in enumerate(arrivals):
         rig.receive(device.data(tick), at)
     assert list(rig.sent_at().values()) == arrivals

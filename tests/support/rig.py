@@ -4,10 +4,10 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
-
 from c37118 import ConfigFrame, Configuration, Layout, PhasorChannel, PmuConfig
 from c37118.config import FLOAT_POLAR
 from c37118.framing import time_of
+
 from pdc_filter.conditioning import Engine
 from pdc_filter.conditioning.plan import LinkPlan, OutputPlan, Plan, RepairPlan, SourcePlan
 
@@ -75,6 +75,17 @@ def tick_of(config, raw):
     return config.schedule.slot(*time_of(raw)[:2]) - config.schedule.slot(START, 0)
 
 
+def schedule(link, seconds, how, lost=()):
+    """(time, link, frame) for a span of seconds."""
+    device, fields = (how[0], dict(how[1])) if isinstance(how, tuple) else (how, {})
+    delay, ticks = fields.pop("delay", 0), range(*(round(s * device.rate) for s in seconds))
+    return [(tick / device.rate + delay, link, device.data(tick, **fields)) for tick in ticks if tick not in lost]
+
+
+def bodies(tick, *devices):
+    return b"".join(device.data(tick)[14:-2] for device in devices)
+
+
 def source(name="a", *twins, ordered=True, **fields):
     return SourcePlan(name, tuple(LinkPlan(link, ordered) for link in (name, *twins)), **fields)
 
@@ -84,13 +95,13 @@ def output(name="out", sources=("a",), **fields):
 
 
 class Rig:
-    """Drives an engine as the service does, and records what comes out."""
+    """Drives an engine as the service does, and records what comes out. The default method is the cheapest."""
 
-    def __init__(self, sources=None, outputs=None, **repair):
+    def __init__(self, sources=None, outputs=None, method="hold", **repair):
         self.now = 0.0
         self.events = defaultdict(list)  # by output: (time, ConfigFrame or bytes)
         self.notices = []
-        self.plan = Plan(tuple(sources or [source()]), tuple(outputs or [output()]), RepairPlan(**repair))
+        self.plan = Plan(tuple(sources or [source()]), tuple(outputs or [output()]), RepairPlan(method, **repair))
         self.engine = Engine(self.plan, self, self.now)
 
     def send_config(self, name, frame):
@@ -126,6 +137,18 @@ class Rig:
         for tick, raw in zip(ticks, frames, strict=True):
             self.receive(raw, tick / device.rate + delay, link)
         return frames
+
+    def together(self, seconds, **by_link):
+        """Each link's device sends on time. A value is a device, or one with a delay and `Device.data` arguments."""
+        self.deliver(arrival for link, how in by_link.items() for arrival in schedule(link, seconds, how))
+
+    def deliver(self, arrivals):
+        for at, link, raw in sorted(arrivals, key=lambda arrival: arrival[0]):
+            self.receive(raw, at, link)
+
+    def replan(self, **fields):
+        self.plan = replace(self.plan, **fields)
+        self.engine.replan(self.plan, self.now)
 
     def sent(self, name="out"):
         return [item for _, item in self.events[name] if isinstance(item, bytes)]

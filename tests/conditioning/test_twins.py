@@ -1,0 +1,131 @@
+"""A source with a redundant twin."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from c37118 import TimeQuality
+
+from pdc_filter.conditioning.notices import Late, Remark, Stray, Substitution
+from tests.support.rig import INVALID, MODIFIED, Device, Rig, schedule, source
+
+
+def twin_rig(ordered=True, **repair):
+    device, twin = Device(), Device()
+    twin.idcode = 70
+    twin.use(twin.config)
+    twin.truth = device.truth
+    return device, twin, Rig([source("a", "twin", ordered=ordered)], **repair).connect(device).connect(twin, "twin")
+
+
+def test_the_first_usable_copy_wins_before_any_estimate():
+    device, twin, rig = twin_rig()
+    for tick in range(100):
+        if tick % 10 != 5:
+            rig.play(device, [tick], stat=[INVALID * (tick % 10 == 7), 0])
+        if tick >= 2 and tick % 10 != 3:
+            rig.play(twin, [tick - 2], "twin", delay=2 / 30, stat=[0, INVALID * (tick % 10 == 9)])
+    assert rig.sent() == [device.data(tick) for tick in range(100)]
+    assert rig.sent_at()[50] == 50 / 30
+    assert not rig.of(Substitution) + rig.of(Stray) + rig.of(Late)
+
+
+def test_a_twin_carries_on_alone_and_a_dead_one_delays_nothing():
+    device, twin, rig = twin_rig()
+    for tick in range(30):
+        rig.play(device, [tick])
+        rig.play(twin, [tick], "twin")
+    rig.play(twin, [*range(30, 150), 151], "twin")
+    assert rig.sent()[:150] == [device.data(tick) for tick in range(150)]
+    assert (rig.stat(150), rig.sent_at()[150]) == ([MODIFIED] * 2, 151 / 30)
+
+
+def test_a_twin_with_another_layout_is_ignored_with_a_warning():
+    device, other = Device(), Device(["V"])
+    rig = Rig([source("a", "twin")]).connect(device).connect(other, "twin")
+    rig.play(other, [0], "twin")
+    frames = rig.play(device, range(3))
+    assert rig.sent() == frames
+    assert rig.of(Remark)[0].subject == "twin"
+
+
+def test_a_twin_with_another_layout_takes_over_when_the_first_link_drops():
+    device, other = Device(), Device(["V"])
+    rig = Rig([source("a", "twin")]).connect(device).connect(other, "twin")
+    rig.play(device, range(3))
+    rig.engine.link_down("a", rig.now)
+    frames = rig.play(other, range(3, 6), "twin", delay=-0.01)
+    rig.replan(repair=replace(rig.plan.repair, max_gap_s=1))
+    frames += rig.play(other, range(6, 9), "twin", delay=-0.01)
+    assert rig.sent()[3:] == frames
+
+
+def test_the_first_link_names_the_stream_even_if_its_twin_answers_sooner():
+    device, twin, _ = twin_rig()
+    rig = Rig([source("a", "twin")]).connect(twin, "twin").connect(device)
+    rig.play(twin, [0], "twin")
+    assert (rig.configs()[-1].idcode, rig.sent()) == (7, [device.data(0)])
+
+
+@pytest.mark.parametrize("replace_suspect", [False, True])
+def test_the_first_link_repairs_a_twin_that_is_sometimes_quicker(replace_suspect):
+    device, twin, rig = twin_rig(replace_suspect=replace_suspect)
+    for tick in range(60):
+        if 40 <= tick < 44:
+            rig.play(twin, [tick], "twin", stat=[INVALID, 0])
+            rig.play(device, range(40, 44) if tick == 43 else [])
+        else:
+            rig.together((tick / 30, (tick + 1) / 30), a=device, twin=twin)
+    assert rig.sent() == [device.data(tick) for tick in range(60)]
+
+
+def test_a_quicker_twin_that_joins_later_is_used():
+    device, twin, rig = twin_rig()
+    slow = schedule("a", (0, 4), (device, {"delay": 0.3}), lost={100})
+    rig.deliver(slow + schedule("twin", (2, 4), twin))
+    assert rig.sent() == [device.data(tick) for tick in range(120)]
+
+
+def test_a_twin_that_is_seconds_behind_is_awaited():
+    device, twin, rig = twin_rig(max_gap_s=0.5)
+    rig.deliver(schedule("a", (0, 6), device, lost={120}) + schedule("twin", (0, 6), (twin, {"delay": 1.5})))
+    assert rig.sent() == [device.data(tick) for tick in range(180)]
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+@pytest.mark.parametrize("slow", ["a", "twin"])
+@pytest.mark.parametrize(
+    "moved", [{"shift": -30, "time_quality": TimeQuality.LEAP_OCCURRED}, {"shift": -900}, {"shift": 900}]
+)
+def test_twins_cover_each_other_across_a_leap_second_or_a_jump(moved, slow, ordered):
+    device, twin, rig = twin_rig(ordered)
+    arrivals = []
+    for link, sender, lost in ("a", device, {57, 80}), ("twin", twin, {55, 85}):
+        delay = {"delay": 0.2 * (link == slow)}
+        arrivals += schedule(link, (0, 2), (sender, delay), lost) + schedule(
+            link, (2, 4), (sender, delay | moved), lost
+        )
+    rig.deliver(arrivals)
+    assert rig.sent() == [device.data(tick, **(moved if tick >= 60 else {})) for tick in range(120)]
+
+
+@pytest.mark.parametrize("wrong", ["a", "twin"])
+def test_the_good_clock_carries_on_when_one_twin_jumps(wrong):
+    device, twin, rig = twin_rig()
+    links = {"a": device, "twin": twin}
+    rig.together((0, 2), **links)
+    rig.together((2, 4), **links | {wrong: (links[wrong], {"shift": 900})})
+    assert rig.sent() == [device.data(tick) for tick in range(120)]
+    assert len(rig.of(Stray)) >= 58
+
+
+@pytest.mark.parametrize("twin_has_it", [False, True])
+def test_a_spike_is_replaced_by_the_twin_or_failing_that_by_an_estimate(twin_has_it):
+    device, twin, rig = twin_rig(replace_suspect=True)
+    rig.together((0, 5), a=device, twin=twin)
+    spiked = device.truth(150) * np.r_[1.05, np.ones(11)]
+    rig.play(device, [150], values=spiked)
+    rig.play(twin, [150], "twin", values=spiked if twin_has_it else None)
+    rig.together((151 / 30, 5.5), a=device, twin=twin)
+    assert rig.stat(150) == [MODIFIED * twin_has_it, 0]
+    assert device.worst_tve(rig.by_tick()[150]) < 0.05
