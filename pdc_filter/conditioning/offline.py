@@ -4,9 +4,11 @@ A window is all that its worker needs, so windows can be filled anywhere and in 
 depends only on the data, so the result does not depend on who fills them.
 """
 
+import importlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,9 +85,7 @@ def fill(window: Window) -> Fills:
     plan, values, own = window.plan, window.values, slice(window.start, window.stop)
     if not window.needs_work:
         return Fills(window.slots[:0], values[:0], values[:0])
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1):  # threads would sum in another order, and the last digits would differ by machine
+    with _blas(plan.method).limit(limits=1):  # threads would sum in another order, and change the last digits
         if plan.replace_suspect:
             values = _without_suspects(values, window.channels)
         unsynced = window.unsynced if window.unsynced.any() else None
@@ -99,6 +99,16 @@ def fill(window: Window) -> Fills:
         )
     rows = window.start + np.flatnonzero(result.estimated[own].any(axis=1))
     return Fills(window.slots[rows], np.where(result.estimated[rows], result.values[rows], np.nan), result.bounds[rows])
+
+
+@cache
+def _blas(method: str) -> Any:
+    """The thread pools that a method uses. Finding them is slow, and sees only the libraries already loaded."""
+    from threadpoolctl import ThreadpoolController
+
+    if method == "osvt":
+        importlib.import_module("scipy.linalg")  # it has a BLAS of its own
+    return ThreadpoolController()
 
 
 def _without_suspects(values: Floats, channels: Channels) -> Floats:

@@ -185,3 +185,11 @@ def test_with_a_wait_a_delayed_frame_is_late(tmp_path):
 @pytest.mark.parametrize("gap", ["nan", "-1", "inf"])
 def test_a_senseless_gap_is_refused(tmp_path, command, gap):
     assert "--max-gap" in refusal(command, tmp_path / "in.bin", "-o", tmp_path / "out.bin", "--max-gap", gap)
+
+
+@BOTH
+def test_a_capture_in_which_no_frame_fits_its_configuration_is_refused(tmp_path, command):
+    source = write_raw(tmp_path / "in.bin", [Device().frame.encode(), *stream_of(Device(["V"]), range(5))[1:]])
+    assert "frames of 34 bytes, but its configuration describes 68" in refusal(
+        command, source, "-o", tmp_path / "o.bin"
+    )

@@ -139,14 +139,18 @@ def _pool(count: int) -> Iterator[Executor]:
 
 
 def _enlist(lifeline: "Connection[Any, Any]") -> None:
+    def end(*_: object) -> None:
+        abandon()
+        os._exit(1)
+
     def end_with_parent() -> None:
         try:
             lifeline.poll(None)
         finally:
-            abandon()
-            os._exit(1)
+            end()
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    signal.signal(signal.SIGTERM, end)  # the pool sends it to the rest when one has ended
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 

@@ -145,3 +145,17 @@ def test_a_damaged_configuration_is_read_or_refused(at, cut, inserted):
     except PdcFilterError:
         return
     assert f"{len(header.analogs)}A" in spell_header(header)
+
+
+def test_samples_can_be_counted_where_their_timestamps_are_wrong(tmp_path):
+    data = samples("ASCII", counts(), 40_000 * np.r_[0:50, 10:50])
+    slots = read(write_record(tmp_path / "a.cfg", config_text("ASCII"), data), time_column="none")[1].slots
+    assert (slots - slots[0]).tolist() == list(range(ROWS))
+
+
+def test_a_record_of_1991_has_short_lines_and_the_month_first(tmp_path):
+    lines = ["North,5", "3,2A,1D", "1,BusMag,,,V,2,0,0,0,99", "2,BusAngle,,,rad,1,0,0,0,3", "1,Breaker,0", "50", "1"]
+    config = "\n".join([*lines, "25,2", *["03/02/94,10:00:00.000000"] * 2, "ASCII"])
+    catalog, chunk = read(write_record(tmp_path / "a.cfg", config, b"1,0,7,1,0\n2,40000,8,2,1\n"))
+    assert (chunk.values.tolist(), catalog.channels.partner.tolist()) == ([[14, 1], [16, 2]], [1, 0])
+    assert chunk.slots[0] == slot_at("1994-03-02T10:00Z")
