@@ -1,7 +1,7 @@
 """The cost of one prediction on 30 channels, against the published algorithm: `python -m benchmarks.prediction`.
 
-The stream is the 39-bus simulation's voltage magnitudes, angles and frequencies. The model's time is all that it
-does (storing, refitting and estimating) while one slot in two is lost, divided by the number of predictions.
+The stream is the 39-bus simulation's voltage magnitudes, angles and frequencies. As in the paper, every slot is
+predicted before it arrives. The model's time is all that it does: estimating, storing and refitting.
 """
 
 import numpy as np
@@ -13,35 +13,26 @@ from pdc_filter.recovery.channels import Channels, Floats
 from pdc_filter.recovery.model import Model
 from pdc_filter.recovery.published import PublishedPredictor
 
-WINDOW = 30
 
-
-def run_model(values: Floats, channels: Channels) -> None:
+def run_model(values: Floats, channels: Channels, first: int) -> None:
     model, columns = Model(channels), np.arange(len(channels))
     for slot, row in enumerate(values):
-        if slot >= WINDOW and lost(slot):
+        if slot >= first:
             model.estimate(slot, columns)
-        else:
-            model.put(slot, row)
+        model.put(slot, row)
         model.housekeep(slot)
-
-
-def lost(slot: int) -> bool:
-    return slot % 2 == 1
 
 
 def main() -> None:
     values, channels = measure_voltages()
-    given = values.copy()
-    given[1::2] = np.nan
-    windows = [given[slot - WINDOW - 1 : slot - 1] for slot in range(WINDOW, len(values)) if lost(slot)]
     predictor = PublishedPredictor(channels, hankel=False)
+    windows = [values[slot - predictor.window : slot] for slot in range(predictor.window, len(values))]
     plain = cpu_seconds(lambda: [plain_svd.predict(past, channels) for past in windows])
     print(f"One prediction of {len(channels)} channels, CPU time on one thread")
     print(f"  published, plain SVD:       {1e6 * plain / len(windows):4.0f} us")
     for name, seconds in (
         ("--method paper", cpu_seconds(lambda: [predictor.predict(past) for past in windows])),
-        ("default, refits included", cpu_seconds(lambda: run_model(values, channels))),
+        ("default, refits included", cpu_seconds(lambda: run_model(values, channels, predictor.window))),
     ):
         print(f"  {name + ':':27} {1e6 * seconds / len(windows):4.0f} us, {plain / seconds:.2f} times as fast")
 

@@ -100,7 +100,7 @@ def context_slots(rate: float, max_gap_s: float, method: str = "osvt") -> int:
     """Slots of overlap to give on each side of a chunk, so that its edges are filled as its middle is.
 
     With that overlap every gap is judged whole and filled from both sides. "linear" then gives what one call on the
-    whole archive would. The other methods learn from each chunk, so their estimates differ well within their bounds.
+    whole archive would. The other methods learn from each chunk, so their estimates differ by about their own errors.
     """
     return math.ceil(max_gap_s * rate) + (MARGIN_SLOTS if method == "osvt" else 2 * TURN_STEPS)
 

@@ -93,8 +93,10 @@ def test_chunks_with_their_context_agree_with_one_call(method):
     second = impute(damaged[1200 - context :], channels, method=method).values[context:]
     joined = np.vstack([first, second])
     np.testing.assert_array_equal(np.isnan(joined), whole.unfilled)
-    by_chunks, at_once = (np.nanmean(errors(x, truth, channels)[1150:1350]) for x in (joined, whole.values))
-    assert by_chunks == pytest.approx(at_once, rel=0.3 if method == "osvt" else 1e-9)
+    line = impute(damaged, channels, method="linear").values
+    apart = np.nanmean(errors(joined, whole.values, channels)[1150:1350])
+    line_error = np.nanmean(errors(line, truth, channels)[1150:1350])
+    assert apart < (0.2 if method == "osvt" else 1e-9) * line_error
 
 
 @pytest.mark.parametrize("method", ["osvt", "paper", "hankel"])
