@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
+
 from c37118 import ConfigFrame, Configuration, FrameError, FrameType, Stat
 from c37118.config_codec import encode_configuration
 from c37118.framing import MAX_FRAME_SIZE, MIN_FRAME_SIZE, PREFIX_SIZE
-
 from pdc_filter.conditioning.plan import OutputPlan
 from pdc_filter.conditioning.stream import Stream
 from pdc_filter.recovery.channels import Ints

@@ -1,9 +1,9 @@
 """The conditioning engine: connects sources, models and outputs as a plan says."""
 
 import numpy as np
+
 from c37118 import ConfigFrame, FrameError
 from c37118.config_codec import encode_configuration
-
 from pdc_filter.conditioning import alignment, twins
 from pdc_filter.conditioning.axis import Axis
 from pdc_filter.conditioning.concentrator import Concentrator

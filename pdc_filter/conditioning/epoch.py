@@ -5,7 +5,6 @@ from enum import Enum, auto
 from typing import Protocol
 
 from c37118 import Schedule
-
 from pdc_filter.conditioning.link import Link
 
 _ON_GRID_SLOTS = 0.1  # a device nearer to its slots than this means to be on them

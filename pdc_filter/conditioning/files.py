@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from c37118 import ConfigFrame
-
 from pdc_filter.conditioning.engine import Engine
 from pdc_filter.conditioning.member import Share
 from pdc_filter.conditioning.mirror import Mirror

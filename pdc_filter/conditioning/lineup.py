@@ -2,7 +2,6 @@
 
 from c37118 import FrameError, FrameType
 from c37118.framing import build_frame
-
 from pdc_filter.conditioning.combination import Combination
 from pdc_filter.conditioning.member import Member, Share, estimate
 from pdc_filter.conditioning.notices import Remark, Sink

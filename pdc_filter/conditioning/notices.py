@@ -6,8 +6,8 @@ from enum import StrEnum
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from c37118 import ConfigFrame
 
+from c37118 import ConfigFrame
 from pdc_filter.conditioning.stream import Reading, Stream
 from pdc_filter.recovery.channels import Floats, Ints
 from pdc_filter.recovery.detection import Cause

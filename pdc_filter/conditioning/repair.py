@@ -1,10 +1,10 @@
 """The STAT policy: turns a frame and some estimates into the frame that leaves."""
 
 import numpy as np
-from c37118 import Format, Stat
-from c37118.framing import PREFIX_SIZE, seal, set_time
 from numpy.typing import NDArray
 
+from c37118 import Format, Stat
+from c37118.framing import PREFIX_SIZE, seal, set_time
 from pdc_filter.conditioning.stream import ABSENT_STAT, CODE_SHIFT, TIME_QUALITY_AT, Reading, Stream
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from c37118 import ConfigFrame, Layout, Schedule, Stat
 from numpy.typing import NDArray
 
+from c37118 import ConfigFrame, Layout, Schedule, Stat
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
 # Plain integers, because flag arithmetic is slow on the frame path.

@@ -18,7 +18,6 @@ from operator import attrgetter
 
 from c37118 import TimeQuality
 from c37118.framing import time_of
-
 from pdc_filter.conditioning.epoch import Arrival, Epoch, Listener, Turn
 from pdc_filter.conditioning.fit import Fit
 from pdc_filter.conditioning.link import NEVER, Link

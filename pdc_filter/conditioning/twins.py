@@ -1,9 +1,9 @@
 """Redundant copies of one stream: the first usable copy of each block wins."""
 
 import numpy as np
+
 from c37118 import Configuration, Format
 from c37118.framing import PREFIX_SIZE, idcode_of, seal
-
 from pdc_filter.conditioning.stream import Reading, Stream
 from pdc_filter.recovery.channels import Floats
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from c37118 import Layout
 
+from c37118 import Layout
 from pdc_filter.conditioning.notices import Detection, Late, Reason, Remark, Substitution
 from pdc_filter.recovery.detection import Cause
 from tests.support.rig import INVALID, MODIFIED, Device, Rig, bodies, output, schedule, source

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from c37118 import Layout, TimeQuality
 
+from c37118 import Layout, TimeQuality
 from pdc_filter.conditioning.notices import Late, Remark, Substitution
 from tests.support.rig import BY_ARRIVAL, INVALID, MODIFIED, Device, Rig, bodies, output, schedule, source
 

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from c37118 import ConfigFrame, Format, PhasorChannel, StreamParser
 
+from c37118 import ConfigFrame, Format, PhasorChannel, StreamParser
 from pdc_filter.conditioning.notices import Late, Remark, Stray, Substitution
 from tests.support.rig import BY_ARRIVAL, INVALID, MODIFIED, Device, Rig, output, source, tick_of
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+
 from c37118 import AnalogChannel, DigitalWord, Format, FrameType
 from c37118.framing import build_frame, crc, time_of
-
 from pdc_filter.conditioning.notices import Gap, Reason, Remark, Substitution
 from pdc_filter.recovery.model import Model
 from tests.support.rig import INVALID, MODIFIED, START, Device, Rig, output, source

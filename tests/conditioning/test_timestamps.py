@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import pytest
+
 from c37118 import TimeQuality
 from c37118.framing import time_of
-
 from pdc_filter.conditioning.notices import Remark, Stray
 from tests.support.rig import INVALID, MODIFIED, START, Device, Rig, source
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from c37118 import TimeQuality
 
+from c37118 import TimeQuality
 from pdc_filter.conditioning.notices import Late, Remark, Stray, Substitution
 from tests.support.rig import INVALID, MODIFIED, Device, Rig, schedule, source
 

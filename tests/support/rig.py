@@ -4,10 +4,10 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+
 from c37118 import ConfigFrame, Configuration, Layout, PhasorChannel, PmuConfig
 from c37118.config import FLOAT_POLAR
 from c37118.framing import time_of
-
 from pdc_filter.conditioning import Engine
 from pdc_filter.conditioning.plan import LinkPlan, OutputPlan, Plan, RepairPlan, SourcePlan
 
