@@ -41,7 +41,8 @@ class Gaps:
     @property
     def is_open(self) -> Mask:
         """Which gaps touch the first or the last slot, and so have one side at most."""
-        return np.logical_or(self.start == 0, self.stop == self.shape[1])
+        is_open: Mask = (self.start == 0) | (self.stop == self.shape[1])
+        return is_open
 
     def within(self, span: slice) -> Self:
         """The same gaps, with slots counted from the start of `span`. Only those inside it can be spread."""
