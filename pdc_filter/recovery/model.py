@@ -183,7 +183,7 @@ class Model:
             try:
                 values, spread, age = self._method.guess(slot, columns)
                 usable = age <= self._reach
-                failed = not (np.isfinite(values) == usable).all() and not np.isfinite(values[usable]).all()
+                failed = not math.isfinite(values[usable].sum())
             except NUMERICAL_ERRORS:
                 failed = True
             if failed:

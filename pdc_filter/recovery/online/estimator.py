@@ -13,8 +13,8 @@ from pdc_filter.recovery.online.tracker import Tracker
 from pdc_filter.recovery.online.upkeep import LONGEST_ROUND, Upkeep
 
 RING_BYTES = 100e6  # the most that is spent on keeping states for long gaps and slow outputs
-MOST_PENDING = 1024
-MAGNITUDE_LIMIT = 0.5  # a magnitude moves by at most this share of itself, so that a dead line stays dead
+MOST_PENDING = 1024  # slots that may wait to be taken in
+MAGNITUDE_LIMIT = 0.3  # a magnitude moves by at most this share of itself, so that a dead line stays dead
 ANGLE_GROWTH, OTHER_GROWTH = 1.5, 0.5  # past the last horizon, an error grows as the gap's length to these powers
 
 

@@ -7,11 +7,11 @@ from pdc_filter.recovery.online.pages import unwound
 from pdc_filter.recovery.online.surprises import Groups, Tier
 from pdc_filter.recovery.osvt import optimal_threshold
 
-MEMORY_SLOTS = 900
-LEAST_SLOTS = 8
+MEMORY_SLOTS = 900  # many times a group's size, so that its correlations are steady
+LEAST_SLOTS = 8  # fewer are not worth a decomposition
 NOISE = 0.1  # the noise level given to the threshold, as a share of each channel's standard deviation
 ACROSS_KINDS = 0.95  # links between kinds of channel change more in an event than links within a kind
-FILL_ROUNDS = 4
+FILL_ROUNDS = 4  # each round shrinks a hole's error by about the share of the group that is missing
 ENERGY_POWER = 0.8  # slots are weighted by energy to minus this
 
 
@@ -27,7 +27,8 @@ class Factors:
     def __init__(self, groups: Groups, tier: Tier) -> None:
         self._groups, self.tier = groups, tier
         count, size = groups.members.shape
-        self.correlation = np.tile(np.eye(size), (count, 1, 1))
+        self.correlation = np.zeros((count, size, size))
+        self.correlation[:, range(size), range(size)] = 1
         self.inverse = np.zeros((count, size))
         self.ranks = np.zeros(count, np.int64)
         self._sums = np.zeros((count, size, size))

@@ -9,12 +9,12 @@ from pdc_filter.recovery.history import History
 from pdc_filter.recovery.online.pages import unwound
 
 GROUP_CHANNELS = 48  # larger groups were no more accurate on field data, and a solve costs the cube of this
-UNIT_PHASORS = 3
-SIGNATURE_SLOTS = 120
+UNIT_PHASORS = 3  # so that a group has room for about six PMUs
+SIGNATURE_SLOTS = 120  # the first groups wait for this much data
 SIGNATURE_STEP = 2  # changes over two slots have less of each PMU's own noise than single steps
 SIGNATURE_LIMIT = 4.0  # in mean sizes: one fault must not decide the groups
-UNITS_AT_ONCE = 64
-POWER_ITERATIONS = 8
+UNITS_AT_ONCE = 64  # keeps each step short
+POWER_ITERATIONS = 8  # a rough direction is enough to sort by
 
 
 class Grouper:

@@ -1,6 +1,9 @@
 """Learns the weights that turn a channel's page into forecasts."""
 
+from typing import TypeVar
+
 import numpy as np
+from numpy.typing import NDArray
 
 from pdc_filter.recovery.channels import Channels, Ints, Kind, Mask
 from pdc_filter.recovery.online.pages import (
@@ -16,8 +19,8 @@ from pdc_filter.recovery.online.pages import (
 from pdc_filter.recovery.online.tracker import Tracker
 from pdc_filter.recovery.osvt import optimal_threshold
 
-MEMORY_SLOTS = 600
-LEAST_SLOTS = 12
+MEMORY_SLOTS = 600  # on field data, anything from 400 to 2400 does about as well
+LEAST_SLOTS = 12  # fewer are not worth a solve
 STACK_SLOTS = 30.0  # what all channels of a kind share counts as much as this many of a channel's own slots
 RIDGE_SLOTS = 0.3  # and the pull towards rotating hold, as this many
 ENERGY_POWER = 0.85  # pages are weighted by energy to minus this, so a fault counts little more than a quiet slot
@@ -27,6 +30,8 @@ AHEAD = np.array(HORIZONS)
 EACH_HORIZON = np.arange(len(HORIZONS))[:, None]
 DIAGONAL = np.arange(FEATURE_COUNT)
 OWN = STEP + 1 - FEATURES.start  # the feature that gives a channel its scale
+
+Real = TypeVar("Real", np.float32, np.float64)
 
 
 class Learner:
@@ -136,7 +141,7 @@ class Learner:
         self._tracker.weights[..., columns] = np.where(np.isfinite(weights), weights, 0).transpose(2, 1, 0)
 
 
-def _at_anchors(series: np.ndarray, count: int) -> np.ndarray:
+def _at_anchors(series: NDArray[Real], count: int) -> NDArray[Real]:
     """(channels, horizons, count): a series that starts TOP slots before the new ones, read each horizon earlier."""
     return np.stack([series[:, TOP - ahead : TOP - ahead + count] for ahead in HORIZONS], axis=1)
 
@@ -148,4 +153,5 @@ def _energy(features: Singles, anchored: Mask, count: int) -> Singles:
     energy: Singles = ((1 / mean)[:, None] @ squares)[:, 0] * (mean[:, OWN, None] / FEATURE_COUNT)
     newest = energy[:, -count:]
     median = np.partition(newest, count // 2, axis=1)[:, count // 2, None]
-    return energy + (median + 1e-4 * newest.mean(1, keepdims=True) + 1e-30)
+    energy += median + 1e-4 * newest.mean(1, keepdims=True) + 1e-30  # the median may be 0 on a quantised channel
+    return energy

@@ -10,7 +10,7 @@ from pdc_filter.recovery.online.pages import MISS, unwound
 from pdc_filter.recovery.online.shortcut import Shortcut
 from pdc_filter.recovery.online.surprises import OUTDATED, TIERS, Groups
 
-RECENT_SLOTS = 16
+RECENT_SLOTS = 16  # long enough to show the shape of a swing, short enough to follow it
 RECENT_NUGGET = 0.2  # so few slots say little about correlation: this much more is taken as each channel's own
 IGNORED = 1e9  # multiplying a channel's variance by this takes it out of the solve, and keeps all solves one size
 

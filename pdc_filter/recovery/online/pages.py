@@ -57,8 +57,9 @@ def interpolation() -> Floats:
 def transitions() -> Singles:
     """Matrices that give the next page when a measurement comes, indexed by the slots since the one before.
 
-    Each takes [page, departure from rotating hold, forecasts] to [page, mean of the last HOLD_STEPS steps].
-    Within a gap the channel is taken to have followed its forecast, bent to meet the measurement.
+    Each takes [page, departure from rotating hold, forecasts] to [page, mean of the last HOLD_STEPS steps,
+    the forecast's error per slot of the gap]. A channel is taken to have followed its forecast through a gap,
+    bent to meet the measurement.
     """
     width = PAGE_SIZE + 1 + len(HORIZONS)
     departure = np.eye(width)[PAGE_SIZE]
@@ -66,15 +67,16 @@ def transitions() -> Singles:
     shift[[0, 1, -1]], enter[[0, 1, -1]] = 0, (1 / SLOW_SLOTS, 1, 1 / FAST_SLOTS)
     shift[0, 0], shift[-1, -1] = 1 - enter[0], 1 - enter[-1]
     effects = np.stack([np.linalg.matrix_power(shift, age) @ enter for age in range(TOP)], axis=1)
-    pages = np.zeros((TOP + 2, PAGE_SIZE, width))
+    pages, miss = np.zeros((TOP + 2, PAGE_SIZE, width)), np.zeros((TOP + 2, 1, width))
     pages[FIRST_STEP] = departure
     for gap in range(1, TOP + 1):
         path = np.pad(interpolation()[: gap + 1], ((0, 0), (PAGE_SIZE + 1, 0)))
+        miss[gap] = (departure - path[-1]) / gap
         path += np.outer(np.linspace(0, 1, gap + 1) ** BEND, departure - path[-1])
         pages[gap] = effects[:, gap - 1 :: -1] @ np.diff(path, axis=0)
         pages[gap, :, :PAGE_SIZE] = np.linalg.matrix_power(shift, gap)
     turn = pages[:, 1 : 1 + HOLD_STEPS].mean(1, keepdims=True)
-    return np.concatenate([pages, turn], axis=1).astype(np.float32)
+    return np.concatenate([pages, turn, miss], axis=1).astype(np.float32)
 
 
 def companions(channels: Channels) -> Ints:

@@ -9,8 +9,8 @@ from pdc_filter.recovery.online.surprises import OUTDATED, Groups
 OLDEST = 3  # the ages up to this have forecasts of their own
 CALM_POWER = 10.0  # a group is calm while its mean squared surprise, in standard units, is below this
 CALM_ERROR = 5.0  # and a channel, while its recent errors are below this many standard deviations
-LARGEST_SURPRISE = 4.0
-LEAST_LIVE_SHARE = 0.3
+LARGEST_SURPRISE = 4.0  # in standard units: one wild channel steers no more than this
+LEAST_LIVE_SHARE = 0.3  # the gains assume that the others are live, and fall short when few are
 
 
 class Shortcut:
@@ -41,7 +41,7 @@ class Shortcut:
     def correct(self, slot: int, columns: Ints, age: Ints, change: Floats, spread: Floats) -> Mask:
         """Adjust `change` and `spread` for the columns that it can serve, and say which those are."""
         pmu, scale = self._pmu[columns], self._scale[columns]
-        served = (np.bincount(pmu)[pmu] == self._pmu_size[columns]) & (age <= OLDEST)
+        served: Mask = (np.bincount(pmu)[pmu] == self._pmu_size[columns]) & (age <= OLDEST)
         error = self._groups.tracker.latest_error[columns]
         served &= (error <= self._calm_limit[columns]) & (error * OUTDATED >= scale)
         for gap in set(age[served].tolist()):

@@ -118,7 +118,9 @@ class Groups:
         """The group's rotation now, for gaps that began before the ring."""
         columns = self.members[group]
         recent = self.tracker.last[columns] > self.tracker.top - self.tracker.depth
-        return self._median(self.tracker.state[TURN, columns][None].astype(float), recent, group)[0] * self.angle[group]
+        turn = self.tracker.state[TURN, columns].astype(float)
+        rate: Floats = self._median(turn[None], recent, group)[0] * self.angle[group]
+        return rate
 
     def _median(self, rates: Floats, known: Mask, group: Ints) -> Floats:
         """(n, jobs, 1): the median over the known voltage angles, failing those over any known angles, else 0."""

@@ -21,6 +21,7 @@ from pdc_filter.recovery.online.pages import (
     TURN,
     Singles,
 )
+from pdc_filter.recovery.published import HOLD_STEPS
 
 # Rows of the state that are not kept slot by slot: one-step forecasts by the contenders, then their track records.
 CONTENDERS = 4  # the learnt weights, the last step continued, rotating hold, and the blend of these three
@@ -29,10 +30,14 @@ GUESSES = slice(KEPT_ROWS, KEPT_ROWS + CONTENDERS)
 RECORDS = slice(GUESSES.stop, GUESSES.stop + 2 * CONTENDERS)
 RECORD_GAINS = (0.15, 0.01)  # a record is a mean absolute error: over about 7 slots, and over 100
 LONG_RECORD_LIMIT = 5.0  # times the short one, so that a disturbance is forgotten soon after it ends
-TRUST_POWER = 8  # a contender whose errors are 10% larger than the best one's has half its weight
+TRUST_SQUARINGS = 3  # the eighth power: a contender with errors 10% above the best one's has half its weight
 TREND_DAMPING = 0.8  # each step of a continued trend is this share of the one before
 CAP = 1.5  # a correction is at most this many times the error that rotating hold's two records would lead to
-ADOPTED_SLOTS = 16
+# Weights learnt in calm are untried in a jolt. When rotating hold's short record passes USUAL long ones, this share of
+# the excess counts against them, so they must be clearly the best to be used.
+HANDICAP, USUAL = 0.6, 2.0
+SURGE = 3.0  # the short record counts for at most this many long ones, so one jolt does not lift the cap
+ADOPTED_SLOTS = 16  # copying the whole ring would stall the stream
 ABSENT = np.array([[np.nan], [0]], np.float32)  # TURN and MISS of a channel that was not taken in
 TINY = np.float32(1e-20)
 
@@ -71,10 +76,10 @@ class Tracker:
         self._less_own = (np.maximum(kind, kind[self._companions]) != Kind.DFREQ).astype(np.float32)
         ahead = np.array(HORIZONS, np.float32)[:, None]
         self._trend = (1 - TREND_DAMPING**ahead) / (1 - TREND_DAMPING)
-        self._cap = CAP * ahead * np.where(channels.is_angle, (ahead + 4) / 5, 1)
+        self._cap = CAP * ahead * (1 + self._angle * (ahead - 1) / (HOLD_STEPS + 1))
         self._gains = np.array(RECORD_GAINS, np.float32)[:, None, None]
         self._transitions = pages.transitions()
-        self._one_slot = self._transitions[1, :, : pages.PAGE_SIZE + 1].copy()
+        self._one_slot = self._transitions[1, :-1, : pages.PAGE_SIZE + 1].copy()
 
     def catch_up(self, slot: int) -> None:
         """Take in whatever has been put at or before `slot`."""
@@ -119,30 +124,33 @@ class Tracker:
         stale = (~fresh).nonzero()[0] if len(columns) < len(fresh) else None
         saved = None if stale is None else state[:, stale]
         # Taken before this slot counts, so that a sudden step is not extrapolated.
-        hold_error = state[RECORDS.start + HOLD] + state[RECORDS.start + CONTENDERS + HOLD]
-        self._move_pages(slot, span, fresh, values[span])
+        short, long = state[RECORDS.start + HOLD], state[RECORDS.start + CONTENDERS + HOLD]
+        hold_error = long + np.minimum(short, SURGE * long)
+        self._move_pages(slot, span, fresh, stale, values[span])
         self._borrow(slot, span)
         self._forecast(span, hold_error)
         if stale is not None:
             state[:, stale] = saved
         self._keep(slot, span, columns, stale)
 
-    def _move_pages(self, slot: int, span: slice, fresh: Mask, values: Floats) -> None:
+    def _move_pages(self, slot: int, span: slice, fresh: Mask, stale: Ints | None, values: Floats) -> None:
         state, level, last = self.state[:, span], self.level[span], self.last[span]
-        values, gap = np.where(fresh, values, level), np.where(fresh, slot - last, 1)
+        gap = slot - last
+        if stale is not None:  # these take a harmless step, which is undone later
+            values, gap[stale] = np.where(fresh, values, level), 1
         departure = pages.unwound(values - level - gap * state[TURN], self.turns_per_unit[span])
         state[PAGE.stop] = departure  # borrowed rows are rewritten below, so one serves to complete the operand
         moved = self._one_slot @ state[PAGE.start : PAGE.stop + 1]
         misses = state[PAGE.stop] - state[GUESSES]
         records = state[RECORDS].reshape(2, CONTENDERS, -1)
-        change = self._gains * (abs(misses) - records)
+        state[MISS], change = misses[BLEND], self._gains * (abs(misses) - records)
         odd = ((gap > 1) | (self.cold[span] & fresh)).nonzero()[0]
-        if len(odd):
-            moved[:, odd] = self._after_gap(state[:, odd], gap[odd], odd + span.start)
-            change[..., odd], misses[BLEND, odd] = 0, 0
+        if len(odd):  # only the blend's error is known across a gap; it keeps the bounds honest under heavy loss
+            after = self._after_gap(state[:, odd], gap[odd], odd + span.start)
+            moved[:, odd], change[..., odd], state[MISS, odd] = after[:-1], 0, 0
+            change[:, BLEND, odd] = self._gains[:, 0] * (abs(after[-1]) - records[:, BLEND, odd])
         records += change
         records[1] *= np.fmin(LONG_RECORD_LIMIT * records[0, HOLD] / records[1, HOLD], 1)
-        state[MISS] = misses[BLEND]
         turn = moved[-1] * self._angle[span]
         np.subtract(moved[:-1], turn, out=state[PAGE])
         turn += state[TURN]
@@ -151,7 +159,7 @@ class Tracker:
         state[PACE] = state[TURN] + (level - self._pace_zero[span]) * self._pace_gain[span]
 
     def _after_gap(self, state: Singles, gap: Ints, columns: Ints) -> Singles:
-        """The moved pages of channels that were not measured in the slot before, or have no step yet."""
+        """What `transitions` gives for channels that were not measured in the slot before, or have no step yet."""
         cold, restart = self.cold[columns], gap > TOP
         if cold.any():
             state[PAGE.stop] *= np.where(cold, self._angle[columns] / gap, 1)
@@ -177,8 +185,10 @@ class Tracker:
         guesses, records = state[GUESSES], state[RECORDS]
         learnt = np.einsum("hfc,fc->hc", self.weights[..., span], state[FEATURES])
         errors = records[:CONTENDERS] + records[CONTENDERS:] + TINY
+        errors[LEARNT] += HANDICAP * np.maximum(records[HOLD] - USUAL * records[CONTENDERS + HOLD], 0)
         trust = errors[:BLEND].min(0) / errors[:BLEND]
-        np.power(trust, TRUST_POWER, out=trust)
+        for _ in range(TRUST_SQUARINGS):
+            trust *= trust
         trust /= trust.sum(0)
         guesses[LEARNT], guesses[TREND], state[SPREAD] = learnt[0], state[STEP], errors[BLEND] / 2
         learnt *= trust[LEARNT]

@@ -17,12 +17,12 @@ SHORTEST_ROUND, LONGEST_ROUND, CHANNELS_PER_SLOT = 60, 120, 4
 CHANNELS_AT_ONCE = 16
 CALM_EVERY = 3  # rounds between refits of channels whose activity has not changed
 FIRST_FITS = 3  # refits that are made whatever the activity
-CHANGED = 0.3  # the mean change in the logarithm of activity that calls for a refit: 3 times its ambient scatter
+CHANGED = 0.3  # the mean change in the logarithm of activity that calls for a refit at once
 RESTACK_EVERY = 6  # rounds: what all channels of a kind share changes slowly
 MOST_ELAPSED = 4  # slots of work that one call may catch up
+MOST_REFITS = 2  # in one call, however many PMUs there are: the next frame may be waiting
 MOST_LATE = 32  # slots that learning waits for a slow source
 REGROUP_IF_CHANGED, REGROUP_ANYWAY = 3600, 36000  # slots: new groups start with little history, so they are rare
-REGROUP_CHANNELS_PER_STEP = 1000
 
 
 class Refit:
@@ -33,12 +33,15 @@ class Refit:
         self._calls, self._fits = turn, 0
         self._activity = np.zeros_like(tracker.activity[columns])
 
-    def __call__(self, until: int) -> None:
+    def __call__(self, until: int) -> bool:
+        """Refit if there is cause to, and say whether there was."""
         activity = np.log(self._tracker.activity[self._columns] + 1e-20)
         self._calls += 1
         if self._fits < FIRST_FITS or self._calls % CALM_EVERY == 0 or abs(activity - self._activity).mean() > CHANGED:
             self._activity, self._fits = activity, self._fits + 1
             self._work(until)
+            return True
+        return False
 
 
 class Upkeep:
@@ -57,8 +60,9 @@ class Upkeep:
         spans = [slice(first, first + CHANNELS_AT_ONCE) for first in range(0, len(channels), CHANNELS_AT_ONCE)]
         self._own_refits = [Refit(partial(self.learner.refit, span), tracker, span, k) for k, span in enumerate(spans)]
         self._group_refits: list[Refit] = []
-        self._jobs: list[Callable[[int], None]] = []
+        self._jobs: list[Callable[[int], bool]] = []
         self._rounds = self._clock = self._done = 0
+        self._phase = self._round_slots
         self._late = self._late_before = 0
         self._regrouping: Iterator[None] | None = None
         self._grouped_at: int | None = None
@@ -77,20 +81,22 @@ class Upkeep:
         self._first_grouping = max(old._first_grouping - old._clock, SHORTEST_ROUND // 2)
 
     def run(self, elapsed: int) -> None:
-        """Do the work that falls to this many slots."""
+        """Do the work that falls to this many slots. What does not fit in one call lengthens the round."""
+        allowed = MOST_REFITS
         for _ in range(min(elapsed, MOST_ELAPSED)):
-            phase = self._clock % self._round_slots
-            self._clock += 1
-            if phase == 0:
+            if self._phase >= self._round_slots and self._done == len(self._jobs):
                 self._plan_round()
-            while self._done < (phase + 1) * len(self._jobs) // self._round_slots:
-                self._done += 1
-                self._jobs[self._done - 1](self._settled())
-            if self._regrouping is None and self._regroup_is_due(phase):
+            self._clock, self._phase = self._clock + 1, self._phase + 1
+            if self._regrouping is None and self._regroup_is_due():
                 self._regrouping = self._regroup()
-            for _ in range(1 + len(self._channels) // REGROUP_CHANNELS_PER_STEP if self._regrouping else 0):
-                if self._regrouping and next(self._regrouping, True):
+            if self._regrouping and allowed:
+                allowed -= 1
+                if next(self._regrouping, True):
                     self._regrouping = None
+            due = min(self._phase, self._round_slots) * len(self._jobs) // self._round_slots
+            while self._done < due and allowed:
+                self._done += 1
+                allowed -= self._jobs[self._done - 1](self._settled())
 
     def _settled(self) -> int:
         """The newest slot that every source has probably delivered."""
@@ -99,15 +105,19 @@ class Upkeep:
     def _plan_round(self) -> None:
         self._jobs = [*self._own_refits, *self._group_refits]
         if self._rounds < FIRST_FITS or self._rounds % RESTACK_EVERY == 0:
-            self._jobs.append(lambda _: self.learner.restack())
-        self._done, self._rounds = 0, self._rounds + 1
+            self._jobs.append(self._restack)
+        self._done, self._phase, self._rounds = 0, 0, self._rounds + 1
         self._late, self._late_before = 0, self._late
 
-    def _regroup_is_due(self, phase: int) -> bool:
+    def _restack(self, _until: int) -> bool:
+        self.learner.restack()
+        return True
+
+    def _regroup_is_due(self) -> bool:
         if self._grouped_at is None:
             return self._clock >= self._first_grouping
         waited = self._clock - self._grouped_at
-        if phase or waited < REGROUP_IF_CHANGED:
+        if self._phase > 1 or waited < REGROUP_IF_CHANGED:
             return False
         return waited >= REGROUP_ANYWAY or bool(((self.learner.count > 0) & ~self._moving).any())
 
@@ -118,12 +128,15 @@ class Upkeep:
         groups = yield from self._grouper.groups(tracker.history, self._settled(), self._moving | tracker.cold)
         if self.neighbours and self.neighbours.groups.are(groups):
             return
+        yield
         neighbours = Neighbours(Groups(self._channels, tracker, groups), self._channels.pmu)
+        yield
         refits = [
             Refit(partial(neighbours.refit, tier, group), tracker, columns, tier + group)
             for tier in range(len(TIERS))
             for group, columns in enumerate(groups)
         ]
+        self.neighbours = self.neighbours or neighbours  # the first groups serve one by one, as they are fitted
         for refit in refits:
             yield
             refit(self._settled())

@@ -37,3 +37,10 @@ def test_a_pmu_that_starts_to_move_late_joins_a_group(monkeypatch):
     channels, truth = swings(slots=800)
     truth[:200, channels.pmu == 1] = truth[200, channels.pmu == 1]
     assert against_hold(channels, withhold(channels, truth, slice(740, None), [1]), truth) < 0.2
+
+
+def test_one_call_does_no_more_than_two_refits_however_many_are_due(monkeypatch):
+    monkeypatch.setattr(upkeep, "LONGEST_ROUND", 2)
+    slots, (channels, truth) = recorded_refits(monkeypatch), swings(["VI"] * 20, slots=40)
+    stream(Model(channels), truth)
+    assert max(map(slots.count, slots)) == 2
