@@ -148,7 +148,7 @@ class Concentrator(Output):
     def _slot_of(self, member: Member, index: int) -> float:
         """The output slot of one of a member's indices; not whole if the output skips it."""
         position = index + member.source.epoch_at(index).shift
-        return (position - self._position(member, 0)) / self._lineup.active[member]
+        return (position - round(self._reference * member.source.rate)) / self._lineup.active[member]
 
     def _find_slot(self, now: float) -> bool:
         """Leave the cursor on a slot that can have something in it. Returns False if there is none yet."""

@@ -38,6 +38,9 @@ class Fit:
         whole = round(step)
         error = abs(step - whole)
         fits = whole != 0 and (error <= self._tolerance or self._is_rounded_to_ms(fracsec, error))
+        if fits and not self.broken:
+            self._misfits *= _FORGIVENESS
+            return True
         far = abs(step) > self._recovery
         misfits = self._misfits * _FORGIVENESS if fits else self._misfits + (_FAR_WEIGHT if far else 1)
         self._misfits = min(_MISFITS, misfits)

@@ -36,7 +36,8 @@ class Link:
 
     def heard(self, index: int, at: float, max_gap_s: float) -> None:
         """After a silence too long to fill, the delay is learnt afresh: a backlog must not look overdue."""
-        if at - self.heard_at > max(max_gap_s, _WINDOW_S, _WINDOW_FRAMES * self._period_s):
+        silence_s = at - self.heard_at
+        if silence_s > _WINDOW_S and silence_s > max(max_gap_s, _WINDOW_FRAMES * self._period_s):
             self._origin = self._quickest = math.inf
             self._steady, self._window_frames = False, 0
         origin = at - index * self._period_s
@@ -51,7 +52,8 @@ class Link:
         if origin < self._quickest:
             self._quickest = origin
             self._origin = min(self._origin, origin)
-        self._least = min(origin, self._least + _FORGETTING * min(abs(at - self.heard_at), 1))
+        risen = self._least + _FORGETTING * (silence_s if 0 <= silence_s < 1 else 1)
+        self._least = origin if origin < risen else risen
         self.heard_at = at
         if self.newest is None or index > self.newest:
             self.newest = index

@@ -84,7 +84,7 @@ class Member:
 
     def share(self, index: int, epoch: Epoch) -> Share:
         reading = self.source.readings.get(index)
-        share = Share(self, index, index + epoch.shift, epoch, reading)
+        share = Share(self, index, index + epoch.shift, epoch, reading, _NO_COLUMNS, _NO_VALUES, _NO_VALUES)
         if not epoch.loose and (reading is None or reading.wanted is not None):
             share.columns = self._within_reach(index, self._wanted(reading))
         return share
@@ -105,8 +105,8 @@ class Member:
 
     def frame(self, share: Share) -> bytes | None:
         """The source's frame for this slot, repaired; None if there is nothing to put in one."""
-        if share.reading is not None:
-            return self._repairer.patch(share.reading, share.columns, share.values)
+        if (reading := share.reading) is not None:
+            return self._repairer.patch(reading, share.columns, share.values) if len(share.columns) else reading.raw
         if share.epoch is None or not len(share.columns):
             return None
         epoch = share.epoch
@@ -226,11 +226,14 @@ class Member:
 
     def _count_repair(self, share: Share, sent: bytes | None) -> None:
         tally, pmu_of, wanted = self.tally, self.tap.stream.layout.pmu_of, self._missed(share.reading)
-        filled, needy = np.zeros((2, len(self.blocks)), bool)
+        filled = needy = np.zeros(len(self.blocks), bool)
         filled[pmu_of[share.columns]] = True
-        needy[pmu_of if wanted is None else pmu_of[wanted]] = True
-        needy ^= filled
-        estimated, given_up, lost = int(np.count_nonzero(filled)), int(np.count_nonzero(needy)), share.reading is None
+        estimated, given_up, lost = int(np.count_nonzero(filled)), 0, share.reading is None
+        if len(share.columns) < (len(pmu_of) if wanted is None else np.count_nonzero(wanted)):
+            needy = np.zeros(len(self.blocks), bool)
+            needy[pmu_of if wanted is None else pmu_of[wanted]] = True
+            needy &= ~filled
+            given_up = int(np.count_nonzero(needy))
         tally.lost += lost
         if given_up:
             tally.given_up += given_up

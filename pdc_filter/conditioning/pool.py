@@ -150,9 +150,12 @@ class Pool:
             self._fall_back(error)
 
     def _feed(self, upto: float) -> None:
-        queue = self._queue
+        queue, due = self._queue, []
         while queue and queue[0][0] <= upto:
-            position, _, tap, reading = heapq.heappop(queue)
+            due.append(heapq.heappop(queue))
+        if len(due) > 1:
+            Stream.decode_together(reading for _, _, _, reading in due)
+        for position, _, tap, reading in due:
             if tap.model is None:
                 tap.backlog.append((position, reading))
                 continue

@@ -10,7 +10,7 @@ from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 _KEPT_WHEN_RECEIVED = 0x3FFF  # all but the data-error bits
 _KEPT_WHEN_ABSENT = 0x25F0  # sync, configuration change and time quality: states that outlast a frame
-_FILLER = 0xFFFF
+_FILLER, _FILLER_BYTES = 0xFFFF, b"\xff\xff"
 _BODY = slice(PREFIX_SIZE // 2, -1)
 _FLOAT_EXPONENT = 0x7F80
 
@@ -21,7 +21,7 @@ class Repairer:
     def __init__(self, stream: Stream, estimate_code: int = 0) -> None:
         self._stream, self._layout = stream, stream.layout
         self._mark = int(Stat.DATA_MODIFIED) | estimate_code << CODE_SHIFT
-        self._usable_stat: NDArray[np.uint16] = np.zeros(len(stream.config.pmus), np.uint16)
+        self._usable: Reading | NDArray[np.uint16] = np.zeros(len(stream.config.pmus), np.uint16)
         self._held = stream.blank  # the last prefix, and each block's last analogs and digitals
         self._extra_words = np.r_[self._layout.analog_words, self._layout.digital_words]
         self._extra_blocks = stream.block_of_word[self._extra_words - _BODY.start]
@@ -31,6 +31,11 @@ class Repairer:
     def time_quality(self) -> int:
         """That of the last reading."""
         return self._held[TIME_QUALITY_AT]
+
+    @property
+    def _usable_stat(self) -> NDArray[np.uint16]:
+        """(pmus,) each block's last usable STAT. A reading stands for its own, which may not be decoded yet."""
+        return self._usable.stat if isinstance(self._usable, Reading) else self._usable
 
     def inherit(self, old: "Repairer") -> None:
         """After a configuration change, carry over what is known of the PMUs that remain."""
@@ -48,9 +53,9 @@ class Repairer:
 
     def remember(self, reading: Reading) -> None:
         if reading.flagged is None:
-            self._usable_stat, self._held = reading.stat, reading.raw
+            self._usable, self._held = reading, reading.raw
             return
-        self._usable_stat = np.where(reading.flagged, self._usable_stat, reading.stat)
+        self._usable = np.where(reading.flagged, self._usable_stat, reading.stat)
         if self._extra_words.size:
             frame = bytearray(reading.raw)
             self._hold_extras(frame, self._filler(reading))
@@ -65,7 +70,8 @@ class Repairer:
         frame, filled = bytearray(reading.raw), self._filled(columns)
         stat = reading.stat & _KEPT_WHEN_RECEIVED
         if reading.flagged is not None:
-            np.copyto(stat, self._usable_stat & _KEPT_WHEN_ABSENT, where=reading.stat == _FILLER)
+            if _FILLER_BYTES in reading.stat.tobytes():
+                np.copyto(stat, self._usable_stat & _KEPT_WHEN_ABSENT, where=reading.stat == _FILLER)
             if self._extra_words.size:
                 self._hold_extras(frame, filled & self._filler(reading))
             if reading.wanted is None or len(columns) != np.count_nonzero(reading.wanted):
@@ -92,7 +98,7 @@ class Repairer:
         return seal(frame)
 
     def _filled(self, columns: Ints) -> Mask:
-        filled = np.zeros(len(self._usable_stat), bool)
+        filled = np.zeros(len(self._stream.config.pmus), bool)
         filled[self._layout.pmu_of[columns]] = True
         return filled
 

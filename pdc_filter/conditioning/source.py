@@ -132,6 +132,8 @@ class Source:
             return AT_ONCE
         if not self.plan.timed:
             return AT_ONCE if behind >= self.rate else NEVER  # a file can afford to wait out any reordering
+        if len(self.links) == 1:
+            return self._leader.lost_at(index, wait_s, self.patience)
         awaited = (link for link in self.links.values() if link not in self._copies.get(index, ()))
         return max((link.lost_at(index, wait_s, self.patience) for link in awaited), default=AT_ONCE)
 
@@ -154,7 +156,9 @@ class Source:
 
     def locate(self, position: int) -> tuple[int, Epoch, bool]:
         """The index at a position, its epoch, and whether the index is truly in that epoch."""
-        end = math.inf
+        epoch, end = self.epochs[-1], math.inf
+        if position - epoch.shift >= epoch.first:
+            return position - epoch.shift, epoch, True
         for epoch in reversed(self.epochs):
             index = position - epoch.shift
             if index >= epoch.first:
@@ -217,12 +221,13 @@ class Source:
     def accept(self, index: int, arrival: Arrival) -> None:
         link, at = arrival.link, arrival.at
         link.heard(index, at, self.repair.max_gap_s)
-        self.heard_at = max(self.heard_at, at)
+        if at > self.heard_at:
+            self.heard_at = at
         tap = self.taps[-1]
         if index < tap.first:
             self.reject(arrival, "it is stamped before the configuration changed")
             return
-        reading = tap.stream.read(arrival.raw)
+        reading = tap.stream.read(arrival.raw) if self.plan.recorded else tap.stream.skim(arrival.raw)
         if len(self.links) > 1:
             self._copies.setdefault(index, set()).add(link)
             if self.stored(index) is not None:
@@ -299,7 +304,7 @@ class Source:
 
     def _learn(self, index: int, reading: Reading) -> None:
         epoch, tap = self.epoch_at(index), self.taps[-1]
-        if not epoch.loose and len(reading.values):
+        if not epoch.loose and tap.stream.config.pmus:
             self.pool.put(tap, index + epoch.shift, reading)
             tap.coverage.note(index, reading.wanted)
 

@@ -1,7 +1,7 @@
 """The mapping between one configuration's frames and sample vectors."""
 
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from c37118 import ConfigFrame, Layout, Schedule, Stat
+from c37118 import ConfigFrame, Format, Layout, Schedule, Stat
+from pdc_filter.conditioning.glance import Glance
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
 # Plain integers, because flag arithmetic is slow on the frame path.
@@ -22,11 +23,10 @@ TIME_QUALITY_AT = 10  # the byte of a frame
 
 @dataclass(slots=True)
 class Reading:
-    """One decoded data frame. A mask is None when it would be all false.
+    """One data frame. A mask is None when it would be all false. A clean frame may be decoded only when asked.
 
     Attributes:
-        stat: (pmus,) as received.
-        values: (channels,) NaN wherever the value is not to be trusted.
+        decoded: `stat` and `values`, once they are known.
         wanted: (channels,) the values to replace.
         flagged: (pmus,) blocks whose STAT asks for all their values to be replaced.
         unsynced: (channels,) the channels of blocks that have lost time sync.
@@ -35,18 +35,29 @@ class Reading:
     """
 
     raw: bytes
-    stat: NDArray[np.uint16]
-    values: Floats
+    stream: "Stream"
+    decoded: tuple[NDArray[np.uint16], Floats] | None = None
     wanted: Mask | None = None
     flagged: Mask | None = None
     unsynced: Mask | None = None
     suspect: Mask | None = None
     incomplete: bool = False
 
+    @property
+    def stat(self) -> NDArray[np.uint16]:
+        """(pmus,) as received."""
+        return (self.decoded or self.stream.decode(self))[0]
+
+    @property
+    def values(self) -> Floats:
+        """(channels,) NaN wherever the value is not to be trusted."""
+        return (self.decoded or self.stream.decode(self))[1]
+
     def distrusting(self, suspect: Mask) -> Self:
         """This reading, with the suspect channels to be replaced too."""
         wanted = suspect if self.wanted is None else suspect | self.wanted
-        return replace(self, values=np.where(suspect, np.nan, self.values), wanted=wanted, suspect=suspect)
+        decoded = self.stat, np.where(suspect, np.nan, self.values)
+        return replace(self, decoded=decoded, wanted=wanted, suspect=suspect)
 
 
 class Stream:
@@ -90,6 +101,20 @@ class Stream:
         return identities
 
     @cached_property
+    def encoding(self) -> str:
+        """Equal for two streams if the same bytes decode to the same values in both. A string keeps its hash."""
+        blocks = []
+        for pmu in self.config.pmus:
+            scaled = Format.FLOAT_PHASORS not in pmu.format
+            phasors = [scaled and (phasor.scale, phasor.angle_offset_rad) for phasor in pmu.phasors]
+            blocks.append((int(pmu.format), pmu.nominal_hz, phasors, len(pmu.analogs), len(pmu.digitals)))
+        return repr(blocks)
+
+    @cached_property
+    def _glance(self) -> Glance:
+        return Glance(self.config)
+
+    @cached_property
     def blank(self) -> bytes:
         """A frame in which every block is absent."""
         analogs = np.full(sum(len(pmu.analogs) for pmu in self.config.pmus), np.nan)
@@ -104,7 +129,7 @@ class Stream:
     def read(self, raw: bytes) -> Reading:
         """Decode a data frame and decide which of its values need replacing."""
         stat, values, deviation = self.layout.decode(raw)
-        reading = Reading(raw, stat, values)
+        reading = Reading(raw, self, (stat, values))
         bits = int(np.bitwise_or.reduce(stat))
         if bits & SYNC_LOST:
             reading.unsynced = (stat & SYNC_LOST != 0)[self.channels.pmu]
@@ -112,16 +137,45 @@ class Stream:
         whole = np.count_nonzero(finite) == len(values)
         if bits & DATA_ERROR_BITS or not whole:
             self._judge(reading, None if whole else finite)
-        if self._deviates or np.count_nonzero(deviation):
-            self.deviation = np.where(np.isnan(values[self.layout.frequencies]), self.deviation, deviation)
-            self._deviates = True
+        self._note_deviation(values, deviation)
         return reading
+
+    def skim(self, raw: bytes) -> Reading:
+        """The same as `read`, but a frame that needs no repair is not decoded yet."""
+        return Reading(raw, self) if self._glance.is_clean(raw) else self.read(raw)
+
+    def decode(self, reading: Reading) -> tuple[NDArray[np.uint16], Floats]:
+        """Finish a skimmed reading."""
+        stat, values, deviation = self.layout.decode(reading.raw)
+        self._note_deviation(values, deviation)
+        reading.decoded = stat, values
+        return stat, values
+
+    @staticmethod
+    def decode_together(readings: Iterable[Reading]) -> None:
+        """Finish skimmed readings, in one pass for all those that are encoded alike."""
+        alike = defaultdict(list)
+        for reading in readings:
+            if reading.decoded is None:
+                alike[reading.stream.encoding].append(reading)
+        for group in (group for group in alike.values() if len(group) > 1):
+            stat, values, deviation = group[0].stream.layout.decode_many([reading.raw for reading in group])
+            deviates = deviation.any()
+            for k, reading in enumerate(group):
+                reading.decoded = stat[k], values[k]
+                if deviates or reading.stream._deviates:
+                    reading.stream._note_deviation(values[k], deviation[k])
 
     def read_many(self, frames: Sequence[bytes]) -> tuple[NDArray[np.uint16], Floats]:
         """STAT (frames, pmus) and values (frames, channels), NaN wherever they are not to be trusted."""
         stat, values, _ = self.layout.decode_many(frames)
         values[self._absent(np.isfinite(values)) | (stat & DATA_ERROR_BITS != 0)[:, self.channels.pmu]] = np.nan
         return stat, values
+
+    def _note_deviation(self, values: Floats, deviation: Mask) -> None:
+        if self._deviates or np.count_nonzero(deviation):
+            self.deviation = np.where(np.isnan(values[self.layout.frequencies]), self.deviation, deviation)
+            self._deviates = True
 
     def _absent(self, finite: Mask) -> Mask:
         return ~(finite & finite.take(self._other_half, -1))
