@@ -85,6 +85,22 @@ def test_timestamps_that_do_not_fit_the_rate_pass_untouched_with_one_warning(ste
     assert "DATA_RATE 30 and TIME_BASE 16777215" in warning.message
 
 
+@pytest.mark.parametrize("stride", [2, 3, 6])
+def test_a_source_at_a_fraction_of_its_declared_rate_is_not_filled_for_ever(stride):
+    device, rig = Device(), Rig()
+    frames = rig.connect(device).play(device, [stride * k for k in range(80) if k != 50])
+    rig.advance(60)
+    assert rig.sent()[4 * stride :] == frames[4:]
+    (warning,) = rig.of(Remark)
+    assert f"{stride} slots" in warning.message
+
+
+def test_every_other_frame_lost_is_filled_once_the_rate_has_been_seen():
+    device, rig = Device(), Rig()
+    rig.connect(device).play(device, [0, *range(1, 80, 2)])
+    assert rig.ticks() == list(range(80))
+
+
 def test_repairs_resume_when_timestamps_fit_again():
     device, rig = Device(), Rig()
     rig.connect(device)
