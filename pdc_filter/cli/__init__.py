@@ -1,6 +1,8 @@
 """The `pdc-filter` command. Each subcommand is a module here that defines `command`, loaded when it is used."""
 
+import errno
 import importlib
+import io
 import os
 import sys
 
@@ -10,6 +12,11 @@ from pdc_filter.errors import PdcFilterError
 
 _COMMANDS = ("demo", "run", "check", "replay", "inspect", "condition", "impute", "convert", "evaluate", "journal")
 _INTERRUPTED = 130
+_REMEDIES = {
+    errno.ENOSPC: "free some space, or write elsewhere",
+    errno.EACCES: "check its permissions, and close any program that has it open",
+    errno.ENAMETOOLONG: "give a shorter name",
+}
 
 
 class _LazyGroup(click.Group):
@@ -34,6 +41,15 @@ def main(arguments: list[str] | None = None) -> None:
     # The matrices are small, so BLAS threads would only spin against the event loop. numpy reads these on import.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a redirection on Windows has a code page, which lacks most letters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        _run(arguments)
+    except KeyboardInterrupt:  # click catches it only once the slow imports are over
+        _fail("interrupted", _INTERRUPTED)
+
+
+def _run(arguments: list[str] | None) -> None:
     from c37118 import C37118Error
 
     try:
@@ -51,7 +67,13 @@ def main(arguments: list[str] | None = None) -> None:
     except (PdcFilterError, C37118Error) as error:
         _fail(str(error), 1)
     except OSError as error:
-        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+        _fail(_explain(error), 1)
+
+
+def _explain(error: OSError) -> str:
+    cause = error.strerror or str(error)
+    cause = f"{error.filename}: {cause}" if error.filename else cause
+    return f"{cause}; {_REMEDIES[error.errno]}" if error.errno in _REMEDIES else cause
 
 
 def _fail(message: str, status: int) -> None:

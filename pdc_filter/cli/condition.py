@@ -54,7 +54,7 @@ def command(
         recording = open_recording(source, input_options, progress)
         page = Report(report, recording.files) if report else None
         summary = condition(recording, target, plan, page)
+        if page:
+            page.write(f"{source.name}, conditioned")
     show(summary)
-    say([f"wrote {output}"])
-    if page:
-        page.write(f"{source.name}, conditioned")
+    say(f"wrote {path}" for path in (output, report) if path)

@@ -11,8 +11,7 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from pdc_filter.archive import InputOptions, open_recording
-from pdc_filter.archive.staging import require_writable
-from pdc_filter.cli.file_options import Number
+from pdc_filter.cli.file_options import Number, require_page
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.evaluation import summary
@@ -68,7 +67,7 @@ def command(path: Path, report: Path | None, as_json: bool, input_options: Input
     plan = _plan(options)
     recording = open_recording(path, input_options)
     if report:
-        require_writable([report], recording.files)
+        require_page(report, recording.files)
     stream = recording.one_stream()
     catalog, channels = stream.catalog, stream.catalog.channels
     chunks = ((chunk.slots, np.where(chunk.estimated, np.nan, chunk.values)) for chunk in stream.chunks())
@@ -88,6 +87,7 @@ def command(path: Path, report: Path | None, as_json: bool, input_options: Input
         click.echo(json.dumps(data, indent=2, allow_nan=False))
     else:
         _print_tables(evaluation)
+    say([f"wrote {report}"] if report else [], err=True)
 
 
 def _plan(options: dict[str, Any]) -> Plan:

@@ -82,13 +82,18 @@ def show(summary: Summary) -> None:
     say(line for outcome in summary.outcomes for line in outcome.lines())
 
 
+def require_page(path: Path, inputs: Iterable[Path]) -> None:
+    """Raises PdcFilterError if `path` is no place for a report."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise PdcFilterError(f"the report is a web page, so {path.name} should end in .html")
+    require_writable([path], inputs)
+
+
 class Report:
     """Looks on at a repair. Raises PdcFilterError, before any work is done, if `path` is no place for a page."""
 
     def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
-        if path.suffix.lower() not in (".html", ".htm"):
-            raise PdcFilterError(f"the report is a web page, so {path.name} should end in .html")
-        require_writable([path], inputs)
+        require_page(path, inputs)
         self._path = path
         self._logs: dict[object, RepairLog] = {}
 
@@ -102,7 +107,7 @@ class Report:
         self._logs[key].add(chunk.slots, chunk.values, chunk.estimated, chunk.bounds)
 
     def write(self, title: str) -> None:
+        """Call it before printing anything: a closed standard output ends the command."""
         from pdc_filter.evaluation.report import write_repair_report
 
         write_repair_report(self._path, title, list(self._logs.values()))
-        say([f"wrote {self._path}"])

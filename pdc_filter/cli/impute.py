@@ -49,13 +49,15 @@ def command(
         with progress_bar() as progress, start_workers(jobs, scheduler) as workers:
             batch = Batch(inputs, input_options, plan, workers, variant, progress, page)
             results += batch.run(output)
+            if page:
+                page.write(f"{sources[0].name}{' and others' * (len(sources) > 1)}, imputed")
     finally:  # an interrupted run still says what it finished
         _show(results)
     warn(batch.warnings)
     if page:
         if not all(result.summary for result in results):
             warn(["the report covers only the files that were written in this run"])
-        page.write(f"{sources[0].name}{' and others' * (len(sources) > 1)}, imputed")
+        say([f"wrote {report}"])
     _refuse_failures(results)
 
 

@@ -10,6 +10,7 @@ import click
 from c37118.capture import detect_format
 from pdc_filter.archive import InputOptions, open_recording
 from pdc_filter.archive.survey import Report, survey_configurations, survey_recording
+from pdc_filter.cli.file_options import Number
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.inspect_live import survey_source
 from pdc_filter.cli.inspect_text import show
@@ -20,6 +21,7 @@ JSON_VERSION = 1
 _LIVE_S = 5.0
 _MAX_LIVE_S = 86_400
 _URL = re.compile(r"[A-Za-z][A-Za-z+-]+://")
+_BARE_ADDRESS = re.compile(r"[^/\\]{2,}:\d+(/\d+)?")  # one letter before the colon would be a drive
 
 
 @click.command("inspect")
@@ -28,7 +30,7 @@ _URL = re.compile(r"[A-Za-z][A-Za-z+-]+://")
 @click.option("--all", "in_full", is_flag=True, help="List every channel, however many there are.")
 @click.option(
     "--seconds",
-    type=click.FloatRange(0, _MAX_LIVE_S, min_open=True),
+    type=Number(0, _MAX_LIVE_S, min_open=True),
     metavar="SECONDS",
     help=f"Live sources: how long to listen.  [default: {_LIVE_S:g}]",
 )
@@ -42,6 +44,8 @@ def command(source: str, as_json: bool, in_full: bool, seconds: float | None, in
         if input_options != InputOptions(config_from=input_options.config_from):
             raise click.UsageError("a live source takes only --seconds, --config-from, --all and --json")
         report = asyncio.run(survey_source(source, seconds or _LIVE_S, input_options.config_from))
+    elif _BARE_ADDRESS.fullmatch(source) and not Path(source).exists():
+        raise PdcFilterError(f"there is no file {source}; write a live source as tcp://HOST:PORT/IDCODE")
     elif seconds is not None:
         raise click.UsageError("--seconds is for live sources, and a file is read whole")
     else:

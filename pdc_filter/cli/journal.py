@@ -59,6 +59,7 @@ def list_records(
     from pdc_filter.service.logs import printable
 
     reader = Reader(journal)
+    next(iter(reader), None)  # so that a file which is no journal is refused before the heading
     if not as_json:
         click.echo(_ROW.format("TIME", "OUTPUT", "SOURCE", "REASON", "PMU", "STATION", "TVE %", "CHANNELS"))
     for record in reader:

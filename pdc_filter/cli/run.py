@@ -63,7 +63,7 @@ def command(config: Path | None, watch: bool, log_format: str | None, log_level:
     """Filter live streams, from PMUs to their consumers.
 
     \b
-    pdc-filter run --source tcp://10.0.0.5:4712/1 --listen tcp://127.0.0.1:4712
+    pdc-filter run --source tcp://192.0.2.10:4712/1 --listen tcp://127.0.0.1:4712
     pdc-filter run --config settings.toml
 
     A URL starts with tcp, tls, udp, tcp+udp or udp-push. The log goes to standard error. Ctrl-C or SIGTERM stops the

@@ -43,8 +43,12 @@ class Impairment:
                 raise PdcFilterError(f"{name} cannot be {share:g}; give a share from 0 to 1, such as 0.1 for 10%")
         if not 0 <= self.jitter_ms <= MAX_JITTER_MS:
             raise PdcFilterError(f"jitter cannot be {self.jitter_ms:g} ms; give from 0 to {MAX_JITTER_MS:g}")
-        if self.burst_frames < 1 or self.seed < 0 or not self.after_s >= 0:
-            raise PdcFilterError("a burst needs at least 1 frame, and the seed and the start cannot be negative")
+        if self.burst_frames < 1:
+            raise PdcFilterError(f"a burst cannot have {self.burst_frames} frames; give 1 or more")
+        if self.seed < 0:
+            raise PdcFilterError(f"the seed cannot be {self.seed}; give 0 or more")
+        if not self.after_s >= 0:
+            raise PdcFilterError(f"harm cannot start after {self.after_s:g} s; give 0 or more")
 
 
 class Impairer:

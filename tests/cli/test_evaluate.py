@@ -64,7 +64,7 @@ def test_json_is_strict_and_follows_the_options(evaluate, tmp_path):
         (["--seconds", "1"], "at least 100"),
         (["--skip", "1000"], "lower --skip"),
         (["--report", "nowhere/page.html"], "there is no folder"),
-        (["--report", "input.pcap"], "write to another file"),
+        (["--report", "input.pcap"], "should end in .html"),
     ],
 )
 def test_a_mistake_gets_one_line_with_the_remedy_and_changes_no_file(
@@ -76,3 +76,10 @@ def test_a_mistake_gets_one_line_with_the_remedy_and_changes_no_file(
     assert (status != 0, out) == (True, "")
     assert remedy in err.splitlines()[-1]
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [CAPTURE.read_bytes()]
+
+
+def test_the_report_never_replaces_an_input_that_is_named_like_a_page(evaluate, tmp_path):
+    path = shutil.copy(CAPTURE, tmp_path / "input.html")
+    status, _, err = evaluate(path, "--report", path)
+    assert status == 1
+    assert "write to another file" in err

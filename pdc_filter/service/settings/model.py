@@ -184,7 +184,7 @@ class OutputSettings(Table):
 
 class JournalSettings(Table):
     folder: FilePath
-    max_mb: Annotated[Number, Field(ge=1)] = 1024
+    max_mb: Annotated[Number, Field(ge=1, le=100_000_000)] = 1024
 
 
 class LogSettings(Table):

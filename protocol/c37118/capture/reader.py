@@ -21,6 +21,7 @@ from c37118.framing import MAX_FRAME_SIZE, SYNC, FrameType, idcode_of, type_of
 from c37118.parser import StreamParser
 
 _GZIP_MAGIC = b"\x1f\x8b"
+_REST_WAS_READ = "; everything before that point was read"
 _GZIP_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile)
 _CHUNK_SIZE = 1 << 16
 _SNIFF_SIZE = 3 * MAX_FRAME_SIZE  # part of a frame, then two whole ones
@@ -126,7 +127,8 @@ class CaptureReader:
         if finder.refusals:
             return UnsupportedProtocolError(f"{self.path}: {min(finder.refusals)}")
         if self.warnings:
-            return CaptureError(f"found no C37.118 frame: {self.warnings[0]}")
+            damage = self.warnings[0].removesuffix(_REST_WAS_READ)
+            return CaptureError(f"found no C37.118 frame: {damage}; copy or capture it again")
         if finder.commands:
             return CaptureError(f"{self.path} holds only command frames; capture both directions")
         return CaptureError(f"{self.path} holds no C37.118 frames; capture unencrypted traffic while a PMU is sending")
@@ -137,7 +139,7 @@ class CaptureReader:
             yield
         except (DamagedError, *_GZIP_ERRORS) as error:
             cause = error if isinstance(error, DamagedError) else "is truncated or damaged inside its compression"
-            self.warnings.append(f"{self.path} {cause}; everything before that point was read")
+            self.warnings.append(f"{self.path} {cause}{_REST_WAS_READ}")
 
 
 def _losses(path: Path, decoder: PacketDecoder, finder: FrameFinder) -> Iterator[str]:
