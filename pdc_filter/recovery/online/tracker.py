@@ -36,6 +36,7 @@ CAP = 1.5  # a correction is at most this many times the error that rotating hol
 # Weights learnt in calm are untried in a jolt. When rotating hold's short record passes USUAL long ones, this share of
 # the excess counts against them, so they must be clearly the best to be used.
 HANDICAP, USUAL = 0.6, 2.0
+FREQ_GROWTH = 0.5  # FREQ jumps in a fault and soon returns, so its cap grows only as this power of the horizon
 SURGE = 3.0  # the short record counts for at most this many long ones, so one jolt does not lift the cap
 ADOPTED_SLOTS = 16  # copying the whole ring would stall the stream
 ABSENT = np.array([[np.nan], [0]], np.float32)  # TURN and MISS of a channel that was not taken in
@@ -77,6 +78,7 @@ class Tracker:
         ahead = np.array(HORIZONS, np.float32)[:, None]
         self._trend = (1 - TREND_DAMPING**ahead) / (1 - TREND_DAMPING)
         self._cap = CAP * ahead * (1 + self._angle * (ahead - 1) / (HOLD_STEPS + 1))
+        self._cap[:, channels.kind >= Kind.FREQ] = CAP * ahead**FREQ_GROWTH
         self._gains = np.array(RECORD_GAINS, np.float32)[:, None, None]
         self._transitions = pages.transitions()
         self._one_slot = self._transitions[1, :-1, : pages.PAGE_SIZE + 1].copy()
