@@ -4,8 +4,12 @@ The recording is two PMUs of the 39-bus simulation (12 channels), played forward
 fresh noise. It has an event every half minute, which is far more than an archive has, and events cost time.
 """
 
-import tracemalloc
+import multiprocessing
+import resource
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -31,12 +35,16 @@ def damaged_recording(slots: int, pmus: int = 2) -> tuple[Floats, Channels]:
 
 
 def peak_megabytes(values: Floats, channels: Channels) -> float:
-    """The most memory that a repair holds at once, with its input, its result and the bounds."""
-    tracemalloc.start()
-    _ = impute(values, channels).bounds
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return (peak + values.nbytes) / 1e6
+    """The peak resident memory of a fresh process that loads the values, repairs them and reads the bounds."""
+    context = multiprocessing.get_context("forkserver")  # a child of this process would inherit its peak
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, context) as pool:
+        np.save(path := Path(folder, "values.npy"), values)
+        return pool.submit(_repair_file, path, channels).result()
+
+
+def _repair_file(path: Path, channels: Channels) -> float:
+    _ = impute(np.load(path), channels).bounds
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
 
 
 def main() -> None:
@@ -53,7 +61,7 @@ def main() -> None:
 
     values, channels = damaged_recording(10 * SLOTS)
     ratio = cpu_seconds(partial(impute, values, channels), 1) / seconds["osvt"]
-    print(f"10 times the length:  {ratio:.1f} times the time, in {peak_megabytes(values, channels):.0f} MB of arrays")
+    print(f"10 times the length:  {ratio:.1f} times the time, in {peak_megabytes(values, channels):.0f} MB resident")
 
     few, many = (cpu_seconds(partial(impute, *damaged_recording(1200, pmus)), 1) for pmus in (20, 200))
     print(f"200 PMUs against 20:  {many / few:.1f} times the time")

@@ -14,7 +14,9 @@ def error_bounds(series: Floats, filled: Floats, spread: Floats | None, estimate
 
     Where a method gives no `spread`, the bound is that of a line plus the estimate's distance from that line.
     """
-    bounds = np.zeros(series.shape) if spread is None else np.nan_to_num(spread, posinf=np.inf)
+    bounds = (
+        np.zeros(series.shape) if spread is None else np.nan_to_num(spread.astype(float), copy=False, posinf=np.inf)
+    )
     bounds *= SPREADS_PER_BOUND
     for channel, (row, angle) in enumerate(zip(bounds, channels.is_angle, strict=True)):
         unbounded = estimated[channel] & (row == 0)

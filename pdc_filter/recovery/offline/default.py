@@ -25,16 +25,21 @@ def estimate(line: Floats, missing: Mask, endless: Mask, channels: Channels, uns
 
     Each gap is estimated whole by the window in which it starts, so there is no seam between windows.
     """
-    result = Fill(line.copy(), np.where(missing, np.nan, 0))
-    gaps, slots = Gaps.of(missing & ~endless), line.shape[1]
-    moving = ~_is_still(line, gaps)
+    fillable, slots = missing & ~endless, line.shape[1]
+    result = Fill(line.copy(), np.where(missing, np.float32("nan"), np.float32(0)))  # a spread needs few digits
+    longest = max((int(Gaps.of(row[None]).length.max(initial=0)) for row in fillable), default=0)
     edges = np.linspace(0, slots, -(-slots // WINDOW_SLOTS) + 1).astype(int)
     for first, following in pairwise(edges):
-        owned = moving & (gaps.start >= first) & (gaps.start < following)
+        # Gaps are listed a window at a time, since a list of them all would outweigh the recording.
+        near = slice(max(0, first - STILL_SLOTS), min(slots, following + longest + STILL_SLOTS))
+        gaps = Gaps.of(fillable[:, near])
+        start = gaps.start + near.start
+        owned = ~_is_still(line[:, near], gaps) & (start >= first) & (start < following)
         if not owned.any():
             continue
-        span = slice(max(0, first - MARGIN_SLOTS), min(slots, max(following, gaps.stop[owned].max()) + MARGIN_SLOTS))
-        chosen = gaps.within(span).spread(owned)
+        end = max(following, gaps.stop[owned].max() + near.start)
+        span = slice(max(0, first - MARGIN_SLOTS), min(slots, end + MARGIN_SLOTS))
+        chosen = gaps.within(slice(span.start - near.start, span.stop - near.start)).spread(owned)
         window = _Window(line[:, span], missing[:, span], endless[:, span], channels)
         for whole, part in zip(result, window.estimate(unsynced[:, span]), strict=True):
             np.copyto(whole[:, span], part, where=chosen)
