@@ -97,4 +97,4 @@ class Trial:
         return {name: 100 * abs(phasors(values) / truth - 1) for name, values in fills.items()}
 
     def _delays_ms(self, rows: list[int]) -> Floats:
-        return 1000 * np.array([self._received[row][1] - self._sent[row][1] for row in rows], float)
+        return np.array([1000 * (self._received[row][1] - self._sent[row][1]) for row in rows], np.float64)
