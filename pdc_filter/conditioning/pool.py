@@ -155,11 +155,12 @@ class Pool:
             due.append(heapq.heappop(queue))
         if len(due) > 1:
             Stream.decode_together(reading for _, _, _, reading in due)
-        for position, _, tap, reading in due:
+        for position, tap, readings in _adjacent(due):
             if tap.model is None:
-                tap.backlog.append((position, reading))
+                tap.backlog.append((position, readings[0]))
                 continue
-            tap.model.put(position, reading.values, tap.start, reading.unsynced)
+            values = readings[0].values if len(readings) == 1 else np.concatenate([r.values for r in readings])
+            tap.model.put(position, values, tap.start, readings[0].unsynced)
             if self._newest is None or position > self._newest:
                 self._newest = position
 
@@ -223,6 +224,20 @@ class Pool:
                     self._notify(
                         Detection(finding.cause, time_s, tuple((t.source, b) for t, b in blocks), finding.rank)
                     )
+
+
+def _adjacent(due: list[tuple[int, int, Tap, Reading]]) -> list[tuple[int, Tap, list[Reading]]]:
+    """Runs of readings at one position whose columns lie side by side, each with its first tap. A run is one put."""
+    runs: list[tuple[int, Tap, list[Reading]]] = []
+    joinable_at = None
+    for position, _, tap, reading in sorted(due, key=lambda item: (item[0], item[2].start)):
+        plain = tap.model is not None and reading.unsynced is None
+        if plain and joinable_at == (position, tap.start, tap.model):
+            runs[-1][2].append(reading)
+        else:
+            runs.append((position, tap, [reading]))
+        joinable_at = (position, tap.start + len(tap.stream.channels), tap.model) if plain else None
+    return runs
 
 
 def _nothing(columns: Ints) -> Estimate:

@@ -226,6 +226,7 @@ class _Link(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._stream = cast(asyncio.Transport, transport)
         self._cleanup.callback(self._stream.abort)
+        sockets.read_in_small_pieces(transport)
         if not self._endpoint.data:
             self._start()
 

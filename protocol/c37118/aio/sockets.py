@@ -144,3 +144,9 @@ def tls_context(endpoint: Endpoint, *, server: bool) -> ssl.SSLContext:
     except OSError as error:
         raise EndpointError(f"cannot use {files}: {describe(error)}; give PEM files with no passphrase") from error
     return context
+
+
+def read_in_small_pieces(transport: asyncio.BaseTransport) -> None:
+    """asyncio allocates 256 KiB for every read, which the C library maps and unmaps: three system calls a frame."""
+    if hasattr(transport, "max_size"):
+        transport.max_size = 1 << 16
