@@ -8,7 +8,7 @@ from pathlib import Path
 from c37118 import ConfigFrame
 from c37118.capture import StreamKey
 from pdc_filter.archive.content import Catalog, Chunk, Entry
-from pdc_filter.archive.tables import TableOptions
+from pdc_filter.archive.formats.table import TableOptions
 from pdc_filter.errors import PdcFilterError
 
 Progress = Callable[[str, float], None]

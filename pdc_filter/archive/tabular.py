@@ -11,12 +11,12 @@ import numpy as np
 from c37118 import ConfigFrame, DigitalWord
 from c37118.capture import StreamKey
 from c37118.framing import time_of
-from pdc_filter.archive import tables
 from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra
 from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
+from pdc_filter.archive.formats import table as tables
+from pdc_filter.archive.formats.table import TablePatch, table_format
+from pdc_filter.archive.formats.table.formats import container
 from pdc_filter.archive.recording import InputOptions, Progress, RecordedStream, Recording
-from pdc_filter.archive.tables import TablePatch, table_format
-from pdc_filter.archive.tables.formats import container
 from pdc_filter.errors import PdcFilterError
 
 TIME_QUALITY_NAME = "TIME_QUALITY"  # of the column in which our tables keep that byte

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pdc_filter.archive import Catalog, Chunk
-from pdc_filter.archive.comtrade import VARIANTS
+from pdc_filter.archive.formats.comtrade import VARIANTS
 from pdc_filter.archive.outcome import Summary
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.progress import say, warn

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 import click
 
+from pdc_filter.archive.formats.table.cells import printable
 from pdc_filter.archive.recording import Progress, no_progress
-from pdc_filter.archive.tables.cells import printable
 
 __all__ = ["progress_bar", "say", "warn"]
 

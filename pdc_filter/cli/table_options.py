@@ -7,7 +7,14 @@ from typing import Any
 
 import click
 
-from pdc_filter.archive.tables.options import ANGLE_UNITS, DATE_ORDERS, ROLES, STATUS_BASES, TIME_UNITS, TableOptions
+from pdc_filter.archive.formats.table.options import (
+    ANGLE_UNITS,
+    DATE_ORDERS,
+    ROLES,
+    STATUS_BASES,
+    TIME_UNITS,
+    TableOptions,
+)
 
 __all__ = ["table_options"]
 

@@ -130,4 +130,9 @@ def test_conditioning_a_capture_loads_no_reader_of_other_formats():
     call = [sys.executable, "-c", script, "condition", CAPTURE, "-o", "out.pcap", "--method", "hold"]
     loaded = set(subprocess.run(call, capture_output=True, text=True, check=True).stdout.split())
     assert "pdc_filter.archive.captures" in loaded
-    assert not loaded & {"pdc_filter.archive.tables.table", "pdc_filter.archive.comtrade.record", "rich", "pydantic"}
+    assert not loaded & {
+        "pdc_filter.archive.formats.table.table",
+        "pdc_filter.archive.formats.comtrade.record",
+        "rich",
+        "pydantic",
+    }

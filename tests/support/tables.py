@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pdc_filter.archive.tables import Table, TableOptions, TablePatch, open_table, table_format
+from pdc_filter.archive.formats.table import Table, TableOptions, TablePatch, open_table, table_format
 
 START = datetime(2024, 3, 14, 10, 0, 0)
 SECOND = int(START.replace(tzinfo=UTC).timestamp())

@@ -1,0 +1,126 @@
+"""A record's counts and bits as a chunk's values and STAT words, and estimates as counts."""
+
+import numpy as np
+
+from c37118 import DigitalWord, Stat
+from pdc_filter.archive.content import Catalog, Chunk, Extra
+from pdc_filter.archive.formats.comtrade.header import Header
+from pdc_filter.archive.formats.comtrade.samples import Rows
+from pdc_filter.archive.formats.comtrade.schema import Meaning, Quantity, Role
+from pdc_filter.archive.formats.table.own_header import unique
+from pdc_filter.conditioning.stream import ABSENT_STAT, DATA_ERROR_BITS
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+
+_TURN = 2 * np.pi
+_DEVIATION_BELOW_HZ = 10  # no grid runs this slowly, so a smaller frequency is a deviation from nominal
+_PAST_RANGE = 1.01  # rounding may put an angle just outside its range
+_KINDS = {
+    Role.MAGNITUDE: (Kind.V_MAG, Kind.I_MAG),
+    Role.REAL: (Kind.V_MAG, Kind.I_MAG),
+    Role.ANGLE: (Kind.V_ANGLE, Kind.I_ANGLE),
+    Role.IMAGINARY: (Kind.V_ANGLE, Kind.I_ANGLE),
+    Role.FREQUENCY: (Kind.FREQ, Kind.FREQ),
+    Role.ROCOF: (Kind.DFREQ, Kind.DFREQ),
+}
+
+
+def pack_bits(bits: Mask) -> Ints:
+    """(rows, up to 16) to (rows,), the first in the lowest bit."""
+    return bits @ (1 << np.arange(bits.shape[1]))
+
+
+def unpack_bits(words: Ints) -> Mask:
+    """(rows, words) to (rows, 16 x words)."""
+    return (words[:, :, None] >> np.arange(16) & 1).astype(bool).reshape(len(words), -1)
+
+
+class Columns:
+    """`extremes` (2, analogs) are each channel's least and greatest count, which show how it is written.
+
+    Attributes:
+        analogs: (channels,) the analog channel behind each of the catalog's.
+    """
+
+    def __init__(self, header: Header, meaning: Meaning, rate: float, nominal_hz: float, extremes: Floats) -> None:
+        self._header, self._meaning = header, meaning
+        is_other = np.array([quantity.role is Role.OTHER for quantity in meaning.quantities])
+        self.analogs, self._others = np.flatnonzero(~is_other), np.flatnonzero(is_other)
+        used = [meaning.quantities[at] for at in self.analogs]
+        channels = self._describe(used, rate, nominal_hz)
+        factor = np.array([1.0 if q.role is Role.OTHER else q.factor for q in meaning.quantities])
+        self._scale = factor * [analog.scale for analog in header.analogs]
+        self._offset = factor * [analog.offset for analog in header.analogs]
+        low, high = np.sort(extremes * self._scale + self._offset, axis=0)[:, self.analogs]
+        reach = np.maximum(abs(low), abs(high))
+        self._offset[self.analogs] += nominal_hz * ((channels.kind == Kind.FREQ) & (reach < _DEVIATION_BELOW_HZ))
+        self._real = np.flatnonzero([quantity.role is Role.REAL for quantity in used])
+        self._imaginary = channels.partner[self._real]
+        polar = np.array([quantity.role is Role.ANGLE for quantity in used])
+        self._from_zero = polar & (low >= 0) & (high > _PAST_RANGE * np.pi) & (high <= _PAST_RANGE * _TURN)
+        self._unwrapped = polar & (reach > _PAST_RANGE * np.pi) & ~self._from_zero
+        self._words = [
+            (number, pmu.other_statuses[at : at + 16])
+            for number, pmu in enumerate(meaning.pmus)
+            for at in range(0, len(pmu.other_statuses), 16)
+        ]
+        names = [header.analogs[at].name for at in self.analogs]
+        idcodes = [pmu.idcode or number for number, pmu in enumerate(meaning.pmus, start=1)]
+        self.catalog = Catalog(channels, names, unique([pmu.name for pmu in meaning.pmus]), idcodes, self._extras())
+
+    def _describe(self, used: list[Quantity], rate: float, nominal_hz: float) -> Channels:
+        partner = np.array([quantity.partner for quantity in used], np.int64)
+        return Channels(
+            kind=np.array([_KINDS[quantity.role][quantity.is_current] for quantity in used], np.int64),
+            pmu=np.array([quantity.pmu for quantity in used], np.int64),
+            partner=np.where(partner < 0, -1, self.analogs.searchsorted(partner)),
+            rate=rate,
+            nominal_hz=nominal_hz,
+        )
+
+    def _extras(self) -> list[Extra]:
+        header, meaning = self._header, self._meaning
+
+        def bare(pmu: int, name: str) -> str:
+            return name.removeprefix(f"{meaning.pmus[pmu].name}:")
+
+        owners = [meaning.quantities[at].pmu for at in self._others]
+        extras = [Extra(pmu, bare(pmu, header.analogs[at].name)) for pmu, at in zip(owners, self._others, strict=True)]
+        for pmu, word in self._words:
+            names = [*(bare(pmu, header.statuses[at].name) for at in word), *[""] * (16 - len(word))]
+            normal = sum(1 << bit for bit, at in enumerate(word) if header.statuses[at].normal == "1")
+            number = meaning.pmus[pmu].other_statuses.index(word[0]) // 16 + 1
+            extras.append(Extra(pmu, f"DIGITAL{number}", DigitalWord(tuple(names), normal, (1 << len(word)) - 1)))
+        return extras
+
+    def chunk(self, slots: Ints, rows: Rows) -> Chunk:
+        chunk, scaled = self.catalog.absent(slots), rows.counts * self._scale + self._offset
+        values = scaled[:, self.analogs]
+        real, imaginary = values[:, self._real], values[:, self._imaginary]
+        values[:, self._real], values[:, self._imaginary] = np.hypot(real, imaginary), np.arctan2(imaginary, real)
+        turning = self._from_zero | self._unwrapped
+        values[:, turning] = wrap(values[:, turning])
+        chunk.values[:] = values
+        for number, pmu in enumerate(self._meaning.pmus):
+            chunk.stat[:, number] = 0 if pmu.stat is None else pack_bits(rows.bits[:, pmu.stat : pmu.stat + 16])
+            if pmu.mark is not None:
+                chunk.stat[rows.bits[:, pmu.mark], number] |= int(Stat.DATA_MODIFIED)
+        chunk.stat[~self.catalog.any_per_pmu(np.isfinite(values)) & (chunk.stat & DATA_ERROR_BITS == 0)] |= ABSENT_STAT
+        words = [pack_bits(rows.bits[:, word]) for _, word in self._words]
+        chunk.extras[:] = np.column_stack([scaled[:, self._others], *words])
+        if (first := self._meaning.time_quality) is not None:
+            chunk.time_quality[:] = pack_bits(rows.bits[:, first : first + 8])
+        return chunk
+
+    def counts(self, values: Floats, recorded: Floats) -> Floats:
+        """Values (rows, channels) as unrounded counts. Angles keep the convention of the `recorded` counts."""
+        scale, offset, values = self._scale[self.analogs], self._offset[self.analogs], values.copy()
+        magnitude, angle = values[:, self._real], values[:, self._imaginary]
+        values[:, self._real], values[:, self._imaginary] = magnitude * np.cos(angle), magnitude * np.sin(angle)
+        values[:, self._from_zero] %= _TURN
+        for column in np.flatnonzero(self._unwrapped):
+            known = np.flatnonzero(np.isfinite(recorded[:, column]))
+            if known.size:
+                near = np.interp(np.arange(len(values)), known, recorded[known, column]) * scale[column]
+                values[:, column] += _TURN * np.rint((near + offset[column] - values[:, column]) / _TURN)
+        counts: Floats = (values - offset) / np.where(scale == 0, 1.0, scale)
+        return counts

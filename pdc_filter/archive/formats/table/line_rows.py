@@ -1,0 +1,109 @@
+"""The rows of a text table that stays text: whatever is not edited keeps its very letters."""
+
+import re
+
+from pdc_filter.archive.formats.table.cells import guard, is_numberlike, looks_like_formula
+from pdc_filter.archive.formats.table.layout import Layout
+from pdc_filter.archive.formats.table.source import Block
+from pdc_filter.archive.formats.table.spelling import RowEdit
+from pdc_filter.archive.formats.table.text_source import TextBlock, TextSource
+
+_NOTHING = "-"  # for an empty mark or flag, where blanks part the cells
+
+
+class LineRows:
+    """Makes lines, with their line ends. The marks go in `marks_column`."""
+
+    def __init__(self, source: TextSource, layout: Layout, marks_column: int) -> None:
+        self._source, self._layout, self._dialect = source, layout, source.dialect
+        self._marks_column, self._adds_column = marks_column, layout.marks_column is None
+        self._width = layout.header.extent.width
+        self._measured = set(layout.mapping.columns)
+        self._block: TextBlock
+        self._formula = re.compile(r"[=@(!]|[-+][A-Za-z]")
+
+    def _guarded(self, line: str) -> str:
+        dialect = self._dialect
+        tokens = dialect.tokens(line)
+        if not any(looks_like_formula(dialect.cell(token)) for token in tokens):
+            return line
+        cells = map(dialect.cell, tokens)
+        return dialect.join(
+            [dialect.token(guard(c), t) if looks_like_formula(c) else t for c, t in zip(cells, tokens, strict=True)]
+        )
+
+    def head(self, label: str) -> list[str]:
+        """The rows above the data, with `label` over the marks."""
+        header, dialect = self._layout.header, self._dialect
+        lines = [self._guarded(line) for line in self._source.head[: header.extent.top]]
+        for row in header.rows if self._adds_column else ():
+            text = label if row == header.name_row else _NOTHING * dialect.spaced
+            if dialect.spaced:
+                lines[row] = f"{lines[row].rstrip()}  {text}"
+            else:
+                tokens = dialect.tokens(lines[row])
+                lines[row] = dialect.join(
+                    [*tokens, *[""] * (self._width - len(tokens)), dialect.token(text, tokens[-1])]
+                )
+        if header.name_row is None and self._adds_column:
+            names = [dialect.token(f"column_{column + 1}") for column in range(self._width)]
+            lines.append(dialect.join([*names, dialect.token(label)]))
+        return [f"{line}\n" for line in lines]
+
+    def untouched(self, block: Block) -> list[str]:
+        assert isinstance(block, TextBlock)
+        self._block, dialect = block, self._dialect
+        self._lines = block.lines
+        if block.may_hold_formulas():
+            self._lines = [self._guarded(line) if self._formula.search(line) else line for line in block.lines]
+        if not self._adds_column:
+            lines = [f"{line}\n" for line in self._lines]
+        elif block.regular:
+            ending = f" {_NOTHING}\n" if dialect.spaced else f"{dialect.separator}\n"
+            lines = [line + ending for line in self._lines]
+        else:
+            lines = [self._with_empty_mark(line) for line in self._lines]
+        if self._is_cut(len(block) - 1):
+            lines[-1] = self.edited(RowEdit(len(block) - 1, False, False, {}))  # half a number must not pass for one
+        return lines
+
+    def _is_cut(self, row: int) -> bool:
+        block = self._block
+        if not block.lines[row].lstrip(" \"'")[:1].isdigit():
+            return False
+        return block.cut and row == len(block) - 1 and len(self._dialect.tokens(block.lines[row])) < block.extent.needed
+
+    def _with_empty_mark(self, line: str) -> str:
+        dialect = self._dialect
+        count = len(dialect.tokens(line))
+        if dialect.spaced:
+            return f"{line} {_NOTHING}\n" if count == self._width else f"{line}\n"
+        return f"{line}{dialect.separator * (self._width + 1 - count) * (count > 1)}\n"
+
+    def edited(self, edit: RowEdit) -> str:
+        dialect, line = self._dialect, self._lines[edit.row]
+        near = dialect.tokens(line)
+        cut = self._is_cut(edit.row)
+        size = max(self._width, self._marks_column + 1)
+        if not dialect.spaced and dialect.quote not in line and f"{dialect.separator} " not in line and not cut:
+            tokens = [""] * size if edit.added else near + [""] * (size - len(near))
+            for column, text in edit.texts.items():
+                tokens[column] = text
+            joined = dialect.join(tokens)
+            if (
+                joined.count(dialect.separator) == len(tokens) - 1
+                and dialect.quote not in joined
+                and "\n" not in joined
+            ):
+                return joined + "\n"
+        kept = [] if edit.added else near[: len(near) - cut]
+        like = near + [""] * (size - len(near))
+        texts = dict.fromkeys(range(len(kept), size), "") | edit.texts
+        tokens = kept + [""] * (size - len(kept))
+        for column, text in texts.items():
+            if dialect.spaced and not text and column not in self._measured and not is_numberlike(like[column].strip()):
+                text = _NOTHING
+            tokens[column] = dialect.token(text, like[column])
+            if dialect.spaced and column == 0 and not line[:1].isspace():
+                tokens[0] = tokens[0].lstrip()
+        return dialect.join(tokens) + "\n"

@@ -1,0 +1,132 @@
+"""From the cells of the time columns to Unix nanoseconds and back."""
+
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta, tzinfo
+
+import numpy as np
+
+from pdc_filter.archive.formats.table import stamps
+from pdc_filter.archive.formats.table.source import Block
+from pdc_filter.archive.formats.table.stamps import DAY, LEAP_SECOND, NO_OFFSET, SECOND, StampStyle
+from pdc_filter.recovery.channels import Ints
+
+MINUTE, HOUR = 60 * SECOND, 3600 * SECOND
+
+
+@dataclass(frozen=True)
+class Part:
+    """One column's share of the time.
+
+    Attributes:
+        unit_ns: of a count; 0 for a date or a time of day.
+        zero: the count at the start of 1970.
+        step_ns: it holds only whole steps, such as days.
+        cycle_ns: it starts again after this long, or 0.
+        base: it counts this many to the second, or 0.
+    """
+
+    column: int
+    style: StampStyle
+    unit_ns: int = 0
+    zero: int = 0
+    step_ns: int = 1
+    cycle_ns: int = 0
+    base: float = 0
+
+    def read(self, texts: list[str]) -> tuple[Ints, Ints]:
+        if not self.unit_ns:
+            shown, offset = stamps.parse_stamps(texts, self.style.order)
+        else:
+            shown, offset = stamps.parse_counts(texts, self.unit_ns, self.zero), np.full(len(texts), NO_OFFSET)
+        known = shown > LEAP_SECOND
+        if self.base:
+            shown[known] = np.rint(shown[known] * (SECOND / self.base))
+        shown[known] = self._share(shown[known])
+        return shown, offset
+
+    def _share(self, time_ns: Ints) -> Ints:
+        time_ns = time_ns - time_ns % self.step_ns
+        return time_ns % self.cycle_ns if self.cycle_ns else time_ns
+
+    def spell(self, time_ns: int, like: str) -> str:
+        time_ns -= time_ns % self.step_ns
+        if not self.unit_ns:
+            return self.style.spell_stamp(time_ns, like)
+        time_ns = time_ns % self.cycle_ns if self.cycle_ns else time_ns
+        count = round(time_ns * self.base / SECOND) if self.base else time_ns
+        return self.style.spell_count(count, self.unit_ns, self.zero, like)
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """The time of a row is the sum of its parts, plus `origin_ns` if they hold no date.
+
+    Attributes:
+        relative: the parts count from an arbitrary zero, so no time zone applies.
+        cycle_ns: the parts start again after this long, as a time of day does, or 0.
+    """
+
+    parts: tuple[Part, ...]
+    description: str
+    zone: tzinfo = UTC
+    origin_ns: int = 0
+    relative: bool = False
+    cycle_ns: int = 0
+
+    @property
+    def columns(self) -> list[int]:
+        return [part.column for part in self.parts]
+
+
+@dataclass
+class TimeReader:
+    """One pass through a table. It remembers midnights and the hour that is repeated when summer time ends."""
+
+    time: TimeColumns
+    _last_ns: int | None = None
+    _latest_ns: int = stamps.NO_TIME
+    _days_gone_back: set[int] = field(default_factory=set)
+
+    def read(self, block: Block) -> tuple[Ints, Ints]:
+        """Each row's Unix nanoseconds (or NO_TIME, LEAP_SECOND), and by how much its cells are ahead of that."""
+        parts = [part.read(block.texts(part.column)) for part in self.time.parts]
+        worst = np.min([shown for shown, _ in parts], axis=0)
+        known = worst > LEAP_SECOND
+        shown = np.sum([shown[known] for shown, _ in parts], axis=0)
+        stated = np.max([offset[known] for _, offset in parts], axis=0)
+        local = self._unroll(shown) + self.time.origin_ns
+        ahead = np.zeros(len(block), dtype=np.int64)
+        worst[known] = local - np.where(stated == NO_OFFSET, self._zone_offsets(local), stated)
+        ahead[known] = shown - worst[known]
+        return worst, ahead
+
+    def _unroll(self, shown: Ints) -> Ints:
+        cycle = self.time.cycle_ns
+        if not cycle or not len(shown):
+            return shown
+        steps = np.diff(shown, prepend=shown[0] if self._last_ns is None else self._last_ns)
+        unrolled: Ints = shown - cycle * np.cumsum((steps + cycle // 2) // cycle)
+        self._last_ns = int(unrolled[-1])
+        return unrolled
+
+    def _zone_offsets(self, local: Ints) -> Ints | int:
+        if self.time.zone is UTC or self.time.relative or not len(local):
+            return 0
+        minutes, which = np.unique(local // MINUTE, return_inverse=True)
+        times = [datetime(1970, 1, 1, tzinfo=self.time.zone) + timedelta(minutes=m) for m in minutes.tolist()]
+        seconds = [
+            [(t.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for fold in (0, 1)] for t in times
+        ]
+        first, second = (np.array(seconds, dtype=np.int64)[which] * SECOND).T
+        # In the repeated hour, a row belongs to the second round once the clock has been seen to go back.
+        repeated = first > second
+        latest = np.maximum.accumulate(np.r_[self._latest_ns, np.where(repeated, local, stamps.NO_TIME)])
+        went_back = repeated & (latest[1:] - np.where(repeated, local, latest[1:]) > MINUTE)
+        days = set((local[went_back] // DAY).tolist()) - self._days_gone_back
+        again = repeated & np.isin(local // DAY, list(self._days_gone_back))
+        for day in days:
+            today = repeated & (local // DAY == day)
+            again |= today & (np.cumsum(went_back & today) > 0)
+            self._days_gone_back.add(day)
+        self._latest_ns = int(latest[-1])
+        return np.asarray(np.where(again, second, first))

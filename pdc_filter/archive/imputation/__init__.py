@@ -1,7 +1,0 @@
-"""Repair of recordings with both sides of each gap in view: one file or many, on all cores or on a cluster."""
-
-from pdc_filter.archive.imputation.batch import Batch, FileResult
-from pdc_filter.archive.imputation.inputs import find_inputs
-from pdc_filter.archive.imputation.workers import Workers, start_workers
-
-__all__ = ["Batch", "FileResult", "Workers", "find_inputs", "start_workers"]

@@ -1,0 +1,236 @@
+"""Imputing a capture: frames are put in their slots, wait for their window's estimates, and are patched."""
+
+import heapq
+import pickle
+import tempfile
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from c37118 import ConfigFrame, FrameType
+from c37118.capture import StreamKey
+from c37118.framing import type_of
+from pdc_filter.archive.arrivals import Arrivals
+from pdc_filter.archive.batching import read_ahead
+from pdc_filter.archive.captures import CaptureRecording, CaptureStream
+from pdc_filter.archive.configs import fingerprint
+from pdc_filter.archive.content import Entry, Estimates
+from pdc_filter.archive.decoding import catalog_of
+from pdc_filter.archive.outcome import Outcome, Summary, Tallier
+from pdc_filter.archive.repair.edges import Stamped, Surroundings, identity
+from pdc_filter.archive.repair.workers import Workers
+from pdc_filter.conditioning.files import Aligner, Result, Slot
+from pdc_filter.conditioning.notices import Late, Stray
+from pdc_filter.conditioning.offline import Fills, OfflinePlan, Patcher, Window, Windower, as_rows, fill
+from pdc_filter.conditioning.plan import RepairPlan
+from pdc_filter.conditioning.stream import Stream
+
+_BATCH_SLOTS = 256
+
+
+def imputed_frames(
+    recording: CaptureRecording,
+    plan: OfflinePlan,
+    around: dict[str, Surroundings],
+    workers: Workers,
+    summary: Summary,
+) -> Iterator[Entry]:
+    """All the recording's streams, repaired, in the order of their arrival. `around` is by `identity`."""
+    runs = {
+        stream.key: _StreamRun(
+            stream, plan, around.get(identity(stream), Surroundings()), summary.new_outcome(f"IDCODE {stream.label}")
+        )
+        for stream in recording.configured()
+    }
+    if len(recording.streams) == 1:
+        yield from runs[recording.streams[0].key].repaired(recording.entries(), workers)
+        return
+    with tempfile.TemporaryFile() as spool:
+        parted = _parted(recording.entries(), spool)
+        streams = [runs[key].repaired(entries, workers) if key in runs else entries for key, entries in parted.items()]
+        yield from heapq.merge(*streams, key=lambda entry: entry.time_s or 0.0)
+
+
+def _parted(entries: Iterable[Entry], spool: IO[bytes]) -> dict[StreamKey, Iterator[Entry]]:
+    """Each stream by itself, by way of the disk: one may be hours of the file away from where another has got to."""
+    batches: dict[StreamKey, list[Entry]] = {}
+    offsets: dict[StreamKey, list[int]] = {}
+    for entry in entries:
+        batch = batches.setdefault(entry.stream, [])
+        batch.append(entry)
+        if len(batch) == _BATCH_SLOTS:
+            offsets.setdefault(entry.stream, []).append(spool.tell())
+            pickle.dump(batch, spool)
+            batch.clear()
+
+    def read(key: StreamKey) -> Iterator[Entry]:
+        for offset in offsets.get(key, ()):
+            spool.seek(offset)
+            yield from pickle.load(spool)
+        yield from batches[key]
+
+    return {key: read(key) for key in batches}
+
+
+class _Placed(NamedTuple):
+    """`own` is false for a slot that belongs to a neighbouring file."""
+
+    slot: Slot
+    time_s: float | None
+    own: bool
+
+
+class _StreamRun:
+    def __init__(self, stream: CaptureStream, plan: OfflinePlan, around: Surroundings, outcome: Outcome) -> None:
+        self._key, self._plan, self._around, self._outcome = stream.key, plan, around, outcome
+        self._aligner = Aligner(stream.config, RepairPlan(max_gap_s=plan.max_gap_s), plan.pass_codes)
+        self._arrivals, self._config = Arrivals(stream.config.config.data_rate), stream.config
+        self._foreign = {id(frame.raw) for frame in (*around.frames_before, *around.frames_after)}
+        self._hole: list[_Placed] = []  # empty slots, which belong with the frame that follows them
+        self._stream: Stream | None = None
+        self._patcher: Patcher | None = None
+        self._tallier: Tallier | None = None
+
+    def repaired(self, entries: Iterable[Entry], workers: Workers) -> Iterator[Entry]:
+        jobs = self._jobs(self._placed(entries))
+        for fills, items in workers.map(_fill_any, jobs, _needs_work, _is_slow):
+            yield from self._patched(items, fills)
+        if self._tallier:
+            self._tallier.finish()
+        self._outcome.note_duplicates(self._aligner.counts.duplicates)
+
+    def _placed(self, entries: Iterable[Entry]) -> Iterator[_Placed | Entry]:
+        aligner, time_s = self._aligner, None
+        for number, entry in enumerate(read_ahead(entries, {self._key: aligner})):
+            frame, time_s = entry.frame, entry.time_s
+            if not isinstance(frame, bytes):
+                self._config = frame
+                yield from self._sorted_out(aligner.configure(frame), time_s)
+                if not number:
+                    yield from self._borrowed(self._around.frames_before, time_s)
+            elif type_of(frame) == FrameType.DATA:
+                self._outcome.frames += 1
+                self._arrivals.came(frame, time_s)
+                yield from self._sorted_out(aligner.push(frame), time_s)
+            else:
+                yield entry
+        yield from self._borrowed(self._around.frames_after, time_s)
+        yield from self._sorted_out(aligner.finish(), time_s)
+
+    def _borrowed(self, frames: Sequence[Stamped], time_s: float | None) -> Iterator[_Placed | Entry]:
+        config = fingerprint(self._config)
+        for frame in frames:
+            if frame.config == config:
+                yield from self._sorted_out(self._aligner.push(frame.raw), time_s)
+
+    def _sorted_out(self, results: list[Result], now_s: float | None) -> Iterator[_Placed | Entry]:
+        for result in results:
+            if isinstance(result, Slot):
+                raw = result.reading.raw if result.reading else None
+                own = id(raw) not in self._foreign
+                time_s = self._arrivals.left(raw) if own else None
+                placed = _Placed(result, now_s if time_s is None else time_s, own)
+                if raw is None:
+                    self._hole.append(placed)
+                    continue
+                if self._hole:
+                    yield from (empty._replace(own=own) for empty in self._hole)
+                    self._hole = []
+                yield placed
+            elif isinstance(result, ConfigFrame):
+                yield from self._hole
+                self._hole = []
+                yield Entry(self._key, now_s, result)
+            elif not isinstance(result, bytes) and not self._is_about_neighbour(result):
+                self._outcome.note(result)
+
+    def _is_about_neighbour(self, notice: object) -> bool:
+        return isinstance(notice, Stray | Late) and id(notice.frame) in self._foreign
+
+    def _jobs(self, items: Iterable[_Placed | Entry]) -> Iterator[tuple[Window | None, list[_Placed | Entry]]]:
+        """Each window, with the slots that it fills and the other frames that lie among them."""
+        waiting: deque[_Placed | Entry] = deque()
+        batch: list[Slot] = []
+        stream, windower = None, None
+        for item in items:
+            if isinstance(item, _Placed):
+                if windower and (item.slot.stream is not stream or len(batch) == _BATCH_SLOTS):
+                    yield from _with_items(windower.add(*as_rows(batch)), waiting)
+                    batch = []
+                if item.slot.stream is not stream:
+                    yield from _with_items(windower.finish() if windower else (), waiting)
+                    stream = item.slot.stream
+                    windower = Windower(stream.channels, self._plan)
+                batch.append(item.slot)
+            waiting.append(item)
+        if windower:
+            yield from _with_items(windower.add(*as_rows(batch)), waiting)
+            yield from _with_items(windower.finish(), waiting)
+        yield None, list(waiting)
+
+    def _patched(self, items: list[_Placed | Entry], fills: Fills | None) -> Iterator[Entry]:
+        rows = {slot: row for row, slot in enumerate(fills.slots.tolist())} if fills else {}
+        done: list[tuple[Slot, Estimates | None]] = []
+        for item in items:
+            if isinstance(item, Entry):
+                yield item
+                continue
+            slot, row = item.slot, rows.get(item.slot.number)
+            raw, columns = self._patcher_for(slot).frame(
+                slot, None if fills is None or row is None else fills.values[row]
+            )
+            estimates = None
+            if fills and len(columns):
+                bounds = np.zeros(len(columns)) if fills.bounds is None else fills.bounds[row, columns]
+                estimates = Estimates(columns, bounds)
+            if item.own:
+                done.append((slot, estimates))
+                if raw:
+                    yield Entry(self._key, item.time_s, raw, estimates)
+        if done:
+            self._count(done)
+
+    def _patcher_for(self, slot: Slot) -> Patcher:
+        if self._patcher is None or slot.stream is not self._stream:
+            if self._tallier:
+                self._tallier.finish()
+            self._stream, self._patcher = slot.stream, Patcher(slot.stream, self._patcher)
+            self._tallier = Tallier(self._outcome, catalog_of(slot.stream))
+        return self._patcher
+
+    def _count(self, done: list[tuple[Slot, Estimates | None]]) -> None:
+        assert self._tallier
+        slots = [slot for slot, _ in done]
+        numbers, values, _ = as_rows(slots)
+        estimated = np.zeros(values.shape, bool)
+        for row, (_, estimates) in enumerate(done):
+            if estimates:
+                estimated[row, estimates.columns] = True
+        soc, fracsec = np.array([slot.stamp for slot in slots]).T
+        times_s = soc + fracsec / (slots[0].stream.config.time_base or 1)
+        received = np.array([slot.reading is not None for slot in slots])
+        self._tallier.add(numbers, times_s, received, estimated, np.isnan(values) & ~estimated)
+
+
+def _with_items(
+    windows: Iterable[Window], waiting: deque[_Placed | Entry]
+) -> Iterator[tuple[Window, list[_Placed | Entry]]]:
+    for window in windows:
+        items, last_slot = [], window.last_slot
+        while waiting and (isinstance(waiting[0], Entry) or waiting[0].slot.number <= last_slot):
+            items.append(waiting.popleft())
+        yield window, items
+
+
+def _fill_any(window: Window | None) -> Fills | None:
+    return fill(window) if window else None
+
+
+def _needs_work(window: Window | None) -> bool:
+    return window is not None and window.needs_work
+
+
+def _is_slow(window: Window | None) -> bool:
+    return window is not None and window.is_slow

@@ -1,0 +1,118 @@
+"""The files that a command names, and which of them follow one another in time."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby, pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from pdc_filter.archive.formats.comtrade.files import companions, config_of
+from pdc_filter.archive.opening import require_file
+from pdc_filter.archive.outputs import format_named
+from pdc_filter.archive.repair.edges import Span
+from pdc_filter.conditioning.offline import OfflinePlan
+from pdc_filter.errors import PdcFilterError
+
+_SHARED_S = 1.0  # exports often repeat the row at their boundary; files that share more are of different sources
+_DOUBTFUL_EXTENSIONS = (".txt", ".bin", ".raw", ".dat", ".cfg")
+
+
+class Input(NamedTuple):
+    """A recording to repair.
+
+    Attributes:
+        name: its path within the folder that it was found in, or else its file name.
+        files: all that it consists of.
+        expected: it was named, or its extension says that it is a recording. Other files may be anything.
+    """
+
+    path: Path
+    name: Path
+    files: tuple[Path, ...]
+    expected: bool = True
+
+
+class Neighbours(NamedTuple):
+    """The files that a stream's context comes from, each list in time order."""
+
+    before: list[Input]
+    after: list[Input]
+
+
+def find_inputs(paths: Sequence[Path], output: Path) -> list[Input]:
+    """Files, and the files in folders at any depth but for hidden ones, web pages and the output folder."""
+    found: dict[Path, Input] = {}
+    for path in paths:
+        if not path.is_dir():
+            if not path.is_file() or len(paths) == 1:
+                require_file(path)
+            file = config_of(path) or path
+            found.setdefault(file.resolve(), Input(file, Path(file.name), companions(file)))
+            continue
+        for file in _walk(path, output.resolve()):
+            expected = format_named(file) is not None and file.suffix.lower() not in _DOUBTFUL_EXTENSIONS
+            files = companions(file)
+            found.setdefault(file.resolve(), Input(file, file.relative_to(path), files, expected or len(files) > 1))
+    if not found:
+        raise PdcFilterError(f"there are no files in {paths[0]}; give recordings, or a folder that has some")
+    return list(found.values())
+
+
+def _walk(top: Path, output: Path) -> Iterator[Path]:
+    def refuse(error: OSError) -> None:
+        raise error
+
+    for folder, folders, names in os.walk(top, onerror=refuse):
+        folders[:] = sorted(name for name in folders if name[0] != "." and Path(folder, name).resolve() != output)
+        for file in (Path(folder, name) for name in sorted(names) if name[0] != "."):
+            if file.is_file() and file.suffix.lower() not in (".html", ".htm") and config_of(file) is None:
+                yield file
+
+
+def find_neighbours(
+    spans: Mapping[Input, Mapping[str, Span]], plan: OfflinePlan
+) -> tuple[dict[Input, dict[str, Neighbours]], list[str]]:
+    """For each file and each of its streams, enough of the files on either side; and warnings."""
+    by_stream: dict[str, list[tuple[Span, Input]]] = {}
+    for source, streams in spans.items():
+        for stream, span in streams.items():
+            by_stream.setdefault(stream, []).append((span, source))
+    found: dict[Input, dict[str, Neighbours]] = {source: {} for source in spans}
+    warnings: list[str] = []
+    for stream, files in by_stream.items():
+        for chain in _chains(files, warnings):
+            for at, (span, source) in enumerate(chain):
+                context = plan.context(span.rate)
+                before = _enough(chain[max(at - context, 0) : at][::-1], context)[::-1]
+                found[source][stream] = Neighbours(before, _enough(chain[at + 1 : at + 1 + context], context))
+    return found, warnings
+
+
+def _chains(files: list[tuple[Span, Input]], warnings: list[str]) -> Iterator[list[tuple[Span, Input]]]:
+    """Files with the same columns that cover the same time are of different sources, which folders may tell apart."""
+    files = sorted(files)
+    if not _overlap(files):
+        yield files
+        return
+    for _, group in groupby(sorted(files, key=lambda file: file[1].path.parent), lambda file: file[1].path.parent):
+        chain = list(group)
+        if clash := _overlap(chain):
+            warnings.append(f"{clash} cover the same time, so files with their channels were repaired one by one")
+        else:
+            yield chain
+
+
+def _overlap(chain: list[tuple[Span, Input]]) -> str | None:
+    for (one, first), (other, second) in pairwise(chain):
+        if one.last_s - other.first_s > _SHARED_S or one.first_s == other.first_s or one.last_s >= other.last_s:
+            return f"{first.name} and {second.name}"
+    return None
+
+
+def _enough(files: list[tuple[Span, Input]], rows: int) -> list[Input]:
+    taken: list[Input] = []
+    for span, source in files:
+        if rows > 0:
+            taken.append(source)
+            rows -= span.rows
+    return taken

@@ -1,0 +1,92 @@
+"""The work on one file. A task can be pickled, so another process of this machine may do it."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from c37118 import C37118Error
+from pdc_filter.archive.captures import CaptureRecording
+from pdc_filter.archive.content import Chunk, Entry
+from pdc_filter.archive.opening import open_recording
+from pdc_filter.archive.outcome import Summary
+from pdc_filter.archive.outputs import Target, write_chunks, write_entries
+from pdc_filter.archive.recording import InputOptions, Progress, Recording, no_progress
+from pdc_filter.archive.repair.edges import Edges, Span, Surroundings, find_edges, identity, surroundings
+from pdc_filter.archive.repair.frames import imputed_frames
+from pdc_filter.archive.repair.inputs import Input, Neighbours
+from pdc_filter.archive.repair.ledger import key_of
+from pdc_filter.archive.repair.rows import imputed_rows
+from pdc_filter.archive.repair.workers import Workers
+from pdc_filter.archive.staging import staged
+from pdc_filter.archive.tabular import TabularRecording
+from pdc_filter.archive.watching import Onlooker, watch_chunks, watch_entries
+from pdc_filter.conditioning.offline import OfflinePlan
+from pdc_filter.errors import PdcFilterError
+
+REFUSALS = (PdcFilterError, C37118Error, OSError)
+
+
+@dataclass(frozen=True)
+class Task:
+    """`scratch` is a private folder, in which tasks keep each file's edges for its neighbours."""
+
+    source: Input
+    options: InputOptions
+    plan: OfflinePlan
+    scratch: Path | None = None
+    neighbours: dict[str, Neighbours] = field(default_factory=dict)
+
+    def open(self, progress: Progress = no_progress) -> Recording:
+        return open_recording(self.source.path, self.options, progress)
+
+    def spans(self) -> dict[str, Span]:
+        return {stream: edges.span for stream, edges in self._edges(self.source).items()}
+
+    def _edges(self, source: Input) -> dict[str, Edges]:
+        assert self.scratch
+        kept = self.scratch / key_of(source.path)
+        if kept.exists():
+            edges: dict[str, Edges] = pickle.loads(kept.read_bytes())
+            return edges
+        edges = find_edges(open_recording(source.path, self.options), self.plan)
+        with suppress(PermissionError), staged(kept) as part:  # on Windows, if another task has just kept them too
+            part.write_bytes(pickle.dumps(edges))
+        return edges
+
+    def _around(self) -> dict[str, Surroundings]:
+        around = {}
+        for stream, sides in self.neighbours.items():
+            if any(sides):
+                before, after = ([self._edges(file)[stream] for file in side] for side in sides)
+                around[stream] = surroundings(self._edges(self.source)[stream].span, before, after)
+        return around
+
+    def chunks(
+        self, recording: TabularRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
+    ) -> Iterator[Chunk]:
+        around = self._around().get(identity(recording), Surroundings())
+        chunks = imputed_rows(recording, self.plan, around, workers, summary.new_outcome(str(self.source.name)))
+        return watch_chunks(chunks, recording.label, recording.catalog, onlooker)
+
+    def entries(
+        self, recording: CaptureRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
+    ) -> Iterator[Entry]:
+        entries = imputed_frames(recording, self.plan, self._around(), workers, summary)
+        return watch_entries(entries, recording, onlooker) if onlooker else entries
+
+    def write(self, recording: Recording, target: Target, workers: Workers, onlooker: Onlooker | None) -> Summary:
+        """Repair the opened source into a file of its own."""
+        target.require_fit(recording)
+        summary = Summary()
+        if isinstance(recording, TabularRecording):
+            summary.understood = recording.describe()
+            warnings = write_chunks(target, recording, self.chunks(recording, workers, summary, onlooker))
+        else:
+            assert isinstance(recording, CaptureRecording)
+            recording.configured()
+            entries = self.entries(recording, workers, summary, onlooker)
+            warnings = write_entries(target, [recording], entries) + recording.unconfigured()
+        summary.warnings = recording.warnings + warnings
+        return summary

@@ -1,0 +1,218 @@
+"""Workbooks, Parquet, new tables and the command-line options."""
+
+import csv
+import sys
+from datetime import UTC, datetime
+
+import click
+import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from click.testing import CliRunner
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pdc_filter.archive.formats.table import FreshChunk, TableOptions, looks_like_table, sinks, write_table
+from pdc_filter.cli.table_options import table_options
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.channels import Channels, Kind
+from tests.support.tables import (
+    FRAMES,
+    HEADER,
+    SECOND,
+    degrees,
+    iso,
+    numbers,
+    patch,
+    read,
+    read_path,
+    rewrite,
+    text,
+    volts,
+    without,
+)
+
+
+def typed(frame):
+    return [datetime.fromisoformat(iso(frame)), *map(float, numbers(frame).split(","))]
+
+
+def workbook(folder, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+        if isinstance(sheet["B2"].value, float):
+            sheet["B2"].number_format = "#,##0.00"
+    book.save(folder / "in.xlsx")
+    return folder / "in.xlsx"
+
+
+def sheet_of(row=typed, frames=FRAMES):
+    return [HEADER.split(","), *map(row, frames)]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        sheet_of(),
+        sheet_of(lambda frame: [iso(frame), *numbers(frame).split(",")]),
+        sheet_of(lambda frame: [iso(frame), *numbers(frame).replace(",", ";").replace(".", ",").split(";")]),
+        [[], [None, "North bus"], [], *([None, *row] for row in sheet_of())],
+        [["Date", "Time", *HEADER.split(",")[1:]], *([r[0].date(), r[0].time(), *r[1:]] for r in map(typed, FRAMES))],
+    ],
+)
+@pytest.mark.parametrize("name", ["out.xlsx", "out.csv", "out.parquet"])
+def test_a_sheet_is_read_and_written_back(tmp_path, rows, name):
+    found = read_path(workbook(tmp_path, Notes=[["Taken by the night shift"]], Data=rows))
+    found.assert_true()
+    read_path(rewrite(found, patch([40]), name=name)).assert_true(range(41))
+
+
+def test_a_workbook_keeps_its_sheets_types_and_number_formats(tmp_path):
+    found = read_path(workbook(tmp_path, Notes=[["Third", 1 / 3 + 1e-16]], Data=sheet_of(frames=without(2))))
+    book = openpyxl.load_workbook(rewrite(found, patch([2]), name="out.xlsx"))
+    assert book.sheetnames == ["Notes", "Data"]
+    assert book["Notes"]["A1"].value == "Third"
+    assert [cell.value for cell in book["Data"][4]] == [*typed(2), "all"]
+    assert book["Data"]["B4"].number_format == "#,##0.00"
+
+
+def test_two_sheets_of_data_need_the_option(tmp_path):
+    path = workbook(tmp_path, North=sheet_of(frames=range(9)), South=sheet_of())
+    with pytest.raises(PdcFilterError, match="'North', 'South' with --sheet"):
+        read_path(path)
+    read_path(path, sheet="south").assert_true()
+
+
+def test_a_name_is_never_a_formula_in_a_workbook(tmp_path):
+    found = read(tmp_path, text(header=HEADER.replace("VA", "=1+1 VA")))
+    cell = openpyxl.load_workbook(rewrite(found, name="out.xlsx")).active["B1"]
+    assert (cell.value, cell.data_type) == ("=1+1 VA Magnitude", "s")
+
+
+def test_more_rows_than_a_sheet_holds_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(sinks, "MAX_SHEET_ROWS", 30)
+    with pytest.raises(PdcFilterError, match=r"write \.csv or \.parquet"):
+        rewrite(read(tmp_path, text()), name="out.xlsx")
+
+
+def parquet(folder, frames):
+    frames = np.array(frames)
+    columns = {
+        "time": pa.array(SECOND * 10**9 + np.rint(frames * 1e9 / 30).astype(int), pa.timestamp("ns", "+05:30")),
+        "station": pa.array(["North"] * len(frames)).dictionary_encode(),
+        "V mag": pa.array(volts(frames), pa.float32()),
+        "V ang": degrees(frames),
+        "f": np.full(len(frames), 60.01),
+        "STAT": pa.array(frames * 0, pa.uint16()),
+    }
+    pq.write_table(pa.table(columns), folder / "in.parquet")
+    return folder / "in.parquet"
+
+
+def test_parquet_keeps_its_types_and_nanoseconds(tmp_path):
+    whole = pq.read_table(parquet(tmp_path, FRAMES))
+    found = read_path(parquet(tmp_path, without(4)))
+    found.assert_true(without(4))
+    written = pq.read_table(rewrite(found, patch([4]), name="out.parquet"))
+    assert written.schema.types[:-1] == whole.schema.types
+    for name in ("time", "station", "V mag"):
+        assert written[name].equals(whole[name])
+    assert (written["STAT"][4].as_py(), written["estimated"][4].as_py()) == (0x0200, "all")
+    for name in ("out.csv", "out.xlsx"):
+        read_path(rewrite(found, patch([4]), name=name)).assert_true()
+
+
+def test_parquet_without_pyarrow_says_what_to_install(tmp_path, monkeypatch):
+    path = parquet(tmp_path, FRAMES)
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    assert looks_like_table(path)
+    with pytest.raises(PdcFilterError, match=r"pip install 'pdc-filter\[parquet\]'"):
+        read_path(path)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda folder: parquet(folder, FRAMES), lambda folder: workbook(folder, A=sheet_of())]
+)
+def test_a_file_cut_short_is_refused(tmp_path, make):
+    path = make(tmp_path)
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(PdcFilterError, match="damaged"):
+        read_path(path)
+
+
+NAMES = st.text("aV =,;\t\"'|:[]#-é", max_size=6) | st.sampled_from(["Power status", "time", "12", "I current"])
+
+
+@settings(max_examples=40)
+@given(
+    data=st.data(),
+    phasors=st.lists(st.sampled_from(["V", "IV", ""]), min_size=1, max_size=3),
+    rate=st.sampled_from([0.5, 25, 30, 120]),
+    nominal=st.sampled_from([50.0, 60.0]),
+    frames=st.sets(st.integers(0, 300), min_size=1, max_size=12).map(sorted),
+    format=st.sampled_from(["csv", "tsv", "xlsx", "parquet", "csv.gz"]),
+)
+def test_a_new_table_reads_back_with_no_options_and_no_loss(
+    tmp_path_factory, data, phasors, rate, nominal, frames, format
+):
+    channels, rng = Channels.of_pmus(phasors, rate, nominal), np.random.default_rng(frames)
+    names = [data.draw(st.lists(NAMES, min_size=size, max_size=size)) for size in (len(channels), len(phasors), 1)]
+    values = rng.uniform(0.01, 3, (len(frames), len(channels))) + nominal * (channels.kind == Kind.FREQ)
+    values[rng.random(values.shape) < 0.2] = np.nan
+    estimated = (rng.random(values.shape) < 0.2) & np.isfinite(values)
+    stat = rng.choice([0, 0x21F0, 4000], (len(frames), len(phasors))).astype(np.uint16)
+    slots, path = round(SECOND * rate) + np.array(frames), tmp_path_factory.mktemp("fresh") / "table"
+    chunk = FreshChunk(slots, values, stat, estimated, rng.random((len(frames), 1)))
+    write_table(path, format, channels, names[0], names[1], [chunk], names[2])
+    found = read_path(path)
+    assert found.slots.tolist() == slots.tolist()
+    assert (found.table.rate, found.table.channels.nominal_hz) == (rate, nominal)
+    for name in ("kind", "pmu", "partner"):
+        assert getattr(found.table.channels, name).tolist() == getattr(channels, name).tolist()
+    np.testing.assert_allclose(found.values, values, rtol=1e-15)
+    assert (found.estimated == estimated).all()
+    assert (next(found.table.chunks()).extras == chunk.extras).all()
+    assert (found.stat | 0x0200 == stat | 0x0200).all()
+
+
+def test_a_new_table_is_plain_csv(tmp_path):
+    chunk = FreshChunk(np.array([SECOND * 30 + 1]), np.array([[230.5, np.pi / 2, 60.0, np.nan]]))
+    names = ["North VA magnitude", "North VA angle", "FREQ", "DFREQ"]
+    write_table(tmp_path / "new.csv", "csv", Channels.of_pmus(["V"], 30), names, ["North"], [chunk])
+    header, row = csv.reader((tmp_path / "new.csv").read_text().splitlines())
+    assert header[:4] == [
+        "Time [UTC 30/s 60Hz v1]",
+        "North:STAT [dec]",
+        "North:VA magnitude [V]",
+        "North:VA angle [deg]",
+    ]
+    assert datetime.fromisoformat(row[0]) == datetime(2024, 3, 14, 10, 0, 0, 33333, UTC)
+    assert row[1:] == ["0", "230.5", "90.0", "60.0", "", ""]
+
+
+def test_the_decorator_hands_over_table_options():
+    received = []
+
+    @click.command()
+    @table_options
+    @click.argument("name")
+    def command(name, table_options):
+        received.append((name, table_options))
+
+    CliRunner().invoke(command, ["x", "--rate", "25", "--missing", "-1", "--column", "a=b*=Angle"])
+    assert received == [("x", TableOptions(rate=25, missing=("-1",), roles=(("a=b*", "angle"),)))]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"encoding": "nope"}, {"rate": 0}, {"time_zone": "Mars/Base"}, {"start": "noon"}, {"roles": (("a", "b"),)}],
+)
+def test_a_bad_option_is_refused_at_once(options):
+    with pytest.raises(PdcFilterError, match="--"):
+        TableOptions(**options)
