@@ -8,11 +8,11 @@ import numpy as np
 
 from c37118 import ConfigFrame, FrameType
 from c37118.framing import time_of, type_of
-from pdc_filter.archive.arrivals import Arrivals
 from pdc_filter.archive.batching import read_ahead
-from pdc_filter.archive.captures import CaptureRecording, CaptureStream
 from pdc_filter.archive.content import Chunk, Entry, Estimates
 from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
+from pdc_filter.archive.formats.capture.arrivals import Arrivals
+from pdc_filter.archive.formats.capture.recording import CaptureRecording, CaptureStream
 from pdc_filter.archive.merging import Merger
 from pdc_filter.archive.outcome import Outcome, Summary
 from pdc_filter.archive.outputs import Target, write_chunks, write_entries

@@ -1,6 +1,6 @@
 """A recording in another format, with nothing estimated, reordered or judged."""
 
-from pdc_filter.archive.captures import CaptureRecording
+from pdc_filter.archive.formats.capture.recording import CaptureRecording
 from pdc_filter.archive.outcome import Summary
 from pdc_filter.archive.outputs import Target, write_chunks, write_entries
 from pdc_filter.archive.recording import Recording

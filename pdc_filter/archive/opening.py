@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 from c37118.capture import detect_format
-from pdc_filter.archive.captures import CaptureRecording
 from pdc_filter.archive.formats import comtrade
+from pdc_filter.archive.formats.capture.recording import CaptureRecording
 from pdc_filter.archive.formats.table import looks_like_table
 from pdc_filter.archive.recording import InputOptions, Progress, Recording, no_progress
 from pdc_filter.archive.tabular import TableRecording

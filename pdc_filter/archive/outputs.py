@@ -13,11 +13,11 @@ from c37118 import FrameType
 from c37118.capture import CaptureFormat, CaptureWriter
 from c37118.fragments import fragment_config
 from c37118.framing import type_of
-from pdc_filter.archive.captures import CaptureRecording
 from pdc_filter.archive.content import Catalog, Chunk, Entry
 from pdc_filter.archive.decoding import FrameDecoder
 from pdc_filter.archive.formats import comtrade
 from pdc_filter.archive.formats import table as tables
+from pdc_filter.archive.formats.capture.recording import CaptureRecording
 from pdc_filter.archive.formats.table import FreshChunk, TablePatch, table_format
 from pdc_filter.archive.recording import Recording
 from pdc_filter.archive.staging import require_writable, staged

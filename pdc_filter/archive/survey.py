@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from c37118 import ConfigFrame, DataError, Format, FrameError, FrameType, PmuConfig, Stat, TimeQuality
 from c37118.capture import CaptureReader, StreamKey
 from c37118.framing import MIN_FRAME_SIZE, PREFIX_SIZE, time_of, type_of
-from pdc_filter.archive.configs import ConfigTracker
 from pdc_filter.archive.content import Catalog
 from pdc_filter.archive.continuity import Continuity
 from pdc_filter.archive.decoding import FrameDecoder
+from pdc_filter.archive.formats.capture.configs import ConfigTracker
 from pdc_filter.archive.recording import RecordedStream, Recording
 from pdc_filter.conditioning.stream import CODE_SHIFT, Stream
 from pdc_filter.recovery.channels import Floats, Ints, Kind

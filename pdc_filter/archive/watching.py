@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from c37118.capture import StreamKey
-from pdc_filter.archive.captures import CaptureRecording
 from pdc_filter.archive.content import Catalog, Chunk, Entry
 from pdc_filter.archive.decoding import FrameDecoder
+from pdc_filter.archive.formats.capture.recording import CaptureRecording
 from pdc_filter.errors import PdcFilterError
 
 Onlooker = Callable[[str, Catalog, Chunk], None]

@@ -129,7 +129,7 @@ def test_conditioning_a_capture_loads_no_reader_of_other_formats():
     script = "import atexit, sys, pdc_filter.cli; atexit.register(lambda: print(*sys.modules)); pdc_filter.cli.main()"
     call = [sys.executable, "-c", script, "condition", CAPTURE, "-o", "out.pcap", "--method", "hold"]
     loaded = set(subprocess.run(call, capture_output=True, text=True, check=True).stdout.split())
-    assert "pdc_filter.archive.captures" in loaded
+    assert "pdc_filter.archive.formats.capture.recording" in loaded
     assert not loaded & {
         "pdc_filter.archive.formats.table.table",
         "pdc_filter.archive.formats.comtrade.record",

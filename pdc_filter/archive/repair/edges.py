@@ -10,9 +10,9 @@ import numpy as np
 
 from c37118 import ConfigFrame, FrameType
 from c37118.framing import time_of, type_of
-from pdc_filter.archive.captures import CaptureRecording, CaptureStream
-from pdc_filter.archive.configs import fingerprint
 from pdc_filter.archive.content import Chunk
+from pdc_filter.archive.formats.capture.configs import fingerprint
+from pdc_filter.archive.formats.capture.recording import CaptureRecording, CaptureStream
 from pdc_filter.archive.recording import RecordedStream, Recording
 from pdc_filter.archive.tabular import TabularRecording
 from pdc_filter.conditioning.offline import OfflinePlan

@@ -12,12 +12,12 @@ import numpy as np
 from c37118 import ConfigFrame, FrameType
 from c37118.capture import StreamKey
 from c37118.framing import type_of
-from pdc_filter.archive.arrivals import Arrivals
 from pdc_filter.archive.batching import read_ahead
-from pdc_filter.archive.captures import CaptureRecording, CaptureStream
-from pdc_filter.archive.configs import fingerprint
 from pdc_filter.archive.content import Entry, Estimates
 from pdc_filter.archive.decoding import catalog_of
+from pdc_filter.archive.formats.capture.arrivals import Arrivals
+from pdc_filter.archive.formats.capture.configs import fingerprint
+from pdc_filter.archive.formats.capture.recording import CaptureRecording, CaptureStream
 from pdc_filter.archive.outcome import Outcome, Summary, Tallier
 from pdc_filter.archive.repair.edges import Stamped, Surroundings, identity
 from pdc_filter.archive.repair.workers import Workers

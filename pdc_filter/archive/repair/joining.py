@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from c37118 import ConfigFrame, FrameType
 from c37118.capture import StreamKey
 from c37118.framing import time_of, type_of
-from pdc_filter.archive.captures import CaptureRecording
-from pdc_filter.archive.configs import same_config
 from pdc_filter.archive.content import Chunk, Entry
+from pdc_filter.archive.formats.capture.configs import same_config
+from pdc_filter.archive.formats.capture.recording import CaptureRecording
 from pdc_filter.archive.outcome import Summary
 from pdc_filter.archive.outputs import Target, write_chunks, write_entries
 from pdc_filter.archive.recording import Recording

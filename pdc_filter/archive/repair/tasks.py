@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from c37118 import C37118Error
-from pdc_filter.archive.captures import CaptureRecording
 from pdc_filter.archive.content import Chunk, Entry
+from pdc_filter.archive.formats.capture.recording import CaptureRecording
 from pdc_filter.archive.opening import open_recording
 from pdc_filter.archive.outcome import Summary
 from pdc_filter.archive.outputs import Target, write_chunks, write_entries

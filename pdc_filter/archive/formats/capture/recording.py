@@ -8,9 +8,9 @@ from pathlib import Path
 from c37118 import ConfigFrame, FrameType
 from c37118.capture import CapturedFrame, CaptureReader, StreamKey
 from c37118.framing import type_of
-from pdc_filter.archive.configs import ConfigTracker, as_current, fingerprint, preferred
 from pdc_filter.archive.content import Catalog, Chunk, Entry
 from pdc_filter.archive.decoding import FrameDecoder
+from pdc_filter.archive.formats.capture.configs import ConfigTracker, as_current, fingerprint, preferred
 from pdc_filter.archive.recording import InputOptions, Progress, RecordedStream, Recording, choices, no_progress
 from pdc_filter.errors import PdcFilterError
 

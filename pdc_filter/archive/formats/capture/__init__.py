@@ -1,0 +1,1 @@
+"""Captures as recordings: pcap, pcapng, and files of frames back to back."""
