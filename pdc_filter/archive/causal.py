@@ -9,7 +9,7 @@ import numpy as np
 from c37118 import ConfigFrame, FrameType
 from c37118.framing import time_of, type_of
 from pdc_filter.archive.batching import read_ahead
-from pdc_filter.archive.content import Chunk, Entry, Estimates
+from pdc_filter.archive.content import Chunk, Entry, Estimates, Fills
 from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
 from pdc_filter.archive.formats.capture.arrivals import Arrivals
 from pdc_filter.archive.formats.capture.recording import CaptureRecording, CaptureStream
@@ -21,7 +21,6 @@ from pdc_filter.archive.tabular import TabularRecording
 from pdc_filter.archive.watching import Onlooker, watch_chunks, watch_entries
 from pdc_filter.conditioning.files import Conditioner, Result, Slot
 from pdc_filter.conditioning.notices import Late, Stray, Substitution
-from pdc_filter.conditioning.offline import Fills
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints

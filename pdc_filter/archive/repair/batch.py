@@ -17,10 +17,10 @@ from pdc_filter.archive.repair.inputs import Input, find_neighbours
 from pdc_filter.archive.repair.joining import join
 from pdc_filter.archive.repair.ledger import Ledger, digest, key_of
 from pdc_filter.archive.repair.tasks import REFUSALS, Task
+from pdc_filter.archive.repair.windows import OfflinePlan
 from pdc_filter.archive.repair.workers import Workers
 from pdc_filter.archive.staging import remove_leftovers, require_writable
 from pdc_filter.archive.watching import Onlooker
-from pdc_filter.conditioning.offline import OfflinePlan
 from pdc_filter.errors import PdcFilterError
 
 Argument = TypeVar("Argument")

@@ -14,8 +14,8 @@ from pdc_filter.archive.content import Chunk
 from pdc_filter.archive.formats.capture.configs import fingerprint
 from pdc_filter.archive.formats.capture.recording import CaptureRecording, CaptureStream
 from pdc_filter.archive.recording import RecordedStream, Recording
+from pdc_filter.archive.repair.windows import OfflinePlan
 from pdc_filter.archive.tabular import TabularRecording
-from pdc_filter.conditioning.offline import OfflinePlan
 
 
 class Span(NamedTuple):

@@ -13,17 +13,18 @@ from c37118 import ConfigFrame, FrameType
 from c37118.capture import StreamKey
 from c37118.framing import type_of
 from pdc_filter.archive.batching import read_ahead
-from pdc_filter.archive.content import Entry, Estimates
+from pdc_filter.archive.content import Entry, Estimates, Fills
 from pdc_filter.archive.decoding import catalog_of
 from pdc_filter.archive.formats.capture.arrivals import Arrivals
 from pdc_filter.archive.formats.capture.configs import fingerprint
 from pdc_filter.archive.formats.capture.recording import CaptureRecording, CaptureStream
 from pdc_filter.archive.outcome import Outcome, Summary, Tallier
 from pdc_filter.archive.repair.edges import Stamped, Surroundings, identity
+from pdc_filter.archive.repair.windows import OfflinePlan, Window, Windower, fill
 from pdc_filter.archive.repair.workers import Workers
 from pdc_filter.conditioning.files import Aligner, Result, Slot
 from pdc_filter.conditioning.notices import Late, Stray
-from pdc_filter.conditioning.offline import Fills, OfflinePlan, Patcher, Window, Windower, as_rows, fill
+from pdc_filter.conditioning.offline import Patcher, as_rows
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.conditioning.stream import Stream
 

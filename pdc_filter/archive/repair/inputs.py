@@ -10,7 +10,7 @@ from pdc_filter.archive.formats.comtrade.files import companions, config_of
 from pdc_filter.archive.opening import require_file
 from pdc_filter.archive.outputs import format_named
 from pdc_filter.archive.repair.edges import Span
-from pdc_filter.conditioning.offline import OfflinePlan
+from pdc_filter.archive.repair.windows import OfflinePlan
 from pdc_filter.errors import PdcFilterError
 
 _SHARED_S = 1.0  # exports often repeat the row at their boundary; files that share more are of different sources

@@ -8,9 +8,9 @@ from pdc_filter.archive.content import Chunk
 from pdc_filter.archive.merging import Merger
 from pdc_filter.archive.outcome import Outcome
 from pdc_filter.archive.repair.edges import Surroundings
+from pdc_filter.archive.repair.windows import OfflinePlan, Window, Windower, fill
 from pdc_filter.archive.repair.workers import Workers
 from pdc_filter.archive.tabular import TabularRecording
-from pdc_filter.conditioning.offline import OfflinePlan, Window, Windower, fill
 from pdc_filter.conditioning.stream import SYNC_LOST
 
 

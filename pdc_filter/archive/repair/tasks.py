@@ -18,11 +18,11 @@ from pdc_filter.archive.repair.frames import imputed_frames
 from pdc_filter.archive.repair.inputs import Input, Neighbours
 from pdc_filter.archive.repair.ledger import key_of
 from pdc_filter.archive.repair.rows import imputed_rows
+from pdc_filter.archive.repair.windows import OfflinePlan
 from pdc_filter.archive.repair.workers import Workers
 from pdc_filter.archive.staging import staged
 from pdc_filter.archive.tabular import TabularRecording
 from pdc_filter.archive.watching import Onlooker, watch_chunks, watch_entries
-from pdc_filter.conditioning.offline import OfflinePlan
 from pdc_filter.errors import PdcFilterError
 
 REFUSALS = (PdcFilterError, C37118Error, OSError)

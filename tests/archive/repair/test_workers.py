@@ -6,7 +6,7 @@ import pytest
 from distributed import LocalCluster
 
 from pdc_filter.archive.repair import batch, start_workers, workers
-from pdc_filter.conditioning import offline
+from pdc_filter.archive.repair import windows as windowing
 from pdc_filter.errors import PdcFilterError
 from tests.support.recordings import refusal, stream_of, succeed, write_raw
 from tests.support.rig import Device
@@ -15,8 +15,8 @@ from tests.support.rig import Device
 @pytest.fixture
 def archive(tmp_path, monkeypatch):
     """Two files of several windows each, and what one process makes of them."""
-    monkeypatch.setattr(offline, "_MOST_CORE_SLOTS", 1)
-    monkeypatch.setattr(offline, "_CORE_IN_CONTEXTS", 1)
+    monkeypatch.setattr(windowing, "_MOST_CORE_SLOTS", 1)
+    monkeypatch.setattr(windowing, "_CORE_IN_CONTEXTS", 1)
     for number in range(2):
         ticks = [tick for tick in range(700 * number, 700 * number + 700) if tick % 23]
         write_raw(tmp_path / "in" / f"{number}.bin", stream_of(Device(), ticks, flagged=range(5, 1400, 31)))

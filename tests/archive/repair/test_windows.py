@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdc_filter.conditioning import offline
-from pdc_filter.conditioning.offline import OfflinePlan, Windower, fill
+from pdc_filter.archive.repair import windows as windowing
+from pdc_filter.archive.repair.windows import OfflinePlan, Windower, fill
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels
 from pdc_filter.recovery.offline import impute
@@ -15,7 +15,7 @@ PLAN = OfflinePlan("linear", max_gap_s=1)
 
 def windows(slots, values, cuts=()):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(offline, "_MOST_CORE_SLOTS", 1)
+        patch.setattr(windowing, "_MOST_CORE_SLOTS", 1)
         windower = Windower(CHANNELS, PLAN)
     parts = [part for part in np.split(np.arange(len(slots)), sorted(cuts)) if len(part)]
     found = [w for part in parts for w in windower.add(slots[part], values[part], np.zeros(values[part].shape, bool))]
