@@ -30,10 +30,10 @@ from pdc_filter.archive.formats.table.options import ROLES, TableOptions
 from pdc_filter.archive.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from pdc_filter.archive.formats.table.fresh import write_table
     from pdc_filter.archive.formats.table.table import Table, open_table
+    from pdc_filter.archive.formats.table.write.fresh import write_table
 else:
-    __getattr__ = on_first_use(__name__, {"write_table": "fresh", "Table": "table", "open_table": "table"})
+    __getattr__ = on_first_use(__name__, {"write_table": "write.fresh", "Table": "table", "open_table": "table"})
 
 __all__ = [
     "ROLES",

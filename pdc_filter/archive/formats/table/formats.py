@@ -17,7 +17,7 @@ def container(path: Path) -> str | None:
     """One of "text", "xlsx", "xls" and "parquet", by content, or None."""
     import zipfile  # these are slow to import, and a capture never comes here
 
-    from pdc_filter.archive.formats.table.dialect import is_text
+    from pdc_filter.archive.formats.table.read.text_format import is_text
 
     with path.open("rb") as file:
         magic = file.read(4)

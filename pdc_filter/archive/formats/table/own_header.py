@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 from pdc_filter.archive.formats.table.cells import printable
-from pdc_filter.archive.formats.table.names import Meaning
+from pdc_filter.archive.formats.table.detect.names import Meaning
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Kind
 

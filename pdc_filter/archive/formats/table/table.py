@@ -10,17 +10,17 @@ import numpy as np
 
 from pdc_filter.archive.formats.table.cells import printable
 from pdc_filter.archive.formats.table.chunks import TableChunk, TablePatch
-from pdc_filter.archive.formats.table.edits import make_edits
+from pdc_filter.archive.formats.table.detect.layout import Layout, find_layout
 from pdc_filter.archive.formats.table.formats import check_format, container
-from pdc_filter.archive.formats.table.frames import Frames, read_frames
-from pdc_filter.archive.formats.table.layout import Layout, find_layout
 from pdc_filter.archive.formats.table.options import TableOptions
-from pdc_filter.archive.formats.table.parquet import ParquetSource
-from pdc_filter.archive.formats.table.rewrite import rewrite
-from pdc_filter.archive.formats.table.source import Source
-from pdc_filter.archive.formats.table.survey import Survey, take_survey
-from pdc_filter.archive.formats.table.text_source import TextSource
-from pdc_filter.archive.formats.table.workbook import WorkbookSource
+from pdc_filter.archive.formats.table.read.blocks import Source
+from pdc_filter.archive.formats.table.read.frames import Frames, read_frames
+from pdc_filter.archive.formats.table.read.parquet import ParquetSource
+from pdc_filter.archive.formats.table.read.survey import Survey, take_survey
+from pdc_filter.archive.formats.table.read.text import TextSource
+from pdc_filter.archive.formats.table.read.workbook import WorkbookSource
+from pdc_filter.archive.formats.table.write.edits import make_edits
+from pdc_filter.archive.formats.table.write.rewrite import rewrite
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels
 

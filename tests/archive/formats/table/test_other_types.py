@@ -14,7 +14,8 @@ from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pdc_filter.archive.formats.table import FreshChunk, TableOptions, looks_like_table, sinks, write_table
+from pdc_filter.archive.formats.table import FreshChunk, TableOptions, looks_like_table, write_table
+from pdc_filter.archive.formats.table.write import sinks
 from pdc_filter.cli.table_options import table_options
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Kind

@@ -8,7 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pdc_filter.archive.formats.table import edits, frames, text_source
+from pdc_filter.archive.formats.table.read import frames
+from pdc_filter.archive.formats.table.read import text as text_source
+from pdc_filter.archive.formats.table.write import edits
 from pdc_filter.errors import PdcFilterError
 from tests.support.table_forms import BY_TIME, SAME, by_terminal, rectangular, with_status
 from tests.support.tables import (

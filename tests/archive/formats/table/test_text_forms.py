@@ -6,7 +6,8 @@ import pickle
 import numpy as np
 import pytest
 
-from pdc_filter.archive.formats.table import looks_like_table, text_source
+from pdc_filter.archive.formats.table import looks_like_table
+from pdc_filter.archive.formats.table.read import text as text_source
 from pdc_filter.errors import PdcFilterError
 from tests.support.table_forms import PLAIN, SAME
 from tests.support.tables import HEADER, degrees, numbers, read, text, truth, volts

@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from pdc_filter.archive.formats.table import sorting
+from pdc_filter.archive.formats.table.read import sorting
 from pdc_filter.errors import PdcFilterError
 from tests.support.tables import (
     FIRST_SLOT,

@@ -9,12 +9,12 @@ import numpy as np
 
 from pdc_filter.archive.formats.table import stamps
 from pdc_filter.archive.formats.table.cells import is_numberlike, quoted
+from pdc_filter.archive.formats.table.detect.names import is_time_name, meaning_of, split_words
 from pdc_filter.archive.formats.table.grid import USUAL_RATES
-from pdc_filter.archive.formats.table.names import is_time_name, meaning_of, split_words
 from pdc_filter.archive.formats.table.options import TableOptions, find_column
-from pdc_filter.archive.formats.table.source import Block
+from pdc_filter.archive.formats.table.read.blocks import Block
+from pdc_filter.archive.formats.table.read.times import HOUR, MINUTE, Part, TimeColumns
 from pdc_filter.archive.formats.table.stamps import DAY, LEAP_SECOND, NO_OFFSET, SECOND, StampStyle
-from pdc_filter.archive.formats.table.time_columns import HOUR, MINUTE, Part, TimeColumns
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 

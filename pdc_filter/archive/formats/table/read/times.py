@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 import numpy as np
 
 from pdc_filter.archive.formats.table import stamps
-from pdc_filter.archive.formats.table.source import Block
+from pdc_filter.archive.formats.table.read.blocks import Block
 from pdc_filter.archive.formats.table.stamps import DAY, LEAP_SECOND, NO_OFFSET, SECOND, StampStyle
 from pdc_filter.recovery.channels import Ints
 

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
 from pdc_filter.archive.formats.table import marks
-from pdc_filter.archive.formats.table.cell_rows import CellRows
-from pdc_filter.archive.formats.table.dialect import Dialect
-from pdc_filter.archive.formats.table.layout import Layout
-from pdc_filter.archive.formats.table.line_rows import LineRows
-from pdc_filter.archive.formats.table.sinks import text_file
-from pdc_filter.archive.formats.table.sorting import Records
-from pdc_filter.archive.formats.table.source import BLOCK_CELLS, Block, Source
-from pdc_filter.archive.formats.table.spelling import RowEdit, Speller, match_blocks
-from pdc_filter.archive.formats.table.text_source import TextSource
+from pdc_filter.archive.formats.table.detect.layout import Layout
+from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Block, Source
+from pdc_filter.archive.formats.table.read.sorting import Records
+from pdc_filter.archive.formats.table.read.text import TextSource
+from pdc_filter.archive.formats.table.read.text_format import TextFormat
+from pdc_filter.archive.formats.table.write.cells import CellRows
+from pdc_filter.archive.formats.table.write.lines import LineRows
+from pdc_filter.archive.formats.table.write.sinks import text_file
+from pdc_filter.archive.formats.table.write.spelling import RowEdit, Speller, match_blocks
 
 Row = TypeVar("Row")
 
@@ -56,7 +56,7 @@ def _keeps_its_lines(source: Source, name: str) -> bool:
     if not isinstance(source, TextSource) or name not in ("csv", "tsv", "txt"):
         return False
     same = re.search(rf"(?i)\.{name}(?:\.gz)?$", source.path.name) is not None
-    return same or name == "txt" or source.dialect.separator in {"csv": ",;|", "tsv": "\t"}[name]
+    return same or name == "txt" or source.form.separator in {"csv": ",;|", "tsv": "\t"}[name]
 
 
 def rewrite(
@@ -77,11 +77,11 @@ def rewrite(
                 write(some_rows)
 
     if isinstance(source, TextSource) and _keeps_its_lines(source, name):
-        dialect: Dialect = source.dialect
+        form: TextFormat = source.form
         lines = LineRows(source, layout, column)
-        with text_file(path, dialect, packed) as file:
+        with text_file(path, form, packed) as file:
             file.writelines(lines.head(label))
-            copy(lines, file.writelines, dialect.spaced)
+            copy(lines, file.writelines, form.spaced)
     else:
         cells = CellRows(source, layout, column, name)
         with cells.sink(path, label, packed) as write:

@@ -16,18 +16,18 @@ from pdc_filter.archive.formats.table.cells import (
     quoted,
     text_of,
 )
-from pdc_filter.archive.formats.table.channel_map import FoundChannels, map_channels
-from pdc_filter.archive.formats.table.fields import STATUSES, Field, apply_given_roles
+from pdc_filter.archive.formats.table.detect.channels import FoundChannels, map_channels
+from pdc_filter.archive.formats.table.detect.fields import STATUSES, Field, apply_given_roles
+from pdc_filter.archive.formats.table.detect.header import Header, find_header
+from pdc_filter.archive.formats.table.detect.names import meaning_of
+from pdc_filter.archive.formats.table.detect.terminals import Terminals, find_terminal_columns, scan_terminals
+from pdc_filter.archive.formats.table.detect.times import find_time
 from pdc_filter.archive.formats.table.grid import Grid, as_rate, find_grid
-from pdc_filter.archive.formats.table.header import Header, find_header
-from pdc_filter.archive.formats.table.names import meaning_of
 from pdc_filter.archive.formats.table.options import TableOptions, selects
-from pdc_filter.archive.formats.table.source import Block, CellBlock, Source
+from pdc_filter.archive.formats.table.read.blocks import Block, CellBlock, Source
+from pdc_filter.archive.formats.table.read.text import TextSource
+from pdc_filter.archive.formats.table.read.times import TimeColumns, TimeReader
 from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, SECOND
-from pdc_filter.archive.formats.table.terminals import Terminals, find_terminal_columns, scan_terminals
-from pdc_filter.archive.formats.table.text_source import TextSource
-from pdc_filter.archive.formats.table.time_columns import TimeColumns, TimeReader
-from pdc_filter.archive.formats.table.time_detection import find_time
 from pdc_filter.errors import PdcFilterError
 
 _STUDIED_CELLS = 150_000  # of the sample; a wide table shows its units in fewer rows
@@ -66,7 +66,7 @@ def _marks_column(names: list[str], sample: Block, options: TableOptions) -> int
 
 
 def _number_style(source: Source, sample: Block, columns: list[int], options: TableOptions) -> NumberStyle:
-    separator = source.dialect.separator if isinstance(source, TextSource) else None
+    separator = source.form.separator if isinstance(source, TextSource) else None
     cells = (cell.strip() for column in columns for cell in sample.column(column)[:300] if isinstance(cell, str))
     return NumberStyle(options.decimal or detect_decimal(cells, separator), tuple(map(str.strip, options.missing)))
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import quoted
+from pdc_filter.archive.formats.table.detect.layout import Layout
 from pdc_filter.archive.formats.table.grid import NO_SLOT, Placer
-from pdc_filter.archive.formats.table.layout import Layout
-from pdc_filter.archive.formats.table.source import Block, Source
+from pdc_filter.archive.formats.table.read.blocks import Block, Source
+from pdc_filter.archive.formats.table.read.text import TextBlock
+from pdc_filter.archive.formats.table.read.times import TimeReader
 from pdc_filter.archive.formats.table.stamps import LEAP_SECOND
-from pdc_filter.archive.formats.table.text_source import TextBlock
-from pdc_filter.archive.formats.table.time_columns import TimeReader
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 
@@ -35,7 +35,7 @@ def _counted(block: Block, terminals: Ints, following: Ints) -> Ints:
     """With no time column, each row is its terminal's next slot. An empty line is no row, but empty cells are."""
     real = terminals >= 0
     if isinstance(block, TextBlock):
-        real &= [bool(line.strip("` \t" if block.dialect.separator != "\t" else "` ")) for line in block.lines]
+        real &= [bool(line.strip("` \t" if block.form.separator != "\t" else "` ")) for line in block.lines]
     slots = np.full(len(block), NO_SLOT)
     for terminal in np.unique(terminals[real]):
         rows = np.flatnonzero(real & (terminals == terminal))

@@ -7,14 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from pdc_filter.archive.formats.table.chunks import TableChunk
+from pdc_filter.archive.formats.table.detect.layout import Layout
+from pdc_filter.archive.formats.table.detect.status import ESTIMATED, FLAGGED, INVALID
 from pdc_filter.archive.formats.table.grid import NO_SLOT
-from pdc_filter.archive.formats.table.layout import Layout
-from pdc_filter.archive.formats.table.mapping import ChannelMap
 from pdc_filter.archive.formats.table.marks import Marks
-from pdc_filter.archive.formats.table.sorting import Records, sort_records
-from pdc_filter.archive.formats.table.source import BLOCK_CELLS, Source
-from pdc_filter.archive.formats.table.status import ESTIMATED, FLAGGED, INVALID
-from pdc_filter.archive.formats.table.survey import Placed, Survey, place_rows
+from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Source
+from pdc_filter.archive.formats.table.read.mapping import ChannelMap
+from pdc_filter.archive.formats.table.read.sorting import Records, sort_records
+from pdc_filter.archive.formats.table.read.survey import Placed, Survey, place_rows
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import Cell, is_marker, is_numberlike, quoted, unguard
-from pdc_filter.archive.formats.table.names import is_terminal_name, meaning_of
+from pdc_filter.archive.formats.table.detect.names import is_terminal_name, meaning_of
 from pdc_filter.archive.formats.table.options import find_column
-from pdc_filter.archive.formats.table.source import BLOCK_CELLS, Block, CellBlock, Extent, Source
+from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Block, CellBlock, Extent, Source
+from pdc_filter.archive.formats.table.read.times import TimeColumns, TimeReader
 from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, is_stamplike
-from pdc_filter.archive.formats.table.time_columns import TimeColumns, TimeReader
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 

@@ -12,9 +12,15 @@ from pathlib import Path
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, is_numberlike
-from pdc_filter.archive.formats.table.dialect import GZIP_MAGIC, Dialect, detect_dialect, detect_encoding, read_head
 from pdc_filter.archive.formats.table.options import SEPARATOR_NAMES, TableOptions
-from pdc_filter.archive.formats.table.source import SAMPLE_ROWS, Block, Extent, Source
+from pdc_filter.archive.formats.table.read.blocks import SAMPLE_ROWS, Block, Extent, Source
+from pdc_filter.archive.formats.table.read.text_format import (
+    GZIP_MAGIC,
+    TextFormat,
+    detect_encoding,
+    detect_format,
+    read_head,
+)
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats
 
@@ -45,8 +51,8 @@ def _join_quoted_lines(lines: list[str]) -> list[str]:
 class TextBlock(Block):
     """Lines. `cut` says that the last one is the end of the file and has no line end."""
 
-    def __init__(self, lines: list[str], dialect: Dialect, extent: Extent, first: int, progress: int, cut: bool):
-        self.lines, self.dialect, self.extent = lines, dialect, extent
+    def __init__(self, lines: list[str], form: TextFormat, extent: Extent, first: int, progress: int, cut: bool):
+        self.lines, self.form, self.extent = lines, form, extent
         self.first, self.progress, self.cut = first, progress, cut
 
     def __len__(self) -> int:
@@ -55,8 +61,8 @@ class TextBlock(Block):
     @cached_property
     def _text(self) -> str:
         """The lines, without their quotes if those protect nothing."""
-        text, quote, separator = "\n".join(self.lines), self.dialect.quote, self.dialect.separator
-        if quote not in text or self.dialect.spaced:
+        text, quote, separator = "\n".join(self.lines), self.form.quote, self.form.separator
+        if quote not in text or self.form.spaced:
             return text
         pieces = text.split(quote)
         inside = "".join(pieces[1::2])
@@ -72,28 +78,28 @@ class TextBlock(Block):
     @cached_property
     def regular(self) -> bool:
         """Whether a plain split gives every line the table's width."""
-        dialect, width = self.dialect, self.extent.width
-        if dialect.quote in self._text or dialect.whole_stamps:
+        form, width = self.form, self.extent.width
+        if form.quote in self._text or form.whole_stamps:
             return False
-        if dialect.spaced:
+        if form.spaced:
             return {len(line.split()) for line in self.lines} == {width}
-        return {line.count(dialect.separator) for line in self.lines} == {width - 1}
+        return {line.count(form.separator) for line in self.lines} == {width - 1}
 
     @cached_property
     def _cells(self) -> list[str]:
         """Every cell, row after row."""
         if not self.regular:
             return [cell for row in range(len(self)) for cell in self._fitted(row)]
-        separator = self.dialect.separator
-        return self._text.split() if self.dialect.spaced else self._text.replace("\n", separator).split(separator)
+        separator = self.form.separator
+        return self._text.split() if self.form.spaced else self._text.replace("\n", separator).split(separator)
 
     def _fitted(self, row: int) -> list[str]:
-        line, dialect, width = self.lines[row], self.dialect, self.extent.width
-        plain = not dialect.spaced and dialect.quote not in line
-        cells = line.split(dialect.separator) if plain else dialect.cells(line)
+        line, form, width = self.lines[row], self.form, self.extent.width
+        plain = not form.spaced and form.quote not in line
+        cells = line.split(form.separator) if plain else form.cells(line)
         if len(cells) < self.extent.needed and self.cut and row == len(self) - 1:
             cells = cells[:-1]  # the file may end in the middle of this number
-        elif len(cells) > width or (1 < len(cells) < self.extent.needed and dialect.may_have_shifted(line)):
+        elif len(cells) > width or (1 < len(cells) < self.extent.needed and form.may_have_shifted(line)):
             doubtful = cells[width:] or cells[:1]
             if line.lstrip(" \"'")[:1].isdigit() and any(re.match(r"\s*[-+]?\d", cell) for cell in doubtful):
                 raise PdcFilterError(
@@ -115,14 +121,14 @@ class TextBlock(Block):
     def texts(self, column: int) -> list[str]:
         after = self.extent.width - column
         if self.regular and min(column, after) < 4:  # near an end of the line, which need not all be split
-            separator = None if self.dialect.spaced else self.dialect.separator
+            separator = None if self.form.spaced else self.form.separator
             if column < after:
                 return [line.split(separator, column + 1)[column].strip() for line in self._bare_lines]
             return [line.rsplit(separator, after)[-after].strip() for line in self._bare_lines]
         return [cell.strip() for cell in self._cells[column :: self.extent.width]]
 
     def rows(self) -> list[list[Cell]]:
-        cells = [self.dialect.cells(line) for line in self.lines]
+        cells = [self.form.cells(line) for line in self.lines]
         return [[*row, *[""] * (self.extent.width - len(row))] for row in cells]
 
     def numbers(self, columns: Sequence[int], style: NumberStyle, wanted: np.ndarray) -> Floats:
@@ -135,7 +141,7 @@ class TextBlock(Block):
 
     def _numbers_in_c(self, columns: Sequence[int], style: NumberStyle) -> Floats:
         text = self._text if style.decimal == "." else self._text.translate(_SWAP_MARKS)
-        mark = None if self.dialect.spaced else self.dialect.separator
+        mark = None if self.form.spaced else self.form.separator
         if mark == style.decimal:
             raise ValueError("numbers with decimals would be quoted")
         if mark is not None:
@@ -159,15 +165,15 @@ class TextSource(Source):
             encoding = given
         text = start.decode(encoding, errors="replace")
         ending = re.search(r"\r\n|\n|\r", text)
-        self.dialect = Dialect(",", encoding, text.startswith("\ufeff"), ending[0] if ending else "\n")
+        self.form = TextFormat(",", encoding, text.startswith("\ufeff"), ending[0] if ending else "\n")
         self.head, _, cut = next(self._pieces(), ([], 0, False))
         del self.head[SAMPLE_ROWS:]
         separator = options.separator and SEPARATOR_NAMES.get(options.separator, options.separator)
-        self.dialect = detect_dialect(self.head, self.dialect, separator)
-        self.sample = [list(self.dialect.cells(line)) for line in self.head]
+        self.form = detect_format(self.head, self.form, separator)
+        self.sample = [list(self.form.cells(line)) for line in self.head]
         if cut and len(self.sample) > 2 and len(self.sample[-1]) < len(self.sample[-2]):
             self.sample[-1] = self.sample[-1][:-1]
-        if self.dialect.spaced:
+        if self.form.spaced:
             self._regroup_spaced_names()
 
     def _regroup_spaced_names(self) -> None:
@@ -181,13 +187,13 @@ class TextSource(Source):
 
     def _pieces(self) -> Iterator[tuple[list[str], int, bool]]:
         """Some rows, the bytes read so far, and whether the last row lacks a line end."""
-        encoding = self.dialect.encoding
+        encoding = self.form.encoding
         with self.path.open("rb") as raw:
             packed = raw.peek(2).startswith(GZIP_MAGIC)
             binary = gzip.GzipFile(fileobj=raw) if packed else raw
             with io.TextIOWrapper(binary, encoding, error_handler(encoding)) as file:
                 try:
-                    file.read(self.dialect.bom)
+                    file.read(self.form.bom)
                     while text := file.read(BLOCK_LETTERS):
                         text += self._rest_of_row(file, text)
                         lines = text.removesuffix("\n").split("\n")
@@ -211,8 +217,8 @@ class TextSource(Source):
         for lines, progress, cut in self._pieces():
             above = max(extent.top - first, 0)
             if lines[above:]:
-                yield TextBlock(lines[above:], self.dialect, extent, first + above, progress, cut)
+                yield TextBlock(lines[above:], self.form, extent, first + above, progress, cut)
             first += len(lines)
 
     def describe(self) -> str:
-        return self.dialect.describe()
+        return self.form.describe()

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.status import StatusStyle
-from pdc_filter.archive.formats.table.units import is_filler
+from pdc_filter.archive.formats.table.detect.status import StatusStyle
+from pdc_filter.archive.formats.table.detect.units import is_filler
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, wrap
 
 

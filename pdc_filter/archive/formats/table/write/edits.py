@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from pdc_filter.archive.formats.table.chunks import TablePatch
-from pdc_filter.archive.formats.table.frames import Frames
-from pdc_filter.archive.formats.table.layout import Layout
-from pdc_filter.archive.formats.table.sorting import Records, sort_records
-from pdc_filter.archive.formats.table.source import BLOCK_CELLS
-from pdc_filter.archive.formats.table.status import ESTIMATED, FLAGGED, INVALID, LASTING
-from pdc_filter.archive.formats.table.survey import Survey
+from pdc_filter.archive.formats.table.detect.layout import Layout
+from pdc_filter.archive.formats.table.detect.status import ESTIMATED, FLAGGED, INVALID, LASTING
+from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS
+from pdc_filter.archive.formats.table.read.frames import Frames
+from pdc_filter.archive.formats.table.read.sorting import Records, sort_records
+from pdc_filter.archive.formats.table.read.survey import Survey
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 MAX_HOLE_S = 60  # a longer hole gains only its estimated rows, so that a wild time cannot blow up the table

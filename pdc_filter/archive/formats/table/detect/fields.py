@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import is_marker, quoted
-from pdc_filter.archive.formats.table.names import Meaning
+from pdc_filter.archive.formats.table.detect.names import Meaning
 from pdc_filter.archive.formats.table.options import selects
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats

@@ -6,11 +6,11 @@ from functools import cache
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.layout import Layout
+from pdc_filter.archive.formats.table.detect.layout import Layout
+from pdc_filter.archive.formats.table.detect.names import is_terminal_name, split_words
 from pdc_filter.archive.formats.table.marks import Marks
-from pdc_filter.archive.formats.table.names import is_terminal_name, split_words
-from pdc_filter.archive.formats.table.sorting import Records
-from pdc_filter.archive.formats.table.source import Block
+from pdc_filter.archive.formats.table.read.blocks import Block
+from pdc_filter.archive.formats.table.read.sorting import Records
 
 
 @dataclass(frozen=True, slots=True)

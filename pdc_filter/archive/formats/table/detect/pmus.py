@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from itertools import takewhile
 
-from pdc_filter.archive.formats.table.fields import Field
+from pdc_filter.archive.formats.table.detect.fields import Field
 
 Words = tuple[str, ...]
 

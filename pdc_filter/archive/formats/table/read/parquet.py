@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, quoted
-from pdc_filter.archive.formats.table.source import BLOCK_CELLS, SAMPLE_ROWS, Block, Extent, Source
+from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, SAMPLE_ROWS, Block, Extent, Source
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import quoted
-from pdc_filter.archive.formats.table.fields import Field
+from pdc_filter.archive.formats.table.detect.fields import Field
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Mask, wrap
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from pdc_filter.archive.formats.table.cells import Cell, quoted, text_of
-from pdc_filter.archive.formats.table.header import is_value
-from pdc_filter.archive.formats.table.source import BLOCK_CELLS, SAMPLE_ROWS, Block, CellBlock, Extent, Source
+from pdc_filter.archive.formats.table.detect.header import is_value
+from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, SAMPLE_ROWS, Block, CellBlock, Extent, Source
 from pdc_filter.errors import PdcFilterError
 
 MAX_UNPACKED_BYTES = 2 << 30  # a full sheet of 40 columns

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 from pdc_filter.archive.formats.table import marks
 from pdc_filter.archive.formats.table.cells import Cell, is_marker, is_numberlike, printable, text_of, unguard
-from pdc_filter.archive.formats.table.names import is_time_name, unit_of
-from pdc_filter.archive.formats.table.source import MAX_COLUMNS, Extent
+from pdc_filter.archive.formats.table.detect.names import is_time_name, unit_of
+from pdc_filter.archive.formats.table.read.blocks import MAX_COLUMNS, Extent
 from pdc_filter.archive.formats.table.stamps import is_stamplike
 from pdc_filter.errors import PdcFilterError
 

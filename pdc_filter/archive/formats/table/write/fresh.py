@@ -9,14 +9,14 @@ import numpy as np
 from pdc_filter.archive.formats.table import marks
 from pdc_filter.archive.formats.table.cells import Cell
 from pdc_filter.archive.formats.table.chunks import FreshChunk
-from pdc_filter.archive.formats.table.dialect import Dialect
+from pdc_filter.archive.formats.table.detect.status import ESTIMATED
 from pdc_filter.archive.formats.table.formats import check_format
 from pdc_filter.archive.formats.table.grid import Grid, as_rate
 from pdc_filter.archive.formats.table.own_header import spell_header
-from pdc_filter.archive.formats.table.parquet import arrow
-from pdc_filter.archive.formats.table.sinks import Sink, parquet_sink, text_sink, workbook_sink
-from pdc_filter.archive.formats.table.source import BLOCK_CELLS
-from pdc_filter.archive.formats.table.status import ESTIMATED
+from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS
+from pdc_filter.archive.formats.table.read.parquet import arrow
+from pdc_filter.archive.formats.table.read.text_format import TextFormat
+from pdc_filter.archive.formats.table.write.sinks import Sink, parquet_sink, text_sink, workbook_sink
 from pdc_filter.recovery.channels import Channels
 
 
@@ -27,7 +27,7 @@ def _open(path: Path, format: str, names: list[str], pmus: int) -> AbstractConte
         pa = arrow()
         numbers = [pa.uint16()] * pmus + [pa.float64()] * (len(names) - pmus - 2)
         return parquet_sink(path, list(map(pa.field, names, [pa.timestamp("us", "UTC"), *numbers, pa.string()])))
-    return text_sink(path, Dialect("," if format.startswith("csv") else "\t"), format.endswith(".gz"))
+    return text_sink(path, TextFormat("," if format.startswith("csv") else "\t"), format.endswith(".gz"))
 
 
 def _cells(chunk: FreshChunk, channels: Channels, pmus: int, extras: int, spelling: marks.Marks) -> np.ndarray:

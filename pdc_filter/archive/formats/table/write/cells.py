@@ -9,16 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, is_marker, text_of
-from pdc_filter.archive.formats.table.dialect import Dialect
-from pdc_filter.archive.formats.table.header import is_value
-from pdc_filter.archive.formats.table.layout import Layout
+from pdc_filter.archive.formats.table.detect.header import is_value
+from pdc_filter.archive.formats.table.detect.layout import Layout
 from pdc_filter.archive.formats.table.own_header import unique
-from pdc_filter.archive.formats.table.parquet import ParquetSource, arrow
-from pdc_filter.archive.formats.table.sinks import Rows, Sink, parquet_sink, text_sink, workbook_sink
-from pdc_filter.archive.formats.table.source import Block, CellBlock, Source
-from pdc_filter.archive.formats.table.spelling import RowEdit
-from pdc_filter.archive.formats.table.text_source import TextSource
-from pdc_filter.archive.formats.table.workbook import WorkbookSource
+from pdc_filter.archive.formats.table.read.blocks import Block, CellBlock, Source
+from pdc_filter.archive.formats.table.read.parquet import ParquetSource, arrow
+from pdc_filter.archive.formats.table.read.text import TextSource
+from pdc_filter.archive.formats.table.read.text_format import TextFormat
+from pdc_filter.archive.formats.table.read.workbook import WorkbookSource
+from pdc_filter.archive.formats.table.write.sinks import Rows, Sink, parquet_sink, text_sink, workbook_sink
+from pdc_filter.archive.formats.table.write.spelling import RowEdit
 
 
 def _like(text: str, model: Cell) -> Cell:
@@ -159,10 +159,10 @@ class CellRows:
                 path, (source.path, source.sheet, top) if isinstance(source, WorkbookSource) else None
             )
         else:
-            dialect = source.dialect if isinstance(source, TextSource) else Dialect()
+            form = source.form if isinstance(source, TextSource) else TextFormat()
             comma = ";" if isinstance(source, TextSource) and self._layout.style.decimal == "," else ","
             separator = comma if self._format == "csv" else "\t"
-            opened = text_sink(path, replace(dialect, separator=separator, quote='"', whole_stamps=False), packed)
+            opened = text_sink(path, replace(form, separator=separator, quote='"', whole_stamps=False), packed)
         with opened as write:
             write(self._head(label))
             yield write

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from pdc_filter.archive.formats.table.cells import Cell, guard, is_numberlike, quoted, text_of
-from pdc_filter.archive.formats.table.dialect import Dialect
-from pdc_filter.archive.formats.table.parquet import arrow
-from pdc_filter.archive.formats.table.text_source import error_handler
-from pdc_filter.archive.formats.table.workbook import open_workbook, sheet_rows
+from pdc_filter.archive.formats.table.read.parquet import arrow
+from pdc_filter.archive.formats.table.read.text import error_handler
+from pdc_filter.archive.formats.table.read.text_format import TextFormat
+from pdc_filter.archive.formats.table.read.workbook import open_workbook, sheet_rows
 from pdc_filter.errors import PdcFilterError
 
 Rows = Sequence[Sequence[Cell]]
@@ -25,26 +25,26 @@ _ROW_GROUP_CELLS = 2_000_000
 
 
 @contextmanager
-def text_file(path: Path, dialect: Dialect, packed: bool) -> Iterator[io.TextIOWrapper]:
+def text_file(path: Path, form: TextFormat, packed: bool) -> Iterator[io.TextIOWrapper]:
     with path.open("wb") as raw:
         binary: Any = gzip.GzipFile("", "wb", 6, raw, mtime=0) if packed else raw
-        with io.TextIOWrapper(binary, dialect.encoding, error_handler(dialect.encoding), dialect.newline) as file:
-            file.write("\ufeff" * dialect.bom)
+        with io.TextIOWrapper(binary, form.encoding, error_handler(form.encoding), form.newline) as file:
+            file.write("\ufeff" * form.bom)
             yield file
 
 
 @contextmanager
-def text_sink(path: Path, dialect: Dialect, packed: bool) -> Iterator[Sink]:
+def text_sink(path: Path, form: TextFormat, packed: bool) -> Iterator[Sink]:
     def spell(cell: Cell) -> str:
         if isinstance(cell, float):
             return "" if math.isnan(cell) else repr(cell)
         if isinstance(cell, datetime | time):
             return cell.isoformat(timespec="microseconds" if cell.microsecond % 1000 else "milliseconds")
         text = text_of(cell)
-        return text if isinstance(cell, int) or not text else dialect.token(guard(text))
+        return text if isinstance(cell, int) or not text else form.token(guard(text))
 
-    with text_file(path, dialect, packed) as file:
-        yield lambda rows: file.writelines(dialect.separator.join(map(spell, row)) + "\n" for row in rows)
+    with text_file(path, form, packed) as file:
+        yield lambda rows: file.writelines(form.separator.join(map(spell, row)) + "\n" for row in rows)
 
 
 def _sheet_cell(sheet: Any, value: Any, number_format: str | None) -> Any:

@@ -62,7 +62,7 @@ def is_text(path: Path) -> bool:
 
 
 @dataclass(frozen=True)
-class Dialect:
+class TextFormat:
     """A token is a cell as written, with its quotes and padding, so that joining tokens gives the line back.
 
     Attributes:
@@ -135,15 +135,15 @@ class Dialect:
         return f"text in {self.encoding}, separated by {separators}"
 
 
-def _value_share(dialect: Dialect, lines: list[str]) -> float:
+def _value_share(form: TextFormat, lines: list[str]) -> float:
     """The share of cells that are numbers or times when the lines are split this way."""
-    rows = [dialect.cells(line) for line in lines]
+    rows = [form.cells(line) for line in lines]
     rows = [row if len(row) > 1 else ["unsplit"] for row in rows]
     cells = [cell for row in rows for cell in row[:200] if not is_marker(cell)]
     return sum(is_numberlike(cell) or is_stamplike(cell) for cell in cells) / max(len(cells), 1)
 
 
-def detect_dialect(lines: list[str], base: Dialect, separator: str | None) -> Dialect:
+def detect_format(lines: list[str], base: TextFormat, separator: str | None) -> TextFormat:
     """Complete `base` from the first lines of a file."""
     filled = [line for line in lines if re.search(r"\w", line)]
     if not any('"' in line for line in filled) and any(re.match(r"\s*'[^']*'[\s,;]+'", line) for line in filled[:50]):
@@ -158,17 +158,17 @@ def detect_dialect(lines: list[str], base: Dialect, separator: str | None) -> Di
         everywhere = [mark for mark in "\t;" if shares[mark] > 0 and all(mark in line for line in body)]
         best = max(shares, key=lambda mark: shares[mark] * (1 - handicap[mark]))
         separator = everywhere[0] if everywhere and best == " " else best if shares[best] else ","
-    dialect = replace(base, separator=separator)
-    return _spaced_dialect(dialect, filled, body) if dialect.spaced and body else dialect
+    form = replace(base, separator=separator)
+    return _spaced_format(form, filled, body) if form.spaced and body else form
 
 
-def _spaced_dialect(dialect: Dialect, filled: list[str], body: list[str]) -> Dialect:
+def _spaced_format(form: TextFormat, filled: list[str], body: list[str]) -> TextFormat:
     worded = [line for line in filled[:200] if not re.match(r"\s*[-+.\d]", line)]
     if not (worded and re.search(r"(?i)\bdat[eau]\S*\s+(?:time|hora|zeit|uhrzeit|heure)\b", worded[-1])):
-        dialect = replace(dialect, whole_stamps=re.search(_DATE_THEN_TIME, body[-1]) is not None)
-    ends = Counter(tuple(match.end() for match in dialect._token.finditer(line)) for line in body)
+        form = replace(form, whole_stamps=re.search(_DATE_THEN_TIME, body[-1]) is not None)
+    ends = Counter(tuple(match.end() for match in form._token.finditer(line)) for line in body)
     edges, count = ends.most_common(1)[0]
     aligned = all(set(other) <= set(edges) or other[: len(edges)] == edges for other in ends)
     if (aligned or count > 0.8 * len(body)) and any("  " in line.strip() for line in body):
-        return replace(dialect, edges=max((other for other in ends if other[: len(edges)] == edges), key=len))
-    return dialect
+        return replace(form, edges=max((other for other in ends if other[: len(edges)] == edges), key=len))
+    return form

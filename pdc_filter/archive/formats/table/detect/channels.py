@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import NumberStyle, number_template, quoted
-from pdc_filter.archive.formats.table.fields import STATUSES, Field, settle_roles
-from pdc_filter.archive.formats.table.mapping import ChannelMap, StatusMap
+from pdc_filter.archive.formats.table.detect.fields import STATUSES, Field, settle_roles
+from pdc_filter.archive.formats.table.detect.pmus import assign_pmus
+from pdc_filter.archive.formats.table.detect.status import FLAGGED, StatusStyle, status_scopes, status_style
+from pdc_filter.archive.formats.table.detect.units import SENTINELS, find_units, plausible_range, settle_differences
 from pdc_filter.archive.formats.table.options import TableOptions
 from pdc_filter.archive.formats.table.own_header import EXTRA, unique
-from pdc_filter.archive.formats.table.pmus import assign_pmus
-from pdc_filter.archive.formats.table.status import FLAGGED, StatusStyle, status_scopes, status_style
-from pdc_filter.archive.formats.table.units import SENTINELS, find_units, plausible_range, settle_differences
+from pdc_filter.archive.formats.table.read.mapping import ChannelMap, StatusMap
 from pdc_filter.recovery.channels import Channels, Kind
 
 _KINDS = {"frequency": Kind.FREQ, "rocof": Kind.DFREQ}

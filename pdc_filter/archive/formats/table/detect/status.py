@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import is_marker, quoted
-from pdc_filter.archive.formats.table.fields import Field
-from pdc_filter.archive.formats.table.pmus import by_position, named_by
+from pdc_filter.archive.formats.table.detect.fields import Field
+from pdc_filter.archive.formats.table.detect.pmus import by_position, named_by
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 

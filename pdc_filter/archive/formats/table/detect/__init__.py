@@ -1,0 +1,1 @@
+"""Working out what a table holds, from its first rows."""
