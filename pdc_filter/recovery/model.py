@@ -13,9 +13,11 @@ from pdc_filter.recovery.estimates import Estimate, Guess
 from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.hold import Published, RotatingHold
 from pdc_filter.recovery.online.estimator import Estimator
+from pdc_filter.recovery.outage.limits import Limits
+from pdc_filter.recovery.outage.streaming import HAND_OVER_S, Outages, StandIn
 from pdc_filter.recovery.published import PublishedPredictor
 
-__all__ = ["METHODS", "Estimate", "Model"]
+__all__ = ["METHODS", "Estimate", "Model", "StandIn"]
 
 METHODS = ("osvt", "hold", "paper", "hankel")
 
@@ -33,7 +35,9 @@ class Model:
     Args:
         channels: what the columns measure.
         method: one of `METHODS`.
-        reach_s: the longest gap to be estimated.
+        reach_s: how long after its last measurement a channel is estimated, whatever its bound.
+        outage_s: past `reach_s` and up to this long, a channel is estimated while its bound is within `max_tve`.
+        max_tve: that limit, in percent; 1 unless set.
         lag_s: how far behind the newest slot `put`, `estimate` and `measured` may still be called.
         groups: PMU numbers that may inform only each other. PMUs that are not listed are grouped automatically.
         rows, window, single_channel: L, T and the form of the matrix, for "paper" and "hankel".
@@ -51,6 +55,8 @@ class Model:
         method: str = "osvt",
         *,
         reach_s: float = 2.0,
+        outage_s: float = 0.0,
+        max_tve: float | None = None,
         lag_s: float = 0.0,
         groups: Sequence[Sequence[int]] | None = None,
         rows: int | None = None,
@@ -75,6 +81,10 @@ class Model:
                 if method == "hold"
                 else Estimator(channels, self._history, self._reach, lag, groups or ())
             )
+        self._limits = Limits(reach_s, outage_s, max_tve)
+        self._outages: Outages | None = None
+        if outage_s > reach_s or (method == "osvt" and reach_s > HAND_OVER_S):
+            self._outages = Outages(channels, self._history)
         self._bounds = Bounds(channels)
         self._origin: int | None = None  # inside, slots count from here, so that they are small and only go forward
         self._tended = -1
@@ -107,6 +117,19 @@ class Model:
         Ask for both halves of a phasor together. A column that was measured comes back as it is, with age 0.
         """
         inner = self._inner(slot)
+        found = self._estimate_gap(inner, columns)
+        if self._outages is None:
+            return found
+        values, bounds, age = self._outages.estimate(inner, columns, found)
+        refused = ~self._limits.allow(self.channels, columns, bounds, age)
+        values[refused] = bounds[refused] = np.nan
+        return Estimate(values, bounds, age)
+
+    def stand_ins(self) -> dict[int, StandIn]:
+        """The PMUs that are being estimated from others now, by number."""
+        return self._outages.stand_ins if self._outages else {}
+
+    def _estimate_gap(self, inner: int, columns: Ints) -> Estimate:
         if isinstance(self._method, Estimator) and (found := self._method.estimate(inner, columns)):
             return found
         values = self._history.row(inner)[columns]
@@ -138,6 +161,8 @@ class Model:
             return
         self._origin, newest = old._origin, old._history.newest
         self._history.adopt(old._history, new_columns, old_columns)
+        if self._outages and old._outages:
+            self._outages.adopt(old._outages, new_columns, old_columns)
         if isinstance(self._method, Estimator) and isinstance(old._method, Estimator):
             self._method.adopt(old._method, new_columns, old_columns)
             return

@@ -36,6 +36,9 @@ class Predictor:
         channels: what the columns measure.
         method: "osvt", "hold", "paper" or "hankel".
         max_gap_s: a channel is estimated for this long after its last measurement.
+        max_outage_s: past that and up to this long, a lost PMU is estimated from the live ones, each phasor only
+            while its bound is within `max_tve`. At most 3,600.
+        max_tve: that limit, in percent; 1 unless set.
         groups: PMU numbers that may inform only each other. PMUs that are not listed are grouped automatically.
         rows, window, single_channel: L, T and the form of the matrix, for "paper" and "hankel".
 
@@ -49,16 +52,26 @@ class Predictor:
         method: str = "osvt",
         *,
         max_gap_s: float = 2.0,
+        max_outage_s: float = 0.0,
+        max_tve: float | None = None,
         groups: Sequence[Sequence[int]] | None = None,
         rows: int | None = None,
         window: int | None = None,
         single_channel: bool = False,
     ) -> None:
         self._model = Model(
-            channels, method, reach_s=max_gap_s, groups=groups, rows=rows, window=window, single_channel=single_channel
+            channels,
+            method,
+            reach_s=max_gap_s,
+            outage_s=max_outage_s,
+            max_tve=max_tve,
+            groups=groups,
+            rows=rows,
+            window=window,
+            single_channel=single_channel,
         )
         self._channels, self._slot = channels, 0
-        self._max_age = max_gap_s * channels.rate + 1e-9
+        self._max_age = max(max_gap_s, max_outage_s) * channels.rate + 1e-9
 
     @property
     def rank(self) -> int:

@@ -1,0 +1,1 @@
+"""Stands in for a PMU that is away for seconds or minutes, from the PMUs that are still live."""
