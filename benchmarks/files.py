@@ -16,7 +16,7 @@ import numpy as np
 import psutil
 
 from pdc_filter.archive import Catalog
-from pdc_filter.archive.encoding import FrameEncoder
+from pdc_filter.archive.frames.encoding import FrameEncoder
 from pdc_filter.recovery.channels import Channels, wrap
 
 RATE = 60

@@ -20,7 +20,7 @@ Both iterators stream, and may be called again. Every refusal is a `PdcFilterErr
 """
 
 from pdc_filter.archive.content import Catalog, Chunk, Entry
-from pdc_filter.archive.opening import open_recording
+from pdc_filter.archive.formats.registry import open_recording
 from pdc_filter.archive.recording import InputOptions, RecordedStream, Recording
 
 __all__ = ["Catalog", "Chunk", "Entry", "InputOptions", "RecordedStream", "Recording", "open_recording"]

@@ -1,14 +1,17 @@
-"""What every format of recording offers."""
+"""What every recording offers. Each is either a `FrameRecording` or a `RowRecording`, and can be read as both."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 from c37118 import ConfigFrame
 from c37118.capture import StreamKey
+from c37118.framing import time_of
 from pdc_filter.archive.content import Catalog, Chunk, Entry
 from pdc_filter.archive.formats.table import TableOptions
+from pdc_filter.archive.frames.encoding import FrameEncoder, data_rate_of
 from pdc_filter.errors import PdcFilterError
 
 Progress = Callable[[str, float], None]
@@ -113,6 +116,73 @@ class Recording(ABC):
                 + (f"; or {other_remedy}" if other_remedy else "")
             )
         return self.streams[0]
+
+
+class FrameStream(RecordedStream):
+    """One stream of frames. `configs` are its distinct configurations, the first one first."""
+
+    configs: list[ConfigFrame]
+
+
+class FrameRecording(Recording):
+    """A file whose content is C37.118 frames, which are exact to the byte."""
+
+    streams: Sequence[FrameStream]
+
+    @property
+    @abstractmethod
+    def has_arrival_times(self) -> bool:
+        """Whether its entries have a `time_s`."""
+
+    @abstractmethod
+    def configured(self) -> Sequence[FrameStream]:
+        """The streams that can be decoded. Raises PdcFilterError if none can."""
+
+    @abstractmethod
+    def unconfigured(self) -> list[str]:
+        """A warning for each of the others."""
+
+
+class RowRecording(Recording, RecordedStream):
+    """A file of one stream whose content is rows of numbers. Its chunks are exact; its frames round to 32 bits."""
+
+    def __init__(self, path: Path, format: str, options: InputOptions, idcode: int = 1) -> None:
+        self.path, self.format, self.files, self.streams, self.warnings = path, format, [path], [self], []
+        self.key, self.label = StreamKey(idcode), str(idcode)
+        if options.stream is not None and options.stream.strip() != self.label:
+            raise PdcFilterError(f"{path.name} is no capture and holds one stream; leave out --stream")
+        if options.config_from is not None:
+            raise PdcFilterError(f"{path.name} is no capture and needs no configuration; leave out --config-from")
+
+    @cached_property
+    def encoder(self) -> FrameEncoder:
+        rate = self.catalog.channels.rate
+        data_rate = data_rate_of(rate)
+        if data_rate is None:
+            raise PdcFilterError(
+                f"{self.path.name} has {rate:g} rows a second, which no C37.118 stream can have; "
+                "correct it with --rate, or write a table"
+            )
+        return FrameEncoder(self.catalog, data_rate, self.key.idcode)
+
+    @property
+    def config(self) -> ConfigFrame:
+        return self.encoder.frame
+
+    def frames(self) -> Iterator[Entry]:
+        return self.encoded(self.recorded_chunks())
+
+    def encoded(self, chunks: Iterable[Chunk]) -> Iterator[Entry]:
+        """The configuration, dated as the first row is, and then these chunks as frames."""
+        for number, chunk in enumerate(chunks):
+            frames = self.encoder.encode(chunk)
+            if not number:
+                soc, fracsec, _ = time_of(frames[0])
+                yield Entry(self.key, None, replace(self.config, soc=soc, fracsec=fracsec))
+            yield from (Entry(self.key, None, raw) for raw in frames)
+
+    def entries(self) -> Iterator[Entry]:
+        return self.frames()
 
 
 def choices(streams: Sequence[RecordedStream]) -> str:

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from pdc_filter.archive import InputOptions, open_recording
-from pdc_filter.archive.causal import CausalPlan, condition
-from pdc_filter.archive.outputs import Target
+from pdc_filter.archive.formats.registry import target_named
+from pdc_filter.archive.repair.condition import CausalPlan, condition
 from pdc_filter.cli.file_options import PATH, Number, Report, output_options, repair_options, show
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say
@@ -48,7 +48,7 @@ def command(
     input_options: InputOptions,
 ) -> None:
     """Run a recording through the live filter's engine. Estimates use only the past."""
-    target = Target.named(output, variant)
+    target = target_named(output, variant)
     plan = CausalPlan(RepairPlan(method, max_gap_s, max_tve, replace_suspect), pass_codes, wait_ms)
     with progress_bar() as progress:
         recording = open_recording(source, input_options, progress)

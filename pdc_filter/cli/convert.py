@@ -6,7 +6,8 @@ import click
 
 from pdc_filter.archive import InputOptions, open_recording
 from pdc_filter.archive.conversion import convert
-from pdc_filter.archive.outputs import Target
+from pdc_filter.archive.formats.registry import target_named
+from pdc_filter.archive.repair.outcome import Summary
 from pdc_filter.cli.file_options import PATH, output_options, show
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say
@@ -18,8 +19,9 @@ from pdc_filter.cli.progress import progress_bar, say
 @input_options
 def command(source: Path, output: Path, variant: str | None, input_options: InputOptions) -> None:
     """Write a recording in another format, estimating nothing."""
-    target = Target.named(output, variant)
+    target = target_named(output, variant)
     with progress_bar() as progress:
-        summary = convert(open_recording(source, input_options, progress), target)
-    show(summary)
+        recording = open_recording(source, input_options, progress)
+        warnings = convert(recording, target)
+    show(Summary(understood=recording.describe(), warnings=warnings))
     say([f"wrote {output}"])

@@ -9,7 +9,7 @@ import click
 
 from pdc_filter.archive import Catalog, Chunk
 from pdc_filter.archive.formats.comtrade import VARIANTS
-from pdc_filter.archive.outcome import Summary
+from pdc_filter.archive.repair.outcome import Summary
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.progress import say, warn
 from pdc_filter.conditioning.plan import MAX_GAP_S

@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from pdc_filter.archive import InputOptions
-from pdc_filter.archive.repair import Batch, FileResult, find_inputs, start_workers
-from pdc_filter.archive.repair.windows import OfflinePlan
+from pdc_filter.archive.repair.impute import Batch, FileResult, find_inputs, start_workers
+from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.cli.file_options import PATH, Report, output_options, repair_options, show
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say, warn

@@ -9,7 +9,7 @@ import click
 
 from c37118.capture import detect_format
 from pdc_filter.archive import InputOptions, open_recording
-from pdc_filter.archive.survey import Report, survey_configurations, survey_recording
+from pdc_filter.archive.inspection.survey import Report, survey_configurations, survey_recording
 from pdc_filter.cli.file_options import Number
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.inspect_live import survey_source

@@ -10,8 +10,8 @@ from c37118 import ConfigFrame, StreamInfo
 from c37118.aio import Client, Endpoint, Handler
 from c37118.capture import CaptureReader, StreamKey
 from c37118.framing import FrameType, type_of
-from pdc_filter.archive.formats.capture.configs import ConfigTracker
-from pdc_filter.archive.survey import FrameSurvey, Report
+from pdc_filter.archive.frames.configs import ConfigTracker
+from pdc_filter.archive.inspection.survey import FrameSurvey, Report
 from pdc_filter.errors import PdcFilterError
 
 _START_S = 6.0  # time for a slow device to connect, answer and start, on top of the listening

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from pdc_filter.archive.survey import Report
+from pdc_filter.archive.inspection.survey import Report
 from pdc_filter.service.logs import printable
 
 _MAX_CHANNELS = 80  # a few screens; past this they are listed on request

@@ -8,7 +8,7 @@ import pytest
 
 from c37118 import ConfigFrame, Configuration, Layout, PhasorChannel, PmuConfig, StreamInfo, TimeQuality
 from c37118.aio import Server
-from pdc_filter.archive.survey import MAX_PARTS
+from pdc_filter.archive.inspection.survey import MAX_PARTS
 from pdc_filter.cli import main
 from tests.support import packets as p
 

@@ -1,7 +1,4 @@
-"""Repair of recordings with both sides of each gap in view: one file or many, on all cores or on a cluster."""
+"""Repair of recordings: `condition` uses only the past, and `impute` both sides of each gap.
 
-from pdc_filter.archive.repair.batch import Batch, FileResult
-from pdc_filter.archive.repair.inputs import find_inputs
-from pdc_filter.archive.repair.workers import Workers, start_workers
-
-__all__ = ["Batch", "FileResult", "Workers", "find_inputs", "start_workers"]
+Neither knows a format. Frames are repaired as frames and rows as rows, so that what was not estimated stays exact.
+"""

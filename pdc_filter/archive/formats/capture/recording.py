@@ -9,9 +9,9 @@ from c37118 import ConfigFrame, FrameType
 from c37118.capture import CapturedFrame, CaptureReader, StreamKey
 from c37118.framing import type_of
 from pdc_filter.archive.content import Catalog, Chunk, Entry
-from pdc_filter.archive.decoding import FrameDecoder
-from pdc_filter.archive.formats.capture.configs import ConfigTracker, as_current, fingerprint, preferred
-from pdc_filter.archive.recording import InputOptions, Progress, RecordedStream, Recording, choices, no_progress
+from pdc_filter.archive.frames.configs import ConfigTracker, as_current, fingerprint, preferred
+from pdc_filter.archive.frames.decoding import FrameDecoder
+from pdc_filter.archive.recording import FrameRecording, FrameStream, InputOptions, Progress, choices, no_progress
 from pdc_filter.errors import PdcFilterError
 
 _DATA = int(FrameType.DATA)
@@ -19,7 +19,7 @@ _TIME_QUALITY_AT = 10
 _PROGRESS_EVERY_FRAMES = 256
 
 
-class CaptureStream(RecordedStream):
+class CaptureStream(FrameStream):
     """What reading a capture through showed of one stream.
 
     Attributes:
@@ -100,7 +100,7 @@ class CaptureStream(RecordedStream):
         return self.new_decoder().chunks(self.frames())
 
 
-class CaptureRecording(Recording):
+class CaptureRecording(FrameRecording):
     """A pcap, a pcapng or a file of frames back to back."""
 
     streams: list[CaptureStream]
@@ -154,6 +154,10 @@ class CaptureRecording(Recording):
                 f"describes IDCODE {offer.idcode} in frames of {offer.config.data_frame_size}; "
                 "give --config-from a capture of the same stream"
             )
+
+    @property
+    def has_arrival_times(self) -> bool:
+        return self.format != "raw"
 
     def configured(self) -> list[CaptureStream]:
         """The streams that can be decoded. Raises PdcFilterError if none can."""

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from pdc_filter.archive.formats.comtrade.files import is_comtrade, output_files
 from pdc_filter.archive.formats.comtrade.header import VARIANTS
-from pdc_filter.archive.lazy import on_first_use
+from pdc_filter.archive.formats.lazy import on_first_use
 
 if TYPE_CHECKING:
     from pdc_filter.archive.formats.comtrade.fresh import write_comtrade

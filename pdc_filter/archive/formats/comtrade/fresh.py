@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from pdc_filter.archive.content import Catalog, Chunk
-from pdc_filter.archive.encoding import short_name
 from pdc_filter.archive.formats.comtrade.columns import unpack_bits
 from pdc_filter.archive.formats.comtrade.header import Analog, Header, Status
 from pdc_filter.archive.formats.comtrade.samples import Rows
@@ -14,6 +13,7 @@ from pdc_filter.archive.formats.comtrade.schema import STAT_NAMES, TIME_QUALITY_
 from pdc_filter.archive.formats.comtrade.writer import Blank, Draft, write_record
 from pdc_filter.archive.formats.table.cells import printable
 from pdc_filter.archive.formats.table.own_header import unique
+from pdc_filter.archive.frames.encoding import short_name
 from pdc_filter.recovery.channels import Ints, Kind, Mask
 
 _PHASE_AND_UNIT = {

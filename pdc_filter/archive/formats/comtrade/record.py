@@ -13,8 +13,7 @@ from pdc_filter.archive.formats.comtrade.header import Header, parse_header
 from pdc_filter.archive.formats.comtrade.samples import NO_STAMP, Rows, SampleReader
 from pdc_filter.archive.formats.comtrade.schema import Role, understand
 from pdc_filter.archive.formats.table.grid import as_rate
-from pdc_filter.archive.recording import InputOptions, Progress
-from pdc_filter.archive.tabular import TabularRecording
+from pdc_filter.archive.recording import InputOptions, Progress, RowRecording
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints
 
@@ -23,7 +22,7 @@ _RATE_TOLERANCE = 0.02  # timestamps that step within this of the stated rate ag
 _LONGEST_STEP_SLOTS = 2**40
 
 
-class ComtradeRecording(TabularRecording):
+class ComtradeRecording(RowRecording):
     """Raises PdcFilterError if the record is malformed, or holds waveforms.
 
     Attributes:

@@ -24,10 +24,10 @@ Both writers write straight to `path`, whatever its name. Every refusal is a `Pd
 
 from typing import TYPE_CHECKING
 
+from pdc_filter.archive.formats.lazy import on_first_use
 from pdc_filter.archive.formats.table.chunks import FreshChunk, TableChunk, TablePatch
 from pdc_filter.archive.formats.table.formats import looks_like_table, table_format
 from pdc_filter.archive.formats.table.options import ROLES, TableOptions
-from pdc_filter.archive.lazy import on_first_use
 
 if TYPE_CHECKING:
     from pdc_filter.archive.formats.table.table import Table, open_table

@@ -8,19 +8,19 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from pdc_filter.archive.opening import require_file
-from pdc_filter.archive.outcome import Summary
-from pdc_filter.archive.outputs import Target, format_named
+from pdc_filter.archive.formats.interface import Target
+from pdc_filter.archive.formats.registry import names_a_format, require_file, target_like, target_named
 from pdc_filter.archive.recording import InputOptions, Progress, no_progress
-from pdc_filter.archive.repair.edges import Span
-from pdc_filter.archive.repair.inputs import Input, find_neighbours
-from pdc_filter.archive.repair.joining import join
-from pdc_filter.archive.repair.ledger import Ledger, digest, key_of
-from pdc_filter.archive.repair.tasks import REFUSALS, Task
-from pdc_filter.archive.repair.windows import OfflinePlan
-from pdc_filter.archive.repair.workers import Workers
+from pdc_filter.archive.repair.impute.edges import Span
+from pdc_filter.archive.repair.impute.inputs import Input, find_neighbours
+from pdc_filter.archive.repair.impute.joining import join
+from pdc_filter.archive.repair.impute.ledger import Ledger, digest, key_of
+from pdc_filter.archive.repair.impute.tasks import REFUSALS, Task
+from pdc_filter.archive.repair.impute.windows import OfflinePlan
+from pdc_filter.archive.repair.impute.workers import Workers
+from pdc_filter.archive.repair.outcome import Summary
+from pdc_filter.archive.repair.watching import Onlooker
 from pdc_filter.archive.staging import remove_leftovers, require_writable
-from pdc_filter.archive.watching import Onlooker
 from pdc_filter.errors import PdcFilterError
 
 Argument = TypeVar("Argument")
@@ -60,13 +60,13 @@ class Batch:
 
         In a folder, a file that cannot be repaired does not stop the others. Any other refusal is raised.
         """
-        is_folder = not output.suffix or (len(self.inputs) > 1 and format_named(output) is None)
+        is_folder = not output.suffix or (len(self.inputs) > 1 and not names_a_format(output))
         if self.options.config_from:
             require_file(self.options.config_from)
         if is_folder or output.is_dir():
             yield from self._into_folder(output)
             return
-        target = Target.named(output, self.variant)
+        target = target_named(output, self.variant)
         require_writable(target.files(), self._files_read())
         remove_leftovers(target.files())
         if len(self.inputs) == 1:
@@ -196,7 +196,7 @@ def _repair_into(
     output = folder / task.source.name
     try:
         recording = task.open(progress)
-        target = Target(output, recording.format, variant)
+        target = target_like(recording, output, variant)
         output.parent.mkdir(parents=True, exist_ok=True)
         summary = task.write(recording, target, workers or Workers(), onlooker)
     except REFUSALS as error:

@@ -5,8 +5,8 @@ import socket
 import pytest
 from distributed import LocalCluster
 
-from pdc_filter.archive.repair import batch, start_workers, workers
-from pdc_filter.archive.repair import windows as windowing
+from pdc_filter.archive.repair.impute import batch, start_workers, workers
+from pdc_filter.archive.repair.impute import windows as windowing
 from pdc_filter.errors import PdcFilterError
 from tests.support.recordings import refusal, stream_of, succeed, write_raw
 from tests.support.rig import Device

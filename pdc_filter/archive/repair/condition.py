@@ -8,17 +8,15 @@ import numpy as np
 
 from c37118 import ConfigFrame, FrameType
 from c37118.framing import time_of, type_of
-from pdc_filter.archive.batching import read_ahead
 from pdc_filter.archive.content import Chunk, Entry, Estimates, Fills
-from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
-from pdc_filter.archive.formats.capture.arrivals import Arrivals
-from pdc_filter.archive.formats.capture.recording import CaptureRecording, CaptureStream
-from pdc_filter.archive.merging import Merger
-from pdc_filter.archive.outcome import Outcome, Summary
-from pdc_filter.archive.outputs import Target, write_chunks, write_entries
-from pdc_filter.archive.recording import Recording
-from pdc_filter.archive.tabular import TabularRecording
-from pdc_filter.archive.watching import Onlooker, watch_chunks, watch_entries
+from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Target
+from pdc_filter.archive.frames.encoding import FrameEncoder, data_rate_of
+from pdc_filter.archive.recording import FrameRecording, FrameStream, Recording, RowRecording
+from pdc_filter.archive.repair.arrivals import Arrivals
+from pdc_filter.archive.repair.batching import read_ahead
+from pdc_filter.archive.repair.merging import Merger
+from pdc_filter.archive.repair.outcome import Outcome, Summary
+from pdc_filter.archive.repair.watching import Onlooker, watch_chunks, watch_entries
 from pdc_filter.conditioning.files import Conditioner, Result, Slot
 from pdc_filter.conditioning.notices import Late, Stray, Substitution
 from pdc_filter.conditioning.plan import RepairPlan
@@ -40,19 +38,21 @@ class CausalPlan:
 def condition(recording: Recording, target: Target, plan: CausalPlan, onlooker: Onlooker | None = None) -> Summary:
     """Raises PdcFilterError if no stream can be conditioned, or the target cannot hold them."""
     target.require_fit(recording)
-    if plan.wait_ms is not None and recording.format not in ("pcap", "pcapng"):
+    if plan.wait_ms is not None and not (isinstance(recording, FrameRecording) and recording.has_arrival_times):
         raise PdcFilterError(f"{recording.path.name} has no arrival times; leave out --wait-ms, or give a pcap")
     summary = Summary()
-    if isinstance(recording, TabularRecording):
+    if isinstance(recording, RowRecording):
         summary.understood = recording.describe()
         chunks = _TableRun(recording, plan, summary.new_outcome(recording.path.name)).chunks()
-        warnings = write_chunks(target, recording, watch_chunks(chunks, recording.label, recording.catalog, onlooker))
+        warnings = target.write(
+            RowPayload(recording, watch_chunks(chunks, recording.label, recording.catalog, onlooker))
+        )
     else:
-        assert isinstance(recording, CaptureRecording)
+        assert isinstance(recording, FrameRecording)
         runs = [_StreamRun(s, plan, summary.new_outcome(f"IDCODE {s.label}")) for s in recording.configured()]
         entries = _conditioned(recording.entries(), runs)
         entries = watch_entries(entries, recording, onlooker) if onlooker else entries
-        warnings = write_entries(target, [recording], entries) + recording.unconfigured()
+        warnings = target.write(FramePayload([recording], entries))
     summary.warnings = recording.warnings + warnings
     return summary
 
@@ -72,7 +72,7 @@ def _conditioned(entries: Iterable[Entry], stream_runs: list["_StreamRun"]) -> I
 class _StreamRun:
     """One stream of a capture on its way through the engine."""
 
-    def __init__(self, stream: CaptureStream, plan: CausalPlan, outcome: Outcome) -> None:
+    def __init__(self, stream: FrameStream, plan: CausalPlan, outcome: Outcome) -> None:
         self.key, self._outcome, self._live = stream.key, outcome, plan.wait_ms is not None
         ordered = stream.key.transport != "udp"
         self.engine = Conditioner(stream.config, plan.repair, plan.pass_codes, plan.wait_ms, ordered)
@@ -125,7 +125,7 @@ def _used(notice: Substitution) -> tuple[Ints, Floats, Floats]:
 class _TableRun:
     """A table's rows go through the engine as frames. Only the estimates come back, so the rest stays exact."""
 
-    def __init__(self, recording: TabularRecording, plan: CausalPlan, outcome: Outcome) -> None:
+    def __init__(self, recording: RowRecording, plan: CausalPlan, outcome: Outcome) -> None:
         self._recording, self._outcome, rate = recording, outcome, recording.catalog.channels.rate
         # The engine counts slots, so a rate that DATA_RATE cannot say runs as the next that it can.
         self._encoder = FrameEncoder(recording.catalog, data_rate_of(rate) or math.ceil(rate))

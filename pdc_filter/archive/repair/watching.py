@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from c37118.capture import StreamKey
 from pdc_filter.archive.content import Catalog, Chunk, Entry
-from pdc_filter.archive.decoding import FrameDecoder
-from pdc_filter.archive.formats.capture.recording import CaptureRecording
+from pdc_filter.archive.frames.decoding import FrameDecoder
+from pdc_filter.archive.recording import FrameRecording
 from pdc_filter.errors import PdcFilterError
 
 Onlooker = Callable[[str, Catalog, Chunk], None]
@@ -19,11 +19,11 @@ def watch_chunks(chunks: Iterable[Chunk], label: str, catalog: Catalog, onlooker
         yield chunk
 
 
-def watch_entries(entries: Iterable[Entry], recording: CaptureRecording, onlooker: Onlooker) -> Iterator[Entry]:
+def watch_entries(entries: Iterable[Entry], recording: FrameRecording, onlooker: Onlooker) -> Iterator[Entry]:
     decoders: dict[StreamKey, tuple[str, FrameDecoder]] = {}
-    for stream in recording.streams:
+    for stream in recording.configured():
         try:
-            decoders[stream.key] = stream.label, stream.new_decoder()
+            decoders[stream.key] = stream.label, FrameDecoder(stream.configs)
         except PdcFilterError:
             recording.warnings.append(f"the report leaves out IDCODE {stream.label}, whose frames have no single rate")
     for entry in entries:

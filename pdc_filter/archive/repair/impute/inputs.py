@@ -6,11 +6,9 @@ from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from pdc_filter.archive.formats.comtrade.files import companions, config_of
-from pdc_filter.archive.opening import require_file
-from pdc_filter.archive.outputs import format_named
-from pdc_filter.archive.repair.edges import Span
-from pdc_filter.archive.repair.windows import OfflinePlan
+from pdc_filter.archive.formats.registry import input_files, names_a_format, require_file
+from pdc_filter.archive.repair.impute.edges import Span
+from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.errors import PdcFilterError
 
 _SHARED_S = 1.0  # exports often repeat the row at their boundary; files that share more are of different sources
@@ -46,12 +44,12 @@ def find_inputs(paths: Sequence[Path], output: Path) -> list[Input]:
         if not path.is_dir():
             if not path.is_file() or len(paths) == 1:
                 require_file(path)
-            file = config_of(path) or path
-            found.setdefault(file.resolve(), Input(file, Path(file.name), companions(file)))
+            files = input_files(path)
+            found.setdefault(files[0].resolve(), Input(files[0], Path(files[0].name), files))
             continue
         for file in _walk(path, output.resolve()):
-            expected = format_named(file) is not None and file.suffix.lower() not in _DOUBTFUL_EXTENSIONS
-            files = companions(file)
+            expected = names_a_format(file) and file.suffix.lower() not in _DOUBTFUL_EXTENSIONS
+            files = input_files(file)
             found.setdefault(file.resolve(), Input(file, file.relative_to(path), files, expected or len(files) > 1))
     if not found:
         raise PdcFilterError(f"there are no files in {paths[0]}; give recordings, or a folder that has some")
@@ -65,7 +63,7 @@ def _walk(top: Path, output: Path) -> Iterator[Path]:
     for folder, folders, names in os.walk(top, onerror=refuse):
         folders[:] = sorted(name for name in folders if name[0] != "." and Path(folder, name).resolve() != output)
         for file in (Path(folder, name) for name in sorted(names) if name[0] != "."):
-            if file.is_file() and file.suffix.lower() not in (".html", ".htm") and config_of(file) is None:
+            if file.is_file() and file.suffix.lower() not in (".html", ".htm") and input_files(file)[0] == file:
                 yield file
 
 

@@ -8,21 +8,19 @@ from pathlib import Path
 
 from c37118 import C37118Error
 from pdc_filter.archive.content import Chunk, Entry
-from pdc_filter.archive.formats.capture.recording import CaptureRecording
-from pdc_filter.archive.opening import open_recording
-from pdc_filter.archive.outcome import Summary
-from pdc_filter.archive.outputs import Target, write_chunks, write_entries
-from pdc_filter.archive.recording import InputOptions, Progress, Recording, no_progress
-from pdc_filter.archive.repair.edges import Edges, Span, Surroundings, find_edges, identity, surroundings
-from pdc_filter.archive.repair.frames import imputed_frames
-from pdc_filter.archive.repair.inputs import Input, Neighbours
-from pdc_filter.archive.repair.ledger import key_of
-from pdc_filter.archive.repair.rows import imputed_rows
-from pdc_filter.archive.repair.windows import OfflinePlan
-from pdc_filter.archive.repair.workers import Workers
+from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Target
+from pdc_filter.archive.formats.registry import open_recording
+from pdc_filter.archive.recording import FrameRecording, InputOptions, Progress, Recording, RowRecording, no_progress
+from pdc_filter.archive.repair.impute.edges import Edges, Span, Surroundings, find_edges, identity, surroundings
+from pdc_filter.archive.repair.impute.frames import imputed_frames
+from pdc_filter.archive.repair.impute.inputs import Input, Neighbours
+from pdc_filter.archive.repair.impute.ledger import key_of
+from pdc_filter.archive.repair.impute.rows import imputed_rows
+from pdc_filter.archive.repair.impute.windows import OfflinePlan
+from pdc_filter.archive.repair.impute.workers import Workers
+from pdc_filter.archive.repair.outcome import Summary
+from pdc_filter.archive.repair.watching import Onlooker, watch_chunks, watch_entries
 from pdc_filter.archive.staging import staged
-from pdc_filter.archive.tabular import TabularRecording
-from pdc_filter.archive.watching import Onlooker, watch_chunks, watch_entries
 from pdc_filter.errors import PdcFilterError
 
 REFUSALS = (PdcFilterError, C37118Error, OSError)
@@ -64,14 +62,14 @@ class Task:
         return around
 
     def chunks(
-        self, recording: TabularRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
+        self, recording: RowRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
     ) -> Iterator[Chunk]:
         around = self._around().get(identity(recording), Surroundings())
         chunks = imputed_rows(recording, self.plan, around, workers, summary.new_outcome(str(self.source.name)))
         return watch_chunks(chunks, recording.label, recording.catalog, onlooker)
 
     def entries(
-        self, recording: CaptureRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
+        self, recording: FrameRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
     ) -> Iterator[Entry]:
         entries = imputed_frames(recording, self.plan, self._around(), workers, summary)
         return watch_entries(entries, recording, onlooker) if onlooker else entries
@@ -80,13 +78,13 @@ class Task:
         """Repair the opened source into a file of its own."""
         target.require_fit(recording)
         summary = Summary()
-        if isinstance(recording, TabularRecording):
+        if isinstance(recording, RowRecording):
             summary.understood = recording.describe()
-            warnings = write_chunks(target, recording, self.chunks(recording, workers, summary, onlooker))
+            warnings = target.write(RowPayload(recording, self.chunks(recording, workers, summary, onlooker)))
         else:
-            assert isinstance(recording, CaptureRecording)
+            assert isinstance(recording, FrameRecording)
             recording.configured()
             entries = self.entries(recording, workers, summary, onlooker)
-            warnings = write_entries(target, [recording], entries) + recording.unconfigured()
+            warnings = target.write(FramePayload([recording], entries))
         summary.warnings = recording.warnings + warnings
         return summary

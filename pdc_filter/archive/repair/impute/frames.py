@@ -12,16 +12,16 @@ import numpy as np
 from c37118 import ConfigFrame, FrameType
 from c37118.capture import StreamKey
 from c37118.framing import type_of
-from pdc_filter.archive.batching import read_ahead
 from pdc_filter.archive.content import Entry, Estimates, Fills
-from pdc_filter.archive.decoding import catalog_of
-from pdc_filter.archive.formats.capture.arrivals import Arrivals
-from pdc_filter.archive.formats.capture.configs import fingerprint
-from pdc_filter.archive.formats.capture.recording import CaptureRecording, CaptureStream
-from pdc_filter.archive.outcome import Outcome, Summary, Tallier
-from pdc_filter.archive.repair.edges import Stamped, Surroundings, identity
-from pdc_filter.archive.repair.windows import OfflinePlan, Window, Windower, fill
-from pdc_filter.archive.repair.workers import Workers
+from pdc_filter.archive.frames.configs import fingerprint
+from pdc_filter.archive.frames.decoding import catalog_of
+from pdc_filter.archive.recording import FrameRecording, FrameStream
+from pdc_filter.archive.repair.arrivals import Arrivals
+from pdc_filter.archive.repair.batching import read_ahead
+from pdc_filter.archive.repair.impute.edges import Stamped, Surroundings, identity
+from pdc_filter.archive.repair.impute.windows import OfflinePlan, Window, Windower, fill
+from pdc_filter.archive.repair.impute.workers import Workers
+from pdc_filter.archive.repair.outcome import Outcome, Summary, Tallier
 from pdc_filter.conditioning.files import Aligner, Result, Slot
 from pdc_filter.conditioning.notices import Late, Stray
 from pdc_filter.conditioning.offline import Patcher, as_rows
@@ -32,7 +32,7 @@ _BATCH_SLOTS = 256
 
 
 def imputed_frames(
-    recording: CaptureRecording,
+    recording: FrameRecording,
     plan: OfflinePlan,
     around: dict[str, Surroundings],
     workers: Workers,
@@ -84,7 +84,7 @@ class _Placed(NamedTuple):
 
 
 class _StreamRun:
-    def __init__(self, stream: CaptureStream, plan: OfflinePlan, around: Surroundings, outcome: Outcome) -> None:
+    def __init__(self, stream: FrameStream, plan: OfflinePlan, around: Surroundings, outcome: Outcome) -> None:
         self._key, self._plan, self._around, self._outcome = stream.key, plan, around, outcome
         self._aligner = Aligner(stream.config, RepairPlan(max_gap_s=plan.max_gap_s), plan.pass_codes)
         self._arrivals, self._config = Arrivals(stream.config.config.data_rate), stream.config

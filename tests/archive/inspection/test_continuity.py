@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdc_filter.archive.continuity import Continuity
+from pdc_filter.archive.inspection.continuity import Continuity
 
 FAULTS = ("missing", "gaps", "duplicates", "out_of_order", "strays", "restarts")
 RUN = list(range(1000, 1200))

@@ -14,10 +14,10 @@ from c37118 import ConfigFrame, DataError, Format, FrameError, FrameType, PmuCon
 from c37118.capture import CaptureReader, StreamKey
 from c37118.framing import MIN_FRAME_SIZE, PREFIX_SIZE, time_of, type_of
 from pdc_filter.archive.content import Catalog
-from pdc_filter.archive.continuity import Continuity
-from pdc_filter.archive.decoding import FrameDecoder
-from pdc_filter.archive.formats.capture.configs import ConfigTracker
-from pdc_filter.archive.recording import RecordedStream, Recording
+from pdc_filter.archive.frames.configs import ConfigTracker
+from pdc_filter.archive.frames.decoding import FrameDecoder
+from pdc_filter.archive.inspection.continuity import Continuity
+from pdc_filter.archive.recording import RecordedStream, Recording, RowRecording
 from pdc_filter.conditioning.stream import CODE_SHIFT, Stream
 from pdc_filter.recovery.channels import Floats, Ints, Kind
 
@@ -35,7 +35,7 @@ _QUANTITIES = ("voltage", "current", "voltage_angle", "current_angle", "frequenc
 
 def survey_recording(recording: Recording) -> list[Report]:
     """A report for each stream, and another each time that a stream's configuration changes."""
-    if recording.format not in ("pcap", "pcapng", "raw"):
+    if isinstance(recording, RowRecording):
         return [_survey_rows(stream) for stream in recording.streams]
     surveys = {stream.key: FrameSurvey() for stream in recording.streams}
     for entry in recording.entries():

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdc_filter.archive.repair import windows as windowing
-from pdc_filter.archive.repair.windows import OfflinePlan, Windower, fill
+from pdc_filter.archive.repair.impute import windows as windowing
+from pdc_filter.archive.repair.impute.windows import OfflinePlan, Windower, fill
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels
 from pdc_filter.recovery.offline import impute

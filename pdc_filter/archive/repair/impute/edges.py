@@ -11,11 +11,9 @@ import numpy as np
 from c37118 import ConfigFrame, FrameType
 from c37118.framing import time_of, type_of
 from pdc_filter.archive.content import Chunk
-from pdc_filter.archive.formats.capture.configs import fingerprint
-from pdc_filter.archive.formats.capture.recording import CaptureRecording, CaptureStream
-from pdc_filter.archive.recording import RecordedStream, Recording
-from pdc_filter.archive.repair.windows import OfflinePlan
-from pdc_filter.archive.tabular import TabularRecording
+from pdc_filter.archive.frames.configs import fingerprint
+from pdc_filter.archive.recording import FrameRecording, FrameStream, RecordedStream, Recording, RowRecording
+from pdc_filter.archive.repair.impute.windows import OfflinePlan
 
 
 class Span(NamedTuple):
@@ -55,7 +53,7 @@ class Edges:
 
 def identity(stream: RecordedStream) -> str:
     """Equal in the files that hold the same stream."""
-    if isinstance(stream, TabularRecording):
+    if isinstance(stream, RowRecording):
         text = stream.catalog.signature
     else:
         text = repr((stream.label, [pmu.station for pmu in stream.config.config.pmus[:1]]))
@@ -64,9 +62,9 @@ def identity(stream: RecordedStream) -> str:
 
 def find_edges(recording: Recording, plan: OfflinePlan) -> dict[str, Edges]:
     """Reads the recording through. The result is by `identity`."""
-    if isinstance(recording, TabularRecording):
+    if isinstance(recording, RowRecording):
         return {identity(recording): _table_edges(recording, plan)}
-    assert isinstance(recording, CaptureRecording)
+    assert isinstance(recording, FrameRecording)
     finders = {stream.key: _FrameEdges(stream, plan) for stream in recording.configured()}
     for entry in recording.entries():
         if entry.stream in finders:
@@ -74,7 +72,7 @@ def find_edges(recording: Recording, plan: OfflinePlan) -> dict[str, Edges]:
     return {identity(finder.stream): finder.edges() for finder in finders.values()}
 
 
-def _table_edges(recording: TabularRecording, plan: OfflinePlan) -> Edges:
+def _table_edges(recording: RowRecording, plan: OfflinePlan) -> Edges:
     rate = recording.catalog.channels.rate
     context, rows = plan.context(rate), 0
     head = tail = recording.catalog.absent(np.zeros(0, np.int64))
@@ -86,7 +84,7 @@ def _table_edges(recording: TabularRecording, plan: OfflinePlan) -> Edges:
 
 
 class _FrameEdges:
-    def __init__(self, stream: CaptureStream, plan: OfflinePlan) -> None:
+    def __init__(self, stream: FrameStream, plan: OfflinePlan) -> None:
         self.stream, self._rows = stream, 0
         data_rate = stream.config.config.data_rate or 1
         self._rate = data_rate if data_rate > 0 else -1 / data_rate

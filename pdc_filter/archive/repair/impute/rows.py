@@ -5,17 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdc_filter.archive.content import Chunk
-from pdc_filter.archive.merging import Merger
-from pdc_filter.archive.outcome import Outcome
-from pdc_filter.archive.repair.edges import Surroundings
-from pdc_filter.archive.repair.windows import OfflinePlan, Window, Windower, fill
-from pdc_filter.archive.repair.workers import Workers
-from pdc_filter.archive.tabular import TabularRecording
+from pdc_filter.archive.recording import RowRecording
+from pdc_filter.archive.repair.impute.edges import Surroundings
+from pdc_filter.archive.repair.impute.windows import OfflinePlan, Window, Windower, fill
+from pdc_filter.archive.repair.impute.workers import Workers
+from pdc_filter.archive.repair.merging import Merger
+from pdc_filter.archive.repair.outcome import Outcome
 from pdc_filter.conditioning.stream import SYNC_LOST
 
 
 def imputed_rows(
-    recording: TabularRecording, plan: OfflinePlan, around: Surroundings, workers: Workers, outcome: Outcome
+    recording: RowRecording, plan: OfflinePlan, around: Surroundings, workers: Workers, outcome: Outcome
 ) -> Iterator[Chunk]:
     """The recording's rows with estimates merged in, and the rows that were rebuilt."""
     catalog = recording.catalog

@@ -8,7 +8,7 @@ import numpy as np
 
 from c37118 import Stat
 from pdc_filter.archive.content import LASTING_STATES, Catalog, Chunk, Fills, Words
-from pdc_filter.archive.outcome import Outcome, Tallier
+from pdc_filter.archive.repair.outcome import Outcome, Tallier
 from pdc_filter.conditioning.stream import CODE_SHIFT, DATA_ERROR_BITS
 from pdc_filter.recovery.channels import Mask
 

@@ -6,16 +6,14 @@ from c37118 import ConfigFrame, FrameType
 from c37118.capture import StreamKey
 from c37118.framing import time_of, type_of
 from pdc_filter.archive.content import Chunk, Entry
-from pdc_filter.archive.formats.capture.configs import same_config
-from pdc_filter.archive.formats.capture.recording import CaptureRecording
-from pdc_filter.archive.outcome import Summary
-from pdc_filter.archive.outputs import Target, write_chunks, write_entries
-from pdc_filter.archive.recording import Recording
-from pdc_filter.archive.repair.edges import identity
-from pdc_filter.archive.repair.tasks import Task
-from pdc_filter.archive.repair.workers import Workers
-from pdc_filter.archive.tabular import TabularRecording
-from pdc_filter.archive.watching import Onlooker
+from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Target
+from pdc_filter.archive.frames.configs import same_config
+from pdc_filter.archive.recording import FrameRecording, Recording, RowRecording
+from pdc_filter.archive.repair.impute.edges import identity
+from pdc_filter.archive.repair.impute.tasks import Task
+from pdc_filter.archive.repair.impute.workers import Workers
+from pdc_filter.archive.repair.outcome import Summary
+from pdc_filter.archive.repair.watching import Onlooker
 from pdc_filter.errors import PdcFilterError
 
 
@@ -24,8 +22,8 @@ def join(
 ) -> Summary:
     """`opened` is in time order. Raises PdcFilterError unless one output can hold them all."""
     summary, first = Summary(), opened[0][1]
-    tables = [(task, file) for task, file in opened if isinstance(file, TabularRecording)]
-    captures = [(task, file) for task, file in opened if isinstance(file, CaptureRecording)]
+    tables = [(task, file) for task, file in opened if isinstance(file, RowRecording)]
+    captures = [(task, file) for task, file in opened if isinstance(file, FrameRecording)]
     for _, recording in opened:
         target.require_fit(recording)
         if (tables or not target.holds_several) and identity(recording.streams[0]) != identity(first.streams[0]):
@@ -35,13 +33,12 @@ def join(
     if tables:
         summary.understood = first.describe()
         chunks = (chunk for task, table in tables for chunk in task.chunks(table, workers, summary, onlooker))
-        warnings = write_chunks(target, tables[0][1], _once_each(chunks, summary), own_layout=False)
+        warnings = target.write(RowPayload(tables[0][1], _once_each(chunks, summary), joined=True))
         warnings.append("joined files are written in pdc-filter's own layout; give -o a folder to keep theirs")
     else:
         files = (task.entries(capture, workers, summary, onlooker) for task, capture in captures)
         entries = _without_repeats(files, not target.holds_several, summary)
-        warnings = write_entries(target, [capture for _, capture in captures], entries)
-        warnings += [line for _, capture in captures for line in capture.unconfigured()]
+        warnings = target.write(FramePayload([capture for _, capture in captures], entries))
     summary.warnings = [line for _, recording in opened for line in recording.warnings] + warnings
     return summary
 

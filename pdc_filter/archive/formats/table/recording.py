@@ -1,70 +1,23 @@
-"""Recordings that are rows of numbers: tables and COMTRADE. Each holds one stream."""
+"""A table as a recording."""
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from c37118 import ConfigFrame, DigitalWord
-from c37118.capture import StreamKey
-from c37118.framing import time_of
-from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra
-from pdc_filter.archive.encoding import FrameEncoder, data_rate_of
+from c37118 import DigitalWord
+from pdc_filter.archive.content import Catalog, Chunk, Extra
 from pdc_filter.archive.formats import table as tables
 from pdc_filter.archive.formats.table import TablePatch, table_format
 from pdc_filter.archive.formats.table.formats import container
-from pdc_filter.archive.recording import InputOptions, Progress, RecordedStream, Recording
-from pdc_filter.errors import PdcFilterError
+from pdc_filter.archive.recording import InputOptions, Progress, RowRecording
 
 TIME_QUALITY_NAME = "TIME_QUALITY"  # of the column in which our tables keep that byte
 
 
-class TabularRecording(Recording, RecordedStream):
-    """Its frames are float polar, so they round its values to 32 bits. Its chunks are exact."""
-
-    def __init__(self, path: Path, format: str, options: InputOptions, idcode: int = 1) -> None:
-        self.path, self.format, self.files, self.streams, self.warnings = path, format, [path], [self], []
-        self.key, self.label = StreamKey(idcode), str(idcode)
-        if options.stream is not None and options.stream.strip() != self.label:
-            raise PdcFilterError(f"{path.name} is no capture and holds one stream; leave out --stream")
-        if options.config_from is not None:
-            raise PdcFilterError(f"{path.name} is no capture and needs no configuration; leave out --config-from")
-
-    @cached_property
-    def encoder(self) -> FrameEncoder:
-        rate = self.catalog.channels.rate
-        data_rate = data_rate_of(rate)
-        if data_rate is None:
-            raise PdcFilterError(
-                f"{self.path.name} has {rate:g} rows a second, which no C37.118 stream can have; "
-                "correct it with --rate, or write a table"
-            )
-        return FrameEncoder(self.catalog, data_rate, self.key.idcode)
-
-    @property
-    def config(self) -> ConfigFrame:
-        return self.encoder.frame
-
-    def frames(self) -> Iterator[Entry]:
-        return self.encoded(self.recorded_chunks())
-
-    def encoded(self, chunks: Iterable[Chunk]) -> Iterator[Entry]:
-        """The configuration, dated as the first row is, and then these chunks as frames."""
-        for number, chunk in enumerate(chunks):
-            frames = self.encoder.encode(chunk)
-            if not number:
-                soc, fracsec, _ = time_of(frames[0])
-                yield Entry(self.key, None, replace(self.config, soc=soc, fracsec=fracsec))
-            yield from (Entry(self.key, None, raw) for raw in frames)
-
-    def entries(self) -> Iterator[Entry]:
-        return self.frames()
-
-
-class TableRecording(TabularRecording):
+class TableRecording(RowRecording):
     """A CSV or similar text table, an xlsx workbook or a Parquet file."""
 
     def __init__(self, path: Path, options: InputOptions, progress: Progress) -> None:

@@ -3,7 +3,7 @@ import os
 import numpy as np
 import pytest
 
-from pdc_filter.archive.repair import batch
+from pdc_filter.archive.repair.impute import batch
 from tests.support.recordings import (
     csv_rows,
     data_frames,

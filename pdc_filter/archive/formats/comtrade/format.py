@@ -1,0 +1,45 @@
+"""COMTRADE behind the interface of all formats."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pdc_filter.archive.formats import comtrade
+from pdc_filter.archive.formats.comtrade.files import companions, config_of, is_comtrade, output_files
+from pdc_filter.archive.formats.interface import Format, Payload, Target
+from pdc_filter.archive.recording import InputOptions, Progress, Recording
+from pdc_filter.errors import PdcFilterError
+
+
+class Comtrade(Format):
+    kinds = ("comtrade",)
+
+    def recognises(self, path: Path, options: InputOptions) -> bool:
+        return is_comtrade(path)
+
+    def open(self, path: Path, options: InputOptions, progress: Progress) -> Recording:
+        return comtrade.ComtradeRecording(path, options, progress)
+
+    def kind_named(self, path: Path) -> str | None:
+        return "comtrade" if path.suffix.lower() in (".cfg", ".dat", ".cff") else None
+
+    def input_files(self, path: Path) -> Sequence[Path]:
+        files = companions(config_of(path) or path)
+        return files if len(files) > 1 else ()
+
+    def output_files(self, path: Path, original: Recording | None) -> list[Path]:
+        notes = tuple(original.parts.notes) if isinstance(original, comtrade.ComtradeRecording) else ()
+        return list(output_files(path, notes).values())
+
+    def require_variant(self, path: Path, variant: str) -> None:
+        if path.suffix.lower() == ".cff" and variant.endswith("1999"):
+            raise PdcFilterError("COMTRADE 1999 has no .cff; write a .cfg")
+
+    def write(self, target: Target, payload: Payload) -> list[str]:
+        if isinstance(payload.original, comtrade.ComtradeRecording):
+            repaired = payload.chunks() if payload.is_repaired else None
+            comtrade.rewrite_comtrade(target.path, payload.original, repaired, target.variant)
+            return []
+        repeats = comtrade.write_comtrade(
+            target.path, payload.catalog, payload.idcode, payload.chunks(), target.variant
+        )
+        return [f"frames left out because their timestamp repeats: {repeats:,}"] if repeats else []

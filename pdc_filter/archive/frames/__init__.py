@@ -1,0 +1,1 @@
+"""C37.118 frames in recordings: which configuration governs them, and their values to and from rows."""

@@ -1,0 +1,1 @@
+"""What `inspect` finds in a recording or a live stream."""
