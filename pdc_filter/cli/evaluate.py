@@ -1,6 +1,7 @@
 """`pdc-filter evaluate`: how good would the estimates be on this recording?"""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from pdc_filter.archive import InputOptions, open_recording
 from pdc_filter.cli.file_options import Number, require_page
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say, warn
-from pdc_filter.evaluation import summary
+from pdc_filter.evaluation import answer, summary
 from pdc_filter.evaluation.excerpt import USUAL_SLOTS, slots_to_use, take_excerpt
 from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.methods import METHODS, Method
@@ -22,6 +23,7 @@ from pdc_filter.evaluation.report.scores import write_evaluation_report
 from pdc_filter.evaluation.study import LOSSES, Evaluation, Plan, evaluate
 
 _PIPED_WIDTH = 200  # so that a table in a file is never wrapped
+_PROSE_WIDTH = 100
 
 
 @click.command("evaluate", short_help="Measure how good the estimates would be on a recording.")
@@ -60,9 +62,10 @@ _PIPED_WIDTH = 200  # so that a table in a file is never wrapped
 )
 @input_options
 def command(path: Path, report: Path | None, as_json: bool, input_options: InputOptions, **options: Any) -> None:
-    """Withhold samples from a recording, estimate them, and compare the errors with those of simple predictors.
+    """Withhold samples from a recording, estimate them, and give the errors against the 1% TVE limit.
 
-    Also counts the injected spikes, and the undamaged blocks, that --replace-suspect would replace.
+    Suggests settings, and compares the methods with simple predictors. Also counts the injected spikes, and the
+    undamaged blocks, that --replace-suspect would replace.
     """
     plan = _plan(options)
     recording = open_recording(path, input_options)
@@ -86,7 +89,7 @@ def command(path: Path, report: Path | None, as_json: bool, input_options: Input
         data = summary.as_data(evaluation, catalog.pmu_names) | {"start_s": excerpt.start_s, "cut": excerpt.is_cut}
         click.echo(json.dumps(data, indent=2, allow_nan=False))
     else:
-        _print_tables(evaluation)
+        _print_text(evaluation, catalog.pmu_names)
     say([f"wrote {report}"] if report else [], err=True)
 
 
@@ -97,21 +100,30 @@ def _plan(options: dict[str, Any]) -> Plan:
         for name in dict.fromkeys(options["methods"] or METHODS)
     )
     losses = tuple(dict.fromkeys(map(Loss.parse, options["losses"]))) or LOSSES
-    return Plan(losses, methods, options["noise"], options["max_gap"], options["seed"])
+    return Plan(losses, methods, options["noise"], options["max_gap"], options["seed"], long_gaps=not options["losses"])
 
 
-def _print_tables(evaluation: Evaluation) -> None:
+def _print_text(evaluation: Evaluation, pmu_names: Sequence[str]) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = _PIPED_WIDTH
+    prose_width = min(console.width, _PROSE_WIDTH)
     console.print(summary.scope(evaluation))
-    for table in summary.tables(evaluation):
-        first, *rest = table.headings
-        shown = Table(
-            first, *(Column(heading, justify="right") for heading in rest), box=box.SIMPLE_HEAD, show_edge=False
-        )
-        for row in table.rows:
-            shown.add_row(*row)
-        console.print(f"\n{table.title}", style="bold")
-        console.print(shown)
-    console.print(f"\n{summary.RATIO_NOTE}", width=min(console.width, 100))
+    console.print(f"\n{answer.verdict(evaluation)}", style="bold", soft_wrap=True)
+    say([answer.worst_case(evaluation, pmu_names)])
+    for table in summary.answer_tables(evaluation):
+        _print_table(console, table)
+    console.print(f"\n{summary.terms(evaluation.plan.lead)}", width=prose_width)
+    console.print(f"\nThe rest compares the methods by their mean errors. {summary.RATIO_NOTE}", width=prose_width)
+    for table in summary.detail_tables(evaluation):
+        _print_table(console, table)
+
+
+def _print_table(console: Console, table: summary.Table) -> None:
+    first, *rest = table.headings
+    columns = [Column(heading, justify="left" if table.is_prose else "right") for heading in rest]
+    shown = Table(Column(first, no_wrap=True), *columns, box=box.SIMPLE_HEAD, show_edge=False)
+    for row in table.rows:
+        shown.add_row(*row)
+    console.print(f"\n{table.title}", style="bold")
+    console.print(shown, width=min(console.width, _PROSE_WIDTH) if table.is_prose else None)

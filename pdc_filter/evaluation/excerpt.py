@@ -15,11 +15,19 @@ MOST_VALUES = 20_000_000  # scoring holds about ten arrays of this size, 1.6 GB
 
 
 class Excerpt(NamedTuple):
-    """Consecutive slots (slots, channels), NaN where absent; where they start; and whether later ones were left."""
+    """Consecutive slots of a recording.
+
+    Attributes:
+        values: (slots, channels), NaN where absent.
+        start_s: how far into the recording they start.
+        is_cut: whether others were left.
+        first_slot: the recording's own number for the first, which dates it.
+    """
 
     values: Floats
     start_s: float
     is_cut: bool
+    first_slot: int
 
 
 def slots_to_use(channels: Channels, seconds: float | None) -> int:
@@ -62,4 +70,5 @@ def take_excerpt(chunks: Iterable[tuple[Ints, Floats]], rate: float, limit: int,
     used = slice(first, ends[first])
     dense = np.full((slots[used][-1] - slots[first] + 1, value_parts[0].shape[1]), np.nan)
     dense[slots[used] - slots[first]] = np.vstack(value_parts)[rows[used]]
-    return Excerpt(dense, max(int(slots[first]) - origin, 0) / rate, len(read) > limit or len(slots[used]) < len(slots))
+    is_cut = len(read) > limit or len(slots[used]) < len(slots)
+    return Excerpt(dense, max(int(slots[first]) - origin, 0) / rate, is_cut, int(slots[first]))

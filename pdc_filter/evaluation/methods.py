@@ -61,6 +61,11 @@ class Method:
     def label(self) -> str:
         return f"offline {self.name}" if self.offline else self.name
 
+    @property
+    def yardstick(self) -> "Method":
+        """The baseline that its errors are compared with."""
+        return Method(OFFLINE_YARDSTICK if self.offline else YARDSTICK, self.offline)
+
     def shape(self) -> tuple[int | None, int | None]:
         """L and T as they will be used; None where the method chooses."""
         if self.name not in PUBLISHED:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdc_filter.evaluation.accuracy import PhasorErrors
 from pdc_filter.evaluation.lengths import LABELS, length_class
 from pdc_filter.evaluation.methods import Filled
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
@@ -67,7 +68,8 @@ class Scorer:
         lengths = gap_lengths(np.isnan(given))
         scored = np.isnan(given) & ~np.isnan(truth) & (lengths <= max_gap_s * channels.rate + 1e-9)
         self._rows, self._columns = np.nonzero(scored & (channels.kind != Kind.DFREQ))
-        self._classes: Ints = length_class(lengths[self._rows, self._columns].astype(np.int64))
+        self._gap_slots: Ints = lengths[self._rows, self._columns].astype(np.int64)
+        self._classes = length_class(self._gap_slots)
         self._truth, self._channels = truth, channels
         self._kind = channels.kind[self._columns]
         median = np.nanmedian(np.where(np.isnan(truth).all(axis=0), 0.0, np.abs(truth)), axis=0)
@@ -89,14 +91,28 @@ class Scorer:
         by_length = {LABELS[index]: over(self._classes == index) for index in np.unique(self._classes)}
         return over(self._classes >= 0), by_length
 
-    def _errors(self, filled: Filled) -> list[Floats]:
-        """Each sample's part in each mean of `Score`, NaN where it has none."""
-        rows, columns, kind = self._rows, self._columns, self._kind
+    def phasor_errors(self, filled: Filled) -> PhasorErrors:
+        """The TVE of each whole phasor that has an estimate."""
+        tve, bound = self._tve_and_bound(filled)
+        errors = PhasorErrors(self._rows, self._columns, self._gap_slots, tve, bound)
+        return errors.only(self._channels.is_magnitude[self._columns] & np.isfinite(tve))
+
+    def _tve_and_bound(self, filled: Filled) -> tuple[Floats, Floats]:
+        """(samples,) each, in percent. They mean something only where the sample is a magnitude."""
+        rows, columns = self._rows, self._columns
         estimate, truth = filled.values[rows, columns], self._truth[rows, columns]
         partner = self._channels.partner[columns]
         turn = np.where(partner < 0, np.nan, filled.values[rows, partner] - self._truth[rows, partner])
         tve = 100 * np.hypot(estimate * np.cos(turn) - truth, estimate * np.sin(turn)) / self._size
-        bound = np.full(len(rows), np.nan) if filled.bounds is None else filled.bounds[rows, columns]
+        if filled.bounds is None:
+            return tve, np.full(len(rows), np.nan)
+        return tve, filled.bounds[rows, columns]
+
+    def _errors(self, filled: Filled) -> list[Floats]:
+        """Each sample's part in each mean of `Score`, NaN where it has none."""
+        rows, columns, kind = self._rows, self._columns, self._kind
+        estimate, truth = filled.values[rows, columns], self._truth[rows, columns]
+        tve, bound = self._tve_and_bound(filled)
         covered = np.where(np.isnan(tve + bound), np.nan, 100.0 * (tve <= bound + EXACT))
         magnitude = Kind.V_MAG if (kind == Kind.V_MAG).any() else Kind.I_MAG
         angle = Kind.V_ANGLE if (kind == Kind.V_ANGLE).any() else Kind.I_ANGLE

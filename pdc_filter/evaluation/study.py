@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.evaluation.losses import Loss, add_noise
-from pdc_filter.evaluation.methods import BASELINES, METHODS, OFFLINE_YARDSTICK, YARDSTICK, Filled, Method
+from pdc_filter.evaluation.accuracy import Accuracy, PhasorErrors, measure_accuracy
+from pdc_filter.evaluation.losses import BURSTS, Loss, add_noise
+from pdc_filter.evaluation.methods import BASELINES, METHODS, OFFLINE_YARDSTICK, Filled, Method
 from pdc_filter.evaluation.scores import Score, Scorer, geometric_mean
 from pdc_filter.evaluation.spikes import Detection, measure_detection
 from pdc_filter.recovery.channels import Channels, Floats
@@ -24,13 +25,23 @@ LARGEST = 1e30  # a value beyond this is no measurement
 
 @dataclass(frozen=True)
 class Plan:
-    """What to try. The baselines are always run beside `methods`."""
+    """What to try. The baselines are always run beside `methods`.
+
+    Attributes:
+        long_gaps: also try the first method on gaps as long as `max_gap_s`, so that its accuracy covers them all.
+    """
 
     losses: tuple[Loss, ...] = LOSSES
     methods: tuple[Method, ...] = tuple(Method(name) for name in METHODS)
     noise_percent: float = 0.0
     max_gap_s: float = 2.0
     seed: int = 0
+    long_gaps: bool = False
+
+    @property
+    def lead(self) -> Method:
+        """The method whose accuracy is the answer."""
+        return self.contenders()[0]
 
     def contenders(self) -> list[Method]:
         """Those that only look back, then those that also look ahead, each followed by its baselines."""
@@ -75,6 +86,7 @@ class Evaluation:
     Attributes:
         values: (slots, channels) what was evaluated.
         trials: the results of each loss; none if it withheld nothing that could be scored.
+        accuracy: of the first method over all trials; voltages, then currents, as far as there are any.
         example: the first method in the trial with the longest gaps.
     """
 
@@ -83,6 +95,7 @@ class Evaluation:
     values: Floats
     detection: Detection
     trials: dict[Loss, list[Result]] = field(default_factory=dict)
+    accuracy: list[Accuracy] = field(default_factory=list)
     example: Example | None = None
 
     def ratios(self, method: Method) -> list[float]:
@@ -106,14 +119,32 @@ def evaluate(
     if usable < MIN_SLOTS:
         raise PdcFilterError(f"only {usable} slots hold usable measurements: evaluate at least {MIN_SLOTS}")
     evaluation = Evaluation(plan, channels, values, measure_detection(values, channels, _generator(plan, "spikes")))
-    done, runs = itertools.count(1), len(plan.losses) * len(plan.contenders())
+    errors: dict[Method, list[PhasorErrors]] = {plan.lead: [], plan.lead.yardstick: []}
+    long_losses = _long_losses(plan, len(values) / channels.rate)
+    done, runs = itertools.count(1), len(plan.losses) * len(plan.contenders()) + len(long_losses) * len(errors)
+
+    def on_run() -> None:
+        progress(next(done) / runs)
+
     for loss in plan.losses:
-        evaluation.trials[loss] = _trial(evaluation, loss, lambda: progress(next(done) / runs))
+        evaluation.trials[loss] = _trial(evaluation, loss, plan.contenders(), errors, on_run)
     if not any(evaluation.trials.values()):
         raise PdcFilterError(
             f"no withheld sample lies in a gap of {plan.max_gap_s:g} s or less: raise --max-gap, or withhold more"
         )
+    for loss in long_losses:
+        _trial(evaluation, loss, list(errors), errors, on_run)
+    own, baseline = (PhasorErrors.joined(errors[method]) for method in (plan.lead, plan.lead.yardstick))
+    evaluation.accuracy = measure_accuracy(own, baseline, channels)
     return evaluation
+
+
+def _long_losses(plan: Plan, length_s: float) -> list[Loss]:
+    """No gap takes more than a quarter of the recording, so that there is room for several."""
+    if not plan.long_gaps:
+        return []
+    losses = (Loss(model, min(plan.max_gap_s, length_s / 4)) for model in BURSTS)
+    return [loss for loss in losses if loss not in plan.losses]
 
 
 def _generator(plan: Plan, purpose: str) -> np.random.Generator:
@@ -130,21 +161,30 @@ def _damage(values: Floats, channels: Channels, plan: Plan, loss: Loss) -> Float
     return given
 
 
-def _trial(evaluation: Evaluation, loss: Loss, on_run: Callable[[], object]) -> list[Result]:
+def _trial(
+    evaluation: Evaluation,
+    loss: Loss,
+    methods: list[Method],
+    errors: dict[Method, list[PhasorErrors]],
+    on_run: Callable[[], object],
+) -> list[Result]:
+    """Score `methods` under one loss. Those that are keys of `errors` add the error of each phasor there."""
     plan, channels = evaluation.plan, evaluation.channels
     given = _damage(evaluation.values, channels, plan, loss)
     scorer = Scorer(evaluation.values, given, channels, plan.max_gap_s)
     scores, ranks = {}, {}
-    for method in plan.contenders() if len(scorer) else ():
+    for method in methods if len(scorer) else ():
         filled = method.fill(given, channels, plan.max_gap_s)
         on_run()
         scores[method] = scorer.score(filled)
+        if method in errors:
+            errors[method].append(scorer.phasor_errors(filled))
         if filled.ranks is not None and len(filled.ranks):
             ranks[method] = int(np.median(filled.ranks)), int(filled.ranks.max())
         if len(scores) == 1 and (evaluation.example is None or loss.burst_s > evaluation.example.loss.burst_s):
             evaluation.example = Example(loss, method, given, filled)
     results = []
     for method, (overall, by_length) in scores.items():
-        yardstick, _ = scores[Method(OFFLINE_YARDSTICK if method.offline else YARDSTICK, method.offline)]
+        yardstick, _ = scores[method.yardstick]
         results.append(Result(method, overall, by_length, overall.ratios(yardstick), ranks.get(method)))
     return results

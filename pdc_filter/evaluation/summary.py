@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
+from pdc_filter.evaluation import answer
+from pdc_filter.evaluation.accuracy import LIMIT_PERCENT, Accuracy, Spread
 from pdc_filter.evaluation.excerpt import Excerpt
 from pdc_filter.evaluation.lengths import LABELS
 from pdc_filter.evaluation.losses import Loss
+from pdc_filter.evaluation.methods import OFFLINE_YARDSTICK, YARDSTICK, Method
 from pdc_filter.evaluation.scores import Score, geometric_mean
 from pdc_filter.evaluation.spikes import Detection
 from pdc_filter.evaluation.study import Evaluation, Result
@@ -20,6 +23,15 @@ METRICS = {
     "angle_error_deg": "Angle deg",
     "frequency_error_mhz": "Freq mHz",
 }
+BASELINE_NOTES = {
+    YARDSTICK: "Rotating hold is the simple alternative: it repeats the last measurement, and keeps its angle turning "
+    "at the mean rate of its last four steps.",
+    OFFLINE_YARDSTICK: "Offline linear is the simple alternative: a straight line across the gap.",
+}
+TVE_NOTE = (
+    "TVE, the total vector error, is the distance from an estimated phasor to the measurement that was withheld, as a "
+    f"share of its magnitude. IEEE C37.118.1 allows a PMU {LIMIT_PERCENT:g}% in steady state."
+)
 RATIO_NOTE = (
     "Ratio is the error over that of rotating hold (offline, of linear interpolation), as a geometric mean of "
     "voltage TVE, current TVE and frequency error. Below 1 is better."
@@ -27,9 +39,12 @@ RATIO_NOTE = (
 
 
 class Table(NamedTuple):
+    """`is_prose` if its cells are sentences rather than figures."""
+
     title: str
     headings: list[str]
     rows: list[list[str]]
+    is_prose: bool = False
 
 
 def scope(evaluation: Evaluation) -> str:
@@ -44,13 +59,52 @@ def cut_note(excerpt: Excerpt, rate: float) -> str:
     return f"Using {length} from {start} into a longer recording; --seconds and --skip choose another part."
 
 
-def tables(evaluation: Evaluation) -> list[Table]:
-    """Those for a terminal, which ends on the overview."""
-    found = []
+def terms(lead: Method) -> str:
+    """Defines what the accuracy tables use."""
+    return f"{TVE_NOTE} {BASELINE_NOTES[lead.yardstick.name]}"
+
+
+def accuracy_table(accuracy: Accuracy, evaluation: Evaluation) -> Table:
+    lead, rows = evaluation.plan.lead, []
+    for index, spread in accuracy.by_length.items():
+        baseline = accuracy.baseline_by_length.get(index)
+        beside = figure(baseline.p99_percent if baseline else None)
+        rows.append([gap_label(spread, evaluation.channels.rate), *_spread_cells(spread), beside])
+    rows.append(["All", *_spread_cells(accuracy.overall), ""])
+    headings = ["Gap", "Median", "99th pct", "Worst", f"Within {LIMIT_PERCENT:g}%", "Estimates"]
+    title = f"{accuracy.quantity.capitalize()} TVE in percent, by length of gap ({lead.label})"
+    return Table(title, [*headings, f"99th pct, {lead.yardstick.label}"], rows)
+
+
+def gap_label(spread: Spread, rate: float) -> str:
+    longest = duration(spread.longest_slots / rate)
+    if spread.shortest_slots == spread.longest_slots:
+        return longest
+    return f"{duration(spread.shortest_slots / rate)} to {longest}"
+
+
+def _spread_cells(spread: Spread) -> list[str]:
+    figures = map(figure, (spread.median_percent, spread.p99_percent, spread.worst_percent))
+    return [*figures, percent(spread.phasors - spread.over_limit, spread.phasors), f"{spread.phasors:,}"]
+
+
+def settings_table(evaluation: Evaluation) -> Table:
+    rows = [[suggestion.setting, suggestion.reason] for suggestion in answer.suggestions(evaluation)]
+    return Table("Suggested settings", ["Setting", "Why"], rows, is_prose=True)
+
+
+def answer_tables(evaluation: Evaluation) -> list[Table]:
+    """What a terminal leads with."""
+    return [*(accuracy_table(accuracy, evaluation) for accuracy in evaluation.accuracy), settings_table(evaluation)]
+
+
+def detail_tables(evaluation: Evaluation) -> list[Table]:
+    """The comparison of methods, by mean errors."""
+    found = [overview(evaluation)]
     for loss, results in evaluation.trials.items():
         if results:
             found += [trial_table(loss, results), *(length_table(results, m) for m in measured_metrics(results)[:1])]
-    found += [matrices(evaluation), detection_table(evaluation.detection), overview(evaluation)]
+    found += [matrices(evaluation), detection_table(evaluation.detection)]
     return [table for table in found if table.rows]
 
 
@@ -136,9 +190,22 @@ def as_data(evaluation: Evaluation, pmu_names: Sequence[str]) -> dict[str, Any]:
         "seed": plan.seed,
         "noise_percent": plan.noise_percent,
         "max_gap_s": plan.max_gap_s,
+        "verdict": answer.verdict(evaluation),
+        "accuracy": {accuracy.quantity: _accuracy_data(accuracy) for accuracy in evaluation.accuracy},
+        "suggestions": [suggestion._asdict() for suggestion in answer.suggestions(evaluation)],
         "methods": methods,
         "trials": trials,
         "detection": asdict(evaluation.detection),
+    }
+
+
+def _accuracy_data(accuracy: Accuracy) -> dict[str, Any]:
+    def by_label(spreads: dict[int, Spread]) -> dict[str, Any]:
+        return {LABELS[index]: asdict(spread) for index, spread in spreads.items()}
+
+    return asdict(accuracy.overall) | {
+        "by_gap_slots": by_label(accuracy.by_length),
+        "baseline_by_gap_slots": by_label(accuracy.baseline_by_length),
     }
 
 
