@@ -6,20 +6,24 @@ The rules, and their reasons:
 - Ask for CFG-2; then, once per configuration, for the header, CFG-1 and CFG-3; then turn data on. Never wait for
   those three, since many devices ignore them. Some even hang up, so they go before the data, and such a request is
   never made again.
+- Nothing acknowledges data-on, and a device that is slow to read may have skipped it. So it is repeated until data
+  comes, at intervals that double, in case each one sets a slow starter back.
 - If CFG-2 goes unanswered, turn data off and ask again, since some devices answer only then; next, try CFG-3. After
   that, say so, and go on with the configuration already known, if there is one.
 - While the layout is in doubt, data is kept (see `gate`), and the configuration is asked for again.
   A bit 10 that flaps holds up no data, and draws one request a second.
 - A source that falls silent is asked for CFG-2. That draws a reset from a peer that has rebooted, and an answer from
   one that only needs its data turned on again. Longer silence ends the link. A slow starter gets longer still.
+- Bytes that make no good frame are not silence, and are reported as what they are: the remedy is another.
 """
 
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
+from c37118.datagrams import DatagramParser
 from c37118.errors import FrameError, UnsupportedProtocolError
 from c37118.events import Described, Disconnected, Event, Problem
 from c37118.frames import Command, CommandFrame
@@ -37,6 +41,8 @@ _FLAPPING_REPLIES, _FLAPPING_S = 8, 10.0  # so many replies in this time mean th
 _ATTEMPTS = (Command.SEND_CFG2, Command.DATA_OFF, Command.SEND_CFG2, Command.SEND_CFG3)
 _DETAILS = {FrameType.HEADER: Command.SEND_HEADER, FrameType.CFG1: Command.SEND_CFG1, FrameType.CFG3: Command.SEND_CFG3}
 _FIRST_OTHER_KIND = FrameType.HEADER << 4
+_BAD_CHECKSUM = "frames arrive with a wrong checksum; check the source's CRC-CCITT, and any serial link on the way"
+_NO_FRAME = "bytes arrive that make no whole frame; check that this port speaks C37.118, and whether it needs TLS"
 
 
 @dataclass(frozen=True)
@@ -94,7 +100,7 @@ class ClientSession:
         self._timeouts = timeouts or Timeouts()
         self._learner, self._gate = Learner(info), Gate()
         self._gate.holds_on_edges = not spontaneous
-        self._stream, self._datagrams = StreamParser(), StreamParser()
+        self._stream, self._datagrams = StreamParser(), DatagramParser()
         self._links = self._received_bytes = self._foreign_frames = 0
         self._answered_at: deque[float] = deque(maxlen=_FLAPPING_REPLIES)
         self._safe_details = list(_DETAILS.values())
@@ -110,6 +116,10 @@ class ClientSession:
         self._queue: deque[Command] = deque()
         self._unanswered: dict[int, float] = {}  # when each detail was asked for, by command
         self._queue_at = self._decide_at = math.inf
+        self._data_on_at = math.inf
+        self._data_on_repeats = 0
+        self._damage = ""  # what was last wrong with this link's bytes
+        self._damaged_at = -math.inf
 
     @property
     def info(self) -> StreamInfo | None:
@@ -117,11 +127,19 @@ class ClientSession:
         return self._gate.info
 
     @property
+    def damage(self) -> str:
+        """What was last wrong with the bytes that came over this link, with the remedy; or empty."""
+        return self._damage
+
+    @property
+    def _crc_errors(self) -> int:
+        return self._stream.crc_errors + self._datagrams.crc_errors
+
+    @property
     def counters(self) -> ClientCounters:
-        crc_errors = self._stream.crc_errors + self._datagrams.crc_errors
         skipped = self._stream.skipped_bytes + self._datagrams.skipped_bytes
         frames = self._gate.passed, self._gate.dropped, self._foreign_frames
-        return ClientCounters(self._links, self._received_bytes, *frames, crc_errors, skipped)
+        return ClientCounters(self._links, self._received_bytes, *frames, self._crc_errors, skipped)
 
     def start(self, now: float) -> list[Event]:
         """Begin on a new link."""
@@ -132,7 +150,7 @@ class ClientSession:
         self._gate.doubt = Doubt.UNCONFIRMED
         if self._learner.info and (self._spontaneous or not (self._gate.holds_on_edges or self._answered_at)):
             self._settle(now, events)
-            self._send(Command.DATA_ON)
+            self._turn_data_on(now)
         else:
             self._attempt_at = now + self._timeouts.probe_s * self._spontaneous
         return events + self.tick(now)
@@ -176,17 +194,19 @@ class ClientSession:
         self._data_at = now
         return True
 
-    def receive_datagram(self, data: bytes, now: float) -> list[Event]:
-        """Take one datagram. A port may be shared, so frames of other streams are counted and left."""
+    def receive_datagram(self, data: bytes, now: float, sender: Hashable = None) -> list[Event]:
+        """Take one datagram. A frame may span several from one `sender`.
+
+        A port may be shared, so frames of other streams are counted and left.
+        """
         events: list[Event] = []
         self._received_bytes += len(data)
-        frames = self._parse(lambda: self._datagrams.feed(data), now, events)
-        frames += self._parse(self._datagrams.flush, now, events)
+        frames = self._parse(lambda: self._datagrams.feed(data, sender, now), now, events)
         self._take([frame for frame in frames if self._is_ours(frame, now, events)], now, events)
         return events
 
     def tick(self, now: float) -> list[Event]:
-        """Do what is due. Calling it early does no harm."""
+        """Do what is due. Calling it early does no harm. First give it whatever the socket holds."""
         events: list[Event] = []
         if now >= self._decide_at:
             self._decide_at = math.inf
@@ -196,6 +216,9 @@ class ClientSession:
             self._try_next(now, events)
         if now >= self._queue_at:
             self._send_next(now)
+        if now >= self._repeat_data_on_at():
+            self._data_on_repeats += 1
+            self._turn_data_on(now)
         if now >= self._probe_at():
             self._probed_at = now
             self._send(Command.SEND_CFG2)
@@ -206,11 +229,20 @@ class ClientSession:
         return events
 
     def _parse(self, parse: Callable[[], list[bytes]], now: float, events: list[Event]) -> list[bytes]:
+        crc_errors = self._crc_errors
         try:
-            return parse()
+            frames = parse()
         except UnsupportedProtocolError as error:
             self._report("protocol", str(error), now, events)
+            self._damage, self._damaged_at = "the source speaks another protocol or edition", now
             return []
+        if self._crc_errors > crc_errors:
+            self._damage, self._damaged_at = _BAD_CHECKSUM, now
+        elif frames and self._damage == _NO_FRAME:  # they were the start of these
+            self._damage, self._damaged_at = "", -math.inf
+        elif not (frames or self.heard or self._damage):
+            self._damage, self._damaged_at = _NO_FRAME, now
+        return frames
 
     def _is_ours(self, frame: bytes, now: float, events: list[Event]) -> bool:
         idcode = idcode_of(frame)
@@ -287,8 +319,11 @@ class ClientSession:
 
     def _send_next(self, now: float) -> None:
         if self._queue:
-            self._send(command := self._queue.popleft())
-            if command != Command.DATA_ON:
+            command = self._queue.popleft()
+            if command == Command.DATA_ON:
+                self._turn_data_on(now)
+            else:
+                self._send(command)
                 self._unanswered[command] = now
         self._queue_at = now + _COMMAND_SPACING_S if self._queue else math.inf
 
@@ -296,7 +331,7 @@ class ClientSession:
         gate = self._gate
         if self._learner.info and gate.settle(self._learner.info, events, wait=wait):
             self._send(Command.SEND_CFG2)
-        self._stream.data_size = self._datagrams.data_size = gate.size
+        self._stream.data_size = gate.size
         self._decide_at = now + self._allow(self._timeouts.reply_s) if gate.undecided else math.inf
         self._attempt, self._attempt_at = 0, math.inf
         if gate.doubt is Doubt.SIZE and not gate.undecided:
@@ -309,21 +344,24 @@ class ClientSession:
         if self._gate.doubt is None:  # a stray frame raised it
             self._attempt, self._attempt_at = 0, math.inf
             if not self._data_on:
-                self._send(Command.DATA_ON)
+                self._turn_data_on(now)
         elif self._attempt < len(_ATTEMPTS) and not self._spontaneous:
             command = _ATTEMPTS[self._attempt]
             self._send(command)
             self._attempt += 1
             self._attempt_at = now + (_COMMAND_SPACING_S if command == Command.DATA_OFF else self._timeouts.reply_s)
         else:
-            self._report("unanswered", self._describe_no_answer(), now, events)
+            self._report("unanswered", self._describe_no_answer(now), now, events)
             self._gate.holds_on_edges = False
             self._settle(now, events)
-            self._send(Command.DATA_ON)  # some sources push their configuration once data is on
+            self._turn_data_on(now)  # some sources push their configuration once data is on
             if self._gate.doubt:
                 self._attempt_at = now + self._timeouts.silence_s
 
-    def _describe_no_answer(self) -> str:
+    def _describe_no_answer(self, now: float) -> str:
+        asked_at = now - len(_ATTEMPTS) * self._timeouts.reply_s
+        if self._damage and (not self.heard or self._damaged_at >= asked_at):
+            return f"no usable configuration has come: {self._damage}"
         if self._spontaneous and not self.heard:
             return "nothing has arrived yet; check that the source sends to this address and port"
         if not self.heard:
@@ -333,6 +371,8 @@ class ClientSession:
         return "the source sends no configuration for its data; have it send CFG-2, or take one from TCP or a file"
 
     def _describe_silence(self, seconds: float) -> str:
+        if self._damage and (not self.heard or self._damaged_at > self._data_at):
+            return f"no usable data for {seconds:.0f} s: {self._damage}"
         if self.heard:
             return f"no data for {seconds:.0f} s"
         return f"no answer for {seconds:.0f} s; check that the stream's IDCODE is {self._idcode}"
@@ -340,6 +380,12 @@ class ClientSession:
     def _allow(self, seconds: float) -> float:
         rate = self._gate.info.config.data_rate if self._gate.info else 1
         return max(seconds, -rate * _SILENT_PERIODS)
+
+    def _repeat_data_on_at(self) -> float:
+        """Over UDP the probe does this, as the configuration may have been lost too."""
+        if self._flowing or self._attempt or not (self._data_on and self._reliable):
+            return math.inf
+        return self._data_on_at + self._allow(self._timeouts.probe_s) * 2.0**self._data_on_repeats
 
     def _probe_at(self) -> float:
         if not self._data_on or self._attempt or (self._reliable and not self._flowing):
@@ -353,7 +399,12 @@ class ClientSession:
         return self._data_at + self._allow(self._timeouts.silence_s if self._flowing else self._timeouts.first_data_s)
 
     def _plan(self) -> None:
-        self.wake_at = min(self._decide_at, self._attempt_at, self._queue_at, self._probe_at(), self._give_up_at())
+        in_silence = min(self._repeat_data_on_at(), self._probe_at(), self._give_up_at())
+        self.wake_at = min(self._decide_at, self._attempt_at, self._queue_at, in_silence)
+
+    def _turn_data_on(self, now: float) -> None:
+        self._data_on_at = now
+        self._send(Command.DATA_ON)
 
     def _send(self, command: Command) -> None:
         if self._spontaneous or self._idcode is None:

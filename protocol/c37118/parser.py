@@ -21,12 +21,12 @@ from c37118.fragments import SharedCrcRun
 from c37118.framing import MIN_FRAME_SIZE, SYNC, FrameType
 from c37118.span_crc import SpanCrc
 
-_KINDS = frozenset(frame_type << 4 | version for frame_type in FrameType for version in (1, 2))
-_SYNCS = bytes(sorted(_KINDS | set(filter(foreign.is_version_3, range(256)))))
+KINDS = frozenset(frame_type << 4 | version for frame_type in FrameType for version in (1, 2))
+_SYNCS = bytes(sorted(KINDS | set(filter(foreign.is_version_3, range(256)))))
 _CANDIDATE = re.compile(b"\xaa[" + re.escape(_SYNCS) + b"]")
 _SIZED_AT = 4  # a candidate's size is known once this many of its bytes are here
 _FIRST_OTHER_KIND = FrameType.HEADER << 4  # smaller kinds are data frames
-_DATA_KINDS = frozenset(kind for kind in _KINDS if kind < _FIRST_OTHER_KIND)
+_DATA_KINDS = frozenset(kind for kind in KINDS if kind < _FIRST_OTHER_KIND)
 
 
 class StreamParser:
@@ -120,7 +120,7 @@ class StreamParser:
     def _take_clean(self, data: bytes, at: int, frames: list[bytes]) -> int:
         """Take good frames from `at` on without buffering them, and return where they end."""
         length = len(data)
-        while length - at >= MIN_FRAME_SIZE and data[at] == SYNC and (kind := data[at + 1]) in _KINDS:
+        while length - at >= MIN_FRAME_SIZE and data[at] == SYNC and (kind := data[at + 1]) in KINDS:
             size = data[at + 2] << 8 | data[at + 3]
             if not MIN_FRAME_SIZE <= size <= length - at or crc_hqx(frame := data[at : at + size], 0xFFFF):
                 break
@@ -176,9 +176,9 @@ class StreamParser:
         at, until = start - self._base, end - self._base
         kind = self._buffer[at + 1]
         if self._crc.of(at, until):
-            if start == self._due and start >= self._failed_until and kind in _KINDS:
+            if start == self._due and start >= self._failed_until and kind in KINDS:
                 self._note_bad_crc(start, end, frames)
-        elif kind not in _KINDS:
+        elif kind not in KINDS:
             self._refusal = foreign.VERSION_3
         else:
             frames.append(bytes(self._buffer[at:until]))

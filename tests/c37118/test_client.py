@@ -248,12 +248,63 @@ def test_a_new_link_confirms_the_configuration_before_any_data():
     assert bench.stream == [RENAMED, data(RENAMED, 1)]
 
 
-def test_a_slow_starter_is_left_alone():
+def test_a_slow_starter_keeps_its_link():
     bench = Bench({CFG2: config_frame(OLD)})
     bench.wait(8.1)
     bench.receive(data(OLD))
-    assert bench.commands.count(ON) == 1
+    assert OFF not in bench.commands
     assert (bench.stream, bench.of(Disconnected | Problem)) == ([OLD, data(OLD)], [])
+
+
+@pytest.mark.parametrize("read_s", [0.05, 0.3, 1.0, 1.7, 2.5, 4.0])
+def test_data_is_turned_on_at_a_device_that_obeys_only_the_first_command_of_each_slow_read(read_s):
+    bench, taken, obeyed = Bench(), 0, None
+    while obeyed != ON:
+        obeyed = bench.commands[taken] if taken < len(bench.commands) else None
+        taken = len(bench.commands)
+        bench.wait(read_s if obeyed else 0.01)
+        if obeyed == CFG2:
+            bench.receive(config_frame(OLD))
+        assert not bench.of(Disconnected)
+
+
+def test_data_on_is_repeated_ever_less_often_and_not_once_data_has_come():
+    bench, counts = Bench({CFG2: config_frame(OLD)}), []
+    for seconds in 1.9, 0.3, 3.7, 0.3, 7.7:
+        bench.wait(seconds)
+        counts.append(bench.commands.count(ON))
+    bench.receive(data(OLD))
+    bench.wait(1.9)
+    assert [*counts, bench.commands.count(ON)] == [1, 2, 2, 3, 3, 3]
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"),
+    [
+        (wire.corrupt(config_frame(OLD)), "wrong checksum"),
+        (b"HTTP/1.1 400 Bad Request\r\n\r\n", "no whole frame"),
+        (config_frame(OLD)[:18], "no whole frame"),
+    ],
+)
+def test_a_garbled_answer_is_not_called_silence(answer, cause):
+    bench = Bench({CFG2: answer})
+    bench.wait(31)
+    assert cause in bench.problems
+    assert cause in bench.of(Disconnected)[0].reason
+    assert "IDCODE" not in bench.problems
+
+
+def test_garbled_data_is_not_called_silence_but_silence_after_one_bad_frame_is():
+    garbled, silent = flowing(), flowing()
+    silent.receive(wire.corrupt(data(OLD, 1)))
+    silent.wait(0.02)
+    silent.receive(data(OLD, 2))
+    for count in range(11):
+        garbled.receive(wire.corrupt(data(OLD, count)))
+        garbled.wait(1)
+        silent.wait(1)
+    assert "wrong checksum" in garbled.of(Disconnected)[0].reason
+    assert silent.of(Disconnected) == [Disconnected("no data for 10 s")]
 
 
 def test_silence_suggests_the_idcode():

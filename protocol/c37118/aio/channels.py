@@ -9,6 +9,7 @@ from typing import cast
 from c37118.aio import sockets
 from c37118.aio.peers import Peer, Peers
 from c37118.aio.sockets import Address
+from c37118.aio.udp import UdpSocket
 from c37118.server import MAX_DATAGRAM_SIZE
 
 _HANDSHAKE_S = 10.0
@@ -26,7 +27,7 @@ class Connection(asyncio.Protocol):
         self._early = b""  # decrypted before the handshake's task could resume
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
+        self._transport = self._tcp = cast(asyncio.Transport, transport)
         address, now = transport.get_extra_info("peername"), self._loop.time()
         if address and self._peers.allows(address, now):
             self._peer = self._peers.admit(address, self, now)
@@ -77,7 +78,10 @@ class Connection(asyncio.Protocol):
             self._transport.write(frame)
 
     def queued_bytes(self) -> int:
-        return 0 if self._transport.is_closing() else self._transport.get_write_buffer_size()
+        """TLS has a buffer of its own, above that of TCP."""
+        if self._transport.is_closing():
+            return 0
+        return sum(layer.get_write_buffer_size() for layer in {self._transport, self._tcp})
 
     def limit_queue(self, size: int) -> None:
         if not self._handshake:
@@ -92,17 +96,17 @@ class Connection(asyncio.Protocol):
 class Destination:
     """An address that datagrams go to, through a socket that others may share. What does not fit is counted."""
 
-    def __init__(self, peers: Peers, transport: asyncio.DatagramTransport, address: Address) -> None:
-        self._peers, self._transport, self._address = peers, transport, address
+    def __init__(self, peers: Peers, udp: UdpSocket, address: Address) -> None:
+        self._peers, self._udp, self._address = peers, udp, address
 
     def write(self, frame: bytes) -> None:
         if len(frame) <= MAX_DATAGRAM_SIZE and self.queued_bytes() <= self._peers.limits.queue_bytes:
-            self._transport.sendto(frame, self._address)
+            self._udp.send(frame, self._address)
         else:
             self._peers.counters.unsent_datagrams += 1
 
     def queued_bytes(self) -> int:
-        return cast(asyncio.WriteTransport, self._transport).get_write_buffer_size()
+        return self._udp.queued_bytes
 
     def limit_queue(self, size: int) -> None:
         """`write` reads the limit itself."""

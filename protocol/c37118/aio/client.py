@@ -9,14 +9,16 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Self, cast
 
-from c37118.aio import sockets
+from c37118.aio import names, sockets
 from c37118.aio.endpoint import Endpoint, Scheme, is_allowed
-from c37118.aio.sockets import Address, DatagramReader
+from c37118.aio.sockets import Address
+from c37118.aio.udp import SharedPort, Subscriber
 from c37118.client import ClientCounters, ClientSession, Timeouts
 from c37118.events import Configured, Connected, Data, Described, Disconnected, Event, Problem
 from c37118.stream_info import StreamInfo
 
 _GENTLE_GROWTH = 1.4  # for a source that was delivering: doubling could make its outage twice as long
+_LONGEST_CATCH_UP_S = 2.0  # after a pause of the whole machine, TCP must first send again what it lost
 
 
 class Handler:
@@ -167,7 +169,8 @@ class _Link(asyncio.BufferedProtocol):
         self._ended: asyncio.Future[str] = self._loop.create_future()
         self._cleanup = ExitStack()
         self._stream: asyncio.Transport | None = None
-        self._datagrams: asyncio.DatagramTransport | None = None
+        self._port: SharedPort | None = None
+        self._subscriber = Subscriber(self._datagram, self._endpoint.idcode)
         self._peer: Address | None = None  # of commanded UDP
         self._allowed_host = ""
         self._timer: asyncio.TimerHandle | None = None
@@ -191,26 +194,25 @@ class _Link(asyncio.BufferedProtocol):
     async def _open(self) -> None:
         endpoint = self._endpoint
         if endpoint.scheme in (Scheme.UDP, Scheme.UDP_PUSH):
-            family, address = await sockets.resolve(endpoint.host, endpoint.port)
+            family, address = await names.resolve(endpoint.host, endpoint.port)
             if endpoint.scheme == Scheme.UDP:  # not connected, since some devices send data from another port
                 self._peer, address = address, sockets.local_address(family, address, endpoint.local_port)
-            await self._receive_at(family, address)
+            self._receive_at(family, address)
             return
+        sock, tls = await names.connect(endpoint.host, endpoint.port), self._client._tls
         stream, _ = await self._loop.create_connection(
-            lambda: self, endpoint.host, endpoint.port, ssl=self._client._tls
+            lambda: self, sock=sock, ssl=tls, server_hostname=endpoint.host if tls else None
         )
+        self._subscriber.device = (stream.get_extra_info("peername") or ("",))[0]
         if endpoint.data and endpoint.data[0]:
-            await self._receive_at(*await sockets.resolve(*endpoint.data))
+            self._receive_at(*await names.resolve(*endpoint.data))
         elif endpoint.data:
             here = sockets.with_port(stream.get_extra_info("sockname"), endpoint.data[1])
-            await self._receive_at(stream.get_extra_info("socket").family, here)
+            self._receive_at(stream.get_extra_info("socket").family, here)
 
-    async def _receive_at(self, family: socket.AddressFamily, address: Address) -> None:
-        sock = sockets.receiving_socket(family, address, self._endpoint.interface)
-        self._datagrams, _ = await self._loop.create_datagram_endpoint(
-            lambda: DatagramReader(self._datagram), sock=sock
-        )
-        self._cleanup.callback(self._datagrams.abort)
+    def _receive_at(self, family: socket.AddressFamily, address: Address) -> None:
+        self._port = SharedPort.join(self._subscriber, family, address, self._endpoint.interface)
+        self._cleanup.callback(self._port.leave, self._subscriber)
 
     def _start(self) -> None:
         if not self._started:
@@ -237,7 +239,9 @@ class _Link(asyncio.BufferedProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         reason = sockets.describe(exc) if exc else "the source closed the connection"
-        if not self._session.heard:
+        if self._session.damage and not self._session.heard:
+            reason += f": {self._session.damage}"
+        elif not self._session.heard:
             certificate = ", the client certificate" * (self._endpoint.scheme == Scheme.TLS)
             reason += f" before any frame came; check the IDCODE{certificate}, and that the source admits this client"
         self._end(reason)
@@ -268,14 +272,24 @@ class _Link(asyncio.BufferedProtocol):
             self._allowed_host = sender[0]
         if not self._ended.done():
             self._start()
-            events = self._session.receive_datagram(data, self._loop.time())
+            events = self._session.receive_datagram(data, self._loop.time(), sender)
             if not self._client.is_connected and self._session.heard:
                 events.insert(0, Connected())
             self._handle(events)
 
-    def _tick(self) -> None:
-        due, self._timer_at = self._timer_at, math.inf
-        now = max(due, self._loop.time())  # a timer may fire a little early
+    def _wake(self) -> None:
+        """Before the session judges a silence, the loop reads what the sockets hold.
+
+        After a pause of the process, timers run before any read. So the session's turn comes on a second timer, which
+        waits for as long as the first was late.
+        """
+        now = max(self._timer_at, self._loop.time())  # a timer may fire a little early
+        then = now + min(now - self._timer_at, _LONGEST_CATCH_UP_S)
+        self._timer = self._loop.call_at(then, self._tick, then)
+
+    def _tick(self, now: float) -> None:
+        """`now` is not read from the clock, which another pause may have moved since `_wake`."""
+        self._timer_at = math.inf
         events = self._session.tick(now)
         if events and isinstance(last := events[-1], Disconnected):
             if self._endpoint.scheme == Scheme.UDP_PUSH:  # there is nothing to reconnect, so stay listening
@@ -286,17 +300,21 @@ class _Link(asyncio.BufferedProtocol):
         self._handle(events)
 
     def _handle(self, events: list[Event]) -> None:
+        if self._port and (info := self._session.info) and info.config is not self._subscriber.config:
+            self._subscriber.config = info.config
+            if warning := self._port.describe_small_buffer():
+                events.append(Problem(warning))
         self._client._dispatch(events)
         self._send_commands()
         if self._session.wake_at < self._timer_at:
             if self._timer:
                 self._timer.cancel()
             self._timer_at = self._session.wake_at
-            self._timer = self._loop.call_at(self._timer_at, self._tick)
+            self._timer = self._loop.call_at(self._timer_at, self._wake)
 
     def _send_commands(self) -> None:
         for command in self._session.commands_to_send():
             if self._stream and not self._stream.is_closing():
                 self._stream.write(command)
-            elif self._datagrams and self._peer:
-                self._datagrams.sendto(command, self._peer)
+            elif self._port and self._peer:
+                self._port.socket.send(command, self._peer)

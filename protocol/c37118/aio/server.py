@@ -10,11 +10,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Self
 
-from c37118.aio import sockets
+from c37118.aio import names, sockets
 from c37118.aio.channels import Connection, Destination
 from c37118.aio.endpoint import Endpoint, Scheme
 from c37118.aio.peers import ClientStatus, Limits, Peer, Peers, ServerCounters, ServerHandler
-from c37118.aio.sockets import Address, DatagramReader
+from c37118.aio.sockets import Address
+from c37118.aio.udp import Receive, UdpSocket
 from c37118.errors import EndpointError
 from c37118.frames import Command
 from c37118.server import Replies, starts_with_command
@@ -49,7 +50,7 @@ class Server:
         self._tls = tls or sockets.tls_context(endpoint, server=True) if endpoint.scheme == Scheme.TLS else None
         self._peers = Peers(endpoint, limits or Limits(), handler or ServerHandler(), self._route)
         self._cleanup = ExitStack()
-        self._datagrams: asyncio.DatagramTransport | None = None
+        self._datagrams: UdpSocket | None = None
         self._preset: Destination | None = None  # where data goes if the URL says
         self._writers: tuple[Callable[[bytes], None], ...] = ()
         self._wanted = asyncio.Event()
@@ -146,19 +147,19 @@ class Server:
 
     async def _open(self) -> None:
         endpoint = self.endpoint
-        family, address = await sockets.resolve(endpoint.host, endpoint.port)
+        family, address = await names.resolve(endpoint.host, endpoint.port)
         if endpoint.scheme == Scheme.UDP_PUSH:
-            await self._open_preset(family, address)
+            self._open_preset(family, address)
         elif endpoint.scheme == Scheme.UDP:
             self._takes_remote_datagrams = not ipaddress.ip_address(address[0]).is_loopback
             self._require_allow_list(self.limits)
-            transport = await self._open_datagrams(sockets.receiving_socket(family, address), self._datagram)
-            self.endpoint = replace(endpoint, port=transport.get_extra_info("sockname")[1])
+            udp = self._open_datagrams(sockets.receiving_socket(family, address), self._datagram)
+            self.endpoint = replace(endpoint, port=udp.sock.getsockname()[1])
         else:
             if endpoint.data and endpoint.data[0]:
-                await self._open_preset(*await sockets.resolve(*endpoint.data))
+                self._open_preset(*await names.resolve(*endpoint.data))
             elif endpoint.data:
-                await self._open_datagrams(sockets.receiving_socket(family, sockets.with_port(address, 0)))
+                self._open_datagrams(sockets.receiving_socket(family, sockets.with_port(address, 0)))
             await self._listen(family, address)
 
     async def _listen(self, family: socket.AddressFamily, address: Address) -> None:
@@ -169,16 +170,13 @@ class Server:
         self._cleanup.callback(listener.close)
         self.endpoint = replace(self.endpoint, port=sock.getsockname()[1])
 
-    async def _open_preset(self, family: socket.AddressFamily, address: Address) -> None:
-        transport = await self._open_datagrams(sockets.sending_socket(family, address, self.endpoint))
-        self._preset = Destination(self._peers, transport, address)
+    def _open_preset(self, family: socket.AddressFamily, address: Address) -> None:
+        udp = self._open_datagrams(sockets.sending_socket(family, address, self.endpoint))
+        self._preset = Destination(self._peers, udp, address)
 
-    async def _open_datagrams(
-        self, sock: socket.socket, receive: Callable[[bytes, Address], None] = lambda data, sender: None
-    ) -> asyncio.DatagramTransport:
-        reader = DatagramReader(receive, self._datagram_failed)
-        self._datagrams, _ = await asyncio.get_running_loop().create_datagram_endpoint(lambda: reader, sock=sock)
-        self._cleanup.callback(self._datagrams.abort)
+    def _open_datagrams(self, sock: socket.socket, receive: Receive = lambda data, sender: None) -> UdpSocket:
+        self._datagrams = UdpSocket(sock, receive, self._datagram_failed)
+        self._cleanup.callback(self._datagrams.close)
         return self._datagrams
 
     def _require_allow_list(self, limits: Limits) -> None:
@@ -188,7 +186,7 @@ class Server:
                 f"{self.endpoint} needs an allow-list, as commanded UDP; add ?allow=ADDRESS,NETWORK/BITS"
             )
 
-    def _datagram_failed(self, error: Exception) -> None:
+    def _datagram_failed(self, error: OSError) -> None:
         if not isinstance(error, ConnectionError):  # which only says that some reader has gone
             self.counters.unsent_datagrams += 1
             now = asyncio.get_running_loop().time()

@@ -1,13 +1,13 @@
 """UDP sockets, multicast membership and TLS contexts, set up from an `Endpoint`."""
 
-import asyncio
 import ipaddress
 import os
 import socket
 import ssl
 import struct
+import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -15,27 +15,11 @@ from c37118.aio.endpoint import Endpoint
 from c37118.errors import EndpointError
 
 Address = tuple[Any, ...]  # host and port, and two more fields for IPv6
-_UDP_BUFFER_SIZE = 4 << 20  # rides out a pause of the event loop; the system may grant less
-_READ_SIZE = 1 << 16  # holds any datagram
+UDP_BUFFER_SIZE = 4 << 20  # rides out a pause of the event loop; the system may grant less
+READ_SIZE = 1 << 16  # holds any datagram
+_IP_MULTICAST_ALL = 49  # Linux's; the socket module lacks it
 
 _per_thread = threading.local()
-
-
-class DatagramReader(asyncio.DatagramProtocol):
-    """Hands each datagram to a function. Errors are left to timeouts: UDP reports them late and for any peer."""
-
-    def __init__(self, receive: Callable[[bytes, Address], None], failed: Callable[[Exception], None] | None = None):
-        self._receive, self._failed = receive, failed
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        read_in_small_pieces(transport)
-
-    def datagram_received(self, data: bytes, addr: Address) -> None:
-        self._receive(bytes(memoryview(data)), addr)  # a copy, for the reason that `read_buffer` gives
-
-    def error_received(self, exc: Exception) -> None:
-        if self._failed:
-            self._failed(exc)
 
 
 def describe(error: BaseException) -> str:
@@ -46,16 +30,21 @@ def describe(error: BaseException) -> str:
         return f"TLS failed ({str(getattr(error, 'reason', None) or error).lower().replace('_', ' ')})"
     if isinstance(error, socket.gaierror):
         return "the host name is unknown"
+    if sys.platform == "win32" and (code := getattr(error, "winerror", None) or getattr(error, "errno", None)):
+        return _describe_on_windows(error, code)
     if isinstance(error, OSError) and error.errno:
         return os.strerror(error.errno).lower()
     return "timed out" if isinstance(error, TimeoutError) else str(error) or "the connection was closed"
 
 
-async def resolve(host: str, port: int) -> tuple[socket.AddressFamily, Address]:
-    """The first address of a host, IPv4 for choice, since UDP cannot try each in turn."""
-    found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_DGRAM)
-    family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
-    return family, address
+if sys.platform == "win32":
+    import ctypes
+
+    def _describe_on_windows(error: BaseException, code: int) -> str:
+        """The C library has no words for Winsock's errors, which start at 10,000, or for the system's own."""
+        is_from_c = code < 10_000 and not getattr(error, "winerror", None)
+        text = os.strerror(code) if is_from_c else ctypes.FormatError(code)
+        return text.strip().rstrip(".").lower()
 
 
 def is_multicast(address: Address) -> bool:
@@ -69,7 +58,7 @@ def _udp_socket(family: socket.AddressFamily) -> Iterator[socket.socket]:
     try:
         for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
             with suppress(OSError):
-                sock.setsockopt(socket.SOL_SOCKET, option, _UDP_BUFFER_SIZE)
+                sock.setsockopt(socket.SOL_SOCKET, option, UDP_BUFFER_SIZE)
         yield sock
     except BaseException:
         sock.close()
@@ -92,8 +81,19 @@ def receiving_socket(family: socket.AddressFamily, address: Address, interface: 
             index = _index(interface) or address[3]
             address = (*address[:3], index)
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, group + struct.pack("@I", index))
+        if sys.platform == "linux":
+            _hear_one_interface(sock, address)
         sock.bind(("", address[1]) if os.name == "nt" else address)  # Windows cannot bind a group
         return sock
+
+
+def _hear_one_interface(sock: socket.socket, group: Address) -> None:
+    """Linux gives a socket its group's datagrams from every interface that anyone joined on. That hides a dead path."""
+    with suppress(OSError):
+        if sock.family == socket.AF_INET:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0)
+        elif sys.platform == "linux" and group[3]:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, socket.if_indextoname(group[3]).encode())
 
 
 def sending_socket(family: socket.AddressFamily, destination: Address, endpoint: Endpoint) -> socket.socket:
@@ -153,12 +153,6 @@ def tls_context(endpoint: Endpoint, *, server: bool) -> ssl.SSLContext:
     return context
 
 
-def read_in_small_pieces(transport: asyncio.BaseTransport) -> None:
-    """asyncio allocates 256 KiB for every read, which the C library maps and unmaps: three system calls a frame."""
-    if hasattr(transport, "max_size"):
-        transport.max_size = _READ_SIZE
-
-
 def read_buffer() -> memoryview:
     """This thread's buffer for reads that are copied out at once.
 
@@ -166,6 +160,6 @@ def read_buffer() -> memoryview:
     which then grows for minutes.
     """
     if not hasattr(_per_thread, "buffer"):
-        _per_thread.buffer = memoryview(bytearray(_READ_SIZE))
+        _per_thread.buffer = memoryview(bytearray(READ_SIZE))
     buffer: memoryview = _per_thread.buffer
     return buffer

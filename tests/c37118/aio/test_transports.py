@@ -2,6 +2,9 @@
 
 import asyncio
 import socket
+import ssl
+import threading
+from contextlib import AsyncExitStack
 from itertools import islice
 
 import pytest
@@ -211,3 +214,78 @@ def test_the_first_retry_is_prompt_and_later_ones_level_off():
     delays = list(islice(backoff(), 20))
     assert delays[0] <= 0.05
     assert all(1.5 <= delay <= 2.5 for delay in delays[10:])
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "tcp://:0/7",
+        "tls://:0/7?cert={pems}/server&ca={pems}/ca",
+        "udp://:0/7",
+        "tcp+udp://:0/7?data={port}",
+        "udp-push://:{port}/7?config_interval=0.05",
+    ],
+)
+async def test_what_came_during_a_pause_is_read_before_the_link_is_called_silent(url, pems, monkeypatch):
+    """A process that is continued finds its timers due before it has polled any socket."""
+    loop, seen = asyncio.get_running_loop(), Recorder()
+    frames = [wire.data(OLD, count) for count in range(20)]
+    async with Server(url.format(port=free_port(), pems=pems)) as server:
+        server.set_config(INFO)
+        async with Client(str(server.endpoint), seen):
+            await until(lambda: seen.info)
+            await server.wait_for_client()
+            server.send(frames[0])
+            await until(lambda: seen.frames)
+
+            def interrupted_poll(_):
+                del loop._selector.select
+                monkeypatch.setattr(loop, "time", lambda clock=loop.time: clock() + 15)
+                for frame in frames[1:]:
+                    server.send(frame)
+                return []
+
+            loop._selector.select = interrupted_poll
+            await until(lambda: seen.frames == frames or len(seen.links) > 1)
+    assert (seen.frames, seen.links) == (frames, ["up"])
+
+
+async def test_a_name_server_that_hangs_holds_up_no_other_source(monkeypatch):
+    released, asked = threading.Event(), []
+
+    def hanging(host, *arguments, real=socket.getaddrinfo, **options):
+        if host.endswith(".invalid"):
+            if not options.get("flags"):
+                asked.append(threading.current_thread())
+                released.wait()
+            raise socket.gaierror
+        return real(host, *arguments, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", hanging)
+    async with AsyncExitStack() as stack:
+        stack.callback(released.set)
+        for k in range(80):
+            await stack.enter_async_context(Client(f"tcp://pmu{k % 40}.invalid/7", Recorder()))
+        await until(lambda: len(asked) == 40)
+        for url in "udp://:0/7", "tcp://localhost:0/7":
+            async with Server(url) as server:
+                await pass_a_change_of_layout(server, str(server.endpoint))
+        assert [thread.daemon for thread in asked] == [True] * 40
+
+
+async def test_closing_waits_until_a_lagging_tls_client_has_everything(pems):
+    frame, count = wire.wrap(0x01, bytes(50_000)), 0
+    context = ssl.create_default_context(cafile=pems / "ca")
+    async with Server(f"tls://:0?cert={pems}/server") as server:
+        server.set_config(INFO)
+        reader, writer = await asyncio.open_connection(HOST, server.endpoint.port, ssl=context)
+        writer.write(wire.command(2))
+        await server.wait_for_client()
+        while not server.clients[0].queued_bytes:
+            server.send(frame)
+            count += 1
+        closing = asyncio.create_task(server.close(drain_s=20))
+        await asyncio.sleep(0.05)
+        assert await reader.readexactly(count * len(frame)) == frame * count
+        await closing
+        writer.transport.abort()
