@@ -12,7 +12,7 @@ from c37118.aio.sockets import tls_context
 from c37118.client import Timeouts
 from pdc_filter.service.backlog import Track
 from pdc_filter.service.driver import Driver
-from pdc_filter.service.monitor import LinkStatus
+from pdc_filter.service.monitor import LinkStatus, Trouble
 from pdc_filter.service.outlet import renew_certificate
 
 _USUAL_RATE = 60
@@ -58,6 +58,7 @@ class Inlet(Handler):
         timeouts = Timeouts(silence_s=route.timeout_s, first_data_s=max(route.timeout_s, Timeouts.first_data_s))
         self.client = Client(endpoint, self, info=assumed, timeouts=timeouts, tls=self._tls)
         self._connections = 0
+        self._last_error: Trouble | None = None
         self._track = Track()
         self._admitted: Configuration | None = None
 
@@ -76,6 +77,7 @@ class Inlet(Handler):
 
     def refuse(self) -> None:
         self.is_refused = True
+        self._last_error = Trouble.now("its data is ignored, as it would make too many channels; raise max_channels")
         self._driver.tell(self._track, self._driver.engine.link_down, self.route.name)
 
     async def close(self) -> None:
@@ -97,6 +99,8 @@ class Inlet(Handler):
             crc_errors=counters.crc_errors,
             delay_s=delay_s,
             misfits=counters.dropped_frames,
+            frames=counters.data_frames,
+            last_error=self._last_error,
         )
 
     # The client's handler.
@@ -113,6 +117,7 @@ class Inlet(Handler):
 
     def disconnected(self, reason: str) -> None:
         self._driver.tell(self._track, self._driver.engine.link_down, self.route.name)
+        self._last_error = Trouble.now(reason)
         _log.warning("lost a source; reconnecting", link=self.route.name, reason=reason)
 
     def configured(self, info: StreamInfo) -> None:
@@ -126,4 +131,5 @@ class Inlet(Handler):
         self._learnt(self)
 
     def problem(self, message: str) -> None:
+        self._last_error = Trouble.now(message)
         _log.warning(message, link=self.route.name)

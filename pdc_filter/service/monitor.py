@@ -1,14 +1,18 @@
 """What the running service shows of itself: frames and notices as they happen, and a snapshot on request."""
 
+import time
 from bisect import bisect_left
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+from c37118.aio.peers import ClientStatus
 from pdc_filter.conditioning.notices import Notice
 from pdc_filter.conditioning.status import Status
 
 # From a bare relay's tens of microseconds to several frame periods.
 LATENCY_BOUNDS_S = (5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0)
+_DEPARTURES_KEPT = 16  # per listener, so that a port scan cannot grow the list
 
 
 class Observer(Protocol):
@@ -35,6 +39,17 @@ class Histogram:
         self.total_s += duration_s
 
 
+class Trouble(NamedTuple):
+    """A line for the operator, and when it came: Unix time by this machine's clock, as are the other times here."""
+
+    time_s: float
+    message: str
+
+    @classmethod
+    def now(cls, message: str) -> "Trouble":
+        return cls(time.time(), message)
+
+
 @dataclass(frozen=True)
 class LinkStatus:
     """One path from a source. A source's first link has the source's name; the others are its twins.
@@ -42,6 +57,7 @@ class LinkStatus:
     Attributes:
         delay_s: this machine's clock minus the timestamp of the newest frame when it arrived; None before the first.
         misfits: data frames that were dropped because no configuration fitted their size.
+        frames: data frames that came by this path.
     """
 
     name: str
@@ -52,6 +68,60 @@ class LinkStatus:
     crc_errors: int
     delay_s: float | None
     misfits: int = 0
+    frames: int = 0
+    last_error: Trouble | None = None
+
+
+class KnownClient(NamedTuple):
+    """A client of an output, or one that has left and whose host has not come back.
+
+    Attributes:
+        since_s: when it connected, or left.
+        queued_bytes: unsent, beyond the system's own buffer.
+        last_error: why its host's last connection ended.
+    """
+
+    address: str
+    connected: bool
+    streaming: bool
+    since_s: float
+    queued_bytes: int
+    last_error: Trouble | None
+
+
+class ClientHistory:
+    """When each client of one listener came, and why the last few left.
+
+    A client has a new port each time that it connects, so one from the same host is taken for the same come back.
+    """
+
+    def __init__(self) -> None:
+        self.last_error: Trouble | None = None
+        self._present: dict[str, tuple[float, Trouble | None]] = {}
+        self._departed: dict[str, KnownClient] = {}  # by host, oldest first
+
+    def joined(self, address: str) -> None:
+        before = self._departed.pop(_host(address), None)
+        self._present[address] = time.time(), before.last_error if before else None
+
+    def left(self, address: str, reason: str) -> None:
+        trouble = Trouble.now(reason)
+        self._present.pop(address, None)
+        self._departed.pop(_host(address), None)
+        self._departed[_host(address)] = KnownClient(address, False, False, trouble.time_s, 0, trouble)
+        if len(self._departed) > _DEPARTURES_KEPT:
+            del self._departed[next(iter(self._departed))]
+
+    def known_clients(self, clients: Iterable[ClientStatus]) -> list[KnownClient]:
+        found = list(self._departed.values())
+        for client in clients:
+            since_s, last_error = self._present[client.address]
+            found.append(KnownClient(client.address, True, client.streaming, since_s, client.queued_bytes, last_error))
+        return found
+
+
+def _host(address: str) -> str:
+    return address.rpartition(":")[0]
 
 
 @dataclass(frozen=True)
@@ -63,6 +133,8 @@ class ClientsStatus:
         dropped: clients cut off for falling behind or sending too many commands.
         refused: clients turned away by the allow-list or the cap on clients.
         latency: from the arrival of the frame, or the end of the wait, that released a slot until it was written.
+        last_error: the newest problem of any of its listeners.
+        pmus, bytes_per_s: the size of its stream; 0 until its configuration is known.
     """
 
     name: str
@@ -71,6 +143,10 @@ class ClientsStatus:
     dropped: int
     refused: int
     latency: Histogram
+    known_clients: tuple[KnownClient, ...] = ()
+    last_error: Trouble | None = None
+    pmus: int = 0
+    bytes_per_s: float = 0.0
 
 
 @dataclass(frozen=True)

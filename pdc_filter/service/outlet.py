@@ -10,7 +10,7 @@ import structlog
 from c37118 import C37118Error, StreamInfo
 from c37118.aio import Endpoint, Limits, Scheme, Server, ServerHandler
 from c37118.aio.sockets import tls_context
-from pdc_filter.service.monitor import ClientsStatus, Histogram
+from pdc_filter.service.monitor import ClientHistory, ClientsStatus, Histogram, Trouble
 from pdc_filter.service.settings import OutputSettings
 from pdc_filter.service.settings.loading import share_port
 
@@ -22,6 +22,7 @@ class Listener(ServerHandler):
 
     def __init__(self, output: str, endpoint: Endpoint, limits: Limits) -> None:
         self.output, self.endpoint = output, endpoint
+        self.history = ClientHistory()
         self._tls = tls_context(endpoint, server=True) if endpoint.scheme == Scheme.TLS else None
         self.server = Server(endpoint, limits=limits, handler=self, tls=self._tls)
 
@@ -31,12 +32,15 @@ class Listener(ServerHandler):
         renew_certificate(self._tls, self.endpoint)
 
     def joined(self, address: str) -> None:
+        self.history.joined(address)
         _log.info("a client connected", output=self.output, client=address)
 
     def left(self, address: str, reason: str) -> None:
+        self.history.left(address, reason)
         _log.info("a client left", output=self.output, client=address, reason=reason)
 
     def problem(self, message: str) -> None:
+        self.history.last_error = Trouble.now(message)
         _log.warning(message, output=self.output)
 
 
@@ -56,6 +60,7 @@ class Outlet:
         self.listeners: Sequence[Listener] = ()
         self.senders: Sequence[Callable[[bytes], None]] = ()
         self._info: StreamInfo | None = None
+        self._bytes_per_s = 0.0
         self._dropped_before = self._refused_before = 0  # by listeners that have closed, so that counts only grow
 
     def use(self, listeners: Sequence[Listener]) -> None:
@@ -68,6 +73,7 @@ class Outlet:
 
     def publish(self, info: StreamInfo) -> None:
         self._info = info
+        self._bytes_per_s = info.config.data_frame_size * info.config.schedule.rate
         for listener in self.listeners:
             listener.server.set_config(info)
 
@@ -80,6 +86,10 @@ class Outlet:
             dropped=self._dropped_before + sum(map(_dropped, servers)),
             refused=self._refused_before + sum(map(_refused, servers)),
             latency=Histogram(self.latency.counts.copy(), self.latency.total_s),
+            known_clients=tuple(c for k in self.listeners for c in k.history.known_clients(k.server.clients)),
+            last_error=max(filter(None, (listener.history.last_error for listener in self.listeners)), default=None),
+            pmus=len(self._info.config.pmus) if self._info else 0,
+            bytes_per_s=self._bytes_per_s,
         )
 
 

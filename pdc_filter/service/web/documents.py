@@ -8,7 +8,7 @@ from itertools import accumulate
 from typing import Any
 
 from pdc_filter.conditioning.notices import Detection, Gap, Remark
-from pdc_filter.service.monitor import LATENCY_BOUNDS_S, ServiceStatus
+from pdc_filter.service.monitor import LATENCY_BOUNDS_S, LinkStatus, ServiceStatus, Trouble
 from pdc_filter.service.web.health import WINDOW_S, Health, Second, State, is_delivering
 from pdc_filter.service.web.numbers import listed, rounded
 from pdc_filter.service.web.recorder import Recorder
@@ -48,7 +48,7 @@ def status_document(status: ServiceStatus, health: Health) -> Document:
         "faults": status.faults,
         "journal_drops": status.journal_drops,
         "sources": _sources(status),
-        "links": (vars(link) | {"delay_s": rounded(link.delay_s, 6)} for link in status.links.values()),
+        "links": map(_link, status.links.values()),
         "outputs": _outputs(status),
         "repairs": (
             {"output": output.name, "source": source} | {name: getattr(tally, name) for name in _TALLY_FIELDS}
@@ -106,6 +106,14 @@ def _sources(status: ServiceStatus) -> Iterator[Document]:
             "rank": int(source.rank),
             **asdict(source.counts),
         }
+
+
+def _link(link: LinkStatus) -> Document:
+    return vars(link) | {"delay_s": rounded(link.delay_s, 6), "last_error": _trouble(link.last_error)}
+
+
+def _trouble(trouble: Trouble | None) -> Document | None:
+    return trouble._asdict() if trouble else None
 
 
 def _outputs(status: ServiceStatus) -> Iterator[Document]:
