@@ -54,12 +54,12 @@ def tcp_run(frames, sequence=1000, **ends):
     return packets
 
 
-def pcap(packets, link=101, order="<", nanoseconds=False, snap=0xFFFF):
-    """Packets 20 ms apart, on a raw IP link unless told otherwise."""
+def pcap(packets, link=101, order="<", nanoseconds=False, snap=0xFFFF, ticks=None):
+    """Packets 20 ms apart, or at these `ticks` of 20 ms, on a raw IP link unless told otherwise."""
     magic, per_s = (0xA1B23C4D, 10**9) if nanoseconds else (0xA1B2C3D4, 10**6)
     records = [
         struct.pack(order + "IIII", START_S + k // 50, k % 50 * per_s // 50, len(p[:snap]), len(p)) + p[:snap]
-        for k, p in enumerate(packets)
+        for k, p in zip(ticks or range(len(packets)), packets, strict=True)
     ]
     return struct.pack(order + "IHHiIII", magic, 2, 4, 0, 0, snap, link) + b"".join(records)
 

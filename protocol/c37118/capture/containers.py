@@ -21,6 +21,8 @@ PCAP_MAGICS = {
     b"\xa1\xb2\xcd\x34": (">", 10**6, 24),
     b"\x34\xcd\xb2\xa1": ("<", 10**6, 24),
 }
+_PCAP_HEADER_SIZE = 24
+_PCAP_VERSIONS = (b"\0\2\0\4", b"\2\0\4\0")
 _MAX_RECORD_SIZE = 16 << 20  # far above any packet, so a larger length is damage
 _BYTE_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
 _INTERFACE, _OLD_PACKET, _SIMPLE_PACKET, _PACKET = 1, 2, 3, 6
@@ -39,15 +41,21 @@ class _Interface(NamedTuple):
 
 def pcap_packets(read: Read) -> Iterator[Packet]:
     """Raises DamagedError after the last whole packet, if the file does not end there."""
-    header = _whole(read(24), 24)
-    order, ticks_per_s, record_size = PCAP_MAGICS[header[:4]]
-    link = struct.unpack_from(order + "I", header, 20)[0] & 0xFFFF  # the high bits describe the frame check sequence
-    unpack = struct.Struct(order + "III").unpack_from
-    while record := read(record_size):
-        seconds, ticks, size = unpack(_whole(record, record_size))
-        if size > _MAX_RECORD_SIZE:
-            raise DamagedError("has a damaged packet record")
-        yield seconds + ticks / ticks_per_s, link, _whole(read(size), size)
+    header = read(_PCAP_HEADER_SIZE)
+    while header:
+        order, ticks_per_s, record_size = PCAP_MAGICS[_whole(header, _PCAP_HEADER_SIZE)[:4]]
+        link = struct.unpack_from(order + "I", header, 20)[0] & 0xFFFF  # the high bits describe the frame check
+        unpack, header = struct.Struct(order + "III").unpack_from, b""
+        while record := read(record_size):
+            if record[:4] in PCAP_MAGICS and record[4:8] in _PCAP_VERSIONS:  # two files, joined end to end
+                header = record + read(_PCAP_HEADER_SIZE - len(record))
+                break
+            seconds, ticks, size = unpack(_whole(record, record_size))
+            if size > _MAX_RECORD_SIZE:
+                raise DamagedError("has a damaged packet record")
+            if not (size or seconds):
+                raise DamagedError("ends in zeros, as after a crash")
+            yield seconds + ticks / ticks_per_s, link, _whole(read(size), size)
 
 
 def pcapng_packets(read: Read) -> Iterator[Packet]:

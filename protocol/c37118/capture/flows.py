@@ -2,24 +2,23 @@
 
 import ipaddress
 import math
-import re
 from collections import Counter, OrderedDict
 
 from c37118 import foreign
+from c37118.capture.limits import FRAME_START, Effort
 from c37118.capture.packets import ACK, RESET, SYN, TCP, Route, Segment
 from c37118.capture.records import CapturedFrame, Endpoint, StreamKey
 from c37118.capture.streams import Leg, StreamSorter
 from c37118.capture.tcp import Arrival, Piece, Reassembler
 from c37118.errors import UnsupportedProtocolError
-from c37118.framing import FrameType, idcode_of, type_of
+from c37118.framing import PREFIX_SIZE, SYNC, FrameType, idcode_of, type_of
 from c37118.parser import StreamParser
 
 _MAX_FLOWS = 2048  # of each kind: known to carry frames, and not known to
 _SEARCH_BYTES = 256 << 10  # four of the largest frames; after this a flow is tried only where a packet starts with SYNC
 _MAX_SAMPLES_JUDGED = 100  # the test for IEEE 1344 takes milliseconds
-_FRAME_START = re.compile(rb"\xaa(?:[\x01\x02\x11\x12\x21\x22\x31\x32\x41\x42\x51\x52\x83\xa3\xb3]|\Z)")
-_HOLE_WAIT_S = 5.0  # several retransmission timeouts
-_MAX_HELD_BYTES = 32 << 20
+_MAX_HELD_BYTES = 32 << 20  # behind all holes together; several times the largest window that systems allow
+_SWEEP_EVERY_S = 1.0
 
 
 class _Flow:
@@ -36,14 +35,27 @@ class _Flow:
         self.arrival = Arrival(0, None)
         self.sample = b""
         self.searched = self.crc_errors_seen = 0
+        self.newest_stamps: dict[bytes, bytes] = {}  # by the frames' type, size and IDCODE
+
+    def note_stamp(self, raw: bytes) -> None:
+        kind, stamp = _kind_and_stamp(raw)
+        if stamp > self.newest_stamps.get(kind, b""):
+            self.newest_stamps[kind] = stamp
+
+    def is_new_connection(self, sequence: int, data: bytes) -> bool:
+        """Old sequence numbers on a frame that is newer than all so far: no retransmission looks like that."""
+        if len(data) < PREFIX_SIZE or data[0] != SYNC or not self.tcp.has_passed(sequence, int.from_bytes(data[2:4])):
+            return False
+        kind, stamp = _kind_and_stamp(data)
+        return stamp > self.newest_stamps.get(kind, stamp)
 
     def is_worth_searching(self, data: bytes) -> bool:
         """Most traffic is something else, and must cost little."""
         self.sample += data[: foreign.SAMPLE_SIZE - len(self.sample)]
         self.searched += len(data)
         if self.searched > _SEARCH_BYTES:
-            return bool(_FRAME_START.match(data))
-        if not self.promising and (match := _FRAME_START.search(data)):
+            return bool(FRAME_START.match(data))
+        if not self.promising and (match := FRAME_START.search(data)):
             self.promising = True
             # A parser that has counted no frame keeps testing for other protocols, which takes milliseconds.
             self.parser.frames += match.start() > 0
@@ -62,12 +74,13 @@ class FrameFinder:
     """Segments in, frames out.
 
     Attributes:
-        holes: how often a stream's TCP bytes broke off, through loss by the capture or a reused connection.
+        holes: how often a stream's TCP bytes broke off, through loss by the capture.
         commands: command frames met, which belong to no stream.
         refusals: a line for each unsupported protocol met.
     """
 
-    def __init__(self, crc_errors: Counter[StreamKey]) -> None:
+    def __init__(self, crc_errors: Counter[StreamKey], effort: Effort) -> None:
+        self._effort = effort
         self.holes = self.commands = 0
         self.refusals: set[str] = set()
         self._sorter = StreamSorter(crc_errors)
@@ -75,17 +88,18 @@ class FrameFinder:
         self._unknown: OrderedDict[Route, _Flow] = OrderedDict()
         self._waiting: dict[Route, _Flow] = {}
         self._held_bytes = 0
-        self._swept_s = 0.0
+        self._held_from: float = math.inf  # the first packet whose frames are behind a hole
+        self._swept = Arrival(0, None)
 
     def add(self, segment: Segment, arrival: Arrival) -> list[CapturedFrame]:
-        now_s = arrival.time_s or 0.0
         if self._waiting:
-            self._skip_holes(segment, now_s)
+            self._note_acknowledgement(segment)
+            self._sweep(arrival)
         if segment.route[0] == TCP:
             self._add_tcp(segment, arrival)
         elif segment.payload:
             self._parse(self._flow(segment.route), [Piece(arrival, segment.payload)])
-        return self._sorter.take(now_s)
+        return self._sorter.take(arrival.time_s or 0.0, self._held_from)
 
     def finish(self) -> list[CapturedFrame]:
         for flow in [*self._confirmed.values(), *self._unknown.values()]:
@@ -94,7 +108,7 @@ class FrameFinder:
             longest = sorted(self._unknown.values(), key=lambda flow: -flow.searched)[:_MAX_SAMPLES_JUDGED]
             if any(foreign.is_ieee_1344(flow.sample) for flow in longest):
                 self.refusals.add(foreign.IEEE_1344)
-        return self._sorter.take(math.inf)
+        return self._sorter.take(math.inf, math.inf)
 
     def _flow(self, route: Route) -> _Flow:
         """The least recently used flow makes room, so a port scan cannot push out a stream."""
@@ -114,33 +128,53 @@ class FrameFinder:
     def _add_tcp(self, segment: Segment, arrival: Arrival) -> None:
         if segment.flags & SYN:
             flow = self._flow(segment.route)
-            self._release(flow, flow.tcp.open(segment.sequence))
+            self._release(flow, flow.tcp.open(segment.sequence, arrival.time_s or 0.0))
         if (segment.payload or segment.missing) and not segment.flags & RESET:
             flow = self._flow(segment.route)
             sequence = segment.sequence + bool(segment.flags & SYN)
+            if flow.is_new_connection(sequence, segment.payload):
+                self._release(flow, flow.tcp.restart(sequence))
+            held_before = flow.tcp.held_bytes
             self._release(flow, flow.tcp.add(sequence, segment.payload, segment.missing, arrival))
-            if flow.tcp.held_bytes:
-                self._held_bytes += len(segment.payload)
+            self._held_bytes += flow.tcp.held_bytes - held_before
 
-    def _skip_holes(self, segment: Segment, now_s: float) -> None:
+    def _note_acknowledgement(self, segment: Segment) -> None:
         protocol, source, source_port, destination, port = segment.route
         peer = self._waiting.get((protocol, destination, port, source, source_port))
         if peer and segment.flags & ACK:
-            self._release(peer, peer.tcp.acknowledge(segment.acknowledged))
-        if abs(now_s - self._swept_s) < 1 and self._held_bytes < _MAX_HELD_BYTES:
+            peer.tcp.acknowledge(segment.acknowledged)
+
+    def _sweep(self, now: Arrival) -> None:
+        """Skip the holes that are overdue. It looks at every waiting flow, so at most once in that many packets."""
+        now_s = now.time_s or 0.0
+        is_due = abs(now_s - (self._swept.time_s or 0.0)) >= _SWEEP_EVERY_S or self._held_bytes > _MAX_HELD_BYTES
+        if not is_due or now.number - self._swept.number < len(self._waiting):
             return
-        crowded = sum(flow.tcp.held_bytes for flow in self._waiting.values()) > _MAX_HELD_BYTES // 2
         for flow in list(self._waiting.values()):
-            while flow.tcp.held_bytes and (crowded or abs(now_s - flow.tcp.waiting_since_s) > _HOLE_WAIT_S):
+            while flow.tcp.is_overdue(now_s):
                 self._release(flow, flow.tcp.skip_hole())
-        self._swept_s, self._held_bytes = now_s, sum(flow.tcp.held_bytes for flow in self._waiting.values())
+        self._make_room()
+        self._swept = now
+        streams = [flow for flow in self._waiting.values() if flow.confirmed]
+        self._held_from = min((flow.tcp.waiting_since.number for flow in streams), default=math.inf)
+
+    def _make_room(self) -> None:
+        """Other traffic gives up its holes first, and then the streams that have waited longest."""
+        self._held_bytes = sum(flow.tcp.held_bytes for flow in self._waiting.values())
+        for flow in sorted(self._waiting.values(), key=lambda flow: (flow.confirmed, flow.tcp.waiting_since.number)):
+            if self._held_bytes <= _MAX_HELD_BYTES // 2:
+                return
+            self._held_bytes -= flow.tcp.held_bytes
+            self._release(flow, flow.tcp.flush())
 
     def _release(self, flow: _Flow, pieces: list[Piece]) -> None:
+        self._parse(flow, pieces)
         if flow.tcp.held_bytes:
             self._waiting[flow.route] = flow
-        elif self._waiting:
-            self._waiting.pop(flow.route, None)
-        self._parse(flow, pieces)
+            if flow.confirmed:
+                self._held_from = min(self._held_from, flow.tcp.waiting_since.number)
+        elif self._waiting.pop(flow.route, None) and not self._waiting:
+            self._held_from = math.inf
 
     def _close(self, flow: _Flow) -> None:
         self._release(flow, flow.tcp.flush())
@@ -148,9 +182,11 @@ class FrameFinder:
 
     def _parse(self, flow: _Flow, pieces: list[Piece]) -> None:
         for piece in pieces:
-            if piece.after_hole:
-                self.holes += flow.confirmed
+            if piece.after_hole or not piece.data:
+                self.holes += flow.confirmed and piece.after_hole
                 self._feed(flow, Piece(flow.arrival, b""))
+            if not piece.data:
+                continue
             flow.arrival = piece.arrival
             if flow.confirmed or flow.is_worth_searching(piece.data):
                 self._feed(flow, piece)
@@ -158,7 +194,7 @@ class FrameFinder:
     def _feed(self, flow: _Flow, piece: Piece) -> None:
         """An empty piece ends a run of bytes."""
         try:
-            frames = flow.parser.feed(piece.data) if piece.data else flow.parser.flush()
+            frames = self._effort.parse(flow.parser, piece.data)
         except UnsupportedProtocolError as error:
             if str(error) == foreign.IEEE_1344 or piece.data[:1] == b"\xaa":  # elsewhere in a packet it may be chance
                 self.refusals.add(str(error))
@@ -188,7 +224,13 @@ class FrameFinder:
         if type_of(raw) == FrameType.COMMAND:
             self.commands += 1
         else:
+            flow.note_stamp(raw)
             self._sorter.add(flow.leg(idcode_of(raw), arrival), arrival, raw)
+
+
+def _kind_and_stamp(raw: bytes) -> tuple[bytes, bytes]:
+    """A frame's type, size and IDCODE; and its SOC and FRACSEC without the time quality, which sort as times do."""
+    return raw[1:6], raw[6:10] + raw[11:14]
 
 
 def _endpoint(address: bytes, port: int) -> Endpoint:

@@ -13,6 +13,7 @@ from c37118 import foreign
 from c37118.capture import containers
 from c37118.capture.containers import DamagedError, Read
 from c37118.capture.flows import FrameFinder
+from c37118.capture.limits import MAX_STREAMS, Effort, TooManyStreamsError
 from c37118.capture.packets import PacketDecoder
 from c37118.capture.records import CapturedFrame, CaptureError, CaptureFormat, StreamKey
 from c37118.capture.tcp import Arrival
@@ -78,45 +79,55 @@ class CaptureReader:
         return self.size_bytes if self._file.closed else self._file.tell()
 
     def __iter__(self) -> Iterator[CapturedFrame]:
-        self.crc_errors, self.warnings = Counter(), []
+        self.crc_errors = Counter()
+        self.warnings = []
+        effort = Effort(str(self.path), self.size_bytes)
         with _opened(self.path) as (self._file, content):
             if self.format == CaptureFormat.RAW:
-                yield from self._raw_frames(content.read1)
+                yield from self._raw_frames(content.read1, effort)
             else:
-                yield from self._packet_frames(content.read)
+                yield from self._packet_frames(content.read, effort)
 
-    def _raw_frames(self, read: Read) -> Iterator[CapturedFrame]:
-        parser, keys, stream, errors_seen, unframed = StreamParser(), dict[int, StreamKey](), None, 0, 0
-        while True:
-            chunk = b""
-            with self._damage_as_warning():
-                chunk = read(_CHUNK_SIZE)
-            frames = parser.feed(chunk) if chunk else parser.flush()
+    def _raw_frames(self, read: Read, effort: Effort) -> Iterator[CapturedFrame]:
+        parser = StreamParser()
+        keys = _StreamKeys()
+        stream = None
+        errors_seen = unframed = 0
+        for chunk in self._chunks(read):
+            frames = effort.parse(parser, chunk)
+            effort.count_records(len(frames))
             unframed += len(chunk) - sum(map(len, frames))
             for raw in frames:
                 if type_of(raw) != FrameType.COMMAND:
-                    idcode = idcode_of(raw)
-                    stream = keys.get(idcode) or keys.setdefault(idcode, StreamKey(idcode))
+                    stream = keys[idcode_of(raw)]
                     yield CapturedFrame(stream, None, raw)
             if stream and parser.crc_errors > errors_seen:
                 self.crc_errors[stream] += parser.crc_errors - errors_seen
                 errors_seen = parser.crc_errors
-            if not chunk:
-                break
         if stream is None:
             raise CaptureError(f"{self.path} holds only command frames; record what the device sends")
         if unframed and not self.warnings:
             self.warnings.append(f"{self.path} is truncated or damaged: {unframed} bytes are in no good frame")
 
-    def _packet_frames(self, read: Read) -> Iterator[CapturedFrame]:
-        decoder, finder, found = PacketDecoder(), FrameFinder(self.crc_errors), 0
+    def _chunks(self, read: Read) -> Iterator[bytes]:
+        """The last is empty."""
+        with self._damage_as_warning():
+            while chunk := read(_CHUNK_SIZE):
+                yield chunk
+        yield b""
+
+    def _packet_frames(self, read: Read, effort: Effort) -> Iterator[CapturedFrame]:
+        decoder = PacketDecoder()
+        finder = FrameFinder(self.crc_errors, effort)
+        found = 0
         packets = containers.pcap_packets if self.format == CaptureFormat.PCAP else containers.pcapng_packets
         with self._damage_as_warning():
             for number, (time_s, link, packet) in enumerate(packets(read)):
                 segment = decoder.decode(link, packet, time_s or 0.0)
-                if segment and (frames := finder.add(segment, Arrival(number, time_s))):
-                    found += len(frames)
-                    yield from frames
+                frames = finder.add(segment, Arrival(number, time_s)) if segment else []
+                effort.count_records(len(frames) or 1)
+                found += len(frames)
+                yield from frames
         frames = finder.finish()
         self.warnings += _losses(self.path, decoder, finder)
         if not found and not frames:
@@ -140,6 +151,15 @@ class CaptureReader:
         except (DamagedError, *_GZIP_ERRORS) as error:
             cause = error if isinstance(error, DamagedError) else "is truncated or damaged inside its compression"
             self.warnings.append(f"{self.path} {cause}{_REST_WAS_READ}")
+
+
+class _StreamKeys(dict[int, StreamKey]):
+    """The streams of a raw file, by IDCODE."""
+
+    def __missing__(self, idcode: int) -> StreamKey:
+        if len(self) >= MAX_STREAMS:
+            raise TooManyStreamsError
+        return self.setdefault(idcode, StreamKey(idcode))
 
 
 def _losses(path: Path, decoder: PacketDecoder, finder: FrameFinder) -> Iterator[str]:

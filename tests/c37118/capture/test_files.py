@@ -96,10 +96,11 @@ def test_truncated_gzip_gives_what_it_has(read, pack):
     assert ["truncated" in line for line in reader.warnings] == [True]
 
 
-def test_absurd_record_length_ends_the_reading(read):
-    frames, reader = read(p.pcap(p.tcp_run(FRAMES)) + b"\xff" * 40)
+@pytest.mark.parametrize(("byte", "cause"), [(b"\xff", "damaged"), (b"\0", "ends in zeros")])
+def test_absurd_record_ends_the_reading(read, byte, cause):
+    frames, reader = read(p.pcap(p.tcp_run(FRAMES)) + byte * 48)
     assert raws(frames) == FRAMES
-    assert "damaged" in reader.warnings[0]
+    assert cause in reader.warnings[0]
 
 
 def test_short_snap_length_loses_only_the_large_frames(read):
@@ -152,6 +153,22 @@ def test_unsupported_stream_beside_a_good_one_is_a_warning(read):
 def test_file_without_frames_says_why(read, content, cause):
     with pytest.raises(CaptureError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: gzip.compress(FRAMES[1] * 100_000), "unpack it first"),
+        (lambda: gzip.compress(p.pcap([b"x"] * 100_000, ticks=[0] * 100_000)), "unpack it first"),
+        (lambda: b"".join(p.data_frames(6000)) + b"\xaa\x01\x00\x00" * 100_000, "not whole"),
+        (lambda: b"".join(p.data_frames(1, idcode)[0] for idcode in range(1, 10_002)), "10,000 streams"),
+        (lambda: p.pcap([p.udp(FRAMES[1], ("10.0.0.1", k), ("10.0.0.2", k)) for k in range(1, 1003)]), "one device"),
+    ],
+    ids=["frames", "packets", "false starts", "IDCODEs", "ports"],
+)
+def test_small_file_that_would_take_long_is_refused(read, make, cause):
+    with pytest.raises(CaptureError, match=cause):
+        read(make())
 
 
 @pytest.mark.parametrize("content", [b"time,V\n0,1\n", random.Random(1).randbytes(200_000)], ids=["text", "noise"])

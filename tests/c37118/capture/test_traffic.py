@@ -74,6 +74,57 @@ def test_acknowledged_hole_is_not_waited_for(read):
     assert [frame.stream.idcode for frame in frames] == [7, 7, 9]
 
 
+@pytest.mark.parametrize("late_s", [6.5, 200])
+@pytest.mark.parametrize("lost", [0, 3], ids=["the configuration", "a data frame"])
+def test_late_retransmission_fills_its_hole(read, late_s, lost):
+    packets = p.tcp_run(FRAMES, 1)
+    still_missing = p.tcp(b"", 0, p.CONSUMER, p.DEVICE, ack=1 + len(b"".join(FRAMES[:lost])))
+    packets = [syn(0), *packets[:lost], *packets[lost + 1 :], still_missing, still_missing, packets[lost]]
+    late = int(late_s * 50)
+    frames, reader = read(p.pcap(packets, ticks=[*range(len(FRAMES) + 1), late - 1, late]))
+    assert (by_stream(frames), reader.warnings) == ([FRAMES], [])
+    assert frames[-1].time_s == p.START_S + late_s
+
+
+def test_segment_mirrored_after_its_acknowledgement_is_kept(read):
+    first, second, third = p.tcp_run(DATA[:3], 0)
+    acknowledgement = p.tcp(b"", 0, p.CONSUMER, p.DEVICE, ack=3 * len(DATA[0]))
+    frames, reader = read(p.pcap([first, third, acknowledgement, second]))
+    assert (by_stream(frames), reader.warnings) == ([DATA[:3]], [])
+
+
+def test_frames_behind_a_hole_stay_ahead_of_the_next_connection(read):
+    packets = p.tcp_run(DATA[:9]) + p.tcp_run(DATA[9:], destination=SECOND_PORT)
+    assert by_stream(read(p.pcap(packets[:5] + packets[6:]))[0]) == [DATA[:5] + DATA[6:]]
+
+
+def test_holes_hold_only_so_much(read, monkeypatch):
+    monkeypatch.setattr("c37118.capture.flows._MAX_HELD_BYTES", 10_000)
+    packets = p.tcp_run(DATA)
+    assert by_stream(read(p.pcap([packets[0], *packets[2:], packets[1]]))[0]) == [DATA[:1] + DATA[2:]]
+
+
+@pytest.mark.parametrize("handshake", [[syn(999)], []], ids=["handshake", "handshake missed"])
+@pytest.mark.parametrize("count", [5, 200], ids=["at once", "later"])
+def test_second_connection_may_reuse_the_sequence_numbers(read, handshake, count):
+    connections = [handshake + p.tcp_run(DATA[first : first + count]) for first in (0, count)]
+    frames, reader = read(p.pcap([*connections[0], *connections[1]]))
+    assert (by_stream(frames), reader.warnings) == ([DATA[: 2 * count]], [])
+
+
+def test_files_joined_end_to_end_give_both_in_either_order(read):
+    early = p.pcap([syn(999), *p.tcp_run(DATA[:99])])
+    late = p.pcap([syn(999), *p.tcp_run(DATA[300:])], order=">", nanoseconds=True, ticks=range(299, 400))
+    assert by_stream(read(early + late)[0]) == [DATA[:99] + DATA[300:]]
+    assert by_stream(read(late + early)[0]) == [DATA[300:] + DATA[:99]]
+
+
+def test_every_packet_seen_twice_is_one_connection(read):
+    packets = [syn(999), *p.tcp_run(FRAMES)]
+    frames, reader = read(p.pcap([packets[0], *interleaved(packets[1:], packets[:-1])]))
+    assert (by_stream(frames), reader.warnings) == ([FRAMES], [])
+
+
 def test_bad_crc_is_counted_against_its_stream(read):
     frames, reader = read(p.pcap(p.tcp_run([DATA[0], DATA[1][:-1] + b"?", DATA[2]])))
     assert by_stream(frames) == [[DATA[0], DATA[2]]]
