@@ -1,10 +1,15 @@
 """What settings refer to on disk. This reads files, so a reload does it on a thread."""
 
+import errno
+import os
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import structlog
 
 from c37118 import C37118Error, ConfigFragment, ConfigFrame, FrameError, FrameType, decode_frame
 from c37118.aio import Endpoint, Scheme
@@ -14,6 +19,10 @@ from c37118.framing import type_of
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.settings import Settings, SourceSettings
 from pdc_filter.service.state import StateFolder
+
+_PASSING_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)  # these must not keep the stream from starting
+
+_log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,8 @@ def check_files(settings: Settings) -> dict[str, ConfigFrame]:
         existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         if not existing.is_dir():
             raise PdcFilterError(f"{key}: {existing} is a file; give a folder")
+        if _is_read_only(existing):
+            raise PdcFilterError(f"{key}: cannot write in {folder} ({existing} is read-only); choose another")
     for output in settings.output:
         _check_tls(f'output "{output.name}"', output.listen, server=True)
     for source in settings.source:
@@ -44,16 +55,23 @@ def gather(settings: Settings) -> Resources:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
-        except (PermissionError, FileNotFoundError) as error:
-            raise PdcFilterError(f"{key}: cannot write in {folder} ({error.strerror}); choose another") from None
-        except OSError:
-            continue  # a full disk must not keep the stream from starting; the writers report it
+        except OSError as error:
+            if error.errno not in _PASSING_FAULTS:
+                raise PdcFilterError(f"{key}: cannot write in {folder} ({error.strerror}); choose another") from None
+            _log.warning(f"cannot write in the {key} for now; the stream goes on", folder=str(folder), cause=str(error))
     remembered = {}
     for source in settings.source if settings.state_folder else ():
         frame = StateFolder(settings.state_folder or Path()).recall(source.name)
         if frame and source.url.idcode in (None, frame.idcode):
             remembered[source.name] = frame
     return Resources(given, remembered)
+
+
+def _is_read_only(folder: Path) -> bool:
+    """Whether it is so for everyone, since `check` may be run by another user than the filter is."""
+    if sys.platform == "win32" or os.access(folder, os.W_OK):
+        return False
+    return bool(os.statvfs(folder).f_flag & os.ST_RDONLY) or not folder.stat().st_mode & 0o222
 
 
 def _folders(settings: Settings) -> Iterator[tuple[str, Path]]:

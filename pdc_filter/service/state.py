@@ -4,18 +4,21 @@ import hashlib
 import json
 import os
 import re
+import stat
 import threading
 from pathlib import Path
 
 import structlog
 
-from c37118 import ConfigFrame, FrameType
+from c37118 import ConfigFrame, FrameType, Replies, StreamInfo
 from c37118.config_codec import decode_configuration, encode_configuration
+from c37118.framing import MAX_FRAME_SIZE
 
 FORMAT = "pdc-filter-source-state"
 VERSION = 1
 
 _STOP_WAIT_S = 5.0
+_RETRY_S = 2.0
 _MAX_FILE_BYTES = 16 << 20  # far above the largest fragmented CFG-3
 
 _log = structlog.get_logger()
@@ -27,6 +30,7 @@ class StateFolder:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._pending: dict[str, ConfigFrame] = {}
+        self._failing = False
         self._wake, self._stopping = threading.Event(), False
         self._thread = threading.Thread(target=self._work, name="state", daemon=True)
 
@@ -47,12 +51,14 @@ class StateFolder:
         """None if nothing usable is stored. The source will send its configuration anyway, so that is no error."""
         path = self._file(source)
         try:
+            if not stat.S_ISREG(path.stat().st_mode):  # opening a pipe would wait for ever
+                raise ValueError("it is not a plain file")
             with path.open("rb") as file:
                 return _decode(file.read(_MAX_FILE_BYTES))
         except FileNotFoundError:
             return None
-        except (OSError, ValueError, LookupError, TypeError) as error:
-            _log.warning("ignoring an unreadable state file", source=source, file=str(path), cause=str(error))
+        except Exception as error:  # whatever the file holds, it must not stop every start
+            _log.warning("ignoring an unreadable state file", source=source, file=str(path), cause=str(error)[:200])
             return None
 
     def _file(self, source: str) -> Path:
@@ -61,22 +67,31 @@ class StateFolder:
         return self._path / f"source-{slug}-{hashlib.sha256(source.encode()).hexdigest()[:8]}.json"
 
     def _work(self) -> None:
-        while not self._stopping or self._pending:
-            self._wake.wait()
-            if not self._stopping:
-                self._wake.clear()
-            while self._pending:
-                source, frame = self._pending.popitem()
-                try:
-                    self._write(self._file(source), _encode(source, frame))
-                except (OSError, ValueError) as error:
+        while not self._stopping:
+            self._wake.wait(_RETRY_S if self._pending else None)
+            self._wake.clear()
+            self._write_pending()
+        self._write_pending()
+
+    def _write_pending(self) -> None:
+        """What the disk refuses stays pending, unless a newer configuration has come meanwhile."""
+        failed = False
+        for source in list(self._pending):
+            frame = self._pending.pop(source)
+            try:
+                self._write(self._file(source), _encode(source, frame))
+            except (OSError, ValueError) as error:
+                if not (self._failing or failed):
                     _log.error("cannot write to the state folder", source=source, cause=str(error))
-            if self._stopping:
-                self._wake.set()
+                if isinstance(error, OSError):
+                    self._pending.setdefault(source, frame)
+                failed = True
+        self._failing = failed
 
     def _write(self, path: Path, content: bytes) -> None:
         self._path.mkdir(parents=True, exist_ok=True)
         partial = path.with_suffix(".partial")
+        partial.unlink(missing_ok=True)
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
@@ -99,11 +114,16 @@ def _encode(source: str, frame: ConfigFrame) -> bytes:
 
 
 def _decode(content: bytes) -> ConfigFrame:
+    """Raises unless it is a configuration that a source could have sent, and that can be sent on."""
     state = json.loads(content)
     if (state["format"], state["version"]) != (FORMAT, VERSION):
         raise ValueError(f"it has format version {state['version']}, and this release reads {VERSION}")
-    frame_type = FrameType[state["frame_type"]]
+    frame_type, idcode, version = FrameType[state["frame_type"]], state["idcode"], state["frame_version"]
+    if frame_type not in (FrameType.CFG2, FrameType.CFG3) or version not in (1, 2) or not isinstance(idcode, int):
+        raise ValueError("its frame type, version or IDCODE is not that of a configuration")
     config = decode_configuration(bytes.fromhex(state["body"]), extended=frame_type == FrameType.CFG3)
-    return ConfigFrame(
-        idcode=int(state["idcode"]), version=int(state["frame_version"]), frame_type=frame_type, config=config
-    )
+    if config.data_frame_size > MAX_FRAME_SIZE:
+        raise ValueError(f"it describes data frames of {config.data_frame_size} bytes, which cannot exist")
+    frame = ConfigFrame(idcode=idcode, version=int(version), frame_type=frame_type, config=config)
+    Replies(StreamInfo.from_frame(frame))
+    return frame

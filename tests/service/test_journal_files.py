@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import threading
 from io import FileIO
 
@@ -75,33 +76,52 @@ def test_a_later_version_and_other_files_are_refused(tmp_path):
         list(Reader(tmp_path))
 
 
-async def test_a_full_disk_costs_counted_records_and_leaves_no_half_line(tmp_path, logs, monkeypatch):
+@pytest.fixture
+def disk(monkeypatch):
     class Disk(FileIO):
-        full = False
+        """While it has a `fault`, a write stops after a few bytes."""
+
+        fault, refusals = None, 0
 
         def write(self, data):
-            if not Disk.full:
+            if not Disk.fault:
                 return super().write(data)
+            Disk.refusals += 1
             super().write(data[:9])
-            raise OSError(errno.ENOSPC, "No space left on device")
+            raise OSError(Disk.fault, os.strerror(Disk.fault))
 
     monkeypatch.setattr(files, "FileIO", Disk)
-    journal = Journal(tmp_path, 1 << 20)
+    return Disk
+
+
+@pytest.mark.parametrize("fault", [errno.ENOSPC, errno.EFBIG, errno.EIO])
+@pytest.mark.parametrize(("queued", "dropped"), [(10, 0), (14, 4)])
+async def test_records_wait_out_a_failing_disk_and_only_the_overflow_is_dropped(
+    tmp_path, logs, disk, fault, queued, dropped
+):
+    journal = Journal(tmp_path, 1 << 20, queue_bytes=16_000)
     journal.start()
     journal.notify(stray(0))
-    await until(lambda: any(b"stray" in path.read_bytes() for path in tmp_path.iterdir()))
-    Disk.full = True
-    for number in 1, 2, 3:
+    await until(lambda: any(b"stray" in path.read_bytes() for path in tmp_path.iterdir()) and not journal._queue)
+    disk.fault = fault
+    for number in range(1, 1 + queued):
         journal.notify(stray(number))
-    await until(lambda: journal.drops == 3)
-    Disk.full = False
-    journal.notify(stray(4))
+    await until(lambda: disk.refusals >= 2)
+    disk.fault = None
     journal.stop()
 
     reader = Reader(tmp_path)
-    assert [record["frame"][:2] for record in reader if record["kind"] == "stray"] == ["00", "04"]
-    assert (sum(numbers_in(tmp_path)), reader.damaged) == (3, 0)
+    assert [int(record["frame"][:2], 16) for record in reader if record["kind"] == "stray"] == list(range(11))
+    assert (journal.drops, sum(numbers_in(tmp_path)), reader.damaged) == (dropped, dropped, 0)
     assert len(said(logs, "cannot write the journal")) == 1
+
+
+def test_what_a_full_disk_still_refuses_at_the_stop_is_counted(tmp_path, logs, disk):
+    journal, disk.fault = Journal(tmp_path, 1 << 20), errno.ENOSPC
+    journal.start()
+    journal.notify(stray(0))
+    journal.stop()
+    assert journal.drops == said(logs, "the journal lost records")[0]["records"] == 1
 
 
 def test_a_hung_disk_never_blocks_the_caller_and_the_queue_is_bounded(tmp_path, logs, monkeypatch):

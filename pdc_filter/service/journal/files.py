@@ -1,5 +1,6 @@
 """The journal on disk: numbered files of JSON lines, only ever appended to, of which the oldest are deleted."""
 
+import errno
 import json
 import os
 import re
@@ -52,8 +53,10 @@ class Folder:
             rest = memoryview(line)
             while rest:
                 rest = rest[self._file.write(rest) :]
-        except OSError:
+        except OSError as error:
             self._take_back()
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):  # the fault may be this file's: its size, or its handle
+                self.close()
             raise
         self._size, self._unsynced = self._size + len(line), True
 

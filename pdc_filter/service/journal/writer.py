@@ -46,7 +46,7 @@ class Journal:
 
     @property
     def drops(self) -> int:
-        """Records lost because the queue was full or the disk refused them."""
+        """Records lost because the queue was full, or the disk still refused them at the stop."""
         return self._overflowed + self._unwritten
 
     def start(self) -> None:
@@ -93,29 +93,38 @@ class Journal:
         while not self._stopping.wait(_INTERVAL_S):
             self._drain()
         self._drain()
+        if self._queue:
+            self._unwritten += len(self._queue)
+            _log.error("the journal lost records, as its disk was still failing at the stop", records=len(self._queue))
         self._folder.close()
 
     def _drain(self) -> None:
-        for _ in range(len(self._queue)):
-            size, make = self._queue.popleft()
-            self._unwritten += not self._write(make)
-            self._bytes_out += size
-        if (dropped := self.drops - self._drops_recorded) and self._write(partial(records.of_drop, dropped)):
-            self._drops_recorded += dropped
-            _log.warning("the journal dropped records because its disk was full or slow", records=dropped)
+        """A record that the disk refuses stays at the head of the queue, for the next try."""
         try:
+            for _ in range(len(self._queue)):
+                size, make = self._queue[0]
+                self._write(make)
+                self._queue.popleft()
+                self._bytes_out += size
+            if dropped := self.drops - self._drops_recorded:
+                self._write(partial(records.of_drop, dropped))
+                self._drops_recorded += dropped
+                _log.warning("the journal dropped records because its disk was full or slow", records=dropped)
             self._folder.sync()
         except OSError as error:
             self._complain(error)
 
-    def _write(self, make: Callable[[], Record]) -> bool:
+    def _write(self, make: Callable[[], Record]) -> None:
+        """Raises OSError. Any other fault is the record's own, so trying again would only hold up the rest."""
         try:
             self._folder.append(encode(make()), map(records.of_output, self._outputs.values()))
+        except OSError:
+            raise
         except Exception as error:
+            self._unwritten += 1
             self._complain(error)
-            return False
-        self._failing = False
-        return True
+        else:
+            self._failing = False
 
     def _complain(self, error: Exception) -> None:
         if not self._failing:
