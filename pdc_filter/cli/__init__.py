@@ -35,6 +35,8 @@ def _begin_loading() -> None:
     gc.disable()
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _exit_at_once)
+    if sys.platform != "win32" and sys.argv[1:2] == ["run"]:  # an early reload waits for the service, which unblocks it
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
 
 
 def _end_loading() -> None:

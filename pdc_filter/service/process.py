@@ -78,11 +78,25 @@ async def _serve(
     tasks = [asyncio.create_task(_watch(watched, reload))] if watched else []
     async with Service(settings, on_idle=collector.on_idle) as service:
         tasks.append(asyncio.create_task(_reload_on(reload, service, reread, log)))
-        await stop.wait()
+        with _taking_hangups():
+            await stop.wait()
         _log.info("stopping")
         for task in tasks:
             task.cancel()
     return service.status()
+
+
+@contextmanager
+def _taking_hangups() -> Iterator[None]:
+    """The command blocks SIGHUP from its first moment, since with no handler it kills. It is so again for the exit."""
+    if sys.platform == "win32":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _on_signal(name: str, action: Callable[[], None]) -> None:

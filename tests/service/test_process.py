@@ -59,6 +59,19 @@ async def test_sighup_reloads_and_bad_settings_leave_the_old_ones(bench, tmp_pat
     assert pmu.connections == 1
 
 
+async def test_a_sighup_during_the_start_is_a_reload(bench, tmp_path):
+    pmu, path = await bench.pmu(), tmp_path / "settings.toml"
+    os.mkfifo(path)  # so that the program is held at its first read of the settings
+    program = bench.program(["--config", path], tmp_path / "log")
+    with await asyncio.to_thread(path.open, "w") as pipe:
+        program.process.send_signal(signal.SIGHUP)
+        path.unlink()
+        path.write_text(toml(pmu))
+        pipe.write(toml(pmu))
+    await until(lambda: program.logged("the settings were reloaded") or program.process.poll())
+    assert program.process.poll() is None
+
+
 async def test_watch_reloads_without_a_signal(bench, tmp_path):
     pmu, path, port = await bench.pmu(), tmp_path / "settings.toml", free_port()
     path.write_text(toml(pmu))
