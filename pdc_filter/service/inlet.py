@@ -8,12 +8,11 @@ import structlog
 
 from c37118 import ConfigFrame, Configuration, FrameType, StreamInfo
 from c37118.aio import Client, Endpoint, Handler, Scheme
-from c37118.aio.sockets import tls_context
 from c37118.client import Timeouts
 from pdc_filter.service.backlog import Track
+from pdc_filter.service.certificates import Certificates
 from pdc_filter.service.driver import Driver
 from pdc_filter.service.monitor import LinkStatus, Trouble
-from pdc_filter.service.outlet import renew_certificate
 
 _USUAL_RATE = 60
 
@@ -54,9 +53,9 @@ class Inlet(Handler):
         self.load, self.is_refused = 0, False
         # A source that can be asked is never decoded by memory, which may be out of date.
         assumed = self.info if route.given or endpoint.scheme == Scheme.UDP_PUSH else None
-        self._tls = tls_context(endpoint, server=False) if endpoint.scheme == Scheme.TLS else None
+        self._certificates = Certificates(endpoint, server=False)
         timeouts = Timeouts(silence_s=route.timeout_s, first_data_s=max(route.timeout_s, Timeouts.first_data_s))
-        self.client = Client(endpoint, self, info=assumed, timeouts=timeouts, tls=self._tls)
+        self.client = Client(endpoint, self, info=assumed, timeouts=timeouts, tls=self._certificates.context)
         self._connections = 0
         self._last_error: Trouble | None = None
         self._track = Track()
@@ -85,7 +84,7 @@ class Inlet(Handler):
         self._driver.tell(self._track, self._driver.engine.link_down, self.route.name)
 
     def renew(self) -> None:
-        renew_certificate(self._tls, self.route.endpoint)
+        self.client.set_tls(self._certificates.renewed())
 
     def status(self, now: float) -> LinkStatus:
         track, counters = self._track, self.client.counters

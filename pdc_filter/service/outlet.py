@@ -1,15 +1,14 @@
 """An output's side of the network: its listeners, and changing them without disturbing the rest."""
 
 import asyncio
-import ssl
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import structlog
 
 from c37118 import C37118Error, StreamInfo
-from c37118.aio import Endpoint, Limits, Scheme, Server, ServerHandler
-from c37118.aio.sockets import tls_context
+from c37118.aio import Endpoint, Limits, Server, ServerHandler
+from pdc_filter.service.certificates import Certificates
 from pdc_filter.service.monitor import ClientHistory, ClientsStatus, Histogram, Trouble
 from pdc_filter.service.settings import OutputSettings
 from pdc_filter.service.settings.loading import share_port
@@ -23,13 +22,13 @@ class Listener(ServerHandler):
     def __init__(self, output: str, endpoint: Endpoint, limits: Limits) -> None:
         self.output, self.endpoint = output, endpoint
         self.history = ClientHistory()
-        self._tls = tls_context(endpoint, server=True) if endpoint.scheme == Scheme.TLS else None
-        self.server = Server(endpoint, limits=limits, handler=self, tls=self._tls)
+        self._certificates = Certificates(endpoint, server=True)
+        self.server = Server(endpoint, limits=limits, handler=self, tls=self._certificates.context)
 
     def update(self, limits: Limits) -> None:
         """Take new limits, and a renewed certificate for the connections to come."""
         self.server.set_limits(limits)
-        renew_certificate(self._tls, self.endpoint)
+        self.server.set_tls(self._certificates.renewed())
 
     def joined(self, address: str) -> None:
         self.history.joined(address)
@@ -42,14 +41,6 @@ class Listener(ServerHandler):
     def problem(self, message: str) -> None:
         self.history.last_error = Trouble.now(message)
         _log.warning(message, output=self.output)
-
-
-def renew_certificate(context: ssl.SSLContext | None, endpoint: Endpoint) -> None:
-    if context and endpoint.cert:
-        try:
-            context.load_cert_chain(endpoint.cert, endpoint.key or None, password="")
-        except OSError as error:  # it was readable a moment ago
-            _log.error("cannot load a certificate; reload again", file=endpoint.cert, cause=str(error))
 
 
 class Outlet:

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from c37118.cfg3 import needs_scaling
 from c37118.errors import FrameError, UnsupportedProtocolError
 from c37118.fragments import fragment_config
 from c37118.frames import Command, ConfigFrame, HeaderFrame
@@ -51,6 +52,20 @@ class Replies:
 
     def differs(self, other: "Replies", request: Command) -> bool:
         return self._encoded(request) != other._encoded(request)
+
+    def cfg3_pitfalls(self) -> list[str]:
+        """What goes wrong if a client that decodes this stream by its CFG-3 is openPDC, each with its remedy."""
+        pitfalls = []
+        if any(map(needs_scaling, (self.info.cfg3 or self.info.config).pmus)):
+            pitfalls.append(
+                "reads integer phasors by CFG-3, whose scale openPDC's parser does not apply; "
+                "if its magnitudes are wrong, set it to C37.118-2005, or send floats"
+            )
+        if len(self._encoded(Command.SEND_CFG3)) > 1:
+            pitfalls.append(
+                "is sent a CFG-3 in fragments, which openPDC cannot join; if it gets no data, split the stream"
+            )
+        return pitfalls
 
     def _encoded(self, request: Command) -> list[bytes]:
         if request not in self._frames:
@@ -112,6 +127,11 @@ class ServerSession:
     @property
     def waiting(self) -> bool:
         return bool(self._early)
+
+    @property
+    def decodes_by_cfg3(self) -> bool:
+        """Whether CFG-3 is the only configuration that the client has asked for."""
+        return self._asked == {Command.SEND_CFG3}
 
     def receive(self, data: bytes, now: float, *, datagram: bool = False) -> list[bytes]:
         """Take any piece of a TCP stream, or one datagram."""

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from c37118.config import Configuration, Format, PmuConfig
+from c37118.cfg3 import made_for_cfg3
+from c37118.config import Configuration
 from c37118.frames import ConfigFrame
 from c37118.framing import FrameType
 
@@ -35,13 +36,5 @@ class StreamInfo:
     def config_as(self, frame_type: FrameType) -> Configuration:
         """What to put in a CFG-1, CFG-2 or CFG-3 of this stream."""
         if frame_type == FrameType.CFG3:
-            return self.cfg3 or replace(self.config, pmus=tuple(map(_with_true_scales, self.config.pmus)))
+            return self.cfg3 or replace(self.config, pmus=tuple(map(made_for_cfg3, self.config.pmus)))
         return self.cfg1 if frame_type == FrameType.CFG1 and self.cfg1 else self.config
-
-
-def _with_true_scales(pmu: PmuConfig) -> PmuConfig:
-    """CFG-2 scales mean nothing for floats, and devices leave litter there. A CFG-3 reader may apply them."""
-    if pmu.format & Format.FLOAT_PHASORS:
-        pmu = replace(pmu, phasors=tuple(replace(phasor, scale=1.0) for phasor in pmu.phasors))
-    is_float = pmu.format & Format.FLOAT_ANALOGS
-    return replace(pmu, analogs=tuple(replace(a, scale=1.0) if is_float or not a.scale else a for a in pmu.analogs))

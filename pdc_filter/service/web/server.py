@@ -12,6 +12,7 @@ from typing import Any
 import structlog
 from aiohttp import web
 
+from c37118.aio.listening import TcpListener
 from pdc_filter.service.monitor import ServiceStatus
 from pdc_filter.service.web import documents, guards, metrics
 from pdc_filter.service.web.health import Health
@@ -55,11 +56,11 @@ class WebServer:
         await runner.setup()
         self._running.push_async_callback(runner.cleanup)
         try:
-            listener = await asyncio.get_running_loop().create_server(partial(_admit, runner), self.host, self.port)
+            listener = await TcpListener.open(partial(_admit, runner), host=self.host, port=self.port)
         except BaseException:
             await self.stop()
             raise
-        self.port = listener.sockets[0].getsockname()[1]
+        self.port = listener.port
         self._running.callback(listener.close)
         sampler = asyncio.create_task(self._keep_sampling())
         self._running.push_async_callback(asyncio.wait, [sampler])

@@ -95,6 +95,10 @@ class Client:
     def counters(self) -> ClientCounters:
         return self._session.counters
 
+    def set_tls(self, tls: ssl.SSLContext | None) -> None:
+        """Use another context for the connections to come. None, or an endpoint that is not TLS, changes nothing."""
+        self._tls = self._tls and (tls or self._tls)
+
     def start(self) -> None:
         """Begin connecting, in the running event loop."""
         self._task = self._task or asyncio.create_task(self._run(), name=f"client of {self.endpoint}")

@@ -1,5 +1,6 @@
 """A server's clients: who is admitted, what each is sent, and when one is dropped. Sockets are the server's."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,6 +11,8 @@ from c37118.errors import EndpointError
 from c37118.server import CommandCounters, Replies, ServerSession
 
 _REPEAT_PROBLEM_S = 10.0
+_FIRST_COMMAND_S = 1.0  # a real client speaks at once
+_NEXT_COMMAND_S = 5.0  # openPDC is quiet for up to 3 s between turning data off and asking for the configuration
 
 
 @dataclass(frozen=True)
@@ -18,7 +21,7 @@ class Limits:
 
     Attributes:
         allow: addresses and networks that may connect or command. If empty, the URL's `allow`; failing that, any.
-        max_clients: further ones are refused.
+        max_clients: a further one takes the place of a client that is not using it, or else is refused.
         commands_per_s: requests answered per client, with bursts of two seconds' worth.
         queue_bytes: a client with more than this unsent, beyond the system's own buffer, is dropped.
         idle_s: a client that neither takes data nor has commanded for this long is dropped.
@@ -87,10 +90,19 @@ class Peer:
     channel: Channel
     session: ServerSession
     active_at: float
+    has_commanded: bool = False
+    warned_of: Replies | None = None
 
     @property
     def name(self) -> str:
         return join_address(*self.address[:2])
+
+    @property
+    def needs_place_until(self) -> float:
+        """One that waits for the configuration needs its place: that delay is ours."""
+        if self.session.streaming or self.session.waiting:
+            return math.inf
+        return self.active_at + (_NEXT_COMMAND_S if self.has_commanded else _FIRST_COMMAND_S)
 
 
 class Peers:
@@ -121,6 +133,8 @@ class Peers:
         return False
 
     def admit(self, address: Address, channel: Channel, now: float) -> Peer | None:
+        if len(self.by_address) == self.limits.max_clients:
+            self._make_room(now)
         if len(self.by_address) >= self.limits.max_clients:
             self.counters.refused_full += 1
             self.report("full", f"refused {address[0]}: the limit of {self.limits.max_clients} clients is reached", now)
@@ -131,6 +145,18 @@ class Peers:
         self._handler.joined(peer.name)
         return peer
 
+    def _make_room(self, now: float) -> None:
+        """Connections that never speak, such as a scanner's, must not lock a consumer out."""
+        peer = min(self.by_address.values(), key=lambda peer: peer.needs_place_until)
+        if now > peer.needs_place_until and self.drop(peer, "it was silent, and another client needed its place"):
+            self.counters.dropped_idle += 1
+
+    def _warn_of_cfg3(self, peer: Peer, now: float) -> None:
+        if self.replies and peer.session.decodes_by_cfg3 and peer.warned_of is not self.replies:
+            peer.warned_of = self.replies
+            for pitfall in self.replies.cfg3_pitfalls():
+                self.report(pitfall, f"{peer.name} {pitfall}", now)
+
     def receive(self, peer: Peer, data: bytes, now: float, *, datagram: bool = False) -> None:
         session, counters = peer.session, self.counters
         streaming, commands, wrong = session.streaming, counters.commands, counters.wrong_idcode
@@ -138,6 +164,8 @@ class Peers:
             peer.channel.write(frame)
         if counters.commands - commands > counters.wrong_idcode - wrong:
             peer.active_at = now
+            peer.has_commanded = True
+            self._warn_of_cfg3(peer, now)
         if counters.wrong_idcode > wrong and self.replies:
             asked = f"{peer.name} asks for IDCODE {session.wrong_idcode}"
             self.report("idcode", f"{asked}, but this stream is {self.replies.info.idcode}", now)
@@ -153,12 +181,12 @@ class Peers:
                 peer.active_at = now
             for frame in peer.session.set_replies(replies):
                 peer.channel.write(frame)
+            self._warn_of_cfg3(peer, now)
         self._changed()
 
     def drop_idle(self, now: float) -> None:
-        """One that waits for the configuration is not idle: that delay is ours."""
         for peer in list(self.by_address.values()):
-            if not (peer.session.streaming or peer.session.waiting):
+            if peer.needs_place_until < math.inf:
                 self.drop_if_idle(peer, now)
 
     def drop_if_idle(self, peer: Peer, now: float) -> None:

@@ -13,6 +13,7 @@ from typing import Self
 from c37118.aio import names, sockets
 from c37118.aio.channels import Connection, Destination
 from c37118.aio.endpoint import Endpoint, Scheme
+from c37118.aio.listening import TcpListener
 from c37118.aio.peers import ClientStatus, Limits, Peer, Peers, ServerCounters, ServerHandler
 from c37118.aio.sockets import Address
 from c37118.aio.udp import Receive, UdpSocket
@@ -78,6 +79,10 @@ class Server:
         """
         self._require_allow_list(limits)
         self._peers.set_limits(limits)
+
+    def set_tls(self, tls: ssl.SSLContext | None) -> None:
+        """Use another context for the connections to come. None, or an endpoint that is not TLS, changes nothing."""
+        self._tls = self._tls and (tls or self._tls)
 
     def set_config(self, info: StreamInfo) -> None:
         """Say what the frames given to `send` from now on carry.
@@ -165,10 +170,9 @@ class Server:
     async def _listen(self, family: socket.AddressFamily, address: Address) -> None:
         both = address[0] == "::" and not self.endpoint.data and socket.has_dualstack_ipv6()
         sock = self._cleanup.enter_context(socket.create_server(address, family=family, dualstack_ipv6=both))
-        loop = asyncio.get_running_loop()
-        listener = await loop.create_server(lambda: Connection(self._peers, self._tls), sock=sock)
+        listener = await TcpListener.open(lambda: Connection(self._peers, self._tls), sock=sock)
         self._cleanup.callback(listener.close)
-        self.endpoint = replace(self.endpoint, port=sock.getsockname()[1])
+        self.endpoint = replace(self.endpoint, port=listener.port)
 
     def _open_preset(self, family: socket.AddressFamily, address: Address) -> None:
         udp = self._open_datagrams(sockets.sending_socket(family, address, self.endpoint))

@@ -3,17 +3,20 @@
 import asyncio
 import socket
 from contextlib import ExitStack
+from dataclasses import replace
 
 import pytest
 
-from c37118 import EndpointError, StreamInfo
+from c37118 import EndpointError, Format, PhasorChannel, PmuConfig, StreamInfo
 from c37118.aio import Client, Limits, Server
+from c37118.config import FLOAT_POLAR
 from tests.support import wire
 from tests.support.loopback import HOST, Recorder, until
 
 CONFIG = wire.config(1000)
 INFO = StreamInfo(wire.IDCODE, CONFIG)
-ON, CFG2 = wire.command(2), wire.command(5)
+ON, CFG2, CFG3 = wire.command(2), wire.command(5), wire.command(6)
+INTEGERS = PmuConfig("A", 1, (PhasorChannel("V", scale=9.155),), format=Format(0))
 OTHER_HOST = "127.0.0.2"
 
 
@@ -70,6 +73,66 @@ async def test_clients_past_the_cap_are_refused_until_it_is_raised(scheme, call)
         server.set_limits(Limits(max_clients=2))
         call(server, ON)
         await until(lambda: len(server.clients) == 2)
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "udp"])
+@pytest.mark.parametrize(("said", "quiet_s"), [(wire.command(5, idcode=1), 1.5), (CFG2, 6)])
+async def test_a_client_that_takes_no_data_gives_its_place_to_a_new_one(scheme, said, quiet_s, call, monkeypatch):
+    loop = asyncio.get_running_loop()
+    async with Server(f"{scheme}://:0", limits=Limits(max_clients=2)) as server:
+        server.set_config(INFO)
+        call(server, ON)
+        call(server, said)
+        await until(lambda: server.counters.commands == 2)
+        call(server, ON)
+        await until(lambda: server.counters.refused_full == 1)
+        monkeypatch.setattr(loop, "time", lambda clock=loop.time: clock() + quiet_s)
+        call(server, ON)
+        await until(lambda: [client.streaming for client in server.clients] == [True, True])
+        call(server, ON)
+        await until(lambda: server.counters.refused_full == 2)
+        assert server.counters.dropped_idle == 1
+
+
+async def test_a_listener_like_that_of_windows_outlives_a_failed_accept(call, monkeypatch):
+    loop, errors = asyncio.get_running_loop(), [ConnectionResetError(), OSError()]
+
+    async def failing(sock, accept=loop.sock_accept):
+        if errors:
+            raise errors.pop()
+        return await accept(sock)
+
+    monkeypatch.setattr("c37118.aio.listening._closes_on_error", lambda _: True)
+    monkeypatch.setattr(loop, "sock_accept", failing)
+    async with Server("tcp://:0") as server:
+        server.set_config(INFO)
+        call(server, ON)
+        await server.wait_for_client()
+    assert errors == []
+    async with Server(server.endpoint) as again:
+        assert again.endpoint == server.endpoint
+
+
+@pytest.mark.parametrize("early", [False, True])
+@pytest.mark.parametrize(
+    ("pmu", "requests", "warning"),
+    [
+        (INTEGERS, CFG3, "does not apply"),
+        (INTEGERS, CFG2 + CFG3, ""),
+        (replace(INTEGERS, format=FLOAT_POLAR), CFG3, ""),
+        (wire.config(5000).pmus[0], CFG3, "cannot join"),
+    ],
+    ids=["integers", "integers by CFG-2", "floats", "wide"],
+)
+async def test_a_client_that_asks_as_openpdc_does_is_warned_of_once(pmu, requests, warning, early, call):
+    seen, info = Recorder(), StreamInfo(wire.IDCODE, replace(CONFIG, pmus=(pmu,)))
+    async with Server("tcp://:0", handler=seen) as server:
+        if not early:
+            server.set_config(info)
+        call(server, requests + ON)
+        await until(lambda: server.counters.commands >= 2)
+        server.set_config(info)
+    assert [warning in problem for problem in seen.problems] == [True] * bool(warning)
 
 
 async def test_a_new_allow_list_drops_only_those_that_it_leaves_out(call):
