@@ -84,7 +84,7 @@ def command(path: Path, report: Path | None, as_json: bool, input_options: Input
 
     if report:
         title = f"Evaluation of {path.name}" + (f", from {excerpt.start_s:g} s" if excerpt.start_s else "")
-        write_evaluation_report(report, title, evaluation, catalog.pmu_names, catalog.channel_names)
+        write_evaluation_report(report, title, evaluation, catalog.pmu_names, catalog.channel_names, excerpt.first_slot)
     if as_json:
         data = summary.as_data(evaluation, catalog.pmu_names) | {"start_s": excerpt.start_s, "cut": excerpt.is_cut}
         click.echo(json.dumps(data, indent=2, allow_nan=False))

@@ -20,6 +20,7 @@ from pdc_filter.evaluation.wording import duration, figure, percent, plural
 _LIMIT = f"{LIMIT_PERCENT:g}%"
 _EVENT_REACH_S = (-0.1, 2.0)  # an event is dated to within a few slots, and its swings go on for seconds
 _CLEARLY_BETTER = 0.9  # ratios within a tenth of each other change places from seed to seed
+_FEW = 100  # of fewer estimates, the 99th percentile is only the worst
 _WORTHWHILE = 2.0  # --max-tve must stop bad estimates this many times as readily as good ones
 _ENOUGH_SPIKES = 0.8  # below this share, replacement would give a false sense of safety
 
@@ -43,15 +44,16 @@ def verdict(evaluation: Evaluation) -> str:
     if not evaluation.accuracy:
         return "No whole phasor was estimated, so there is no TVE: see the errors of magnitude and angle."
     lead, rate = evaluation.accuracy[0], evaluation.channels.rate
-    shortest, longest = lead.by_length[min(lead.by_length)], lead.by_length[max(lead.by_length)]
+    shortest = lead.by_length[min(lead.by_length)]
     slots = sound_slots(lead.by_length)
     sound = f"{lead.quantity} estimates were within the {_LIMIT} TVE limit"
     if not slots:
         return f"Even in gaps of {duration(shortest.longest_slots / rate)}, only {_within(shortest)} of {sound}."
     claim = f"In gaps of up to {duration(slots / rate)}, at least 99% of {sound}"
-    if slots == longest.longest_slots:
+    if slots == lead.overall.longest_slots:
         return f"{claim}."
-    return f"{claim}; in gaps of {duration(longest.longest_slots / rate)}, {_within(longest)} were."
+    worst = max(lead.by_length.values(), key=lambda spread: spread.over_limit / spread.phasors)
+    return f"{claim}; in gaps of {duration(worst.longest_slots / rate)}, {_within(worst)} were."
 
 
 def _within(spread: Spread) -> str:
@@ -59,7 +61,7 @@ def _within(spread: Spread) -> str:
 
 
 def worst_case(evaluation: Evaluation, pmu_names: Sequence[str]) -> str:
-    """Where the worst estimate was, since one event often explains it. Empty if there is no TVE."""
+    """Where the worst estimate was, since one event often explains it, and whether the sample is thin."""
     if not evaluation.accuracy:
         return ""
     lead, channels = evaluation.accuracy[0], evaluation.channels
@@ -70,7 +72,10 @@ def worst_case(evaluation: Evaluation, pmu_names: Sequence[str]) -> str:
     place = f"{pmu_names[channels.pmu[column]]}, {duration(at_s)} into the part used"
     if is_in_event:
         place += ", during a grid event"
-    return f"The worst was off by {figure(lead.overall.worst_percent)}%, at {place}."
+    text = f"The worst was off by {figure(lead.overall.worst_percent)}%, at {place}."
+    if any(spread.phasors < _FEW for spread in lead.by_length.values()):
+        text += f" Some lengths have under {_FEW} estimates: evaluate more --seconds before you rely on them."
+    return text
 
 
 def suggestions(evaluation: Evaluation) -> list[Suggestion]:

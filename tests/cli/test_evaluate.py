@@ -24,6 +24,8 @@ def test_tables_go_to_standard_output_and_the_cap_is_stated_on_standard_error(ev
     status, out, err = evaluate(CAPTURE, *QUICK)
     assert status == 0
     assert out.startswith("4 s of 10 PMUs at 60 frames/s")
+    assert "voltage estimates were within the 1% TVE limit" in out.splitlines()[2]
+    assert out.index("99th pct") < out.index("Suggested settings") < out.index("Ratio")
     for text in (
         "osvt",
         "paper",
@@ -50,6 +52,8 @@ def test_json_is_strict_and_follows_the_options(evaluate, tmp_path):
         ("offline paper", 4, 24),
     ]
     assert data["trials"][0]["results"][0]["by_gap_slots"]["11-30"]["voltage_tve_percent"] > 0
+    assert data["accuracy"]["voltage"]["by_gap_slots"]["11-30"]["p99_percent"] > 0
+    assert data["suggestions"][0]["flag"] == "--max-gap"
     assert [event["time_s"] for event in data["detection"]["events"]] == [pytest.approx(1.33, abs=0.1)]
     assert "<h1>Evaluation of ieee39-lossy.pcap, from 17" in (tmp_path / "page.html").read_text(encoding="utf-8")
 

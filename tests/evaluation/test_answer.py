@@ -54,6 +54,7 @@ def test_sound_gaps_of_every_length_need_no_limit_on_the_bound():
 def test_the_first_length_that_fails_ends_the_gap_even_if_a_longer_one_was_lucky():
     evaluation = judged(phasors(2, [0.1] * 50), phasors(20, [0.1] * 48 + [3, 3]), phasors(120, [0.1] * 50))
     assert answer.verdict(evaluation).startswith("In gaps of up to 33 ms,")
+    assert answer.verdict(evaluation).endswith("; in gaps of 333 ms, 96.00% were.")
     assert settings(evaluation)[:2] == ["--max-gap 0.034", "no --max-tve"]
 
 
@@ -74,7 +75,8 @@ def test_the_worst_estimate_is_placed_and_replacement_is_not_advised_if_it_touch
     detection = Detection(10, 10, 1000, 3, {}, (Event(0.9, (0, 1), 2),))
     evaluation = judged(phasors(1, [0.1] * 60 + [12], column=SECOND_VOLTAGE), detection=detection)
     assert answer.worst_case(evaluation, ["A", "B"]) == (
-        "The worst was off by 12.0%, at B, 1 s into the part used, during a grid event."
+        "The worst was off by 12.0%, at B, 1 s into the part used, during a grid event. "
+        "Some lengths have under 100 estimates: evaluate more --seconds before you rely on them."
     )
     assert settings(evaluation)[-1] == "no --replace-suspect"
 

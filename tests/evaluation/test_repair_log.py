@@ -63,3 +63,4 @@ def test_a_clock_jump_of_years_is_one_gap_and_a_step_back_is_none():
     log = logged(channels, np.array([0, 10**11, 5, 6]), values, np.zeros(values.shape, bool))
     assert log.slots == 10**11 + 3
     assert log.availability().gaps.tolist() == [[0, 0, 0, 0, 0, 1]]
+    assert [log.calendar.slot(position) for position in (0, 7, 10**11, 10**11 + 2)] == [0, 7, 10**11, 6]

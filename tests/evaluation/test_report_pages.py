@@ -1,23 +1,27 @@
 """The reports, as a real browser shows them."""
 
+import re
+
 import numpy as np
 import pytest
 
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.evaluation import answer
 from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.methods import Method
 from pdc_filter.evaluation.report import RepairLog, write_repair_report
 from pdc_filter.evaluation.report.scores import write_evaluation_report
 from pdc_filter.evaluation.study import Plan, evaluate
 from tests.support.ambient import ambient, columns_of
-from tests.support.browser import HOSTILE_NAME, browser, page  # noqa: F401
+from tests.support.browser import HOSTILE_NAME, browser, page, shows_colour  # noqa: F401
 
+FIRST_SLOT = 60 * 1_700_000_000
 METHODS = tuple(Method(name, offline) for offline in (False, True) for name in ("osvt", "paper", "hankel"))
 
 
 @pytest.fixture
 def show(page, tmp_path):  # noqa: F811
-    """Writes a report and opens it. No report may fetch, run, overflow or draw nonsense."""
+    """Writes a report and opens it. No report may fetch, run any script but its own, overflow or draw nonsense."""
 
     def open_report(write, *arguments):
         path, requests, complaints = tmp_path / "report.html", [], []
@@ -27,7 +31,7 @@ def show(page, tmp_path):  # noqa: F811
         page.goto(path.as_uri())
         assert (requests, complaints) == ([path.as_uri()], [])
         assert page.title() == page.inner_text("h1") == HOSTILE_NAME
-        assert page.locator("script, img").count() == 0
+        assert page.locator("script, img").count() == 1
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
         return page
 
@@ -43,7 +47,7 @@ def repair_log(pmus=4, name="", fill=None):
     values[200:210, columns_of(channels, 1)] = np.nan
     names = [HOSTILE_NAME if number == 1 else f"Station {number}" for number in range(pmus)]
     log = RepairLog(channels, names, [HOSTILE_NAME] * len(channels), name)
-    log.add(np.arange(400), values, estimated, 0.05 * estimated)
+    log.add(FIRST_SLOT + np.arange(400), values, estimated, 0.05 * estimated)
     return log
 
 
@@ -51,11 +55,19 @@ def test_a_repair_report_shows_availability_gaps_and_plots_with_names_as_text(sh
     shown = show(write_repair_report, [repair_log()])
     cells = shown.locator("tbody tr").first.locator("td").all_inner_texts()
     assert cells == [HOSTILE_NAME, "90.00%", "97.50%", "", "500 ms", "0", "0", "1", "1", "0", "0"]
-    assert shown.inner_text("h3").startswith(f"{HOSTILE_NAME} 30 slots")
-    assert shown.locator("figcaption").first.inner_text() == f"Voltage magnitude: {HOSTILE_NAME}"
-    for mark in (".line.measured", ".line.estimate", ".area.band"):
-        boxes = [element.bounding_box() for element in shown.locator(f"figure {mark}").all()]
-        assert [box["width"] > 50 for box in boxes] == [True] * 3
+    assert shown.inner_text(".verdict") == "Of 40 PMU blocks that needed repair, 30 got it and 10 did not."
+    assert shown.inner_text("h3") == f"{HOSTILE_NAME} 30 slots (500 ms), from 2023-11-14 22:13:21.667 UTC"
+    assert shown.locator("figcaption").first.inner_text() == f"Voltage magnitude, kV: {HOSTILE_NAME}"
+    for canvas in shown.locator("figure canvas").all():
+        assert all(shows_colour(canvas, name) for name in ("measured", "repaired", "band"))
+    assert all(shows_colour(shown.locator("td canvas").first, name) for name in ("repaired", "down"))
+    shown.locator("figure canvas").last.hover(position={"x": 215, "y": 50})
+    assert re.fullmatch(r"22:13:21\.\d+ · estimate 60\.03\d+ ± 0\.0500 Hz", shown.locator("output").last.inner_text())
+
+
+def test_magnitudes_that_a_file_gave_per_unit_are_not_called_volts(show):
+    shown = show(write_repair_report, [repair_log(fill=1.02)])
+    assert shown.locator("figcaption").first.inner_text().startswith("Voltage magnitude, pu")
 
 
 def test_with_500_pmus_the_worst_are_in_view_and_the_rest_a_click_away(show):
@@ -72,20 +84,24 @@ def test_several_streams_empty_and_extreme_ones_too_share_a_page(show):
     assert headings == ["north\ufffd\ufffd", "empty", "Stream 3", "Stream 4"]
 
 
-def test_an_evaluation_report_adds_error_by_method_and_gap_length(show):
+def test_an_evaluation_report_leads_with_the_answer_and_folds_the_evidence(show):
     channels, values = ambient(("VI",) * 2, slots=700)
     values[600:, channels.is_magnitude] *= 0.9
     evaluation = evaluate(values, channels, Plan((Loss("bursts", 0.5),), METHODS))
-    shown = show(write_evaluation_report, evaluation, [HOSTILE_NAME, "B"], ["C"] * len(channels))
-    overview, trial, repairs, detection, availability = shown.locator("section").all()
-    assert overview.locator("tbody tr").nth(3).locator("td").all_inner_texts() == ["rotating hold", "1.00", "1.00"]
-    assert trial.locator("figure").first.locator(".line").count() == 10
-    colours = trial.locator(".legend span").evaluate_all(
-        "s => s.map(e => getComputedStyle(e, ':before').backgroundColor)"
-    )
-    assert len(set(colours) - {"rgba(0, 0, 0, 0)"}) == 10
-    assert repairs.locator(".line.truth").count() > 0
-    assert f"{HOSTILE_NAME}, B" in detection.inner_text()
+    shown = show(write_evaluation_report, evaluation, [HOSTILE_NAME, "B"], ["C"] * len(channels), FIRST_SLOT)
+    lead, settings, _, methods, repairs, detection, availability = shown.locator("section").all()
+    assert shown.evaluate("document.documentElement.scrollHeight") < 1400
+    assert shown.inner_text(".verdict") == answer.verdict(evaluation)
+    assert lead.locator("th").all_inner_texts()[:4] == ["Gap", "Median", "99th pct", "Worst"]
+    assert "Rotating hold is the simple alternative" in lead.inner_text()
+    assert all(shows_colour(lead.locator("canvas"), name) for name in ("measured", "tone3", "down"))
+    assert "--max-gap" in settings.inner_text()
+
+    shown.locator("details").evaluate_all("all => all.forEach(fold => fold.open = true)")
+    assert methods.locator("tbody tr").nth(3).locator("td").all_inner_texts() == ["rotating hold", "1.00", "1.00"]
+    assert all(shows_colour(methods.locator("canvas").first, f"tone{index}") for index in (0, 1, 4, 5, 6))
+    assert shows_colour(repairs.locator("canvas").nth(2), "withheld")
+    assert detection.locator("td").all_inner_texts()[-2:] == ["2023-11-14 22:13:30.000 UTC", f"{HOSTILE_NAME}, B"]
     assert availability.locator("tbody td").all_inner_texts()[:2] == [HOSTILE_NAME, "100%"]
 
 

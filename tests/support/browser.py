@@ -6,6 +6,25 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 HOSTILE_NAME = "<img src=x onerror=alert(1)></svg><script>alert(2)</script>&amp;\"'"
+_COUNT_PIXELS = """(canvas, name) => {
+  const probe = new OffscreenCanvas(1, 1).getContext("2d");
+  probe.fillStyle = getComputedStyle(document.body).getPropertyValue(`--${name}`);
+  probe.fillRect(0, 0, 1, 1);
+  const wanted = probe.getImageData(0, 0, 1, 1).data;
+  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  const alike = (at) => (wanted[3] < 255 ? data[at + 3] === wanted[3] : data[at + 3] > 100);
+  let found = 0;
+  for (let at = 0; at < data.length; at += 4) {
+    found += alike(at) && [0, 1, 2].every((k) => Math.abs(data[at + k] - wanted[k]) < 6);
+  }
+  return found;
+}"""
+
+
+def shows_colour(canvas, name):
+    """Whether this locator's canvas is painted with the page's CSS variable `name`."""
+    canvas.page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    return canvas.evaluate(_COUNT_PIXELS, name) > 10
 
 
 @pytest.fixture(scope="module")

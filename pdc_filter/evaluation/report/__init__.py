@@ -1,4 +1,4 @@
-"""Self-contained HTML reports: no script, and nothing fetched from anywhere."""
+"""Self-contained HTML reports: each holds its style, its plots and their library, and fetches nothing."""
 
 from pdc_filter.evaluation.report.log import RepairLog
 from pdc_filter.evaluation.report.repairs import write_repair_report

@@ -1,14 +1,17 @@
 """The page and its building blocks. Every argument is text, and is escaped, unless it is `Markup`."""
 
+import base64
+import hashlib
 import html
 import os
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
 from pathlib import Path
 
+from pdc_filter import plotting
 from pdc_filter.errors import PdcFilterError
 
-POLICY = "default-src 'none'; style-src 'unsafe-inline'"  # the browser itself refuses any script or fetch
+_NO_SCRIPT = "The plots need JavaScript. The tables do not."
 
 
 class Markup(str):
@@ -36,6 +39,10 @@ def section(heading: str, introduction: str, *content: str) -> Markup:
     return tag("section", tag("h2", heading), tag("p", introduction), *content)
 
 
+def folded_section(heading: str, introduction: str, *content: str) -> Markup:
+    return tag("section", tag("details", tag("summary", tag("h2", heading)), tag("p", introduction), *content))
+
+
 def tiles(figures: Iterable[tuple[str, str]]) -> Markup:
     """Headline figures, each a (value, label)."""
     return tag(
@@ -44,18 +51,23 @@ def tiles(figures: Iterable[tuple[str, str]]) -> Markup:
 
 
 def legend(entries: Iterable[tuple[str, str]]) -> Markup:
-    """Each entry is a (colour class, label)."""
-    return tag("div", *(tag("span", label, css=tone) for tone, label in entries), css="legend")
+    """Each entry is a (colour, label); a colour is a variable of the style sheet."""
+    keys = (Markup(f'<span style="--tone: var(--{colour})">{escape(label)}</span>') for colour, label in entries)
+    return tag("div", *keys, css="legend")
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Markup:
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]], is_prose: bool = False) -> Markup:
     head = tag("thead", tag("tr", *(tag("th", heading) for heading in headings)))
     body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
-    return tag("div", tag("table", head, body), css="scroll")
+    return tag("div", tag("table", head, body, css="prose" * is_prose), css="scroll")
 
 
 def folded(summary: str, *content: str) -> Markup:
     return tag("details", tag("summary", summary), *content)
+
+
+def _resource(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
 def write_page(path: Path, title: str, body: Iterable[str]) -> None:
@@ -64,13 +76,17 @@ def write_page(path: Path, title: str, body: Iterable[str]) -> None:
     Raises:
         PdcFilterError: if the file cannot be written.
     """
-    style = files(__package__).joinpath("style.css").read_text(encoding="utf-8")
+    script = plotting.library() + _resource("report.js")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    # The browser itself refuses any other script, and any fetch.
+    policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    main = tag("main", tag("h1", title), tag("noscript", _NO_SCRIPT), *body, tag("footer", "Written by pdc-filter."))
     page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"{tag('title', title)}<style>{style}</style></head>"
-        f"<body>{tag('main', tag('h1', title), *body, tag('footer', 'Written by pdc-filter.'))}</body></html>\n"
+        f"{tag('title', title)}<style>{_resource('style.css')}</style></head>"
+        f'<body>{main}<script type="module">{script}</script></body></html>\n'
     )
     draft = path.parent / f".{path.name}.{os.getpid()}.tmp"
     try:

@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdc_filter.evaluation.accuracy import LIMIT_PERCENT
 from pdc_filter.evaluation.lengths import LABELS, length_class
 from pdc_filter.evaluation.report.longest import LongestRepairs, Repair, Samples
-from pdc_filter.evaluation.report.tallies import Runs, Spans, Timeline
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+from pdc_filter.evaluation.report.tallies import Calendar, Runs, Spans, Timeline
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
+
+_HIGHEST_PER_UNIT = 10.0  # no PMU measures so few volts
 
 
 class Availability(NamedTuple):
@@ -35,6 +38,8 @@ class RepairLog:
     Attributes:
         name: what to call the stream when a report has several.
         slots: the slots from the first one added to the last, absent ones included.
+        calendar: dates a position.
+        bounded_voltages, sure_voltages: estimates with a bound, and those whose bound is within the TVE limit.
     """
 
     def __init__(
@@ -42,6 +47,9 @@ class RepairLog:
     ) -> None:
         self.channels, self.name, self.slots = channels, name, 0
         self.pmu_names, self.channel_names = list(pmu_names), list(channel_names)
+        self.calendar = Calendar()
+        self.bounded_voltages = self.sure_voltages = 0
+        self._highest_voltage = 0.0
         pmus = channels.pmu_count
         self._last_slot: int | None = None
         self._seen = np.zeros(len(channels), dtype=bool)
@@ -68,6 +76,8 @@ class RepairLog:
         steps = np.diff(slots, prepend=slots[0] - 1 if self._last_slot is None else self._last_slot).clip(min=1)
         positions = self.slots - 1 + np.cumsum(steps)
         self._last_slot, self.slots = int(slots[-1]), int(positions[-1]) + 1
+        self.calendar.add(positions, slots)
+        self._note_voltages(values, estimated, bounds)
 
         present = np.isfinite(values)
         seen = np.logical_or.accumulate(present, axis=0) | self._seen
@@ -94,6 +104,24 @@ class RepairLog:
 
     def longest_repairs(self) -> list[Repair]:
         return self._repairs.repairs(self.slots)
+
+    def time_s(self, position: int) -> float:
+        """Unix time, by the recording's timestamps."""
+        return self.calendar.slot(position) / self.channels.rate
+
+    @property
+    def is_per_unit(self) -> bool:
+        """Magnitudes come in volts and amperes, unless the file gave them per unit."""
+        return 0 < self._highest_voltage < _HIGHEST_PER_UNIT
+
+    def _note_voltages(self, values: Floats, estimated: Mask, bounds: Floats | None) -> None:
+        is_voltage = self.channels.kind == Kind.V_MAG
+        highest = np.fmax.reduce(values[:, is_voltage], axis=None, initial=self._highest_voltage)
+        self._highest_voltage = float(highest)
+        if bounds is not None:
+            own = bounds[estimated & is_voltage]
+            self.bounded_voltages += int((own > 0).sum())
+            self.sure_voltages += int(((own > 0) & (own <= LIMIT_PERCENT)).sum())
 
     def _any(self, mask: Mask) -> Mask:
         """(slots, channels) to (slots, pmus)."""

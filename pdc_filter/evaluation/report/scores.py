@@ -1,73 +1,101 @@
-"""The report of `evaluate`: error by method and gap length, detection, and the recording's own gaps."""
+"""The report of `evaluate`. The answer is in view; the evidence behind it is folded away below."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from pdc_filter.evaluation import summary
+from pdc_filter.evaluation import answer, summary
+from pdc_filter.evaluation.accuracy import LIMIT_PERCENT, Accuracy
 from pdc_filter.evaluation.lengths import LABELS
 from pdc_filter.evaluation.losses import Loss
-from pdc_filter.evaluation.report import html
+from pdc_filter.evaluation.report import charts, html
+from pdc_filter.evaluation.report.availability import AVAILABILITY_NOTE, availability_tables
+from pdc_filter.evaluation.report.charts import Curve
 from pdc_filter.evaluation.report.html import Markup, tag
 from pdc_filter.evaluation.report.log import RepairLog
 from pdc_filter.evaluation.report.plots import repair_plots
-from pdc_filter.evaluation.report.repairs import availability_section
-from pdc_filter.evaluation.report.svg import Axis, Chart, log_axis
-from pdc_filter.evaluation.scores import geometric_mean
 from pdc_filter.evaluation.study import Evaluation, Result
-from pdc_filter.evaluation.wording import duration, figure, percent, plural
+from pdc_filter.evaluation.wording import duration, moment, some_of
 
-MAX_DECADES = 3  # a diverging baseline would otherwise flatten every other line
-MAX_EVENTS, MAX_NAMES = 20, 3
+MAX_EVENTS = 20
 
 
 def write_evaluation_report(
-    path: Path, title: str, evaluation: Evaluation, pmu_names: Sequence[str], channel_names: Sequence[str]
+    path: Path,
+    title: str,
+    evaluation: Evaluation,
+    pmu_names: Sequence[str],
+    channel_names: Sequence[str],
+    first_slot: int = 0,
 ) -> None:
-    """Write the page, whole or not at all.
+    """Write the page, whole or not at all. `first_slot` dates the evaluation's values.
 
     Raises:
         PdcFilterError: if the file cannot be written.
     """
-    slots = np.arange(len(evaluation.values))
+    slots = first_slot + np.arange(len(evaluation.values))
     own = RepairLog(evaluation.channels, pmu_names, channel_names)
     own.add(slots, evaluation.values, np.zeros(evaluation.values.shape, dtype=bool))
-    body = [tag("p", f"{summary.scope(evaluation)}."), _headlines(evaluation), _overview(evaluation)]
-    body += [_trial(loss, results) for loss, results in evaluation.trials.items() if results]
+    body = [
+        tag("p", f"{summary.scope(evaluation)}, from {moment(own.time_s(0))}."),
+        _answer(evaluation, pmu_names),
+        html.section("Suggested settings", "To be used together.", _table(summary.settings_table(evaluation))),
+    ]
+    for accuracy in evaluation.accuracy[1:]:
+        note = "A current near zero has a large TVE even when it is measured, so currents do not decide the settings."
+        body.append(html.folded_section("Currents", note, _accuracy(accuracy, evaluation)))
+    body.append(_methods(evaluation))
     if example := evaluation.example:
         log = RepairLog(evaluation.channels, pmu_names, channel_names)
         estimated = np.isnan(example.given) & ~np.isnan(example.filled.values)
         log.add(slots, example.filled.values, estimated, example.filled.bounds, truth=evaluation.values)
-        body.append(repair_plots(log, f"By {example.method.label}, under the loss {example.loss}."))
-    body += [_detection(evaluation, pmu_names), availability_section(own, repaired=False)]
+        note = f"The longest by {example.method.label}, under the loss {example.loss}. Point at a plot to read it."
+        body.append(html.folded_section("Estimates beside what was withheld", note, *repair_plots(log)))
+    body.append(_detection(evaluation, own))
+    own_gaps = availability_tables(own, repaired=False)
+    body.append(html.folded_section("The recording's own gaps", AVAILABILITY_NOTE, *own_gaps))
     html.write_page(path, title, body)
 
 
 def _table(table: summary.Table) -> Markup:
-    return html.table(table.headings, table.rows)
+    return html.table(table.headings, table.rows, table.is_prose)
 
 
-def _headlines(evaluation: Evaluation) -> Markup:
-    method, found = evaluation.plan.contenders()[0], evaluation.detection
-    ratios = evaluation.ratios(method)
-    yardstick = "linear interpolation" if method.offline else "rotating hold"
-    return html.tiles(
-        [
-            (figure(geometric_mean(ratios)), f"{method.label}'s error over that of {yardstick}"),
-            (figure(max(ratios, default=None)), "the same, in its worst case"),
-            (percent(found.spikes_replaced, found.spikes), "of injected spikes replaced"),
-            (f"{found.blocks_replaced:,}", f"of {found.blocks:,} undamaged blocks replaced"),
-        ]
+def _answer(evaluation: Evaluation, pmu_names: Sequence[str]) -> Markup:
+    method = "Measurements were withheld in gaps of many lengths, and estimated."
+    return tag(
+        "section",
+        tag("p", answer.verdict(evaluation), css="verdict"),
+        tag("p", f"{method} {answer.worst_case(evaluation, pmu_names)}"),
+        *(_accuracy(accuracy, evaluation) for accuracy in evaluation.accuracy[:1]),
+        tag("p", tag("small", summary.terms(evaluation.plan.lead))),
     )
 
 
-def _overview(evaluation: Evaluation) -> Markup:
+def _accuracy(accuracy: Accuracy, evaluation: Evaluation) -> Markup:
+    spreads, table = accuracy.by_length.values(), summary.accuracy_table(accuracy, evaluation)
+    beside = [accuracy.baseline_by_length.get(index) for index in accuracy.by_length]
+    baseline = [spread.p99_percent if spread else None for spread in beside]
+    lines = [
+        Curve("99th percentile", "measured", [spread.p99_percent for spread in spreads]),
+        Curve("median", "tone3", [spread.median_percent for spread in spreads]),
+        Curve("worst", "repaired", [spread.worst_percent for spread in spreads]),
+        Curve(f"99th percentile of {evaluation.plan.lead.yardstick.label}", "withheld", baseline, is_dashed=True),
+    ]
+    labels = [duration(spread.longest_slots / evaluation.channels.rate) for spread in spreads]
+    keys = html.legend([*((line.colour, line.name) for line in lines), ("down", f"{LIMIT_PERCENT:g}% limit")])
+    chart = tag("div", charts.curves("TVE %, in gaps of up to each length", labels, lines, LIMIT_PERCENT), keys)
+    return html.join([tag("h3", table.title), tag("div", chart, _table(table), css="beside")])
+
+
+def _methods(evaluation: Evaluation) -> Markup:
     matrices = summary.matrices(evaluation)
-    return html.section(
-        "Error by method",
-        f"Measurements were withheld, then compared with each method's estimates. {summary.RATIO_NOTE}",
+    return html.folded_section(
+        "The methods compared",
+        f"Mean errors. {summary.RATIO_NOTE} In bound is the share of phasors within the method's own 95% error bound.",
         _table(summary.overview(evaluation)),
+        *(_trial(loss, results) for loss, results in evaluation.trials.items() if results),
         html.folded("Matrix shape and retained rank", _table(matrices)) if matrices.rows else "",
     )
 
@@ -76,11 +104,9 @@ def _trial(loss: Loss, results: Sequence[Result]) -> Markup:
     metrics = summary.measured_metrics(results)
     by_length = [summary.length_table(results, metric) for metric in metrics]
     table = summary.trial_table(loss, results)
-    return html.section(
+    return html.folded(
         table.title,
-        "Mean errors. In bound is the share of phasors within the method's own 95% error bound.",
         _table(table),
-        tag("h3", "Error by gap length"),
         html.legend((f"tone{index}", result.method.label) for index, result in enumerate(results)),
         tag("div", *(_chart(results, metric) for metric in metrics), css="charts"),
         html.folded("The same as numbers", *(html.join([tag("h3", t.title), _table(t)]) for t in by_length)),
@@ -89,28 +115,23 @@ def _trial(loss: Loss, results: Sequence[Result]) -> Markup:
 
 def _chart(results: Sequence[Result], metric: str) -> Markup:
     labels = [label for label in LABELS if label in results[0].by_length]
-    errors = np.array([[getattr(r.by_length[label], metric) or np.nan for label in labels] for r in results])
-    logarithms, x = np.log10(errors), np.arange(len(labels), dtype=float)
-    y_axis = log_axis(np.minimum(logarithms, np.fmin.reduce(logarithms, axis=None) + MAX_DECADES))
-    x_axis = Axis(-0.3, len(labels) - 0.7, list(enumerate(labels)))
-    chart = Chart(summary.METRICS[metric], x_axis, y_axis, "gap length in slots")
-    for index in reversed(range(len(results))):
-        chart.line(x, logarithms[index], f"tone{index}")
-        chart.dots(x, logarithms[index], f"tone{index}")
-    return chart.figure()
+    lines = [
+        Curve(result.method.label, f"tone{index}", [getattr(result.by_length[label], metric) for label in labels])
+        for index, result in enumerate(results)
+    ]
+    return charts.curves(f"{summary.METRICS[metric]}, by gap length in slots", labels, lines)
 
 
-def _detection(evaluation: Evaluation, pmu_names: Sequence[str]) -> Markup:
+def _detection(evaluation: Evaluation, log: RepairLog) -> Markup:
     table, events = summary.detection_table(evaluation.detection), evaluation.detection.events
-    rows = []
-    for event in events[:MAX_EVENTS]:
-        names = [pmu_names[pmu] for pmu in event.pmus]
-        seen_by = ", ".join(names) if len(names) <= MAX_NAMES else plural(len(names), "PMU")
-        rows.append([seen_by, duration(event.time_s), str(event.rank)])
+    rows = [
+        [moment(log.time_s(0) + event.time_s), some_of([log.pmu_names[pmu] for pmu in event.pmus])]
+        for event in events[:MAX_EVENTS]
+    ]
     heading = "Grid events" if len(events) <= MAX_EVENTS else f"The first {MAX_EVENTS} of {len(events):,} grid events"
-    return html.section(
+    return html.folded_section(
         table.title,
         "Lone spikes of 5% or 5 degrees were added to one phasor or to a whole PMU. Grid events are never replaced.",
         _table(table),
-        *([tag("h3", heading), html.table(["Seen by", "At", "Retained rank"], rows)] if rows else []),
+        *([tag("h3", heading), html.table(["At", "Seen by"], rows, is_prose=True)] if rows else []),
     )

@@ -3,6 +3,7 @@
 A *position* counts slots from the start of the recording.
 """
 
+from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,23 @@ class Spans(NamedTuple):
     pmu: Ints
     start: Ints
     stop: Ints
+
+
+class Calendar:
+    """The recording's own slot at each position. The two keep step, except where its clock goes back."""
+
+    def __init__(self) -> None:
+        self._starts: list[int] = []
+        self._offsets: list[int] = []
+
+    def add(self, positions: Ints, slots: Ints) -> None:
+        offsets = slots - positions
+        changes = np.diff(offsets, prepend=self._offsets[-1] if self._offsets else offsets[0] - 1) != 0
+        self._starts += positions[changes].tolist()
+        self._offsets += offsets[changes].tolist()
+
+    def slot(self, position: int) -> int:
+        return position + self._offsets[bisect_right(self._starts, position) - 1]
 
 
 class Runs:

@@ -13,6 +13,7 @@ import structlog
 from aiohttp import web
 
 from c37118.aio.listening import TcpListener
+from pdc_filter import plotting
 from pdc_filter.service.monitor import ServiceStatus
 from pdc_filter.service.web import documents, guards, metrics
 from pdc_filter.service.web.health import Health
@@ -105,6 +106,7 @@ class WebServer:
         add("/status", partial(self._shared, "status", _FRESH_S, self._public_status, _JSON))
         add("/dashboard/overview", partial(self._shared, "overview", _SAMPLE_S, self._overview, _JSON))
         add("/dashboard/trace", self._trace)
+        add("/dashboard/plot.js", partial(_static, plotting.library().encode(), _STATIC_TYPES["js"]))
         for file in files(__package__).joinpath("static").iterdir():
             # Not from the mimetypes module: a Windows registry may call scripts text/plain.
             if kind := _STATIC_TYPES.get(file.name.rpartition(".")[2]):

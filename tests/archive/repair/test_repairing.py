@@ -156,7 +156,7 @@ def test_the_report_shows_the_repair_and_names_stay_text(tmp_path, command):
     result = succeed(command, source, "-o", tmp_path / "out.csv", "--report", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
     assert "&lt;b&gt;" in page
-    assert f">{61 if command == 'condition' else 1}<" in page, "the blocks made whole"
+    assert f" {61 if command == 'condition' else 1} got it" in page, "the blocks made whole"
     assert "\x1b" not in result.out
     assert "should end in .html" in refusal(command, source, "-o", tmp_path / "out.csv", "--report", source)
 

@@ -9,20 +9,10 @@ from playwright.sync_api import expect
 from pdc_filter.conditioning.notices import Detection, Remark
 from pdc_filter.recovery.detection import Cause
 from pdc_filter.service.web import WebServer
-from tests.support.browser import HOSTILE_NAME, browser, page  # noqa: F401
+from tests.support.browser import HOSTILE_NAME, browser, page, shows_colour  # noqa: F401
 from tests.support.observed import FIRST_SLOT, RATE, ScriptedService, ScriptedSource
 
 expect.set_options(timeout=30_000)
-
-MEASURED, ESTIMATE = [0x6C, 0xC4, 0xFF], [0xFF, 0xB3, 0x47]
-HAS_COLOUR = """([selector, colour, faint]) => [...document.querySelectorAll(selector)].every((canvas) => {
-  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-  const matches = (at) => colour.every((part, k) => Math.abs(data[at + k] - part) < 6);
-  let found = 0;
-  const shows = (alpha) => (faint ? alpha === 0x38 : alpha > 100);
-  for (let at = 0; at < data.length; at += 4) found += matches(at) && shows(data[at + 3]);
-  return found > 10;
-})"""
 
 
 class Served:
@@ -67,10 +57,6 @@ def tab(page):  # noqa: F811
     assert troubles == []
 
 
-def shows_colour(tab, selector, colour, faint=False):
-    return tab.evaluate(HAS_COLOUR, [selector, colour, faint])
-
-
 def test_worst_pmu_is_plotted_with_its_estimates_and_their_band(served, tab):
     source = ScriptedSource("north", ["Alder", "Birch"])
 
@@ -85,15 +71,14 @@ def test_worst_pmu_is_plotted_with_its_estimates_and_their_band(served, tab):
     expect(tab.locator("#before")).to_have_text("90.00%")
     expect(tab.locator("#after")).to_have_text("100%")
     expect(tab.locator("#phasor option")).to_have_text(["VA", "IA"])
-    assert shows_colour(tab, "figure canvas", MEASURED)
-    assert shows_colour(tab, "figure canvas", ESTIMATE)
-    assert shows_colour(tab, "figure canvas", ESTIMATE, faint=True)
-    assert shows_colour(tab, "#timeline", ESTIMATE)
+    for canvas in tab.locator("figure canvas").all():
+        assert all(shows_colour(canvas, name) for name in ("measured", "repaired", "band"))
+    assert shows_colour(tab.locator("#timeline"), "repaired")
 
     tab.get_by_text("Alder").click()
     expect(tab.locator("#phasor option")).to_have_count(2)
     expect(tab.locator("#station")).to_have_text("Alder")
-    assert not shows_colour(tab, "figure canvas", ESTIMATE)
+    assert not shows_colour(tab.locator("figure canvas").first, "repaired")
     tab.select_option("#phasor", label="IA")
     expect(tab.locator("figcaption span").first).to_have_text("Magnitude, A")
 

@@ -1,8 +1,8 @@
 // The chosen PMU: its controls, and three live plots.
 
 import { byId, fetchJson, put, putWithTitle } from "./dom.js";
-import { pmuName, utc } from "./format.js";
-import { drawPlot, LEFT } from "./plot.js";
+import { pmuName } from "./format.js";
+import { drawTrace, reading, shareAcross, utc } from "./plot.js";
 import { QUANTITIES, Series, unwrap, wrap } from "./series.js";
 
 const MIN_SLOTS = 10;
@@ -22,7 +22,7 @@ export class Detail {
     byId("span").onchange = byId("level").onchange = () => this.#draw();
     byId("pause").onclick = () => this.#pause(!this.#paused);
     for (const canvas of byId("plots").querySelectorAll("canvas")) {
-      canvas.onpointermove = (event) => this.#point((event.offsetX - LEFT) / (canvas.clientWidth - LEFT));
+      canvas.onpointermove = (event) => this.#point(shareAcross(event));
       canvas.onpointerleave = () => this.#point(null);
     }
     new ResizeObserver(() => this.#draw()).observe(byId("plots"));
@@ -75,7 +75,7 @@ export class Detail {
   }
 
   #point(across) {
-    this.#pointer = across !== null && across >= 0 && across < 1 ? across : null;
+    this.#pointer = across;
     this.#draw();
   }
 
@@ -93,14 +93,14 @@ export class Detail {
     QUANTITIES.forEach((name, quantity) => {
       const lines = this.#series.window(quantity, edge, length);
       const style = this.#style(name, lines);
-      const [caption, reading] = this.#figures[quantity].firstChild.children;
+      const [caption, output] = this.#figures[quantity].firstChild.children;
       const at = pointer ?? length - 1;
       const when = pointer === null ? "" : `${utc((firstSlot + at) / rate, 3)} · `;
       put(caption, style.caption);
-      put(reading, when + describe(lines, at, style), Number.isFinite(lines.estimate[at]) ? "repaired" : "");
+      put(output, when + reading(lines, at, style), Number.isFinite(lines.estimate[at]) ? "repaired" : "");
       if (name === "angle_deg") unwrap(lines, byId("level").checked);
-      const view = { label: (tick) => tick, ...style, firstSlot, rate, pointer, labelled: name === "frequency_hz" };
-      drawPlot(this.#figures[quantity].querySelector("canvas"), lines, view);
+      const view = { ...style, firstSlot, rate, pointer, labelled: name === "frequency_hz" };
+      drawTrace(this.#figures[quantity].querySelector("canvas"), lines, view);
     });
   }
 
@@ -118,13 +118,4 @@ export class Detail {
     }
     return { caption: `Magnitude, ${unit}`, unit: ` ${unit}`, decimals: 3, smallest: 0.001 };
   }
-}
-
-function describe({ measured, estimate, bound }, at, { unit, decimals }) {
-  const parts = Number.isFinite(measured[at]) ? [measured[at].toFixed(decimals) + unit] : [];
-  if (Number.isFinite(estimate[at])) {
-    const spread = Number.isFinite(bound[at]) ? ` ± ${bound[at].toFixed(decimals)}` : "";
-    parts.push(`estimate ${estimate[at].toFixed(decimals)}${spread}${unit}`);
-  }
-  return parts.join(", ") || "–";
 }

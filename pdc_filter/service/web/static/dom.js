@@ -28,26 +28,6 @@ export function resize(parent, count, make) {
   return parent.children;
 }
 
-const colours = new Map();
-
-export function colour(name) {
-  if (!colours.has(name)) colours.set(name, getComputedStyle(document.body).getPropertyValue(`--${name}`));
-  return colours.get(name);
-}
-
-/** A cleared drawing context that works in CSS pixels, with the canvas's width and height. */
-export function surface(canvas) {
-  const { clientWidth: width, clientHeight: height } = canvas;
-  const [across, down] = [width, height].map((size) => Math.round(size * devicePixelRatio));
-  if (canvas.width !== across || canvas.height !== down) Object.assign(canvas, { width: across, height: down });
-  const pen = canvas.getContext("2d");
-  pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
-  pen.clearRect(0, 0, width, height);
-  pen.font = '11px system-ui, "Liberation Sans", sans-serif';
-  pen.textBaseline = "middle";
-  return { pen, width, height };
-}
-
 const TIMEOUT_MS = 3000;
 
 export async function fetchJson(url) {

@@ -1,7 +1,8 @@
 // Every PMU as a tile in a fixed place, and as a row in a list that puts the worst first.
 
-import { byId, colour, element, put, putWithTitle, resize } from "./dom.js";
+import { byId, element, put, putWithTitle, resize } from "./dom.js";
 import { count, percent, pmuKey, pmuName } from "./format.js";
+import { drawStrip } from "./plot.js";
 
 const PAGE_ROWS = 40;
 const LARGE_TILES = 60;
@@ -120,13 +121,7 @@ function fillRow(row, pmu, isChosen) {
   put(state, STATES[RANK[pmu.state]][1], `dot ${pmu.state}`);
   put(before, percent(pmu.availability_in_percent));
   put(after, percent(pmu.availability_out_percent));
-  if (strip.dataset.strip !== pmu.strip) drawStrip(strip, (strip.dataset.strip = pmu.strip));
-}
-
-function drawStrip(canvas, marks) {
-  const pen = Object.assign(canvas, { width: 3 * marks.length, height: 1 }).getContext("2d");
-  [...marks].forEach((mark, k) => {
-    pen.fillStyle = colour(STATES[mark]?.[0] ?? "rule");
-    pen.fillRect(3 * k, 0, 2, 1);
-  });
+  if (strip.dataset.strip === pmu.strip) return;
+  strip.dataset.strip = pmu.strip;
+  drawStrip(strip, pmu.strip, (mark) => [STATES[mark]?.[0] ?? "rule"], 2);
 }

@@ -9,9 +9,6 @@ export function percent(value) {
   return value >= 100 ? "100%" : `${(Math.floor(value * 100 + 1e-6) / 100).toFixed(2)}%`;
 }
 
-export const utc = (seconds, decimals = 0) =>
-  new Date(Math.round(seconds * 1000)).toISOString().slice(11, decimals ? 20 + decimals : 19);
-
 export function duration(seconds) {
   if (seconds < 120) return `${Math.floor(seconds)} s`;
   if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;

@@ -1,5 +1,6 @@
 import { byId, element, put, putWithTitle, resize } from "./dom.js";
-import { count, utc } from "./format.js";
+import { count } from "./format.js";
+import { utc } from "./plot.js";
 
 const MAX_ROWS = 60;
 const MIXED_GAPS = 15; // in the mixed list, gaps would otherwise bury everything else

@@ -1,8 +1,9 @@
 import { Detail } from "./detail.js";
 import { byId, fetchJson, put, putWithTitle, repeat } from "./dom.js";
 import { Fleet } from "./fleet.js";
-import { count, duration, percent, utc } from "./format.js";
+import { count, duration, percent } from "./format.js";
 import { Log } from "./log.js";
+import { utc } from "./plot.js";
 import { Timeline } from "./timeline.js";
 
 const OVERVIEW_MS = 1000;

@@ -1,7 +1,8 @@
 // Four lanes with a bar per second. Heights are logarithmic, so one frame shows beside a total outage.
 
-import { byId, colour, put, surface } from "./dom.js";
-import { count, utc } from "./format.js";
+import { byId, put } from "./dom.js";
+import { count } from "./format.js";
+import { colour, surface, utc } from "./plot.js";
 
 const LEFT = 92;
 const AXIS = 16;
