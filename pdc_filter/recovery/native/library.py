@@ -19,6 +19,7 @@ from typing import Any
 from pdc_filter.errors import PdcFilterError
 
 HERE = Path(__file__).parent
+_SHARED_MODULES = ("bounds", "channels", "history", "hold", "published")  # kernels take code or constants from them
 _V3_FEATURES = ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _loading = threading.Lock()
@@ -116,8 +117,9 @@ def _engine() -> Any:
 def _file_name() -> str:
     """Names the platform and all the source that the code can depend on."""
     digest = hashlib.sha256()
-    for folder in (HERE.parent, HERE.parent / "online", HERE):
-        for path in sorted(folder.glob("*.py")):
+    shared = [HERE.parent / f"{name}.py" for name in _SHARED_MODULES]
+    for path in (*shared, *sorted(HERE.glob("*.py")), *sorted((HERE.parent / "online").rglob("*.py"))):
+        with suppress(FileNotFoundError):
             digest.update(path.read_bytes())
     return f"kernels-{sys.platform}-{platform.machine()}-{processor()}-{digest.hexdigest()[:16]}.bin"
 

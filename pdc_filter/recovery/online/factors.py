@@ -9,7 +9,7 @@ from pdc_filter.recovery.channels import Ints
 from pdc_filter.recovery.history import Past
 from pdc_filter.recovery.native.calls import Bound
 from pdc_filter.recovery.native.marks import Floats1, Floats2, Floats3, Ints1, Singles2, Singles4, entry, kernel
-from pdc_filter.recovery.online.algebra import LANES, add_rows, padded
+from pdc_filter.recovery.online.algebra import LANES, add_rows, clip, padded, select
 from pdc_filter.recovery.online.surprises import (
     TIERS,
     Groups,
@@ -28,6 +28,8 @@ LEAST_SLOTS = 8  # fewer are not worth a decomposition
 NOISE = 0.1  # the noise level given to the threshold, as a share of each channel's standard deviation
 ACROSS_KINDS = 0.95  # links between kinds of channel change more in an event than links within a kind
 FILL_ROUNDS = 4  # each round shrinks a hole's error by about the share of the group that is missing
+OUTLIER = 8.0  # a surprise is cut to this many times what a third of its group shows, so a wild PMU teaches little
+WILDEST = 1e6  # deviations: a greater surprise says no more, and would overflow
 ENERGY_POWER = 0.8  # slots are weighted by energy to minus this
 
 
@@ -213,13 +215,20 @@ def _measure(errors: Floats2, inverse: Floats1, seen: Floats1, scale: Floats1, s
 @kernel
 def _standardise(sample: Sample, scale: Floats1, t: int, size: int) -> float:
     """Set one of `sample.rows`, with zeros in its holes, and return its weight."""
-    errors, row, energy = sample.errors[t], sample.rows[t], 0.0
+    errors, row, sizes, count, largest = sample.errors[t], sample.rows[t], sample.scratch[0], 0, 0.0
     for k in range(size):
-        energy += 0.0 if math.isnan(errors[k]) else (errors[k] / scale[k]) ** 2
-    root = math.pow(1 + energy / _known(errors, size), -ENERGY_POWER / 2)
+        if not math.isnan(errors[k]):
+            sizes[count] = min(abs(errors[k] / scale[k]), WILDEST)
+            count, largest = count + 1, max(largest, sizes[count])
+    limit, energy = WILDEST, 0.0
+    if largest > OUTLIER:
+        limit = OUTLIER * max(select(sizes, count, count - 1 - count // 3), 1.0)
+    for k in range(count):
+        energy += min(sizes[k], limit) ** 2
+    root = math.pow(1 + energy / count, -ENERGY_POWER / 2)
     row[:] = 0
     for k in range(size):
-        row[k] = 0.0 if math.isnan(errors[k]) else errors[k] / scale[k] * root
+        row[k] = 0.0 if math.isnan(errors[k]) else clip(clip(errors[k] / scale[k], limit) * root, OUTLIER)
     return root * root
 
 

@@ -21,7 +21,7 @@ from pdc_filter.recovery.online.pages import (
     TURN,
     own_change,
 )
-from pdc_filter.recovery.online.tracker import Tracks, Traits, ring_row
+from pdc_filter.recovery.online.tracker import Tracks, Traits, is_dead, ring_row
 
 MAGNITUDE_LIMIT = 0.3  # a magnitude moves by at most this share of itself, so that a dead line stays dead
 ANGLE_GROWTH, OTHER_GROWTH = 1.5, 0.5  # past the last horizon, an error grows as the gap's length to these powers
@@ -68,14 +68,19 @@ def estimate(
     for column in columns:
         _anchor(past, tracks, gaps, column, slot)
         questions.anchor[column], questions.ahead[column] = slot - gaps.age[column], gaps.age[column]
-        questions.open[column], questions.helped[column] = has_neighbours and gaps.age[column] <= reach, False
+        dead = is_dead(past, traits, column, questions.anchor[column])
+        questions.open[column] = has_neighbours and gaps.age[column] <= reach and not dead
+        questions.helped[column] = False
+        if dead:
+            gaps.state[column, :] = 0
     _forecast(past, traits, tracks, typical, hood, questions, gaps, columns)
     closed = 0
     for column in columns:
         gaps.values[column] = _moved(traits, gaps, questions, column)
         gaps.spread[column] = questions.spread[column]
         ahead = _distance(past, column, slot, 1) if gaps.age[column] <= reach else NEVER
-        if ahead <= len(past.values):
+        dead = is_dead(past, traits, column, questions.anchor[column])
+        if ahead <= len(past.values) and not dead and not is_dead(past, traits, column, slot + ahead):
             questions.ahead[column], questions.open[column] = gaps.age[column] + ahead, questions.helped[column]
             gaps.closed[closed], closed = column, closed + 1
     _forecast(past, traits, tracks, typical, hood, questions, gaps, gaps.closed[:closed])

@@ -39,7 +39,7 @@ class Grouper:
         for layers in self._families.values():
             pools = [[unit[wanted[unit]] for unit in units if wanted[unit].any()] for units in layers.values()]
             if sum(len(unit) for units in pools for unit in units) <= GROUP_CHANNELS:
-                pools = [[unit for units in pools for unit in units]]
+                pools = [sorted((unit for units in pools for unit in units), key=lambda u: self._channels.pmu[u[0]])]
             for units in filter(None, pools):
                 signatures = []
                 for first in range(0, len(units), UNITS_AT_ONCE):
@@ -81,7 +81,7 @@ def _bisect(units: list[Ints], signatures: Floats) -> Generator[None, None, list
         part = parts.pop()
         total = sizes[part].sum()
         if total <= GROUP_CHANNELS:
-            groups.append(np.sort(np.concatenate([units[k] for k in part])))
+            groups.append(np.concatenate([units[k] for k in np.sort(part)]))
             continue
         part = part[np.argsort(_leading_scores(signatures[part]), kind="stable")]
         needed = -(-total // (GROUP_CHANNELS - sizes[part].max() // 2))

@@ -7,10 +7,10 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Kind
 from pdc_filter.recovery.history import Past
-from pdc_filter.recovery.native.marks import Floats1, Ints1, Mask1, Singles2, kernel
-from pdc_filter.recovery.online import guards
+from pdc_filter.recovery.native.marks import Floats1, Floats2, Ints1, Mask1, Singles2, Singles3, kernel
+from pdc_filter.recovery.online import guards, influence
 from pdc_filter.recovery.online.algebra import LANES, add_rows, clip, eliminate, padded, select, unwind
-from pdc_filter.recovery.online.factors import Factors, Fitted
+from pdc_filter.recovery.online.factors import WILDEST, Factors, Fitted
 from pdc_filter.recovery.online.pages import TURN
 from pdc_filter.recovery.online.surprises import Groups, Survey, Tier, blank_survey, is_adrift, survey, tier_for
 from pdc_filter.recovery.online.tracker import Tracks, Traits, ring_row
@@ -20,6 +20,8 @@ RECENT_NUGGET = 0.2  # so few slots say little about correlation: this much more
 MEAN_ERROR = 0.7  # over the standard deviation that the model states, as found on field recordings
 STIRRED = 4.0  # squared surprises this many times the model's are an event, in which kinds of channel may differ
 OWN_STIR = 1 / 3  # how far a kind's few members then set its size, against the whole group
+UNUSUAL = 5.0  # deviations: a smaller surprise cannot move an estimate far
+WITH_ALL, WITHOUT_ONE, NOBODY = 0, 1, -1
 KINDS, ANY_KIND = len(Kind), -1
 
 _FADING = np.exp(-2 * np.arange(RECENT_SLOTS) / RECENT_SLOTS)
@@ -51,6 +53,8 @@ class Neighbours(NamedTuple):
         surprises: those of the live ones, in standard units.
         recent: (RECENT_SLOTS, order), one-step errors just before the gap, in standard units.
         system: (order, order + 1), the covariance in standard units, with a last column for the surprises.
+        pmus: the PMU of each live one.
+        changes, spreads: (2, size), by place, the answers WITH_ALL witnesses and WITHOUT_ONE PMU.
     """
 
     groups: Groups
@@ -62,6 +66,10 @@ class Neighbours(NamedTuple):
     recent: Singles2
     system: Singles2
     scratch: Singles2
+    pmus: Ints1
+    changes: Floats2
+    spreads: Floats2
+    spare: Singles3
 
 
 def neighbours_of(factors: Factors) -> Neighbours:
@@ -69,7 +77,11 @@ def neighbours_of(factors: Factors) -> Neighbours:
     wide = padded(max(size + 1, RECENT_SLOTS))
     recent, system, scratch = (np.zeros((rows, wide), np.float32) for rows in (RECENT_SLOTS, size, 2))
     lists = np.zeros(size, bool), np.zeros(size, np.int64), np.zeros(size)
-    return Neighbours(factors.groups, factors.fitted, blank_survey(size), *lists, recent, system, scratch)
+    pmus, answers = np.zeros(size, np.int64), (np.zeros((2, size)), np.zeros((2, size)))
+    spare = np.zeros((2, size, wide), np.float32)
+    return Neighbours(
+        factors.groups, factors.fitted, blank_survey(size), *lists, recent, system, scratch, pmus, *answers, spare
+    )
 
 
 @kernel
@@ -79,35 +91,89 @@ def answer(past: Past, traits: Traits, tracks: Tracks, hood: Neighbours, questio
     questions.open[column] = group >= 0 and age < len(past.values)
     if not questions.open[column]:
         return
-    members, tier = hood.groups.members[group, : hood.groups.sizes[group]], tier_for(age)
+    members = hood.groups.members[group, : hood.groups.sizes[group]]
     for place in range(len(members)):
         other = members[place]
         hood.asked[place] = questions.open[other] and (questions.anchor[other], questions.ahead[other]) == (anchor, age)
         questions.open[other] &= not hood.asked[place]
     survey(past, traits, tracks, members, hood.found, anchor, age)
-    inverse = hood.fitted.inverse[tier.number, group]
-    live, count = _choose(past, traits, hood, members, inverse, anchor)
+    live, count, usual = _solve(past, traits, tracks, hood, group, anchor, age, NOBODY)
     if not 0 < live < count:
         return
+    _conclude(traits, tracks, hood, questions, group, age, live, count, WITH_ALL)
+    checked, misfit = not usual and not _is_lone(hood, live), 0.0
+    if checked:
+        pmus = hood.pmus[:live]
+        suspect, misfit = influence.worst_fit(hood.system, pmus, count, hood.spare[0], hood.spare[1], hood.scratch)
+        live, count, _ = _solve(past, traits, tracks, hood, group, anchor, age, suspect)
+        _conclude(traits, tracks, hood, questions, group, age, live, count, WITHOUT_ONE)
+    for place in hood.order[live:count]:
+        change, spread = float(hood.changes[WITH_ALL, place]), float(hood.spreads[WITH_ALL, place])
+        own, own_spread = questions.change[members[place]], questions.spread[members[place]]
+        if checked:
+            safe, safe_spread = hood.changes[WITHOUT_ONE, place], hood.spreads[WITHOUT_ONE, place]
+            share = influence.allowed_share(change - safe, safe_spread, misfit)
+            spread = safe_spread + share * (min(spread, safe_spread) - safe_spread)
+            if _is_lone(hood, live):  # of two that disagree, the wrong one may have been kept
+                spread += (1 - share) * min(abs(change - safe), own_spread)
+            change = safe + share * (change - safe)
+        if _is_lone(hood, live):
+            share = influence.allowed_share(change - own, own_spread, 0.0)
+            spread = min(spread, own_spread) + (1 - share) * abs(change - own) / 2  # the witness may be right
+            change = own + share * (change - own)
+        questions.change[members[place]], questions.spread[members[place]] = change, spread
+        questions.helped[members[place]] = True
+
+
+@kernel
+def _is_lone(hood: Neighbours, live: int) -> bool:
+    return bool(hood.pmus[0] == hood.pmus[live - 1])
+
+
+@kernel
+def _solve(
+    past: Past, traits: Traits, tracks: Tracks, hood: Neighbours, group: int, anchor: int, age: int, left_out: int
+) -> tuple[int, int, bool]:
+    """Set up and eliminate the system. Returns the witnesses, the channels in all, and whether all is as usual."""
+    members, tier = hood.groups.members[group, : hood.groups.sizes[group]], tier_for(age)
+    inverse = hood.fitted.inverse[tier.number, group]
+    live, count = _choose(past, traits, hood, members, inverse, anchor, left_out)
+    if not 0 < live < count:
+        return live, count, True
     if not tier.reliance:
         _count_turns_alike(traits, hood, members, live)
     for k in range(live):
-        hood.surprises[k] = hood.found.errors[hood.order[k]] * inverse[hood.order[k]]
+        hood.pmus[k] = traits.pmu[members[hood.order[k]]]
+        hood.surprises[k] = clip(hood.found.errors[hood.order[k]] * inverse[hood.order[k]], WILDEST)
     _covariance(tracks, hood, members, tier, group, anchor, count)
-    _widen(traits, hood, members, live, count)
+    usual = True
+    for k in range(live):
+        usual &= hood.surprises[k] ** 2 < UNUSUAL**2 * hood.system[k, k]
+    usual &= _widen(traits, hood, members, live, count) < STIRRED
     for k in range(live):
         hood.system[k, k] += tier.doubt * hood.surprises[k] ** 2
         hood.system[k, count] = hood.surprises[k]
     eliminate(hood.system, live, count + 1, hood.scratch)
-    _conclude(traits, tracks, hood, questions, group, age, live, count)
+    return live, count, usual
 
 
 @kernel
 def _conclude(
-    traits: Traits, tracks: Tracks, hood: Neighbours, questions: Questions, group: int, age: int, live: int, count: int
+    traits: Traits,
+    tracks: Tracks,
+    hood: Neighbours,
+    questions: Questions,
+    group: int,
+    age: int,
+    live: int,
+    count: int,
+    which: int,
 ) -> None:
     """Read each answer's mean and variance from the eliminated system, and put them in the channel's own unit."""
     members, tier, inverse = hood.groups.members[group, : hood.groups.sizes[group]], tier_for(age), hood.fitted.inverse
+    for place in hood.order[live:count]:
+        hood.changes[which, place] = questions.change[members[place]]
+        hood.spreads[which, place] = questions.spread[members[place]]
     witnesses, row = hood.order[:live], ring_row(tracks, questions.anchor[members[hood.order[live]]])
     usual = guards.usual_activity(tracks, members, inverse[0, group])
     widest = guards.widest_turn(traits, members, witnesses, hood.found.errors)
@@ -126,34 +192,41 @@ def _conclude(
         if tier.reliance < 1 and traits.angle[column] and voltage >= 0 and slowest <= fastest:
             tie *= guards.in_step(tracks.ring[row, voltage, TURN], slowest, fastest, deviation / tier.span)
         if abs(change) < math.inf and variance >= 0:
-            questions.change[column] += tie * (change - questions.change[column])
-            questions.spread[column] = MEAN_ERROR * scale * math.sqrt(variance * age / tier.span)
-            questions.helped[column] = True
+            hood.changes[which, place] += tie * (change - questions.change[column])
+            hood.spreads[which, place] = MEAN_ERROR * scale * math.sqrt(variance * age / tier.span)
 
 
 @kernel
 def _choose(
-    past: Past, traits: Traits, hood: Neighbours, members: Ints1, inverse: Floats1, anchor: int
+    past: Past, traits: Traits, hood: Neighbours, members: Ints1, inverse: Floats1, anchor: int, left_out: int
 ) -> tuple[int, int]:
-    """Fill `hood.order`. Returns how many are live, and how many there are in all."""
+    """Fill `hood.order`, with no witness from the PMU `left_out`. Returns how many are live, and how many in all."""
     live = count = 0
     for turn in range(2):
         live = count
         for place in range(len(members)):
             trusted = inverse[place] > 0 and not is_adrift(past, traits, members[place], anchor)
-            if trusted and hood.asked[place] == turn and (turn == 1 or not math.isnan(hood.found.errors[place])):
+            witness = not math.isnan(hood.found.errors[place]) and traits.pmu[members[place]] != left_out
+            if trusted and hood.asked[place] == turn and (turn == 1 or witness):
                 hood.order[count], count = place, count + 1
     return live, count
 
 
 @kernel
 def _count_turns_alike(traits: Traits, hood: Neighbours, members: Ints1, live: int) -> None:
-    """In a long gap the common rotation may have strayed by half a turn."""
-    errors, first = hood.found.errors, math.nan
+    """In a long gap the common rotation may have strayed by half a turn. If most angles say so, count from there."""
+    errors, votes = hood.found.errors, 0
     for place in hood.order[:live]:
         if traits.angle[members[place]]:
-            first = errors[place] if math.isnan(first) else first
-            errors[place] = first + unwind(errors[place] - first)
+            votes += 1 if abs(unwind(errors[place])) > math.pi / 2 else -1
+    side = 0.0
+    for place in hood.order[: live if votes > 0 else 0]:
+        if traits.angle[members[place]]:
+            side += unwind(errors[place])
+    middle = 0.0 if votes <= 0 else math.pi if side > 0 else -math.pi
+    for place in hood.order[:live]:
+        if traits.angle[members[place]]:
+            errors[place] = middle + unwind(errors[place] - middle)
 
 
 @kernel
@@ -168,7 +241,7 @@ def _covariance(
         row, weight = ring_row(tracks, anchor - back), FADING[back] * math.sqrt(tier.recency)
         recent[back, :] = 0
         for k in range(count if row >= 0 else 0):
-            recent[back, k] = tracks.misses[row, members[order[k]]] * inverse[order[k]] * weight
+            recent[back, k] = clip(tracks.misses[row, members[order[k]]] * inverse[order[k]], WILDEST) * weight
     for k in range(count):
         target, fitted = hood.system[k], correlation[order[k]]
         for back in range(slots):
@@ -181,8 +254,8 @@ def _covariance(
 
 
 @kernel
-def _widen(traits: Traits, hood: Neighbours, members: Ints1, live: int, count: int) -> None:
-    """Scale the covariance up to the size of the surprises, which in an event is far beyond it.
+def _widen(traits: Traits, hood: Neighbours, members: Ints1, live: int, count: int) -> float:
+    """Scale the covariance up to the size of the surprises, which in an event is far beyond it. Returns the factor.
 
     What one kind of channel has in excess of another is not shared with it, so that a collapse of the voltages does
     not throw the frequencies about.
@@ -199,6 +272,7 @@ def _widen(traits: Traits, hood: Neighbours, members: Ints1, live: int, count: i
     for k in range(count):
         for j in range(k, count):
             system[k, j] *= min(stirs[k], stirs[j])
+    return stir
 
 
 @kernel

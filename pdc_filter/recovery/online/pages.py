@@ -39,8 +39,8 @@ SPREAD = FORECAST + HORIZON_COUNT
 TURN = SPREAD + 1
 KEPT_ROWS = TURN + 1
 
-RESTART, FIRST_STEP = TOP + 1, 0
-"""Entries of `transitions` that stand for no gap length."""
+FIRST_STEP = 0
+"""The entry of `transitions` that stands for no gap length."""
 
 
 INTERPOLATION = np.stack(
@@ -72,7 +72,7 @@ def transitions() -> Singles3:
     shift[[0, 1, -1]], enter[[0, 1, -1]] = 0, (1 / SLOW_SLOTS, 1, 1 / FAST_SLOTS)
     shift[0, 0], shift[-1, -1] = 1 - enter[0], 1 - enter[-1]
     effects = np.stack([np.linalg.matrix_power(shift, age) @ enter for age in range(TOP)], axis=1)
-    pages, miss = np.zeros((TOP + 2, PAGE_SIZE, width)), np.zeros((TOP + 2, 1, width))
+    pages, miss = np.zeros((TOP + 1, PAGE_SIZE, width)), np.zeros((TOP + 1, 1, width))
     pages[FIRST_STEP] = departure
     for gap in range(1, TOP + 1):
         path = np.pad(INTERPOLATION[: gap + 1], ((0, 0), (PAGE_SIZE + 1, 0)))

@@ -47,6 +47,8 @@ SETTLING = 2  # a level stays put at its forecast for this many slots on, which 
 JOLTED, JOLT_SLOTS = 4.0, 12  # a channel has been jolted if its errors have grown so many times in so many slots
 COASTING_SLOTS = 8  # about a sixth of the period of a local swing, at 60 frames/s
 SWING_NOISE = 7.0  # a rate of swing is half believed at this many times the channel's one-step error
+LEAST_VOTERS = 3  # PMUs, for a median that one of them cannot move far
+AGREED = 2.0  # one-step errors: fewer voters set an angle's rotation only if they are this near to its own
 STEADINESS = 8.0  # an angle's slip against its group is believed once its square is this many times its wobble's
 
 
@@ -54,7 +56,7 @@ class Groups(NamedTuple):
     """Groups of columns.
 
     Attributes:
-        members: (groups, largest size). The first `sizes` of each row count.
+        members: (groups, largest size). The first `sizes` of each row count, and a PMU's stand together.
         group: (channels,), each column's group, or -1.
     """
 
@@ -98,10 +100,10 @@ def is_adrift(past: Past, traits: Traits, column: int, anchor: int) -> bool:
 def survey(past: Past, traits: Traits, tracks: Tracks, members: Ints1, found: Survey, anchor: int, age: int) -> None:
     """Each member's expected change in the `age` slots after `anchor`, and how far it departed from that."""
     reliance, row = tier_for(age).reliance, ring_row(tracks, anchor)
-    now, fast, slow, spikes = 0.0, 0.0, 0.0, 0
+    now, fast, slow, voters, spikes = 0.0, 0.0, 0.0, 0, 0
     before, after, earlier = row_of(past, anchor), row_of(past, anchor + age), ring_row(tracks, anchor - JOLT_SLOTS)
     if reliance < 1:
-        now, fast, slow = _rotation(past, traits, tracks, members, found.votes, anchor)
+        now, fast, slow, voters = _rotation(past, traits, tracks, members, found.votes, anchor)
         for column in members:  # a jolt in one FREQ alone may be that PMU's island breaking away
             spikes += traits.kind[column] == Kind.FREQ and _is_jolted(tracks, column, earlier, row)
     for place in range(len(members)):
@@ -111,7 +113,10 @@ def survey(past: Past, traits: Traits, tracks: Tracks, members: Ints1, found: Su
         else:
             state = tracks.ring[row, column]
             expected = reliance * own_change(state, age) if reliance else 0.0
-            if reliance < 1 and traits.angle[column]:
+            own = float(state[TURN] + state[FAST])
+            if traits.angle[column] and 0 < voters < LEAST_VOTERS and abs(own - fast) > AGREED * state[SPREAD]:
+                expected += (1 - reliance) * (age * own + _coasting(state, own, age))
+            elif reliance < 1 and traits.angle[column]:
                 slip = _slip(state, now, fast, slow)
                 expected += (1 - reliance) * (age * (fast + slip) + _coasting(state, now + slip, age))
             elif reliance < 1:
@@ -125,28 +130,27 @@ def survey(past: Past, traits: Traits, tracks: Tracks, members: Ints1, found: Su
 @kernel
 def _rotation(
     past: Past, traits: Traits, tracks: Tracks, members: Ints1, votes: Singles2, anchor: int
-) -> tuple[float, float, float]:
-    """The group's turn per slot at `anchor`: now, by the fast average and by the slow one.
+) -> tuple[float, float, float, int]:
+    """The group's turn per slot at `anchor`: now, by the fast average and by the slow one. Last, the voters.
 
-    Each is the median over its voltage angles, failing those over its current angles, else 0. If the ring does not
-    reach back so far, they are as of each channel's latest measurement.
+    Each is a median in which every PMU has one vote: its first voltage angle, or failing that a current angle. If the
+    ring does not reach back so far, they are as of each channel's latest measurement.
     """
-    row, count, kind = ring_row(tracks, anchor), 0, Kind.V_ANGLE.value
-    while kind <= Kind.I_ANGLE and not count:
-        for column in members:
-            if traits.kind[column] != kind:
-                continue
-            state = tracks.ring[row, column] if row >= 0 else tracks.state[column]
-            if row >= 0:
-                usable = not (math.isnan(state[TURN]) or is_adrift(past, traits, column, anchor))
-            else:
-                usable = ring_row(tracks, tracks.last[column]) >= 0
-            if usable:
-                turn = state[TURN]
-                votes[0, count], votes[1, count], votes[2, count] = turn, turn + state[FAST], turn + state[SLOW]
-                count += 1
-        kind += 1
-    return _median(votes[0], count), _median(votes[1], count), _median(votes[2], count)
+    row, count, voted = ring_row(tracks, anchor), 0, -1
+    for member in members:
+        if not traits.angle[member] or traits.pmu[member] == voted:
+            continue
+        column = traits.voltage_angle[member] if traits.voltage_angle[member] >= 0 else member
+        state = tracks.ring[row, column] if row >= 0 else tracks.state[column]
+        if row >= 0:
+            usable = not (math.isnan(state[TURN]) or is_adrift(past, traits, column, anchor))
+        else:
+            usable = ring_row(tracks, tracks.last[column]) >= 0
+        if usable:
+            turn = state[TURN]
+            votes[0, count], votes[1, count], votes[2, count] = turn, turn + state[FAST], turn + state[SLOW]
+            count, voted = count + 1, traits.pmu[member]
+    return _median(votes[0], count), _median(votes[1], count), _median(votes[2], count), count
 
 
 @kernel

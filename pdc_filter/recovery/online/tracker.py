@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Ints, Kind
-from pdc_filter.recovery.history import NEVER, History, Past, row_of
+from pdc_filter.recovery.history import NEVER, History, Past, row_of, value_at
 from pdc_filter.recovery.native.calls import Bound
 from pdc_filter.recovery.native.marks import Floats1, Ints1, Ints2, Mask1, Singles1, Singles2, Singles3, entry, kernel
 from pdc_filter.recovery.online import contest, pages
@@ -23,7 +23,6 @@ from pdc_filter.recovery.online.pages import (
     PACE,
     PAGE,
     PAGE_SIZE,
-    RESTART,
     SHARED,
     SLOW,
     SLOW_SLOTS,
@@ -33,6 +32,7 @@ from pdc_filter.recovery.online.pages import (
 )
 from pdc_filter.recovery.published import HOLD_STEPS
 
+CREDIBLE_HZ = 10.0  # no grid is further from its nominal frequency
 ADOPTED_SLOTS = 16  # copying the whole ring would stall the stream
 
 
@@ -40,7 +40,8 @@ class Traits(NamedTuple):
     """What is fixed about each channel.
 
     Attributes:
-        voltage_angle: the column of its PMU's first, or -1.
+        voltage_angle, freq: the column of its PMU's first, or -1.
+        gauge: the column that reads exactly 0 while this one's line is dead: a phasor's magnitude, or FREQ. Or -1.
         pace_gain, pace_zero: turn a level of FREQ or DFREQ into radians per slot.
         transitions: see `pages.transitions`.
     """
@@ -48,7 +49,10 @@ class Traits(NamedTuple):
     kind: Ints1
     angle: Mask1
     partner: Ints1
+    pmu: Ints1
     voltage_angle: Ints1
+    freq: Ints1
+    gauge: Ints1
     companions: Ints2
     pace_gain: Floats1
     pace_zero: Floats1
@@ -61,7 +65,8 @@ class Tracks(NamedTuple):
     Attributes:
         weights: (channels, horizons, features), set by the learner.
         last: the slot of the latest measurement taken in. `level` is its value.
-        cold: the channel has no step yet, or its last gap was too long to bridge.
+        cold: the channel has no step yet: it is new, its last gap was too long to bridge, or its line has been dead.
+        dead: its line was dead at that measurement.
         state: (channels, rows), with rows as in `pages` and then `contest`.
         ring: (depth, channels, kept rows). TURN is NaN where the channel was not taken in at that slot.
         misses: (depth, channels), the errors of the one-step forecasts, or 0.
@@ -72,6 +77,7 @@ class Tracks(NamedTuple):
     last: Ints1
     level: Floats1
     cold: Mask1
+    dead: Mask1
     state: Singles2
     ring: Singles3
     misses: Singles2
@@ -92,11 +98,16 @@ class Tracker:
         width, kind = len(channels), channels.kind.astype(np.int64)
         self.history, self.depth, self.top = history, depth, -1
         self.pending: set[int] = set()
+        first = pages.first_of_each_kind(channels)
+        gauge = np.where(channels.is_angle, channels.partner, np.arange(width))
         self.traits = Traits(
             kind=kind,
             angle=channels.is_angle,
             partner=channels.partner.astype(np.int64),
-            voltage_angle=pages.first_of_each_kind(channels)[Kind.V_ANGLE].copy(),
+            pmu=channels.pmu.astype(np.int64),
+            voltage_angle=first[Kind.V_ANGLE].copy(),
+            freq=first[Kind.FREQ].copy(),
+            gauge=np.where(kind == Kind.DFREQ, first[Kind.FREQ], gauge),
             companions=np.ascontiguousarray(pages.companions(channels)),
             pace_gain=2 * np.pi / channels.rate * ((kind == Kind.FREQ) + (kind == Kind.DFREQ) / channels.rate),
             pace_zero=(kind == Kind.FREQ) * float(channels.nominal_hz),
@@ -107,6 +118,7 @@ class Tracker:
             last=np.full(width, -NEVER),
             level=np.zeros(width),
             cold=np.ones(width, bool),
+            dead=np.zeros(width, bool),
             state=np.zeros((width, contest.STATE_ROWS), np.float32),
             ring=np.zeros((depth, width, KEPT_ROWS), np.float32),
             misses=np.zeros((depth, width), np.float32),
@@ -133,7 +145,7 @@ class Tracker:
         """Copy some of another tracker's channels into this new one, with their last few slots."""
         self.top = self.tracks.top[0] = old.top
         self.pending = set(old.pending)
-        for name in ("weights", "last", "level", "state", "cold"):
+        for name in ("weights", "last", "level", "state", "cold", "dead"):
             getattr(self.tracks, name)[new_columns] = getattr(old.tracks, name)[old_columns]
         for slot in range(self.top - ADOPTED_SLOTS + 1, self.top + 1):
             for mine, theirs in (self.tracks.ring, old.tracks.ring), (self.tracks.misses, old.tracks.misses):
@@ -157,7 +169,7 @@ def take_in(past: Past, traits: Traits, tracks: Tracks, fresh: Ints1, scratch: S
         _turn_ring(tracks, slot)
     kept = ring_row(tracks, slot)
     for column in fresh[:count]:
-        miss = _move(traits, tracks, scratch, column, past.values[row, column], slot)
+        miss = _move(traits, tracks, scratch, column, past.values[row], slot)
         if kept >= 0:
             tracks.misses[kept, column] = miss
     for column in fresh[:count]:  # only now, because companions lend their newest rows
@@ -180,28 +192,48 @@ def _turn_ring(tracks: Tracks, slot: int) -> None:
 
 
 @kernel
-def _move(traits: Traits, tracks: Tracks, scratch: Singles2, column: int, value: float, slot: int) -> float:
+def is_dead(past: Past, traits: Traits, column: int, slot: int) -> bool:
+    """Whether this channel's line read exactly 0 at this slot. That is a state, which lasts through a gap."""
+    return bool(traits.gauge[column] >= 0 and value_at(past, row_of(past, slot), traits.gauge[column]) == 0)
+
+
+@kernel
+def _move(traits: Traits, tracks: Tracks, scratch: Singles2, column: int, values: Floats1, slot: int) -> float:
     """Bring a channel's page and records up to its new measurement. Returns the one-step forecast's error, or 0."""
     state, angle, gap = tracks.state[column], traits.angle[column], slot - tracks.last[column]
+    value, dead = values[column], traits.gauge[column] >= 0 and values[traits.gauge[column]] == 0
     departure = value - tracks.level[column] - gap * float(state[TURN])
     departure = unwind(departure) if angle else departure
-    if gap == 1 and not tracks.cold[column]:
+    restart, miss = gap > TOP or dead != tracks.dead[column], 0.0
+    if restart:
+        state[PAGE : PAGE + PAGE_SIZE] = 0
+        state[TURN], turn = 0.0 if dead else _first_turn(traits, column, values, state[TURN]), 0.0
+    elif gap == 1 and not tracks.cold[column]:
         miss, turn = contest.score(state, departure), _step(state, departure)
     else:
-        length = RESTART if gap > TOP else FIRST_STEP if tracks.cold[column] else gap
+        length = FIRST_STEP if tracks.cold[column] else gap
         if tracks.cold[column]:
             departure = departure / gap if angle else 0.0
-        tracks.cold[column] = gap > TOP
         turn, miss_per_slot = _bridge(state, traits.transitions[length], scratch, departure)
-        miss = 0.0
         contest.score_gap(state, miss_per_slot)
     if angle:
         for k in range(PAGE, PAGE + PAGE_SIZE):
             state[k] -= np.float32(turn)
         state[TURN] = unwind(state[TURN] + turn)  # else a dead line's noise would wind it up
     tracks.level[column], tracks.last[column] = value, slot
-    state[PACE] = state[TURN] + (value - traits.pace_zero[column]) * traits.pace_gain[column]
+    tracks.cold[column], tracks.dead[column] = restart, dead
+    state[PACE] = 0.0 if dead else state[TURN] + (value - traits.pace_zero[column]) * traits.pace_gain[column]
     return miss
+
+
+@kernel
+def _first_turn(traits: Traits, column: int, values: Floats1, otherwise: float) -> float:
+    """An angle with no step of its own turns as its PMU's FREQ says:  2 pi (f - nominal) / rate."""
+    freq = traits.freq[column]
+    if not traits.angle[column] or freq < 0:
+        return otherwise
+    off_hz = values[freq] - traits.pace_zero[freq]
+    return unwind(off_hz * traits.pace_gain[freq]) if abs(off_hz) < CREDIBLE_HZ else otherwise
 
 
 @kernel
