@@ -19,6 +19,30 @@ UDP_BUFFER_SIZE = 4 << 20  # rides out a pause of the event loop; the system may
 READ_SIZE = 1 << 16  # holds any datagram
 _IP_MULTICAST_ALL = 49  # Linux's; the socket module lacks it
 
+# Windows' C library has no words for network errors. These are Linux's, so that a log reads the same on both.
+# A code under 10,000 is the system's own, which asyncio reports for the same cause.
+_FIRST_WINSOCK_ERROR = 10_000
+_WINDOWS_ERRORS = {
+    10013: "permission denied",
+    10024: "too many open files",
+    10040: "message too long",
+    10048: "address already in use",
+    10049: "cannot assign requested address",
+    10051: "network is unreachable",
+    1231: "network is unreachable",
+    10053: "software caused connection abort",
+    1236: "software caused connection abort",
+    10054: "connection reset by peer",
+    64: "connection reset by peer",
+    10055: "no buffer space available",
+    10060: "connection timed out",
+    121: "connection timed out",
+    10061: "connection refused",
+    1225: "connection refused",
+    10065: "no route to host",
+    1232: "no route to host",
+}
+
 _per_thread = threading.local()
 
 
@@ -30,21 +54,18 @@ def describe(error: BaseException) -> str:
         return f"TLS failed ({str(getattr(error, 'reason', None) or error).lower().replace('_', ' ')})"
     if isinstance(error, socket.gaierror):
         return "the host name is unknown"
-    if sys.platform == "win32" and (code := getattr(error, "winerror", None) or getattr(error, "errno", None)):
-        return _describe_on_windows(error, code)
+    if isinstance(error, OSError) and (code := _windows_code(error)):
+        return _WINDOWS_ERRORS.get(code, str(error))
     if isinstance(error, OSError) and error.errno:
         return os.strerror(error.errno).lower()
     return "timed out" if isinstance(error, TimeoutError) else str(error) or "the connection was closed"
 
 
-if sys.platform == "win32":
-    import ctypes
-
-    def _describe_on_windows(error: BaseException, code: int) -> str:
-        """The C library has no words for Winsock's errors, which start at 10,000, or for the system's own."""
-        is_from_c = code < 10_000 and not getattr(error, "winerror", None)
-        text = os.strerror(code) if is_from_c else ctypes.FormatError(code)
-        return text.strip().rstrip(".").lower()
+def _windows_code(error: OSError) -> int | None:
+    """An error that was raised again with more words has only its `errno` left."""
+    if error.errno and error.errno >= _FIRST_WINSOCK_ERROR:
+        return error.errno
+    return getattr(error, "winerror", None)
 
 
 def is_multicast(address: Address) -> bool:

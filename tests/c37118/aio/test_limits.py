@@ -37,7 +37,7 @@ def call():
         yield call
 
 
-@pytest.mark.parametrize("scheme", ["tcp", "udp"])
+@pytest.mark.parametrize("scheme", ["tcp", pytest.param("udp", marks=pytest.mark.posix)])  # Wine sends from 127.0.0.1
 async def test_an_address_off_the_allow_list_is_not_even_parsed(scheme, call):
     seen = Recorder()
     async with Server(f"{scheme}://:0?allow={OTHER_HOST}", handler=seen) as server:

@@ -13,6 +13,7 @@ import trustme
 from c37118 import C37118Error, Configured, Connected, Data, EndpointError, StreamInfo, Timeouts
 from c37118.aio import Client, Server, connect
 from c37118.aio.client import backoff
+from c37118.aio.sockets import describe
 from tests.support import wire
 from tests.support.loopback import HOST, Recorder, free_port, until
 
@@ -142,6 +143,7 @@ async def test_a_closing_udp_client_turns_its_data_off():
         await until(lambda: not server.clients[0].streaming)
 
 
+@pytest.mark.posix  # Wine sends from 127.0.0.1
 async def test_datagrams_from_off_a_source_s_allow_list_are_not_read():
     port, seen = free_port(), Recorder()
     async with Client(f"udp-push://:{port}?allow=127.0.0.2", seen, info=INFO):
@@ -289,3 +291,10 @@ async def test_closing_waits_until_a_lagging_tls_client_has_everything(pems):
         assert await reader.readexactly(count * len(frame)) == frame * count
         await closing
         writer.transport.abort()
+
+
+def test_windows_errors_have_words():
+    by_the_system = OSError(22, "The remote computer refused the network connection")
+    by_the_system.winerror = 1225
+    assert describe(by_the_system) == describe(OSError(10061, "")) == "connection refused"
+    assert describe(OSError(10091, "The network subsystem is unavailable")).endswith("subsystem is unavailable")

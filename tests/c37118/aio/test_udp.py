@@ -59,6 +59,7 @@ async def test_one_datagram_may_hold_frames_of_two_streams(sender):
     assert (seven.frames, eight.frames) == ([wire.data(CONFIG)], [wire.data(CONFIG, idcode=8)])
 
 
+@pytest.mark.posix  # Wine sends from 127.0.0.1
 async def test_devices_with_one_idcode_on_one_port_are_told_apart_by_address():
     port, seen = free_port(), {HOST: Recorder(), "127.0.0.2": Recorder()}
     async with AsyncExitStack() as stack:
