@@ -57,10 +57,21 @@ class Gaps:
 
     def spread(self, per_gap: Mask) -> Mask:
         """The samples of the chosen gaps, as (channels, slots)."""
-        edges = np.zeros((self.shape[0], self.shape[1] + 1), np.int8)
-        edges[self.channel[per_gap], self.start[per_gap]] = 1
-        edges[self.channel[per_gap], self.stop[per_gap]] = -1
-        return edges.cumsum(1, dtype=np.int8)[:, :-1].astype(bool)
+        edges = self._edges()[per_gap].ravel()
+        lengths = np.diff(np.concatenate(([0], edges, [self.shape[0] * self.shape[1]])))
+        is_gap = np.zeros(len(lengths), bool)
+        is_gap[1::2] = True
+        return is_gap.repeat(lengths).reshape(self.shape)
+
+    def largest(self, values: Floats) -> Floats:
+        """(gaps,) the largest of the (channels, slots) values inside each."""
+        largest: Floats = np.maximum.reduceat(np.append(values, 0), self._edges().ravel())[::2]
+        return largest
+
+    def _edges(self) -> Ints:
+        """(gaps, 2) where each starts and stops, with the channels laid end to end."""
+        edges: Ints = np.column_stack((self.start, self.stop)) + (self.channel * self.shape[1])[:, None]
+        return edges
 
     def reach(self) -> Floats:
         """How far each missing sample, in C order, is from its measurements: 1 for a lone one.
@@ -112,13 +123,27 @@ def bridge(series: Floats, missing: Mask, is_angle: Mask) -> Floats:
 
 def unit_steps(filled: Floats) -> tuple[Floats, Floats]:
     """Each slot's step less the usual one, scaled to a mean size of 1; and the (channels, 1) scale, 0 if none."""
-    steps = np.diff(filled, axis=1, prepend=2 * filled[:, :1] - filled[:, 1:2])
+    steps = np.empty(filled.shape)
+    np.subtract(filled[:, 1:], filled[:, :-1], out=steps[:, 1:])
+    steps[:, 0] = steps[:, 1]
     steps -= typical(steps)
-    limit = WILD_STEP * np.quantile(abs(thinned(steps)), 0.9, axis=1, keepdims=True)
+    limit = WILD_STEP * typical(abs(thinned(steps)), 0.9)
     limit[limit == 0] = np.inf
-    steps = steps.clip(-limit, limit)
-    scale = abs(steps).mean(1, keepdims=True)
-    return steps / np.where(scale > 0, scale, 1), scale
+    np.maximum(np.minimum(steps, limit, out=steps), -limit, out=steps)
+    scale = abs(steps).sum(1, keepdims=True) / filled.shape[1]
+    steps /= np.where(scale > 0, scale, 1)
+    return steps, scale
+
+
+def widened(marked: Mask, slots: int) -> Mask:
+    """Also mark whatever lies within so many slots of a mark."""
+    wide, reach = marked.copy(), 0
+    while reach < slots:
+        step = min(reach + 1, slots - reach)
+        wide[..., step:] |= wide[..., :-step]
+        wide[..., :-step] |= wide[..., step:]
+        reach += step
+    return wide
 
 
 def windows(series: NDArray[Number], width: int) -> NDArray[Number]:
@@ -133,10 +158,15 @@ def thinned(series: Floats) -> Floats:
     return series[:, :: 1 + series.shape[1] // 512]
 
 
-def typical(series: Floats) -> Floats:
-    """(channels, 1) medians."""
+def typical(series: Floats, share: float = 0.5) -> Floats:
+    """(channels, 1) medians, or another quantile."""
     few = np.sort(thinned(series), axis=1)
-    return few[:, few.shape[1] // 2, None]
+    return few[:, int(few.shape[1] * share), None]
+
+
+def median(values: Floats) -> float:
+    """The upper median of one row. numpy's own takes several times as long on the sizes met here."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
 def _unwrap(angle_rad: Floats, slots: Ints) -> Floats:

@@ -1,15 +1,17 @@
 """Learn how a few channels move together in time, from the thresholded Page matrix of their steps.
 
-The matrix needs whole columns, and the recording has holes. So the holes are filled by the model learnt so far, plus
-the error it expects of itself, and the model is learnt again. Without that error, the smoothness of the fill would be
-taken for the smoothness of the grid. Arrays are (channels, slots).
+The matrix needs whole columns, and the recording has holes. A first model is learnt from the columns that are whole,
+or if those are too few from straight lines. Then the holes are filled by the model learnt so far, plus the error it
+expects of itself, and the model is learnt again. Without that error, the smoothness of the fill would be taken for the
+smoothness of the grid. Arrays are (channels, slots).
 """
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from pdc_filter.recovery.channels import Floats, Ints, Mask
-from pdc_filter.recovery.offline.gaps import typical, windows
+from pdc_filter.recovery.offline.gaps import median, typical, windows
 from pdc_filter.recovery.offline.smoother import Smoother, innovations
 from pdc_filter.recovery.osvt import optimal_threshold
 
@@ -17,7 +19,8 @@ ROWS = 11  # per channel: long enough to learn a PMU's own filter, and more only
 SPAN = ROWS + 1  # the slots that `ROWS` steps cover
 PIECES, PIECE_SLOTS = 4, 750  # about a hundred columns for each weight that is learnt
 OUTLIER = 60.0  # a column whose squared innovation is this large counts half
-MOST_ROUNDS = 8  # one is enough for a few holes; a tenth missing gets three, and a half six
+WHOLE_COLUMNS = 4 * SPAN  # per channel: with so many that have no hole, the first model needs no other
+MOST_ROUNDS = 8  # where whole columns are too few: a fifth missing gets four, and a half six
 
 _NOISE_SHAPE = np.linalg.cholesky(2 * np.eye(ROWS) - np.eye(ROWS, k=1) - np.eye(ROWS, k=-1))  # white noise, as steps
 _WHITENER = np.linalg.inv(_NOISE_SHAPE)
@@ -35,28 +38,42 @@ def excerpt(cost: Ints) -> Ints:
 
 def learn(series: Floats, unknown: Mask, usable: Mask) -> Floats:
     """The taps of a `Smoother`. `usable` has one entry per `SPAN` consecutive slots: whether to learn from them."""
+    whole = usable & (np.convolve(unknown.any(0), np.ones(SPAN), "valid") == 0)
+    if np.count_nonzero(whole) >= WHOLE_COLUMNS * len(series):
+        gram, rounds = _gram(series, whole.astype(float)), 1
+    else:
+        gram, rounds = _gram(series, usable.astype(float)), 1 + int(MOST_ROUNDS * np.sqrt(unknown.mean(1).max()))
     smoother, rng = Smoother(unknown, SPAN), np.random.default_rng(0)
-    taps = _fit(series, usable.astype(float))
-    for _ in range(1 + int(MOST_ROUNDS * np.sqrt(unknown.mean(1).max()))):
-        drawn = smoother.solve(taps, series) + smoother.errors(rng, 1)[0]
-        surprise = (innovations(taps, drawn)[:, SPAN - 1 :] ** 2).max(0)
-        taps = _fit(drawn, usable / (1 + surprise / OUTLIER))
-    return taps
+    for _ in range(rounds):
+        taps = _taps(gram)
+        drawn = smoother.solve(taps, series)
+        drawn.ravel()[smoother.places] += smoother.errors(rng, 1)[:, 0]
+        surprise = (innovations(taps, drawn)[:, ROWS:] ** 2).max(0)
+        gram = _gram(drawn, usable / (1 + surprise / OUTLIER))
+    return _taps(_threshold(gram, len(series), len(usable)))
 
 
-def _fit(series: Floats, weight: Floats) -> Floats:
-    """Regress each channel's last row on the rows before it. The columns overlap, since an excerpt is short."""
-    count, steps = len(series), np.diff(series, axis=1)
+def _gram(series: Floats, weight: Floats) -> Floats:
+    """The Page matrix of the steps, times its transpose. The columns overlap, since an excerpt is short."""
+    count, steps = len(series), series[:, 1:] - series[:, :-1]
     steps -= typical(steps)
     energy = np.convolve((steps**2).sum(0), np.ones(ROWS), "valid")
-    weight = weight / (energy + np.median(energy[weight > 0]) + 1e-3)  # so that a fault does not dominate
-    page = windows(steps.T.ravel(), ROWS * count)[::count] * np.sqrt(weight / weight.sum())[:, None]
-    gram = page.T @ page
-    gram += np.diag(1e-8 * np.diag(gram) + 1e-12)  # a channel may be an exact function of the others
-    gram = _threshold(gram, count, len(page))
+    weight = weight / (energy + median(energy[weight > 0]) + 1e-3)  # so that a fault does not dominate
+    columns = np.flatnonzero(weight)
+    page = windows(steps.T.ravel(), ROWS * count)[::count][columns]
+    page *= np.sqrt(weight[columns] / weight.sum())[:, None]
+    gram: Floats = page.T @ page
+    gram.flat[:: len(gram) + 1] += 1e-8 * gram.diagonal() + 1e-12  # a channel may be an exact function of the others
+    return gram
+
+
+def _taps(gram: Floats) -> Floats:
+    """Regress each channel's last row on the rows before it."""
+    count = len(gram) // ROWS
+    whitener = lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0]
     on_steps = np.zeros((SPAN + 1, count, count))
-    on_steps[1:-1] = np.linalg.inv(np.linalg.cholesky(gram))[-count:].reshape(count, ROWS, count).transpose(1, 0, 2)
-    return -np.diff(on_steps, axis=0)
+    on_steps[1:-1] = whitener[-count:].reshape(count, ROWS, count).transpose(1, 0, 2)
+    return on_steps[:-1] - on_steps[1:]
 
 
 def _threshold(gram: Floats, count: int, columns: int) -> Floats:

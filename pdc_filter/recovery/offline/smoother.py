@@ -33,7 +33,11 @@ def innovations(taps: Floats, series: Floats) -> Floats:
 
 
 class Smoother:
-    """Solves for the samples marked in `unknown`, none of which may lie in the first `span` - 1 slots."""
+    """Solves for the samples marked in `unknown`, none of which may lie in the first `span` - 1 slots.
+
+    Attributes:
+        places: where they are in a flattened (channels, slots) array, slot by slot.
+    """
 
     def __init__(self, unknown: Mask, span: int) -> None:
         position = np.flatnonzero(unknown.T).astype(np.int32)  # slot by slot, so that only neighbours interact
@@ -43,7 +47,7 @@ class Smoother:
         padded = np.concatenate((position, np.full(width, unknown.size + self._reach, np.int32)))
         self._distance = windows(padded, width)[:-1] - position[:, None]
         np.minimum(self._distance, self._reach, out=self._distance)
-        self._shape = unknown.shape
+        self.places = self._channel.astype(np.int64) * unknown.shape[1] + self._slot
         self._factor: Floats | None = None
 
     def solve(self, taps: Floats, start: Floats, weights: Weights | None = None) -> Floats:
@@ -60,15 +64,15 @@ class Smoother:
         factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
         if not failed:
             self._factor = factor
-            solved[self._channel, self._slot] -= lapack.dpbtrs(factor, gradient[self._channel, self._slot], lower=1)[0]
+            solved.ravel()[self.places] -= lapack.dpbtrs(factor, gradient.take(self.places), lower=1)[0]
         return solved
 
     def errors(self, rng: np.random.Generator, count: int) -> Floats:
-        """(count, channels, slots): random errors such as the model expects of the last solution."""
-        drawn = np.zeros((count, *self._shape))
-        if self._factor is not None:
-            noise = rng.standard_normal((count, len(self._slot))).T
-            drawn[:, self._channel, self._slot] = lapack.dtbtrs(self._factor, noise, uplo="L", trans="T")[0].T
+        """(places, count): random errors such as the model expects of the last solution."""
+        if self._factor is None:
+            return np.zeros((len(self._slot), count))
+        noise = rng.standard_normal((count, len(self._slot))).T
+        drawn: Floats = lapack.dtbtrs(self._factor, noise, uplo="L", trans="T", overwrite_b=1)[0]
         return drawn
 
     def _products(self, taps: Floats) -> Floats:

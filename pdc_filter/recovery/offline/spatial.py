@@ -5,14 +5,14 @@ In each band a channel takes the few witnesses that explain it best, from among 
 and is regressed on the factors of their matrix that pass the optimal threshold.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from pdc_filter.recovery.channels import Floats, Ints, Mask
-from pdc_filter.recovery.offline.gaps import Gaps, typical, unit_steps
+from pdc_filter.recovery.offline.gaps import Gaps, median, thinned, typical, unit_steps, widened
 from pdc_filter.recovery.osvt import optimal_threshold
 
 WIDTHS = (3, 9, 27)  # slots in the moving averages that part the bands
@@ -22,36 +22,119 @@ EVIDENCE = 2.0  # times log(candidates) / samples: the gain that the best of the
 FIT_SLOTS = 2400
 LEAST_SAMPLES = 20  # independent ones, for a regression
 LOCAL_SLOTS = 121  # how far around a gap a regression is checked against the channel's measurements
-LONE_EXCESS = 10.0  # how much harder an event may hit the nearest PMU than the next
 EVENT_ENERGY = 30.0  # times the usual
 PRIOR = 0.01  # of the usual motion: where there is less than this to check against, the regression stands
+NEARBY_SLOTS = 12  # what a witness does this near to a gap also bends the estimate
+NOBODY = -1
 
 
 class Shared(NamedTuple):
-    """Each channel's motion as its witnesses give it, and the variance that their own gaps put into that."""
+    """What the witnesses say of some channels, the targets.
+
+    Attributes:
+        motion: (targets, slots).
+        variance: (targets, slots), that which the witnesses' own gaps put into the motion.
+        influence: (targets, channels), how much a unit step of each witness counts.
+    """
 
     motion: Floats
     variance: Floats
+    influence: Floats
 
 
-def shared_motion(filled: Floats, variance: Floats, gaps: Gaps, wanted: Mask, witness: Ints) -> Shared:
-    """Explain the channels that have `wanted` samples by the others. A channel without a witness gets no motion.
+class Witnesses:
+    """Explains the channels that have `wanted` samples by the others.
 
-    `variance` is that of the errors in `filled`. `witness` is (channels,): each one's PMU, or -1 if it may not steer.
+    `spread` is the standard deviation of the errors in `filled`. `pmu` is (channels,): each one's PMU, or NOBODY if
+    it may not be a witness.
+
+    Attributes:
+        step_size: (channels, 1), the mean size of each one's steps.
     """
-    (steps, scale), may_steer = unit_steps(filled), witness >= 0
-    explained, weights = np.zeros(steps.shape), np.zeros((len(steps), len(steps)))
-    for band, width in _bands(steps):
-        blind = gaps.spread(gaps.length >= width)  # a shorter gap hides little of this band
+
+    def __init__(self, filled: Floats, spread: Floats, gaps: Gaps, wanted: Mask, pmu: Ints) -> None:
+        self._steps, self.step_size = unit_steps(filled)
+        self._spread = spread
+        self._pmu = pmu
+        self._bands: list[_Band] = []
+        for steps, width in _bands(self._steps):
+            blind = gaps.spread(gaps.length >= width)  # a shorter gap hides little of this band
+            if not (wanted & blind).any():
+                break
+            self._bands.append(_Band(steps, width, blind, wanted, pmu != NOBODY))
+
+    def explain(self, targets: Ints, without: Sequence[int]) -> Shared:
+        """A target that has no witness gets no motion. No channel of the PMUs `without` is asked."""
+        explained = np.zeros((len(targets), self._steps.shape[1]))
+        influence = np.zeros((len(targets), len(self._steps)))
+        slowest = np.zeros(influence.shape)
+        asked = (self._pmu[:, None] != np.array(without)).all(1)
+        for band in self._bands:
+            weights = band.weights(targets, asked)
+            if weights.any():
+                explained += band.explained(targets, weights)
+                influence += abs(weights)
+                slowest = weights
+        used = slowest.any(0)
+        doubt = (np.nan_to_num(self._spread[used]) / self.step_size[used]) ** 2
+        size = self.step_size[targets]
+        return Shared(explained.cumsum(1) * size, slowest[:, used] ** 2 @ doubt * size**2, influence)
+
+    def loudest(self, influence: Floats, slots: slice) -> int:
+        """The PMU that moves a target most in and near these slots. `influence` is that target's."""
+        near = slice(max(slots.start - NEARBY_SLOTS, 0), slots.stop + NEARBY_SLOTS)
+        used = np.flatnonzero(influence)
+        loudness = influence[used] * np.linalg.norm(self._steps[used, near], axis=1)
+        return int(np.bincount(self._pmu[used], loudness, minlength=1).argmax())
+
+
+class _Band:
+    """One band of every channel's steps. It takes `width` slots to change, and cannot be seen where `blind`."""
+
+    def __init__(self, steps: Floats, width: int, blind: Mask, wanted: Mask, may_steer: Mask) -> None:
+        self._steps = steps
         slots = (wanted & blind).any(0)
         needed, absent = (wanted & blind)[:, slots].astype(np.float32), blind[:, slots].astype(np.float32)
-        allowed = (needed @ absent.T < needed.sum(1, keepdims=True) / 2) & may_steer
-        if allowed.any():
-            measured = ~maximum_filter1d(blind, 2 * width - 1, axis=1)
-            weights = _regress(band, measured, allowed, may_steer, width)
-            explained += _checked_locally(weights @ _corroborated(band, witness, width), band, measured)
-    unit = np.where(scale > 0, scale, 1)
-    return Shared(explained.cumsum(1) * scale, weights**2 @ (variance / unit**2) * scale**2)
+        self._allowed = (needed @ absent.T < needed.sum(1, keepdims=True) / 2) & may_steer
+        self._measured = ~widened(blind, width - 1)
+
+        stride = max(1, steps.shape[1] // FIT_SLOTS, width // 2)
+        sample, measured = steps[:, ::stride], self._measured[:, ::stride]
+        energy = may_steer / _usual_size(sample)[:, 0] ** 2 @ sample**2 / max(may_steer.sum(), 1)
+        # An event inside a channel's gap would count against the very witnesses that saw it.
+        fair = (energy < EVENT_ENERGY * median(energy) + 1e-12) | measured[self._allowed.any(1)].all(0)
+        self._sample = sample.compress(fair, axis=1)
+        self._sample /= np.sqrt(energy[fair] + median(energy) + 1e-12)  # so that a fault does not dominate
+        self._sampled = measured.compress(fair, axis=1)
+        self._size = _rms(self._sample)
+        self._sample /= self._size
+        self._correlation = self._sample @ self._sample.T / self._sample.shape[1]
+        self._independent = min(self._sample.shape[1], steps.shape[1] / (2 * width))
+
+    def weights(self, targets: Ints, asked: Mask) -> Floats:
+        """(targets, channels): each target's weights on its witnesses, which are among those `asked`."""
+        allowed, sample = self._allowed[targets] & asked, self._sample
+        weights = np.zeros(allowed.shape)
+        if not allowed.any():
+            return weights
+        for row, witnesses in enumerate(_choose(self._correlation, targets, allowed, self._independent)):
+            slots = self._sampled[targets[row]]
+            if len(witnesses) and self._independent * slots.mean() >= LEAST_SAMPLES:
+                known = sample[witnesses].compress(slots, axis=1)
+                weights[row, witnesses] = _on_factors(known, sample[targets[row], slots])
+        scaled: Floats = weights * self._size[targets] / self._size.T
+        return scaled
+
+    def explained(self, targets: Ints, weights: Floats) -> Floats:
+        """(targets, slots), shrunk wherever a target has not been following it, as after its line has tripped."""
+        used = weights.any(0)
+        explained = weights[:, used] @ self._steps[used]
+        seen = explained * self._measured[targets]
+        prior = PRIOR * typical(explained**2) + 1e-24
+        followed = _smooth(seen * self._steps[targets], LOCAL_SLOTS) + prior
+        offered = _smooth(seen * explained, LOCAL_SLOTS) + prior
+        shrunk: Floats = explained * np.clip(followed / np.maximum(offered, prior), 0, 1)
+        return shrunk
 
 
 def _bands(steps: Floats) -> Iterator[tuple[Floats, int]]:
@@ -71,50 +154,33 @@ def _smooth(series: Floats, width: int) -> Floats:
     return smoothed
 
 
-def _regress(band: Floats, measured: Mask, allowed: Mask, may_steer: Mask, width: int) -> Floats:
-    """(channels, channels): each row's weights on its witnesses."""
-    stride = max(1, band.shape[1] // FIT_SLOTS, width // 2)
-    sample, measured = band[:, ::stride], measured[:, ::stride]
-    energy = ((sample / _usual_size(sample))[may_steer] ** 2).mean(0)
-    sample = sample / np.sqrt(energy + np.median(energy) + 1e-12)  # so that a fault does not dominate
-    # An event inside a channel's gap would count against the very witnesses that saw it.
-    fair = (energy < EVENT_ENERGY * np.median(energy) + 1e-12) | measured[allowed.any(1)].all(0)
-    sample, measured = sample[:, fair], measured[:, fair]
-    size = _rms(sample)
-    sample /= size
-    independent = min(sample.shape[1], band.shape[1] / (2 * width))
-    weights = np.zeros(allowed.shape)
-    for channel, witnesses in enumerate(_choose(sample @ sample.T / sample.shape[1], allowed, independent)):
-        slots = measured[channel]
-        if len(witnesses) and independent * slots.mean() >= LEAST_SAMPLES:
-            weights[channel, witnesses] = _on_factors(sample[witnesses][:, slots], sample[channel, slots])
-    return weights * size / size.T
-
-
 def _usual_size(series: Floats) -> Floats:
     """(channels, 1): about the largest that each channel gets in quiet times."""
-    return 4 * typical(abs(series)) + 0.05 * _rms(series)
+    return 4 * typical(abs(thinned(series))) + 0.05 * _rms(series)
 
 
 def _rms(series: Floats) -> Floats:
-    size: Floats = np.sqrt((series**2).mean(1, keepdims=True)) + 1e-12
+    size: Floats = np.sqrt(np.vecdot(series, series)[:, None] / series.shape[1]) + 1e-12
     return size
 
 
-def _choose(correlation: Floats, allowed: Mask, independent: float) -> list[Ints]:
-    """Each channel's witnesses, each the one that explains most of what the earlier ones left. All run at once."""
-    every, allowed = np.arange(len(allowed)), allowed.copy()
-    left, private = correlation.copy(), np.tile(np.diag(correlation), (len(every), 1))
-    loadings, chosen = np.zeros((len(every), WITNESSES, len(every))), np.zeros((len(every), WITNESSES), np.int64)
+def _choose(correlation: Floats, targets: Ints, allowed: Mask, independent: float) -> list[Ints]:
+    """Each target's witnesses, each the one that explains most of what the earlier ones left. All run at once."""
+    every, allowed = np.arange(len(targets)), allowed.copy()
+    left, private = correlation[targets], np.tile(np.diag(correlation), (len(every), 1))
+    loadings = np.zeros((len(every), WITNESSES, len(correlation)))
+    chosen = np.zeros((len(every), WITNESSES), np.int64)
     counts, chance = np.zeros(len(every), int), np.log1p(allowed.sum(1)) / independent
     for turn in range(WITNESSES):
         private = private.clip(0)
         gain = allowed * left**2 / (private + 1e-6)  # a copy of an earlier witness adds nothing
         best = chosen[:, turn] = gain.argmax(1)
-        counts += (counts == turn) & (gain[every, best] > EVIDENCE * chance * private[every, every] + 1e-12)
+        counts += (counts == turn) & (gain[every, best] > EVIDENCE * chance * private[every, targets] + 1e-12)
+        if counts.max() <= turn:
+            break
         new = correlation[best] - (loadings[every, None, :turn, best] @ loadings[:, :turn])[:, 0]
         new = loadings[:, turn] = new / np.sqrt(private[every, best] + 1e-6)[:, None]
-        left -= new * new[every, every, None]
+        left -= new * new[every, targets, None]
         private -= new**2
         allowed[every, best] = False
     return [witnesses[:count] for witnesses, count in zip(chosen, counts, strict=True)]
@@ -133,28 +199,7 @@ def _on_factors(witnesses: Floats, target: Floats) -> Floats:
         fitted = basis.T @ (weighted @ target) / power
         squares = (target - basis @ fitted @ witnesses) ** 2
         noise = weight @ squares / weight.sum()
-        weight = 1 / (1 + squares / (20 * np.median(squares) + 1e-24))  # half weight at three standard deviations
+        weight = 1 / (1 + squares / (20 * median(squares) + 1e-24))  # half weight at three standard deviations
     kept = fitted**2 * power > optimal_threshold(len(power) / len(target)) ** 2 * noise
     weights: Floats = basis @ (fitted * kept)
     return weights
-
-
-def _corroborated(band: Floats, witness: Ints, width: int) -> Floats:
-    """Tone down what only one PMU saw, so that its spike or clock jump is not copied into another's gap."""
-    pmus = np.unique(witness[witness >= 0])
-    if len(pmus) < 3:  # the one with the gap, and a single witness: there is nobody else to ask
-        return band
-    level = maximum_filter1d(abs(band) / _usual_size(band), 2 * width + 1, axis=1)
-    second = np.partition([level[witness == pmu].max(0) for pmu in pmus], -2, axis=0)[-2]
-    limit = np.maximum(second, LONE_EXCESS * (second - 1)).clip(1)
-    toned: Floats = band * (limit / np.maximum(level, limit))
-    return toned
-
-
-def _checked_locally(explained: Floats, band: Floats, measured: Mask) -> Floats:
-    """Shrink `explained` wherever the channel has not been following it, as after its line has tripped."""
-    seen = explained * measured
-    prior = PRIOR * typical(explained**2) + 1e-24
-    followed, offered = (_smooth(seen * other, LOCAL_SLOTS) + prior for other in (band, explained))
-    shrunk: Floats = explained * np.clip(followed / np.maximum(offered, prior), 0, 1)
-    return shrunk

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from pdc_filter.recovery.channels import Floats, Ints, Mask
-from pdc_filter.recovery.offline.gaps import Gaps, bridge, typical, unit_steps
+from pdc_filter.recovery.offline.gaps import Gaps, bridge, typical, unit_steps, widened
 from pdc_filter.recovery.offline.motion import SPAN, excerpt, learn
 from pdc_filter.recovery.offline.smoother import Smoother, Weights, innovations
 
@@ -24,8 +24,13 @@ LEAST_COLUMNS = 4 * SPAN  # per channel: four for each weight that is learnt
 FUTILITY = 100.0  # how much more the curve counts where the model explains nothing of the bends
 ENDLESS_COST = 5  # against 1 for a slot in an ordinary gap, from which something can still be learnt
 HIDE_EVERY = 7  # sparse enough to leave each hidden sample its neighbours, and prime to the usual periods
+CALM = 15.0  # a surprise that noise alone does not reach in a window
+AMPLE_COLUMNS = 30 * SPAN  # per channel: with so many, what is learnt by chance costs under 2% of the error
+COARSE = 0.02  # the share of repeated values from which a channel's rounding shapes its errors
 SHRINKS = np.array([1.0, 0.5, 0.0])
-DRAWN_SAMPLES, MOST_DRAWS = 20_000, 16  # random errors that are averaged for the expected error
+DRAWN_SAMPLES = (4000, 20_000)  # the fewest and the most random errors that are averaged for the expected error
+DRAWN_PER_SLOT = 1000  # of the longest gap: long gaps are few, so their mean needs more draws
+MOST_DRAWS = 16
 COMPANY = 0.3  # the share of a channel's surprise that is its companions': an event seldom spares them
 
 
@@ -45,21 +50,31 @@ def fill(line: Floats, missing: Mask, endless: Mask, check: bool = True) -> Fill
     unknown = missing.copy()
     unknown[:, : SPAN - 1] = False
     slots = excerpt(np.where(endless.any(0), ENDLESS_COST, unknown.any(0)))
-    spoilt = endless[:, slots].any(0) | maximum_filter1d(np.diff(slots, prepend=-1) > 1, SPAN)  # or at a join
+    spoilt = np.any(endless, axis=0)[slots] | maximum_filter1d(np.diff(slots, prepend=-1) > 1, SPAN)  # or at a join
     usable = np.convolve(spoilt, np.ones(SPAN))[SPAN - 1 : len(spoilt)] == 0
-    if not unknown.any() or min(usable.sum(), (~missing[:, slots]).sum(1).min()) < LEAST_COLUMNS * len(line):
+    measured = np.count_nonzero(~missing.take(slots, 1), axis=1).min()
+    if not unknown.any() or min(usable.sum(), measured) < LEAST_COLUMNS * len(line):
         return Fill(line, np.where(missing, np.nan, 0))
     steps, scale = unit_steps(line)
-    sample, holes = steps[:, slots].cumsum(1), unknown[:, slots]
+    sample, holes = steps.take(slots, 1).cumsum(1), unknown.take(slots, 1)
     holes[:, : SPAN - 1] = False
     taps = learn(sample, holes, usable)
     series, smoother, gaps = steps.cumsum(1), Smoother(unknown, SPAN), Gaps.of(missing)
     solved, surprise = _solve(taps, series, unknown, smoother)
-    trust = (_skill(taps, sample, holes, spoilt) if check else 1) * (unknown & ~gaps.spread(gaps.is_open))
+    trust = (unknown & ~gaps.spread(gaps.is_open)).astype(float)
+    if check and not _is_textbook(line, surprise, usable):
+        trust *= _skill(taps, sample, holes, spoilt)
     spread = _spread(smoother, missing, gaps) * np.sqrt(uniform_filter1d(surprise, SPAN).clip(1)) * scale
     reach = np.ptp(series, axis=1, keepdims=True)  # a wild value in a companion must not fling a channel further
     correction = (solved - series).clip(-reach, reach)
     return Fill(line + trust * correction * scale, np.where(missing & (trust * spread == 0), np.nan, spread))
+
+
+def _is_textbook(line: Floats, surprise: Floats, usable: Mask) -> bool:
+    """Whether the model is well learnt and its errors are plain noise. No line can then beat it, so none is tried."""
+    repeats = np.count_nonzero(line[:, 1:] == line[:, :-1], axis=1).max()
+    is_fine = repeats < COARSE * line.shape[1]
+    return bool(is_fine and surprise.max() < CALM and usable.sum() >= AMPLE_COLUMNS * len(line))
 
 
 def _solve(taps: Floats, line: Floats, unknown: Mask, smoother: Smoother) -> tuple[Floats, Floats]:
@@ -71,12 +86,12 @@ def _solve(taps: Floats, line: Floats, unknown: Mask, smoother: Smoother) -> tup
     for channel, gone in enumerate(unknown):
         seen = np.flatnonzero(~gone)
         surprise[channel] = _across(uniform_filter1d(squares[channel, seen], 3).clip(0.5), seen, slots)
-    disturbed = unknown & maximum_filter1d(surprise.max(0) > EVENT, 2 * SPAN + 1)
+    disturbed = unknown & widened(surprise.max(0) > EVENT, SPAN)
     if not disturbed.any():
         return solved, surprise
     run = np.cumsum(~unknown, axis=None).reshape(unknown.shape)  # the same number throughout a gap
     again = unknown & np.isin(run, run[disturbed], kind="table")
-    near = maximum_filter1d(again.any(0), 2 * SPAN + 1)  # only these slots have a say
+    near = widened(np.any(again, axis=0), SPAN)  # only these slots have a say
     curve, roughness = _plain_curve(line, unknown, near)
     again, weights = again[:, near], _weights(taps, surprise[:, near], roughness)
     solved[:, near] = Smoother(again, SPAN).solve(taps, np.where(again, curve, solved[:, near]), weights)
@@ -144,10 +159,12 @@ def _skill(taps: Floats, series: Floats, unknown: Mask, spoilt: Mask) -> Floats:
 
 def _spread(smoother: Smoother, missing: Mask, gaps: Gaps) -> Floats:
     """The model's own expected error, averaged over each channel's samples of about the same reach."""
-    draws = int(np.clip(DRAWN_SAMPLES // missing.sum(), 1, MOST_DRAWS))
-    squares = (smoother.errors(np.random.default_rng(0), draws)[:, missing] ** 2).mean(0)
+    samples = np.clip(DRAWN_PER_SLOT * gaps.length.max(), *DRAWN_SAMPLES)
+    draws = int(np.clip(samples // gaps.length.sum(), 1, MOST_DRAWS))
+    errors, spread = smoother.errors(np.random.default_rng(0), draws), np.zeros(missing.shape)
+    spread.ravel()[smoother.places] = (errors**2).sum(1) / draws
+    squares = spread[missing]
     half_octave = (2 * np.log2(gaps.reach()) + 0.5).astype(int)
     alike = half_octave * len(missing) + np.repeat(gaps.channel, gaps.length)
-    spread = np.zeros(missing.shape)
     spread[missing] = np.sqrt(np.bincount(alike, squares)[alike] / np.bincount(alike)[alike])
     return spread
