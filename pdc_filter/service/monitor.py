@@ -4,6 +4,7 @@ import time
 from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import NamedTuple, Protocol
 
 from c37118.aio.peers import ClientStatus
@@ -37,6 +38,13 @@ class Histogram:
     def add(self, duration_s: float) -> None:
         self.counts[bisect_left(LATENCY_BOUNDS_S, duration_s)] += 1
         self.total_s += duration_s
+
+    def bound_s(self, share: float) -> float | None:
+        """The bound under which this share of the durations lie; None if there are none, or it is beyond the last."""
+        totals = list(accumulate(self.counts))
+        if not totals or totals[-1] <= 0:
+            return None
+        return (*LATENCY_BOUNDS_S, None)[bisect_left(totals, share * totals[-1])]
 
 
 class Trouble(NamedTuple):

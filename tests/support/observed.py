@@ -1,5 +1,7 @@
 """A scripted stand-in for the running service, for whatever observes it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from c37118 import ConfigFrame, Configuration, PhasorChannel, PmuConfig
@@ -21,6 +23,7 @@ class ScriptedSource:
         pmus = tuple(PmuConfig(station, first_idcode + k, phasors, nominal_hz=50) for k, station in enumerate(stations))
         self.name, self.stream = name, Stream(ConfigFrame(idcode=9, config=Configuration(pmus, RATE)))
         self.slot, self.silent_s, self.counts = FIRST_SLOT, 0.0, SourceCounts()
+        self.crc_errors = 0
         self.stat, self.suspect = np.zeros(len(pmus), np.uint16), np.zeros(len(pmus), bool)
         self.tally = Tally(pmu_estimated=np.zeros(len(pmus), int), pmu_given_up=np.zeros(len(pmus), int))
 
@@ -76,12 +79,17 @@ class ScriptedService:
 
     def __init__(self, *sources):
         self.sources, self.latency, self.status_calls = list(sources), Histogram(), 0
+        self.link_changes, self.known_clients = {}, ()
 
     def status(self):
         self.status_calls += 1
         tallies = {source.name: source.tally for source in self.sources}
         output = OutputStatus("out", max(tally.slots for tally in tallies.values()), tallies, None)
         engine = Status({source.name: source.status() for source in self.sources}, {"out": output}, 0)
-        links = {name: LinkStatus(name, name, "tcp://127.0.0.1:4712/9", True, 2, 1, 0.03) for name in tallies}
-        clients = ClientsStatus("out", ("tcp://127.0.0.1:4713",), 1, 0, 0, self.latency)
+        links = {}
+        for source in self.sources:
+            link = LinkStatus(source.name, source.name, "tcp://127.0.0.1:4712/9", True, 2, source.crc_errors, 0.03)
+            links[source.name] = replace(link, frames=source.counts.frames, **self.link_changes.get(source.name, {}))
+        size = {"pmus": sum(len(tally.pmu_estimated) for tally in tallies.values()), "bytes_per_s": 1000.0}
+        clients = ClientsStatus("out", ("tcp://127.0.0.1:4713",), 1, 0, 0, self.latency, self.known_clients, **size)
         return ServiceStatus(engine, links, {"out": clients}, journal_drops=0, uptime_s=60.0)

@@ -1,14 +1,14 @@
 """The JSON documents: the public status, and the dashboard's overview. Long lists are generators, for pacing."""
 
 import time
-from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from itertools import accumulate
+from statistics import median_high
 from typing import Any
 
 from pdc_filter.conditioning.notices import Detection, Gap, Remark
-from pdc_filter.service.monitor import LATENCY_BOUNDS_S, LinkStatus, ServiceStatus, Trouble
+from pdc_filter.service.monitor import Histogram, LinkStatus, ServiceStatus, Trouble
+from pdc_filter.service.web.connections import Connections, Row
 from pdc_filter.service.web.health import WINDOW_S, Health, Second, State, is_delivering
 from pdc_filter.service.web.numbers import listed, rounded
 from pdc_filter.service.web.recorder import Recorder
@@ -59,25 +59,29 @@ def status_document(status: ServiceStatus, health: Health) -> Document:
     }
 
 
-def overview_document(status: ServiceStatus, health: Health, recorder: Recorder) -> Document:
+def overview_document(status: ServiceStatus, health: Health, connections: Connections, recorder: Recorder) -> Document:
     tallies = [tally for output in status.engine.outputs.values() for tally in output.tallies.values()]
     seconds = zip(*health.timeline, strict=True) if health.timeline else [()] * len(Second._fields)
     return {
         **_summary(status, health),
         "time_s": time.time(),
+        "data_time_s": _data_time_s(status),
         "window_s": WINDOW_S,
         "sources": len(status.engine.sources),
         "clients": sum(output.clients for output in status.outputs.values()),
         "estimated": sum(tally.estimated for tally in tallies),
         "given_up": sum(tally.given_up for tally in tallies),
-        "latency_p99_s": _latency_bound_s(status, 0.99),
+        "latency_p99_s": _all_latencies(status).bound_s(0.99),
         **{f"second_{name}": column for name, column in zip(Second._fields, seconds, strict=True)},
         "pmus": _pmus(health),
         "strips": health.strips(),
+        "connections": map(_connection, connections.rows(status, health, recorder.warnings)),
+        "gaps": (_gap(noticed_s, gap, status) for noticed_s, gap in list(recorder.log["gap"]) if isinstance(gap, Gap)),
         "log": (
-            {"kind": kind, "noticed_s": noticed_s} | _entry(notice, status, health)
+            {"kind": kind, "noticed_s": noticed_s} | _entry(notice, health)
             for kind, entries in recorder.log.items()
             for noticed_s, notice in list(entries)
+            if not isinstance(notice, Gap)
         ),
     }
 
@@ -137,31 +141,48 @@ def _pmus(health: Health) -> Iterator[Document]:
         }
 
 
-def _latency_bound_s(status: ServiceStatus, share: float) -> float | None:
-    """The histogram's bound under which this share of all frames left; None if unknown or beyond the last."""
-    totals = list(
-        accumulate(map(sum, zip(*(output.latency.counts for output in status.outputs.values()), strict=True)))
-    )
-    if not totals or not totals[-1]:
-        return None
-    return (*LATENCY_BOUNDS_S, None)[bisect_left(totals, share * totals[-1])]
+def _connection(row: Row) -> Document:
+    figures = {"delay_s": rounded(row.delay_s, 6), "loss_percent": rounded(row.loss_percent, 4)}
+    return row._asdict() | figures | {"since_s": round(row.since_s, 1), "last_error": _trouble(row.last_error)}
 
 
-def _entry(notice: Gap | Detection | Remark, status: ServiceStatus, health: Health) -> Document:
-    """`row` is the PMU that a click on the entry should plot."""
+def _data_time_s(status: ServiceStatus) -> float | None:
+    """The median of the newest timestamps, which one wild clock cannot move. Silent sources count only if all are."""
+    sources = status.engine.sources.values()
+    live = [source for source in sources if is_delivering(source)] or sources
+    times_s = [source.newest_time_s for source in live if source.newest_time_s is not None]
+    return median_high(times_s) if times_s else None
+
+
+def _all_latencies(status: ServiceStatus) -> Histogram:
+    counts = (output.latency.counts for output in status.outputs.values())
+    return Histogram([sum(bucket) for bucket in zip(*counts, strict=True)])
+
+
+def _gap(noticed_s: float, gap: Gap, status: ServiceStatus) -> Document:
+    source = status.engine.sources.get(gap.source)
+    length_s = gap.slots / source.stream.channels.rate if source and source.stream else 0.0
+    return {
+        "stations": [gap.source],
+        "pmus": 1,
+        "noticed_s": noticed_s,
+        "time_s": gap.time_s,
+        "slots": gap.slots,
+        "length_s": length_s,
+        "cause": "lost" if gap.lost else "flagged",
+        "estimated": gap.estimated,
+        "is_serious": length_s >= 1 or gap.estimated < gap.slots,
+    }
+
+
+def _entry(notice: Detection | Remark, health: Health) -> Document:
     if isinstance(notice, Remark):
         return {"subject": notice.subject, "message": notice.message, "warning": notice.warning}
-    if isinstance(notice, Gap):
-        entry = {"subject": notice.source, "slots": notice.slots, "lost": notice.lost, "estimated": notice.estimated}
-        if len(status.engine.outputs) > 1:
-            entry["output"] = notice.output
-        return entry | {"time_s": notice.time_s}
-    rows = health.rows_of(Detection(notice.cause, notice.time_s, notice.blocks[:_STATIONS_NAMED], notice.rank))
-    return {
-        "subject": ", ".join(health.pmus[row].station or health.pmus[row].source for row in rows),
-        "others": len(notice.blocks) - len(rows),
-        "row": rows[0] if rows else None,
-        "time_s": notice.time_s,
-        "cause": notice.cause,
-        "rank": int(notice.rank),
-    }
+    return {"time_s": notice.time_s, "cause": notice.cause, **_stations(notice.blocks, health)}
+
+
+def _stations(blocks: Sequence[tuple[str, int]], health: Health) -> Document:
+    """Names the first few of these (source, block). `row` is the PMU that a click should plot."""
+    rows = health.rows_of(blocks[:_STATIONS_NAMED])
+    names = [health.pmus[row].station or health.pmus[row].source for row in rows]
+    return {"stations": names, "pmus": len(blocks), "row": rows[0] if rows else None}

@@ -61,21 +61,26 @@ class Second(NamedTuple):
     events: int
 
 
+def patience_s(source: SourceStatus) -> float:
+    """How long a source may be silent before it counts as down."""
+    if source.stream is None:
+        return _SILENT_S
+    return max(_SILENT_S, _SILENT_PERIODS / source.stream.channels.rate)
+
+
 def is_delivering(source: SourceStatus) -> bool:
-    if source.stream is None or source.silent_s is None:
-        return False
-    return source.silent_s <= max(_SILENT_S, _SILENT_PERIODS / source.stream.channels.rate)
+    return source.stream is not None and source.silent_s is not None and source.silent_s <= patience_s(source)
 
 
 class Health:
-    """Every array has one entry per row of `pmus` on its last axis."""
+    """Every array has one entry per row of `pmus` on its last axis. `rows` has each source's part of them."""
 
     def __init__(self) -> None:
         self.pmus: list[Pmu] = []
         self.timeline: deque[Second] = deque(maxlen=WINDOW_S)
         self.error_percent: Floats = np.zeros(0)
         self._streams: list[tuple[str, Stream | None]] = []
-        self._rows: dict[str, slice] = {}
+        self.rows: dict[str, slice] = {}
         self._rate: Floats = np.zeros(0)
         self._sizes: Ints = np.zeros(0, np.int64)
         self._down: Mask = np.zeros(0, bool)
@@ -111,14 +116,15 @@ class Health:
         for detection in detections:
             causes.append(detection.cause)
             if detection.cause != Cause.EVENT:
-                amounts[_SUSPECT, self.rows_of(detection)] = 1
+                amounts[_SUSPECT, self.rows_of(detection.blocks)] = 1
             yield
         self._add(amounts, time_s, len(causes) - causes.count(Cause.EVENT), causes.count(Cause.EVENT))
         yield
         self.error_percent = np.concatenate([np.zeros(0), *map(self._errors, sources)])
 
-    def rows_of(self, detection: Detection) -> list[int]:
-        places = ((self._rows.get(source), block) for source, block in detection.blocks)
+    def rows_of(self, blocks: Iterable[tuple[str, int]]) -> list[int]:
+        """The rows of these (source, block), as far as they still exist."""
+        places = ((self.rows.get(source), block) for source, block in blocks)
         return [rows.start + block for rows, block in places if rows and block < rows.stop - rows.start]
 
     def states(self) -> Ints:
@@ -133,6 +139,14 @@ class Health:
             each, whole = (100 - 100 * part[_DAMAGED:_SUSPECT] / part[_DUE] for part in (totals, overall))
         return each, whole
 
+    def source_losses(self) -> dict[str, float]:
+        """Percent of each source's data that did not come usable. Those of which none was due are left out."""
+        starts = [rows.start for rows in self.rows.values()]
+        if not starts:
+            return {}
+        due, damaged = np.add.reduceat(self._totals[:_MISSING], starts, axis=1).tolist()
+        return {name: 100 * part / whole for name, part, whole in zip(self.rows, damaged, due, strict=True) if whole}
+
     def strips(self) -> Iterator[str]:
         """Per PMU, the `State` of each bin as a digit, oldest first; a dot where nothing was due."""
         oldest = (self._samples - 1) // BIN_S + 1
@@ -142,7 +156,7 @@ class Health:
     def _note_doubts(self, sources: list[SourceStatus], newest: Mapping[str, bytes], amounts: Floats) -> Iterator[None]:
         """Mark the data that passes as good though it looks wrong, or though its clock is not locked."""
         for source in sources:
-            rows, stream, raw = self._rows[source.name], source.stream, newest.get(source.name, b"")
+            rows, stream, raw = self.rows[source.name], source.stream, newest.get(source.name, b"")
             if len(source.suspect) == rows.stop - rows.start:
                 amounts[_SUSPECT, rows] = source.suspect
             if stream and stream.config.pmus and len(raw) == stream.layout.size:
@@ -152,7 +166,7 @@ class Health:
     def _advance(self, output: OutputStatus) -> Floats:
         """(3, pmus) seconds due, damaged and missing at this output since the last sample."""
         slots, estimated, given_up = [], [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
-        for name, rows in self._rows.items():
+        for name, rows in self.rows.items():
             tally, size = output.tallies.get(name), rows.stop - rows.start
             fits = tally is not None and len(tally.pmu_estimated) == size
             slots.append(tally.pmu_slots if tally and fits else 0)
@@ -179,7 +193,7 @@ class Health:
         self.timeline.append(Second(round(time_s, 1), estimated, missing, suspects, events))
 
     def _errors(self, source: SourceStatus) -> Floats:
-        rows = self._rows[source.name]
+        rows = self.rows[source.name]
         size = rows.stop - rows.start
         return source.recent_error if len(source.recent_error) == size else np.full(size, np.nan)
 
@@ -204,7 +218,7 @@ class Health:
         self._sizes = np.array([span.stop - span.start for span in rows.values()], np.int64)
         self._rate, self._down = np.repeat(rates, self._sizes), np.zeros(len(pmus), bool)
         self._waiting = np.ones(len(pmus), bool)
-        self.pmus, self._rows, self.error_percent = pmus, rows, np.full(len(pmus), np.nan)
+        self.pmus, self.rows, self.error_percent = pmus, rows, np.full(len(pmus), np.nan)
 
 
 def _marks(amounts: Floats) -> Ints:

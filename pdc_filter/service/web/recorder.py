@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Generic, NamedTuple, TypeVar
 
-from pdc_filter.conditioning.notices import Detection, Gap, Notice, Remark, Substitution
+from pdc_filter.conditioning.notices import Detection, Gap, Late, Notice, Remark, Stray, Substitution
 from pdc_filter.conditioning.stream import Stream
 from pdc_filter.recovery.channels import Floats, Ints
 from pdc_filter.recovery.detection import Cause
-from pdc_filter.service.monitor import ServiceStatus
+from pdc_filter.service.monitor import ServiceStatus, Trouble
 
 T = TypeVar("T")
 
@@ -69,6 +69,7 @@ class Recorder:
         log: by kind (gap, suspect, event, remark), the newest notices, each with the Unix time at which it came.
         unread: the detections that the health history has yet to take.
         detections: how many there have been, by cause.
+        warnings: the newest about each source, link or output, by its name.
     """
 
     def __init__(self) -> None:
@@ -78,6 +79,7 @@ class Recorder:
         }
         self.unread: deque[Detection] = deque(maxlen=_MAX_UNREAD_DETECTIONS)
         self.detections: Counter[Cause] = Counter()
+        self.warnings: dict[str, Trouble] = {}
         self._estimate_share_bytes = _ESTIMATE_BUDGET_BYTES
 
     def received(self, source: str, raw: bytes) -> None:
@@ -96,6 +98,12 @@ class Recorder:
             self.detections[notice.cause] += 1
         elif isinstance(notice, Remark):
             self.log["remark"].append((time.time(), notice))
+            if notice.warning:
+                self.warnings[notice.subject] = Trouble.now(notice.message)
+        elif isinstance(notice, Late):
+            self.warnings[notice.source] = Trouble.now(f"a frame came after its slot had left {notice.output}")
+        elif isinstance(notice, Stray):
+            self.warnings[notice.source] = Trouble.now(f"a frame has no place in the stream: {notice.cause}")
 
     def newest_frames(self) -> dict[str, bytes]:
         return {name: track.frames.items[-1] for name, track in self.tracks.items() if track.frames.items}
@@ -111,6 +119,8 @@ class Recorder:
         self._estimate_share_bytes = _ESTIMATE_BUDGET_BYTES // max(1, len(sources))
         for name in self.tracks.keys() - sources.keys():
             del self.tracks[name]
+        for name in self.warnings.keys() - sources.keys() - status.links.keys() - status.outputs.keys():
+            del self.warnings[name]
         for name, stream in streams.items():
             track = self.tracks.get(name) or self.tracks.setdefault(name, Track())
             if track.stream and track.stream is not stream and track.stream.config != stream.config:

@@ -16,6 +16,7 @@ from c37118.aio.listening import TcpListener
 from pdc_filter import plotting
 from pdc_filter.service.monitor import ServiceStatus
 from pdc_filter.service.web import documents, guards, metrics
+from pdc_filter.service.web.connections import Connections
 from pdc_filter.service.web.health import Health
 from pdc_filter.service.web.pacing import Answers, give_way, paced, paced_json
 from pdc_filter.service.web.recorder import Recorder
@@ -42,6 +43,7 @@ class WebServer:
     def __init__(self, host: str, port: int, status: Callable[[], ServiceStatus]) -> None:
         self.host, self.port, self._read_status = host, port, status
         self._recorder, self._health, self._answers = Recorder(), Health(), Answers()
+        self._connections = Connections()
         self.received, self.notify = self._recorder.received, self._recorder.notify
         self._latest: tuple[float, ServiceStatus] | None = None
         self._tracer = lru_cache(_MAX_TRACERS)(Tracer)
@@ -76,6 +78,7 @@ class WebServer:
             status, unread = await self._status(0.0), self._recorder.unread
             detections = [unread.popleft() for _ in range(len(unread))]
             await paced(self._health.sample(status.engine, detections, self._recorder.newest_frames(), time.time()))
+            await paced(self._connections.sample(status, self._health, time.time()))
             await paced(self._recorder.fit(status))
             self._answers.forget("overview", "status", "metrics")
 
@@ -132,7 +135,7 @@ class WebServer:
 
     async def _overview(self) -> bytes:
         status = await self._status(2 * _SAMPLE_S)
-        return await paced_json(documents.overview_document(status, self._health, self._recorder))
+        return await paced_json(documents.overview_document(status, self._health, self._connections, self._recorder))
 
     async def _trace(self, request: web.Request) -> web.Response:
         query = request.query

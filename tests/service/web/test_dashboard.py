@@ -1,6 +1,7 @@
 """The dashboard in a real browser."""
 
 import asyncio
+import re
 import threading
 
 import pytest
@@ -8,6 +9,7 @@ from playwright.sync_api import expect
 
 from pdc_filter.conditioning.notices import Detection, Remark
 from pdc_filter.recovery.detection import Cause
+from pdc_filter.service.monitor import KnownClient, Trouble
 from pdc_filter.service.web import WebServer
 from tests.support.browser import HOSTILE_NAME, browser, page, shows_colour  # noqa: F401
 from tests.support.observed import FIRST_SLOT, RATE, ScriptedService, ScriptedSource
@@ -24,11 +26,13 @@ class Served:
         self.thread.start()
         self.web = None
 
-    def start(self, source, script=lambda web: None, port=0):
-        self.web = WebServer("127.0.0.1", port, ScriptedService(source).status)
+    def start(self, source, script=lambda web: None, port=0, others=()):
+        self.service = ScriptedService(source, *others)
+        self.web = WebServer("127.0.0.1", port, self.service.status)
         self.web._keep_sampling = asyncio.Event().wait
         self.run(self.web.sample())
-        source.deliver(self.web, RATE)
+        for each in self.service.sources:
+            each.deliver(self.web, RATE if each is source else 1)
         script(self.web)
         self.run(self.web.sample())
         self.run(self.web.start())
@@ -93,10 +97,13 @@ def test_log_tells_gaps_suspects_and_events_apart(served, tab):
 
     served.start(source, script)
     tab.goto(served.web.url)
-    for text in ("3 frames lost, all estimated", "Alder: frozen values", "Birch, Alder: rank 4"):
-        expect(tab.locator("#entries")).to_contain_text(text)
+    expect(tab.locator("#gaps tbody")).to_contain_text("60 ms (3 frames)lostAll estimated")
+    for text in ("Alder sent frozen values", "Seen by Birch, Alder at 2023-11-14 22:13:20.000, data time"):
+        expect(tab.locator("#log")).to_contain_text(text)
+    assert "rank" not in tab.inner_text("body").lower()
+    expect(tab.locator("header dl")).to_contain_text(re.compile(r"This machine\d{4}-.* UTC\s*Newest data2023-11-14 22"))
     tab.select_option("#kind", "event")
-    tab.locator(".entry").click()
+    tab.locator("#log tbody tr").click()
     expect(tab.locator("#station")).to_have_text("Birch")
 
 
@@ -107,7 +114,7 @@ def test_names_full_of_html_stay_text(served, tab):
 
     served.start(ScriptedSource(HOSTILE_NAME, [HOSTILE_NAME], phasor=HOSTILE_NAME), script)
     tab.goto(served.web.url)
-    for selector in ("#station", "#about", "#rows", "#entries", "#phasor"):
+    for selector in ("#station", "#about", "#rows", "#log", "#connections", "#phasor"):
         expect(tab.locator(selector)).to_contain_text(HOSTILE_NAME)
     assert tab.locator("main img, main script, main svg").count() == 0
     assert tab.evaluate("document.documentElement.scrollWidth <= innerWidth")
@@ -130,6 +137,30 @@ def test_five_hundred_pmus_can_be_searched_and_come_worst_first(served, tab):
     expect(names).to_have_text(["Station 123"])
     tab.locator("#map i").nth(250).click()
     expect(tab.locator("#station")).to_have_text("Station 250")
+
+
+def test_among_five_hundred_sources_what_is_wrong_comes_first_with_its_error(served, tab):
+    first, *others = (ScriptedSource(f"site {k}", [f"Station {k}"], k + 1) for k in range(500))
+
+    def script(web):
+        others[321].silent_s = 60.0
+        served.service.link_changes["site 322"] = {"connected": False, "last_error": Trouble.now(HOSTILE_NAME)}
+        served.service.known_clients = (KnownClient("10.0.0.9:5000", True, True, 1.7e9, 2500, None),)
+
+    served.start(first, script, others=others)
+    tab.goto(served.web.url)
+    rows = tab.locator("#connections tbody tr")
+    expect(rows).to_have_count(40)
+    source, link, client, output = (rows.nth(k).locator("td").all_text_contents() for k in range(4))
+    assert (source[:2], source[3]) == (["Source", "site 322"], "Down")
+    assert re.search(r"\(\d\d s\)$", source[4])
+    assert link[:4] == ["Link", "site 322", "tcp://127.0.0.1:4712/9", "Disconnected"]
+    assert link[7].endswith(f" ago: {HOSTILE_NAME}")
+    assert (client[1], client[3], client[5], client[6]) == ("10.0.0.9:5000", "Falling behind", "2.5 s", "0%")
+    assert output[3] == "Sending"
+    tab.get_by_role("button", name="Links: 1 of 500 in trouble").click()
+    tab.fill("#find", "site 499")
+    expect(rows.locator("td:nth-child(6)")).to_have_text(["30 ms"])
 
 
 def test_lost_contact_shows_until_the_filter_is_back(served, tab):

@@ -56,6 +56,7 @@ async def test_metrics_show_what_happened(site):
     site.north.lose(site.web, 4)
     site.north.deliver(site.web, 6, estimated=[0], given_up=[1])
     site.web.notify(Detection(Cause.SPIKE, 0.0, (("north", 0),), 0))
+    site.north.crc_errors = 1
     site.service.latency.add(0.0002)
     site.service.latency.add(5.0)
     expected = {

@@ -1,7 +1,7 @@
 // The chosen PMU: its controls, and three live plots.
 
 import { byId, fetchJson, put, putWithTitle } from "./dom.js";
-import { pmuName } from "./format.js";
+import { date, pmuName } from "./format.js";
 import { drawTrace, reading, shareAcross, utc } from "./plot.js";
 import { QUANTITIES, Series, unwrap, wrap } from "./series.js";
 
@@ -90,6 +90,7 @@ export class Detail {
     const length = edge === null ? 0 : Math.min(MAX_SLOTS, Math.max(MIN_SLOTS, Math.round(byId("span").value * rate)));
     const pointer = this.#pointer === null || !length ? null : Math.floor(this.#pointer * length);
     const firstSlot = edge - length + 1;
+    put(byId("plot-clock"), edge === null ? "" : `Data time, UTC, ${date(edge / rate)}`);
     QUANTITIES.forEach((name, quantity) => {
       const lines = this.#series.window(quantity, edge, length);
       const style = this.#style(name, lines);

@@ -1,32 +1,29 @@
-import { byId, element, put, putWithTitle, resize } from "./dom.js";
-import { count } from "./format.js";
-import { utc } from "./plot.js";
+// Grid events, suspect data and the engine's notes, newest first.
 
-const MAX_ROWS = 60;
-const MIXED_GAPS = 15; // in the mixed list, gaps would otherwise bury everything else
-const CAUSES = { spike: "spike", frozen: "frozen values", zeros: "all zeros", angle_jump: "angle jump" };
+import { byId } from "./dom.js";
+import { dated, someOf } from "./format.js";
+import { Table } from "./table.js";
 
-/** The class, the label and the text of an entry. */
-function describe(entry) {
-  const subject = entry.subject + (entry.others ? ` and ${count(entry.others)} more` : "");
-  if (entry.kind === "event") return ["event", "Event", `${subject}: rank ${entry.rank}`];
-  if (entry.kind === "suspect") return ["suspect", "Suspect", `${subject}: ${CAUSES[entry.cause] ?? entry.cause}`];
+const CAUSES = { spike: "a spike", frozen: "frozen values", zeros: "all zeros", angle_jump: "an angle jump" };
+
+function cells(entry) {
+  const noticed = [dated(entry.noticed_s), "quiet"];
   if (entry.kind === "remark") {
-    return [...(entry.warning ? ["gaps", "Warning"] : ["waiting", "Note"]), `${subject}: ${entry.message}`];
+    const label = entry.warning ? ["Warning", "dot gaps"] : ["Note", "dot waiting"];
+    return [noticed, label, [`${entry.subject}: ${entry.message}`, "wraps"]];
   }
-  const cause = entry.lost === entry.slots ? "lost" : entry.lost ? "lost or flagged" : "flagged";
-  const whole = entry.estimated >= entry.slots;
-  const outcome = `${whole ? "all" : entry.estimated || "none"} estimated`;
-  const route = entry.output ? `${subject} to ${entry.output}` : subject;
-  return [whole ? "repaired" : "gaps", "Gap", `${count(entry.slots, "frame")} ${cause}, ${outcome} · ${route}`];
+  const [stations, at] = [someOf(entry.stations, entry.pmus), `at ${dated(entry.time_s, 3)}, data time`];
+  if (entry.kind === "event") return [noticed, ["Event", "dot event"], [`Seen by ${stations} ${at}`, "wraps"]];
+  const text = `${stations} sent ${CAUSES[entry.cause] ?? entry.cause} ${at}`;
+  return [noticed, ["Suspect", "dot suspect"], [text, "wraps"]];
 }
 
 export class Log {
   #entries = [];
-  #onChoice;
+  #table;
 
   constructor(onChoice) {
-    this.#onChoice = onChoice;
+    this.#table = new Table(byId("log"), cells, onChoice);
     byId("kind").onchange = () => this.#draw();
   }
 
@@ -37,18 +34,6 @@ export class Log {
 
   #draw() {
     const kind = byId("kind").value;
-    let gaps = 0;
-    const wanted = (entry) => (kind ? entry.kind === kind : entry.kind !== "gap" || gaps++ < MIXED_GAPS);
-    const shown = this.#entries.filter(wanted).slice(0, MAX_ROWS);
-    const make = () => element("button", "entry", element("span", "quiet"), element("span"), element("span"));
-    const rows = resize(byId("entries"), shown.length, make);
-    shown.forEach((entry, k) => {
-      const [mark, label, text] = describe(entry);
-      const [time, kindCell, textCell] = rows[k].children;
-      put(time, utc(entry.time_s ?? entry.noticed_s, 3));
-      put(kindCell, label, `dot ${mark}`);
-      putWithTitle(textCell, text);
-      Object.assign(rows[k], { disabled: (entry.row ?? null) === null, onclick: () => this.#onChoice(entry.row) });
-    });
+    this.#table.show(this.#entries.filter((entry) => !kind || entry.kind === kind));
   }
 }

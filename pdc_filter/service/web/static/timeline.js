@@ -1,7 +1,7 @@
 // Four lanes with a bar per second. Heights are logarithmic, so one frame shows beside a total outage.
 
 import { byId, put } from "./dom.js";
-import { count } from "./format.js";
+import { count, date } from "./format.js";
 import { colour, surface, utc } from "./plot.js";
 
 const LEFT = 92;
@@ -41,6 +41,7 @@ export class Timeline {
     const { pen, width, height } = surface(this.#canvas);
     const { second_time_s: times, window_s: longest, time_s: now } = this.#overview;
     const end = times.at(-1) ?? now;
+    put(byId("timeline-clock"), `this machine's clock, UTC, ${date(end)}`);
     const span = Math.min(longest, 60 * Math.ceil((times.length + 1) / 60));
     const second = (width - LEFT) / span;
     const x = (time) => width - (end - time + 1) * second;
