@@ -8,8 +8,8 @@ import numpy as np
 from c37118 import ConfigFrame, Configuration, Format, Layout, PhasorChannel, PmuConfig, Stat
 from c37118.capture import CaptureFormat, CaptureWriter, StreamKey, Transport
 from c37118.config import FLOAT_POLAR
-from captures.simulation import GENERATORS, measure
-from pdc_filter.recovery.channels import Floats, Ints
+from captures.simulation import GENERATORS, add_noise, measure
+from pdc_filter.recovery.channels import Floats, Ints, Kind, wrap
 
 ROOT = Path(__file__).parent.parent
 IDCODE = 39
@@ -18,6 +18,8 @@ LENGTH_S = 25
 UNTOUCHED_S = 2  # no damage this early, so that every gap follows measurements
 INTEGER_RECTANGULAR = Format(0)
 STEADY_COUNTS = 8_000  # leaves 16-bit integers room for four times the steady value
+LOOP_S = 40  # of the demo; by its end the swings after the fault have died away
+FADE_S = 5
 
 
 class Stream:
@@ -76,10 +78,33 @@ def flagged(stream: Stream) -> list[bytes]:
     return stream.frames(stat, np.select([error == Stat.INVALID, error != 0], [np.nan, 0.0], stream.values))
 
 
+def looped(rate: int) -> Floats:
+    """(slots, channels) `LOOP_S` of the simulation whose last slot leads smoothly to its first.
+
+    It starts `FADE_S` into the run, and its end fades into the slots before that. Frequency is shifted by a constant,
+    so that the angles make a whole number of turns in one pass.
+    """
+    values, channels = measure(rate, noisy=False)
+    slots, fade = LOOP_S * rate, FADE_S * rate
+    values, is_angle, is_freq = values[: slots + fade], channels.is_angle, channels.kind == Kind.FREQ
+    voltage_angles = channels.kind == Kind.V_ANGLE
+    values[:, is_angle] = np.unwrap(values[:, is_angle], axis=0)
+    turn = np.angle(np.exp(1j * (values[slots:] - values[:fade])[:, voltage_angles]).mean())
+    values[:, is_angle] -= turn * np.arange(len(values))[:, None] / slots
+    values[:, is_freq] -= turn / (2 * np.pi * LOOP_S)
+
+    weight = (1 - np.cos(np.linspace(0, np.pi, fade)))[:, None] / 2
+    difference = values[:fade] - values[slots:]
+    difference[:, is_angle] = np.unwrap(wrap(difference[:, is_angle]), axis=0)
+    values[slots:] += weight * difference
+    values[slots:, is_freq] += np.gradient(weight, axis=0) * rate * difference[:, voltage_angles] / (2 * np.pi)
+    return add_noise(values[fade:], channels)
+
+
 def main() -> None:
     folder = ROOT / "captures"
     floats, integers = Stream(60, 60, FLOAT_POLAR), Stream(50, 50, INTEGER_RECTANGULAR)
-    floats.write(ROOT / "pdc_filter" / "data" / "demo.PmuCapture", floats.frames())
+    floats.write(ROOT / "pdc_filter" / "data" / "demo.PmuCapture", floats.frames(values=looped(60)))
     floats.write(folder / "ieee39-clean.pcap", floats.frames())
     floats.write(folder / "ieee39-lossy.pcap", lossy(floats), "udp")
     floats.write(folder / "ieee39-flagged.pcap", flagged(floats))

@@ -8,8 +8,9 @@ from importlib import resources
 import click
 import numpy as np
 
-from c37118 import ConfigFrame, StreamInfo
+from c37118 import ConfigFrame, Schedule, StreamInfo
 from c37118.aio import Client, Handler, Server
+from c37118.framing import time_of
 from pdc_filter.archive import InputOptions, open_recording
 from pdc_filter.cli.progress import say
 from pdc_filter.cli.speed import require_speed
@@ -20,19 +21,20 @@ from pdc_filter.evaluation.wording import figure
 from pdc_filter.recovery.channels import Floats
 from pdc_filter.service.logs import logging_to_stderr
 from pdc_filter.service.process import tuned_runtime
-from pdc_filter.service.replay import Player, cues, run_until_stopped
+from pdc_filter.service.replay import Player, cues, relabelled, run_until_stopped
 from pdc_filter.service.service import Service
 from pdc_filter.service.settings import parse_settings
 
 _HARM = Impairment(loss=0.05, bursts=0.004, burst_frames=15, flagged=0.02, after_s=5.0)
-_SPEED = 2.0  # the recording lasts 25 s
+_SPEED = 3.0  # the recording lasts 40 s
 _CONNECT_S = 20.0
 _SETTLE_S = 0.3  # for the last command, or the last frames, to come through
 
 
 class _Consumer(Handler):
-    def __init__(self, trial: Trial) -> None:
-        self._trial, self._answered = trial, asyncio.Event()
+    def __init__(self) -> None:
+        self.trial: Trial | None = None
+        self._answered = asyncio.Event()
 
     def described(self, info: StreamInfo) -> None:
         if info.cfg3:  # the last thing that a client asks for before it turns data on
@@ -46,7 +48,8 @@ class _Consumer(Handler):
         await asyncio.sleep(_SETTLE_S)
 
     def data(self, frame: bytes, arrived: float) -> None:
-        self._trial.received(frame, time.perf_counter())
+        if self.trial:
+            self.trial.received(frame, time.perf_counter())
 
 
 @click.command()
@@ -70,21 +73,23 @@ def command(http: str | None, speed: float | None) -> None:
 
 
 async def _run(
-    config: ConfigFrame, truth: list[bytes], http: str | None, speed: float, on_idle: Callable[[float], None]
+    config: ConfigFrame, recorded: list[bytes], http: str | None, speed: float, on_idle: Callable[[float], None]
 ) -> None:
-    trial, seconds = Trial(config.config, truth), len(truth) / config.config.schedule.rate
-    timed = Impairer(_HARM).apply(cues(lambda: [config, *truth], loop=bool(http)))
+    seconds = len(recorded) / config.config.schedule.rate
     async with Server("tcp://127.0.0.1:0") as pmu:
         source = f"{pmu.endpoint}/{config.idcode}"
         document = {"source": {"url": source}, "output": {"listen": "tcp://127.0.0.1:0"}}
         settings = parse_settings(document | ({"http": http} if http else {}), flags=True)
         async with Service(settings, on_idle=on_idle) as service:
             output = f"{service.endpoints()[0]}/{config.idcode}"
-            async with Client(output, consumer := _Consumer(trial)):
+            async with Client(output, consumer := _Consumer()):
                 say(_opening(config, seconds, speed, source, output, service.http_url), err=True)
-                player = Player(pmu, speed, lambda frame: trial.sent(frame, time.perf_counter()))
                 pmu.set_config(StreamInfo.from_frame(config))
                 await consumer.until_streaming()
+                truth = await _stamped_from_now(recorded, config.config.schedule)
+                trial = consumer.trial = Trial(config.config, truth)
+                timed = Impairer(_HARM).apply(cues(lambda: [config, *truth], loop=bool(http)))
+                player = Player(pmu, speed, lambda frame: trial.sent(frame, time.perf_counter()))
                 playing = asyncio.create_task(player.play(timed))
                 try:
                     await asyncio.wait([playing], timeout=seconds / speed if http else None)
@@ -94,6 +99,15 @@ async def _run(
                     await playing
                 finally:
                     playing.cancel()
+
+
+async def _stamped_from_now(frames: list[bytes], schedule: Schedule) -> list[bytes]:
+    """Returns when the first is due, so that the dashboard's clocks and delays are those of a live PMU."""
+    first_slot = round((time.time() + _SETTLE_S) * schedule.rate)
+    shift = first_slot - schedule.slot(*time_of(frames[0])[:2])
+    stamped = [relabelled(frame, schedule, shift) for frame in frames]
+    await asyncio.sleep(first_slot / schedule.rate - time.time())
+    return stamped
 
 
 def _opening(config: ConfigFrame, seconds: float, speed: float, source: str, output: str, url: str | None) -> list[str]:

@@ -56,7 +56,7 @@ def cues(read: Callable[[], Iterable[Recorded]], *, loop: bool = False, idcode: 
                 schedule = frame.config.schedule
                 yield pace.at_s, frame if idcode is None else replace(frame, idcode=idcode)
                 continue
-            frame = _relabelled(frame, schedule, round(shift_s * schedule.rate), idcode)
+            frame = relabelled(frame, schedule, round(shift_s * schedule.rate), idcode)
             soc, fracsec, _ = time_of(frame)
             last_s = soc + fracsec / schedule.time_base
             at_s = pace.advance(last_s, 1 / schedule.rate)
@@ -68,7 +68,8 @@ def cues(read: Callable[[], Iterable[Recorded]], *, loop: bool = False, idcode: 
         shift_s += (round(max(last_s - first_s, pace.at_s - began_s) * schedule.rate) + 1) / schedule.rate
 
 
-def _relabelled(frame: bytes, schedule: Schedule, slots: int, idcode: int | None) -> bytes:
+def relabelled(frame: bytes, schedule: Schedule, slots: int, idcode: int | None = None) -> bytes:
+    """A data frame stamped this many slots later, and perhaps with another IDCODE."""
     if not slots and idcode in (None, idcode_of(frame)):
         return frame
     patched = bytearray(frame)

@@ -6,6 +6,8 @@ import pytest
 from c37118 import Layout, decode_frame
 from c37118.capture import CaptureReader
 from captures.simulation import simulate
+from pdc_filter.recovery.channels import Channels
+from pdc_filter.recovery.detection import Cause, Detector
 
 ROOT = Path(__file__).parents[2]
 
@@ -28,8 +30,13 @@ def test_the_clean_capture_has_every_slot_and_a_fault(clean):
     assert 18.33 < (values[:, :20:2] / values[0, :20:2]).min(1).argmin() / 60 < 18.45
 
 
-def test_the_demo_plays_the_clean_frames(clean):
-    assert read("pdc_filter/data/demo.PmuCapture")[1] == clean[1]
+def test_the_demo_loops_with_its_fault_as_the_only_finding():
+    layout, frames = read("pdc_filter/data/demo.PmuCapture")
+    values = layout.decode_many(frames).values
+    detector = Detector(Channels.of_pmus(["VI"] * 10, 60))
+    verdicts = detector.scan(0, np.vstack([values, values[:300]])) + detector.flush()
+    findings = [(finding.cause, finding.slot / 60) for verdict in verdicts for finding in verdict.findings]
+    assert findings == [(Cause.EVENT, pytest.approx(13.33, abs=0.1))]
 
 
 def test_the_lossy_capture_only_lacks_frames(clean):

@@ -12,7 +12,7 @@ def figures(report, label):
 
 
 def test_the_demo_rebuilds_what_it_lost_and_says_how_well():
-    report = subprocess.run([*DEMO, "--speed", "10"], capture_output=True, text=True, check=True).stdout
+    report = subprocess.run([*DEMO, "--speed", "15"], capture_output=True, text=True, check=True).stdout
     for label in "Frames lost", "Blocks flagged", "Good frames":
         harmed, mended = figures(report, label)
         assert harmed == mended > 100
