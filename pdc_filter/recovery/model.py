@@ -14,7 +14,7 @@ from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.hold import Published, RotatingHold
 from pdc_filter.recovery.online.estimator import Estimator
 from pdc_filter.recovery.outage.limits import Limits
-from pdc_filter.recovery.outage.streaming import HAND_OVER_S, Outages, StandIn
+from pdc_filter.recovery.outage.streaming import FADE_S, HAND_OVER_S, Outages, StandIn
 from pdc_filter.recovery.published import PublishedPredictor
 
 __all__ = ["METHODS", "Estimate", "Model", "StandIn"]
@@ -42,9 +42,6 @@ class Model:
         groups: PMU numbers that may inform only each other. PMUs that are not listed are grouped automatically.
         rows, window, single_channel: L, T and the form of the matrix, for "paper" and "hankel".
 
-    Attributes:
-        failures: how often the arithmetic failed, so that rotating hold stood in or a refit was lost.
-
     Raises:
         PdcFilterError: if the method, the reach, a group or the matrix's shape cannot be used.
     """
@@ -64,7 +61,13 @@ class Model:
         single_channel: bool = False,
     ) -> None:
         _check(channels, method, reach_s, groups or ())
-        self.channels, self.failures = channels, 0
+        self.channels, self._failures = channels, 0
+        self._limits = Limits(reach_s, outage_s, max_tve)
+        # A method that was chosen as a yardstick keeps every gap that it was asked to fill.
+        self._hand_over_s = HAND_OVER_S if method == "osvt" else max(HAND_OVER_S, reach_s)
+        bridges_outages = outage_s > reach_s or reach_s > self._hand_over_s
+        if bridges_outages:
+            reach_s = max(reach_s, self._hand_over_s + FADE_S)
         self._reach = math.ceil(min(reach_s * channels.rate, 2**40)) + 1
         self._lag = lag = math.ceil(lag_s * channels.rate)
         kept = max(math.ceil(KEPT_S * channels.rate), min(self._reach, LONG_GAP_SAMPLES // max(len(channels), 1)))
@@ -81,14 +84,16 @@ class Model:
                 if method == "hold"
                 else Estimator(channels, self._history, self._reach, lag, groups or ())
             )
-        self._limits = Limits(reach_s, outage_s, max_tve)
-        self._outages: Outages | None = None
-        if outage_s > reach_s or (method == "osvt" and reach_s > HAND_OVER_S):
-            self._outages = Outages(channels, self._history)
+        self._outages = self._new_outages() if bridges_outages else None
         self._bounds = Bounds(channels)
         self._origin: int | None = None  # inside, slots count from here, so that they are small and only go forward
         self._tended = -1
         self._strays: dict[int, list[tuple[Floats, int]]] = {}
+
+    @property
+    def failures(self) -> int:
+        """How often the arithmetic failed, so that rotating hold stood in or a refit was lost."""
+        return self._failures + (self._outages.failures if self._outages else 0)
 
     @property
     def rank(self) -> int:
@@ -110,6 +115,8 @@ class Model:
         self._strays.clear()
         self._history.put(inner, values, start, unsynced)
         self._method.notice(inner)
+        if self._outages:
+            self._outages.put(inner, values, start, unsynced)
 
     def estimate(self, slot: int, columns: Ints) -> Estimate:
         """Estimate these columns from the past, the other channels at this slot, and later slots if there are any.
@@ -117,29 +124,13 @@ class Model:
         Ask for both halves of a phasor together. A column that was measured comes back as it is, with age 0.
         """
         inner = self._inner(slot)
-        found = self._estimate_gap(inner, columns)
-        if self._outages is None:
-            return found
-        values, bounds, age = self._outages.estimate(inner, columns, found)
-        refused = ~self._limits.allow(self.channels, columns, bounds, age)
-        values[refused] = bounds[refused] = np.nan
-        return Estimate(values, bounds, age)
+        if self._outages:
+            return self._outages.estimate(inner, columns)
+        return self._estimate_gap(inner, columns)
 
     def stand_ins(self) -> dict[int, StandIn]:
         """The PMUs that are being estimated from others now, by number."""
-        return self._outages.stand_ins if self._outages else {}
-
-    def _estimate_gap(self, inner: int, columns: Ints) -> Estimate:
-        if isinstance(self._method, Estimator) and (found := self._method.estimate(inner, columns)):
-            return found
-        values = self._history.row(inner)[columns]
-        missing = np.isnan(values)
-        result = Estimate(values, np.zeros(len(columns)), np.zeros(len(columns), np.int64))
-        if missing.any():
-            with np.errstate(all="ignore"):
-                for whole, part in zip(result, self._estimate_missing(inner, columns[missing]), strict=True):
-                    whole[missing] = part
-        return result
+        return self._outages.stand_ins() if self._outages else {}
 
     def housekeep(self, slot: int) -> None:
         """Do a bounded slice of refitting. Call it about once a slot, with the newest, after frames have left."""
@@ -149,7 +140,9 @@ class Model:
             try:
                 self._method.housekeep(inner, elapsed)
             except NUMERICAL_ERRORS:
-                self.failures += 1
+                self._failures += 1
+            if self._outages:
+                self._outages.housekeep(inner, elapsed)
 
     def measured(self, first: int, count: int) -> Floats:
         """A copy of what was put, (count, channels), with NaN where it was missing or is more than 15 s old."""
@@ -176,6 +169,9 @@ class Model:
         with np.errstate(all="ignore"):
             return self._bounds.by_pmu(values, np.where(age < self._history.capacity, spread, np.nan))
 
+    def _new_outages(self) -> Outages:
+        return Outages(self.channels, self._history, self._estimate_gap, self._limits, self._hand_over_s, self._lag)
+
     def _inner(self, slot: int) -> int:
         """The slot as counted inside. One that is absurdly far away is brought nearer, and stays out of reach."""
         return NEVER // 2 if self._origin is None else min(max(int(slot) - self._origin, -1), NEVER // 2)
@@ -185,9 +181,25 @@ class Model:
         if len(self._strays) >= STRAYS_FOR_RESTART or len(self._strays[slot]) > len(self.channels):
             strays, self._strays = self._strays, {}
             self._origin = slot - self._history.newest - self._reach - 2 * self._history.capacity
+            if self._outages:  # nothing from before the clock went back may anchor an estimate
+                self._failures += self._outages.failures
+                self._outages = self._new_outages()
             for stray in sorted(strays):
                 for part in strays[stray] if abs(stray - slot) < self._history.capacity else ():
                     self.put(stray, *part)
+
+    def _estimate_gap(self, inner: int, columns: Ints) -> Estimate:
+        """By the short-gap method alone."""
+        if isinstance(self._method, Estimator) and (found := self._method.estimate(inner, columns)):
+            return found
+        values = self._history.row(inner)[columns]
+        missing = np.isnan(values)
+        result = Estimate(values, np.zeros(len(columns)), np.zeros(len(columns), np.int64))
+        if missing.any():
+            with np.errstate(all="ignore"):
+                for whole, part in zip(result, self._estimate_missing(inner, columns[missing]), strict=True):
+                    whole[missing] = part
+        return result
 
     def _estimate_missing(self, slot: int, columns: Ints) -> Estimate:
         """By one of the simple methods, or in place of a method that has failed."""
@@ -204,7 +216,7 @@ class Model:
                 guess = self._method.guess(slot, columns)
                 if math.isfinite(guess.values[guess.age <= self._reach].sum()):
                     return guess
-        self.failures += 1
+        self._failures += 1
         return None
 
     def _plain_hold(self, slot: int, columns: Ints) -> Guess:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
 
 LONGEST_OUTAGE_S = 3600.0
 DEFAULT_TVE = 1.0  # percent: what C37.118.1 allows a measurement in steady state
@@ -37,11 +37,15 @@ class Limits:
     def longest_s(self) -> float:
         return max(self.gap_s, self.outage_s)
 
-    def allow(self, channels: Channels, columns: Ints, bounds: Floats, age: Ints) -> Mask:
-        """Which of these estimates may be given out."""
-        age_s = (age - 1e-6) / channels.rate
-        worst = np.zeros(len(channels) + 1)
-        worst[columns] = bounds
-        sound = np.maximum(bounds, worst[channels.partner[columns]]) <= self.tve
-        allowed: Mask = (age_s <= self.gap_s) | (sound & (age_s <= self.outage_s))
-        return allowed
+    def vouched(self, channels: Channels, columns: Ints, bounds: Floats) -> Mask:
+        """Which estimates are within the limit. `bounds` is (columns,) or (rows, columns).
+
+        FREQ and DFREQ have no TVE. They go with their PMU's best phasor among these columns.
+        """
+        is_phasor = channels.kind[columns] < Kind.FREQ
+        sound: Mask = is_phasor & (bounds <= self.tve)
+        pmus, owner = np.unique(channels.pmu[columns], return_inverse=True)
+        any_sound = np.zeros((*bounds.shape[:-1], len(pmus)), bool)
+        *rows, places = sound.nonzero()
+        any_sound[(*rows, owner[places])] = True
+        return np.where(is_phasor, sound, any_sound[..., owner])

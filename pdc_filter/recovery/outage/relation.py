@@ -1,0 +1,253 @@
+"""Learns how a lost PMU's phasors move with those of its witnesses. The letters are those of docs/outages.md.
+
+A network is linear in its phasors, so the lost coordinates y change as a weighted sum of the live ones x. Three things
+make that learnable from a minute or two of history:
+
+- It is fitted to changes over a few lags, not to levels. Slow drift that no witness shares then adds little.
+- Few witnesses matter to any one phasor, and near ones more than far. Each has a prior variance g for its weight,
+  which starts from its nearness and then follows the weight that it earns.
+- With no weights at all the estimate is a tie to the nearest voltage, which is where a short history leaves it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
+from pdc_filter.recovery.outage.coordinates import (
+    ANGLES,
+    MAGNITUDES,
+    Phasors,
+    Reals,
+    centred,
+    common_rotation,
+    halves,
+    lengths,
+)
+from pdc_filter.recovery.outage.evidence import Evidence
+from pdc_filter.recovery.outage.frequency import Followed, follow
+
+LAGS_S = 0.4, 2.0, 8.0  # a local swing, one between areas, and the drift of load
+MOST_CHANGES = 256  # rows for each lag; they overlap, so more say little more
+ANCHOR_ROWS = 3  # averaged, so that one sample's noise does not stay for the whole outage
+MOST_KEPT = 24  # live phasors that are read in every slot
+NEARNESS_POWER = 1.5
+CURRENT_PRIOR = 0.3  # what a current says of a voltage, against what another voltage does
+FREQ_PRIOR = 0.3
+ROUNDS = 5
+RIDGE_OF_RESIDUAL, RIDGE_FLOOR = 3e-3, 1e-4  # for a history of RIDGE_HISTORY_S; a shorter one has more in proportion
+RIDGE_HISTORY_S = 40.0
+NOTICEABLE = 0.05  # of all the weight; a PMU with less is not named as a witness
+LEAST_MOTION = 1e-6  # per unit: what single precision leaves of a constant
+
+
+class Relation(NamedTuple):
+    """What is learnt for one outage. Its size does not depend on the outage's length.
+
+    Attributes:
+        live, lost: the P phasors of the witnesses and the G that are estimated.
+        pmu: (1, 2P), the PMU of each live coordinate.
+        leading: (1, P), each witness's leading voltage. These set the common rotation.
+        nearness: (1, P), 1 for the nearest witness's phasors and less for the others'.
+        covariance: C, (2P, 2P), of the changes of x.
+        weights: W, (2P, 2G).
+        skew: (1, 2G), how y moves per Hz of `freq`, which is counted from `rest_hz` (1, 1). PMUs differ in their
+            timing and filters, so the angle between two depends on frequency.
+        drift, trend: (1, G), the root mean square and the mean of how far what is left of y moved in `lag_s` (1, 1).
+        history_s: (1, 1), for how long the lost PMU was seen.
+        miss: (1, 2G), offline: what is left of y at the far end of the outage. Zero if that is not known.
+    """
+
+    live: Phasors
+    lost: Phasors
+    pmu: Ints
+    leading: Mask
+    nearness: Floats
+    covariance: Floats
+    weights: Floats
+    skew: Floats
+    rest_hz: Reals
+    freq: Followed
+    dfreq: Followed
+    drift: Reals
+    trend: Reals
+    lag_s: Floats
+    history_s: Floats
+    miss: Reals
+
+    @property
+    def lost_columns(self) -> Ints:
+        """(1, 2G + 2), the columns that it estimates: the phasors', then FREQ and DFREQ."""
+        return np.concatenate([self.lost.columns, self.freq.column, self.dfreq.column], axis=-1)
+
+    def witnesses(self, weights: Floats) -> tuple[int, ...]:
+        """The PMUs that carry a noticeable share of these (2P, 2G) weights on the first lost phasor, by that share."""
+        voltage = np.repeat(self.live.polar[0], 2)
+        spread = np.where(voltage, 1, np.sqrt(np.diag(self.covariance)) / (self._voltage_spread + LEAST_MOTION))
+        first = 2 * int(self.lost.polar.argmax()) if self.lost.polar.size else 0
+        shares = np.bincount(self.pmu[0], abs(weights[:, first : first + 2]).sum(1) * spread)
+        ranked = np.argsort(-shares, kind="stable")
+        return tuple(ranked[shares[ranked] > NOTICEABLE * shares.sum()].tolist())
+
+    @property
+    def _voltage_spread(self) -> float:
+        return float(np.sqrt(np.diag(self.covariance)[np.repeat(self.live.polar[0], 2)].mean()))
+
+
+class _Series(NamedTuple):
+    """The rows of all sides, one after another. `ends` is where each side stops."""
+
+    live: Phasors
+    lost: Phasors
+    x: Reals
+    y: Reals
+    hz: Reals
+    rest_hz: Reals
+    seen: Mask
+    ends: Ints
+
+
+@np.errstate(all="ignore")
+def learn(evidence: Evidence, channels: Channels) -> Relation:
+    """Raises np.linalg.LinAlgError if the arithmetic fails."""
+    rows, count = np.concatenate(evidence.sides), evidence.witness_count
+    phasor_values, rate_values = np.split(rows, [evidence.live.size + evidence.lost.size], axis=1)
+    freq, hz = follow(evidence.rates[0], rate_values[:, : count + 1])
+    dfreq, _ = follow(evidence.rates[1], rate_values[:, count + 1 : -1])
+    series = _series(evidence, channels, phasor_values, rows[:, -1:], hz)
+    history_s = series.seen.sum() * evidence.step_s
+    width = series.x.shape[1]
+
+    # The nearest voltage's angle is taken from all others, so that the weights do not depend on the common rotation.
+    u, v = series.live.turning(), series.lost.turning()
+    tied = np.hstack([series.x, series.hz, series.y])
+    tied -= tied[:, 1:2] * np.hstack([u, [[0]], v]).astype(np.float32)
+    lags = [max(1, round(min(lag_s, history_s / 2) / evidence.step_s)) for lag_s in LAGS_S]
+    by_lag = [_changes(tied, series, lag) for lag in lags]
+    changes = np.concatenate(by_lag)
+    covariance = (changes.T @ changes).astype(float) / max(len(changes), 1)
+
+    nearness = (evidence.distance[0] / evidence.distance) ** NEARNESS_POWER
+    shortness = RIDGE_HISTORY_S / max(history_s, evidence.step_s)
+    kept, weights = _regress(covariance, _prior(nearness, series), count, max(shortness, 1))
+    inputs = np.append(halves(kept), width)
+    left = by_lag[-1][:, width + 1 :] - by_lag[-1][:, inputs] @ weights
+    miss = np.zeros(v.shape)
+    if len(series.ends) > 1:
+        far = tied[max(series.ends[0], len(tied) - ANCHOR_ROWS) :].mean(0, keepdims=True)
+        miss = far[:, width + 1 :] - far[:, inputs] @ weights
+    weights[1] = v[0] - u[0, inputs[:-1]] @ weights[:-1]
+    return Relation(
+        live=series.live.only(kept),
+        lost=series.lost,
+        pmu=np.repeat(channels.pmu[evidence.live[kept].max(1)], 2)[None],
+        leading=(kept < count)[None],
+        nearness=nearness[None, kept],
+        covariance=covariance[np.ix_(inputs[:-1], inputs[:-1])],
+        weights=weights[:-1],
+        skew=weights[-1:],
+        rest_hz=series.rest_hz,
+        freq=freq,
+        dfreq=dfreq,
+        drift=lengths(np.sqrt((left**2).sum(0, keepdims=True) / len(left))),
+        trend=lengths(left.sum(0, keepdims=True) / len(left)),
+        lag_s=np.full((1, 1), lags[-1] * evidence.step_s),
+        history_s=np.full((1, 1), history_s),
+        miss=miss,
+    )
+
+
+def _series(evidence: Evidence, channels: Channels, values: Reals, lead: Reals, hz: Reals) -> _Series:
+    """Turn the rows into changes from the start of the outage. What is missing repeats the row before."""
+    columns, live_count = np.concatenate([evidence.live, evidence.lost]), len(evidence.live)
+    ends = np.cumsum([len(side) for side in evidence.sides])
+    near = values[: ends[0]]
+    size = np.fmax(_last(near[MAGNITUDES]), _last(near[MAGNITUDES][: ends[0] // 2 + 1]))
+    is_current = np.isin(channels.kind[columns.max(1)], (Kind.I_MAG, Kind.I_ANGLE))
+    phasors = Phasors(
+        columns=columns.reshape(1, -1),
+        size=np.where(size > 0, size, 1),
+        bearing=np.nan_to_num(_last(near[ANGLES] - lead[: ends[0]])),
+        polar=(~is_current | (columns < 0).any(1))[None],
+        rest=np.zeros((1, columns.size), np.float32),
+    )
+    rotation = common_rotation((values[ANGLES] - phasors.bearing)[:, : evidence.witness_count])
+    both = np.hstack([phasors.changes(values, rotation), hz])
+    both = np.concatenate([_carried(side) for side in np.split(both, ends[:-1])])
+    rest = both[max(ends[0] - ANCHOR_ROWS, 0) : ends[0]].mean(0, keepdims=True)
+    unanchored = np.isnan(rest)
+    rest[unanchored] = 0
+    both -= rest
+    both[np.isnan(both) | unanchored] = 0
+    both[ANGLES] = np.where(phasors.polar, centred(both[ANGLES]), both[ANGLES])
+    phasors = phasors._replace(columns=np.where(unanchored[:, :-1], -1, phasors.columns), rest=rest[:, :-1])
+    live, lost = phasors.only(np.arange(live_count)), phasors.only(np.arange(live_count, len(columns)))
+    x, y = both[:, : 2 * live_count], both[:, 2 * live_count : -1]
+    return _Series(live, lost, x, y, both[:, -1:], rest[:, -1:], np.isfinite(lead + rotation)[:, 0], ends)
+
+
+def _last(rows: Reals) -> Reals:
+    """Each column's last number, (1, columns)."""
+    latest = len(rows) - 1 - (rows == rows)[::-1].argmax(0)
+    last: Reals = rows[latest, np.arange(rows.shape[1])][None]
+    return last
+
+
+def _carried(rows: Reals) -> Reals:
+    """Replace each NaN, in place, by the number before it or, at the start, by the first."""
+    holed = np.flatnonzero(np.isnan(rows).any(0))
+    seen = ~np.isnan(rows[:, holed])
+    latest = np.maximum.accumulate(seen * np.arange(len(rows))[:, None])
+    rows[:, holed] = rows[np.maximum(latest, seen.argmax(0)), holed]
+    return rows
+
+
+def _changes(rows: Reals, series: _Series, lag: int) -> Reals:
+    """Changes over `lag` rows towards the outage, where both ends were measured."""
+    side = np.searchsorted(series.ends, np.arange(len(rows)), "right")
+    first = np.flatnonzero(series.seen[lag:] & series.seen[:-lag] & (side[lag:] == side[:-lag]))
+    first = first[:: -(1 + len(first) // MOST_CHANGES)]
+    return rows[first + lag] - rows[first]
+
+
+def _prior(nearness: Floats, series: _Series) -> Floats:
+    """g before anything is fitted, (G, 2P + 1): for each lost phasor, over the live coordinates and FREQ."""
+    current_on_voltage = series.lost.polar.T & ~series.live.polar
+    by_phasor = nearness * np.where(current_on_voltage, CURRENT_PRIOR, 1)
+    return np.hstack([np.repeat(by_phasor, 2, axis=1), np.full((len(by_phasor), 1), FREQ_PRIOR)])
+
+
+def _regress(covariance: Floats, prior: Floats, witness_count: int, ridge: float) -> tuple[Ints, Floats]:
+    """The live phasors that are kept, and the weights of their coordinates and of FREQ, (2 x kept + 1, 2G).
+
+    If there are too many, each witness's leading voltage stays, so that one can replace another, and a first round
+    chooses among the rest.
+    """
+    lost_count, width = prior.shape
+    scale = np.sqrt(np.diag(covariance)) + LEAST_MOTION
+    correlation = covariance / scale / scale[:, None]
+    kept = np.arange(width // 2)
+    if not lost_count:
+        return kept[:MOST_KEPT], np.zeros((2 * len(kept[:MOST_KEPT]) + 1, 0))
+    if len(kept) > MOST_KEPT:
+        shared = prior.mean(0) / prior.mean(0).sum()
+        penalty = np.diag(ridge * RIDGE_OF_RESIDUAL / shared)
+        first = np.linalg.solve(correlation[:width, :width] + penalty, correlation[:width, width:])
+        merit = (first[:-1] ** 2 / ((first**2).sum(0) + 1e-30)).sum(1).reshape(-1, 2).sum(1)
+        merit[:witness_count] = np.inf
+        kept = np.sort(np.argsort(-merit, kind="stable")[:MOST_KEPT])
+    inputs = np.append(halves(kept), width - 1)
+    among = correlation[np.ix_(inputs, inputs)]
+    with_lost = correlation[inputs, width:].reshape(len(inputs), lost_count, 2).transpose(1, 0, 2)
+    prior = prior[:, inputs]
+    g, unexplained, diagonal = prior, np.full((lost_count, 1), 0.3), np.arange(len(inputs))
+    for _ in range(ROUNDS):
+        # w = (C + lambda / g)^-1 c, for both coordinates of a lost phasor
+        penalised = np.repeat(among[None], lost_count, axis=0)
+        share = g / (g.sum(1, keepdims=True) + 1e-300) + 1e-12
+        penalised[:, diagonal, diagonal] += ridge * (RIDGE_OF_RESIDUAL * unexplained + RIDGE_FLOOR) / share
+        w = np.linalg.solve(penalised, with_lost)
+        unexplained = np.maximum(1 - (w * (2 * with_lost - among @ w)).sum((1, 2)) / 2, 0)[:, None]
+        g = prior * np.sqrt((w**2).sum(2))
+    weights: Floats = w.transpose(1, 0, 2).reshape(len(inputs), -1) * scale[width:] / scale[inputs, None]
+    return kept, weights
