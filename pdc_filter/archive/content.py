@@ -1,7 +1,7 @@
 """What a recording holds, as frames and as arrays. A slot is Unix second x rate + frame number."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -72,6 +72,7 @@ class Catalog:
     pmu_names: Sequence[str]
     idcodes: Sequence[int]
     extras: Sequence[Extra] = ()
+    components: Mapping[int, int] = field(default_factory=dict)  # by channel: its `Component`, where the file says
 
     @cached_property
     def signature(self) -> str:

@@ -132,7 +132,7 @@ def test_conditioning_a_capture_loads_no_reader_of_other_formats():
     assert "pdc_filter.archive.formats.capture.recording" in loaded
     assert not loaded & {
         "pdc_filter.archive.formats.table.table",
-        "pdc_filter.archive.formats.comtrade.record",
+        "pdc_filter.archive.formats.comtrade.read.recording",
         "rich",
         "pydantic",
     }

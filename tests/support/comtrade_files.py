@@ -1,8 +1,13 @@
 """COMTRADE records as other tools write them, built without our writer."""
 
 import struct
+from datetime import datetime
 
+import comtrade
 import numpy as np
+
+from pdc_filter.archive import Chunk, InputOptions, open_recording
+from pdc_filter.archive.formats.table import TableOptions
 
 ROWS = 90
 ANALOGS = (
@@ -51,3 +56,23 @@ def write_record(path, config, data):
         path.write_bytes(config if isinstance(config, bytes) else config.encode())
         path.with_suffix(".DAT" if path.suffix.isupper() else ".dat").write_bytes(data)
     return path
+
+
+def opened(path, **options):
+    return open_recording(path, InputOptions(table=TableOptions(**options)))
+
+
+def read(path, **options):
+    stream = opened(path, **options).one_stream()
+    return stream.catalog, Chunk.joined(list(stream.chunks()))
+
+
+def load(path):
+    """By an independent reader: the record, its values (rows, analogs), and its status channels by name."""
+    record = comtrade.load(str(path), use_double_precision=True)
+    statuses = dict(zip(record.status_channel_ids, map(list, record.status), strict=True))
+    return record, np.array(record.analog).T, statuses
+
+
+def slot_at(iso):
+    return int(datetime.fromisoformat(iso).timestamp()) * 25

@@ -23,7 +23,8 @@ def catalog_of(stream: Stream) -> Catalog:
     """The columns of one configuration."""
     pmus, extras = stream.config.pmus, [extra for _, extra in _extras(stream.config)]
     stations = [pmu.station or f"PMU {pmu.idcode}" for pmu in pmus]
-    return Catalog(stream.channels, stream.names, stations, [pmu.idcode for pmu in pmus], extras)
+    components = dict(enumerate(phasor.component for pmu in pmus for phasor in pmu.phasors))
+    return Catalog(stream.channels, stream.names, stations, [pmu.idcode for pmu in pmus], extras, components)
 
 
 class FrameDecoder:

@@ -2,17 +2,17 @@
 
 from typing import TYPE_CHECKING
 
-from pdc_filter.archive.formats.comtrade.files import is_comtrade, output_files
 from pdc_filter.archive.formats.comtrade.header import VARIANTS
 from pdc_filter.archive.formats.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from pdc_filter.archive.formats.comtrade.fresh import write_comtrade
-    from pdc_filter.archive.formats.comtrade.record import ComtradeRecording
-    from pdc_filter.archive.formats.comtrade.rewrite import rewrite_comtrade
+    from pdc_filter.archive.formats.comtrade.read.recording import ComtradeRecording
+    from pdc_filter.archive.formats.comtrade.write.fresh import write_comtrade
+    from pdc_filter.archive.formats.comtrade.write.rewrite import rewrite_comtrade
 else:
     __getattr__ = on_first_use(
-        __name__, {"write_comtrade": "fresh", "ComtradeRecording": "record", "rewrite_comtrade": "rewrite"}
+        __name__,
+        {"ComtradeRecording": "read.recording", "write_comtrade": "write.fresh", "rewrite_comtrade": "write.rewrite"},
     )
 
-__all__ = ["VARIANTS", "ComtradeRecording", "is_comtrade", "output_files", "rewrite_comtrade", "write_comtrade"]
+__all__ = ["VARIANTS", "ComtradeRecording", "rewrite_comtrade", "write_comtrade"]

@@ -4,25 +4,36 @@ import codecs
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from pdc_filter.archive.formats.comtrade.header import COUNTS
 from pdc_filter.errors import PdcFilterError
 
 NOTES = ("inf", "hdr")  # free text that comes with a record, in the order that a .cff has it
 
-_SECTION = re.compile(rb"(?i)(?:\xef\xbb\xbf)?\s*---\s*file type:\s*(\w+)(?:\s+(\w+))?(?:\s*:\s*(\d+))?\s*---\s*")
+_SECTION = re.compile(
+    rb"(?i)---[ \t]{0,9}file type:[ \t]{0,9}(?P<kind>\w{1,9})(?:[ \t]{1,9}(?P<form>\w{1,9}))?"
+    rb"(?:[ \t]{0,9}:[ \t]{0,9}(?P<size>\d{1,20}))?[ \t]{0,20}---[ \t]*(?:\r*\n|\r|\Z)"
+)
+_NUMBERED_PART = re.compile(r"d\d\d")
 _HEAD_BYTES = 2048
-_MAX_TEXT_BYTES = 64 << 20  # a configuration of 100,000 channels takes a tenth of this
+_MAX_TEXT_BYTES = 32 << 20  # a configuration of 100,000 channels takes a fifth of this
+
+
+class Span(NamedTuple):
+    """`size` bytes of a file, from `offset` on."""
+
+    path: Path
+    offset: int
+    size: int
 
 
 @dataclass(frozen=True)
 class Parts:
-    """The samples are `size` bytes of `data`, from `offset` on. `notes` are by extension, as in `NOTES`."""
+    """The samples are the spans of `data`, end to end. `notes` are by extension, as in `NOTES`."""
 
     config: bytes
-    data: Path
-    offset: int
-    size: int
+    data: list[Span]
     files: list[Path]
     notes: dict[str, bytes] = field(default_factory=dict)
 
@@ -44,12 +55,13 @@ def _head(path: Path) -> bytes:
 
 
 def _is_config(path: Path) -> bool:
-    lines = decode_text(_head(path))[0].strip().splitlines()
-    return len(lines) > 1 and COUNTS.fullmatch(lines[1]) is not None
+    """The line that counts the channels is the second, or the first if the station's is blank."""
+    lines = [line.strip() for line in decode_text(_head(path))[0].splitlines() if line.strip()]
+    return any(COUNTS.fullmatch(line) for line in lines[:2])
 
 
 def _is_combined(path: Path) -> bool:
-    return _SECTION.match(_head(path)) is not None
+    return _SECTION.match(_head(path).removeprefix(codecs.BOM_UTF8).lstrip()) is not None
 
 
 def _sibling(path: Path, extension: str) -> Path | None:
@@ -62,56 +74,82 @@ def _same_case(path: Path, extension: str) -> str:
     return extension.upper() if path.suffix.isupper() else extension
 
 
+def _data_files(config: Path) -> list[Path]:
+    """The .dat; or else .d00, .d01 and so on, into which a long record is cut."""
+    if whole := _sibling(config, "dat"):
+        return [whole]
+    return [part for number in range(100) if (part := _sibling(config, f"d{number:02d}"))]
+
+
 def config_of(path: Path) -> Path | None:
     """The configuration file, if `path` is another part of a record."""
-    config = _sibling(path, "cfg") if path.suffix.lower()[1:] in ("dat", *NOTES) else None
+    extension = path.suffix.lower()[1:]
+    if extension not in ("dat", *NOTES) and not _NUMBERED_PART.fullmatch(extension):
+        return None
+    config = _sibling(path, "cfg")
     return config if config and _is_config(config) else None
 
 
 def is_comtrade(path: Path) -> bool:
     """Whether this is a .cfg or a .cff by its content, or is one of a .cfg and .dat pair."""
-    is_paired = path.suffix.lower() == ".cfg" and _sibling(path, "dat") is not None and b"\0" not in _head(path)
+    is_paired = path.suffix.lower() == ".cfg" and bool(_data_files(path)) and b"\0" not in _head(path)
     return is_paired or _is_combined(path) or _is_config(path) or config_of(path) is not None
 
 
 def companions(path: Path) -> tuple[Path, ...]:
     """A file and, if it is a record's configuration, the other files of that record."""
-    others = (_sibling(path, kind) for kind in ("dat", *NOTES)) if path.suffix.lower() == ".cfg" else ()
-    return path, *filter(None, others)
+    if path.suffix.lower() != ".cfg":
+        return (path,)
+    return path, *_data_files(path), *filter(None, (_sibling(path, kind) for kind in NOTES))
 
 
 def find_parts(path: Path) -> Parts:
-    """Raises PdcFilterError if the samples are not there."""
+    """Raises PdcFilterError if the samples are not all there."""
     if _is_combined(path):
         return _sections(path)
     config = config_of(path) or path
-    data = _sibling(config, "dat")
-    if data is None:
+    data = _data_files(config)
+    if not data:
         raise PdcFilterError(f"its samples are missing; put {config.stem}.{_same_case(config, 'dat')} beside it")
-    if config.stat().st_size > _MAX_TEXT_BYTES:
-        raise PdcFilterError(f"a configuration may have {_MAX_TEXT_BYTES >> 20} MB at most; check the file")
+    _require_no_gap(data)
     notes = {kind: found for kind in NOTES if (found := _sibling(config, kind))}
-    texts = {kind: found.read_bytes() for kind, found in notes.items()}
-    return Parts(config.read_bytes(), data, 0, data.stat().st_size, [config, data, *notes.values()], texts)
+    texts = {kind: _text_of(found) for kind, found in notes.items()}
+    spans = [Span(part, 0, part.stat().st_size) for part in data]
+    return Parts(_text_of(config), spans, [config, *data, *notes.values()], texts)
+
+
+def _require_no_gap(parts: list[Path]) -> None:
+    """Some writers count their parts from 1."""
+    numbers = [int(part.suffix[2:]) for part in parts if part.suffix[2:].isdigit()]
+    for expected, number in enumerate(numbers, start=min([*numbers, 1])):
+        if number != expected:
+            absent = parts[0].with_suffix(f"{parts[0].suffix[:2]}{expected:02d}")
+            raise PdcFilterError(f"a part of its samples is missing; put {absent.name} beside it")
+
+
+def _text_of(path: Path) -> bytes:
+    if path.stat().st_size > _MAX_TEXT_BYTES:
+        raise PdcFilterError(f"{path.name} is text, and may have {_MAX_TEXT_BYTES >> 20} MB at most; check the file")
+    return path.read_bytes()
 
 
 def _sections(path: Path) -> Parts:
-    texts: dict[str, bytearray] = {}
-    text = bytearray()
     with path.open("rb") as file:
-        while file.tell() < _MAX_TEXT_BYTES and (line := file.readline(_MAX_TEXT_BYTES)):
-            found = _SECTION.fullmatch(line)
-            if found is None:
-                text += line
-            elif found[1].lower() != b"dat":
-                text = texts.setdefault(found[1].decode().lower(), bytearray())
-            else:
-                left = path.stat().st_size - file.tell()
-                is_counted = found[3] and int(found[3]) and (found[2] or b"").upper() != b"ASCII"
-                size = min(int(found[3]), left) if is_counted else left
-                notes = {kind: bytes(texts[kind]) for kind in NOTES if texts.get(kind, b"").strip()}
-                return Parts(bytes(texts.get("cfg", b"")), path, file.tell(), size, [path], notes)
-    raise PdcFilterError("it has no DAT section, so no samples; export it again")
+        head = file.read(_MAX_TEXT_BYTES)
+    texts: dict[str, bytes] = {}
+    kind = ""
+    start = 0
+    for heading in _SECTION.finditer(head):
+        texts[kind] = head[start : heading.start()]
+        kind = heading["kind"].decode().lower()
+        start = heading.end()
+        if kind == "dat":
+            size = path.stat().st_size - start
+            if (heading["form"] or b"").upper() != b"ASCII":
+                size = min(int(heading["size"] or 0) or size, size)
+            notes = {note: texts[note] for note in NOTES if texts.get(note, b"").strip()}
+            return Parts(texts.get("cfg", b""), [Span(path, start, size)], [path], notes)
+    raise PdcFilterError(f"it has no DAT section in its first {_MAX_TEXT_BYTES >> 20} MB; export it again")
 
 
 def output_files(path: Path, notes: tuple[str, ...] = ()) -> dict[str, Path]:

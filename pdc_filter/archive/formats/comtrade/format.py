@@ -37,9 +37,5 @@ class Comtrade(Format):
     def write(self, target: Target, payload: Payload) -> list[str]:
         if isinstance(payload.original, comtrade.ComtradeRecording):
             repaired = payload.chunks() if payload.is_repaired else None
-            comtrade.rewrite_comtrade(target.path, payload.original, repaired, target.variant)
-            return []
-        repeats = comtrade.write_comtrade(
-            target.path, payload.catalog, payload.idcode, payload.chunks(), target.variant
-        )
-        return [f"frames left out because their timestamp repeats: {repeats:,}"] if repeats else []
+            return comtrade.rewrite_comtrade(target.path, payload.original, repaired, target.variant)
+        return comtrade.write_comtrade(target.path, payload.catalog, payload.idcode, payload.chunks(), target.variant)

@@ -1,27 +1,17 @@
-from datetime import datetime
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdc_filter.archive import Chunk, InputOptions, open_recording
-from pdc_filter.archive.formats.comtrade.header import parse_header, spell_header
+from pdc_filter.archive import open_recording
+from pdc_filter.archive.formats.comtrade.header import spell_header
+from pdc_filter.archive.formats.comtrade.read.header import parse_header
 from pdc_filter.archive.formats.table import TableOptions
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Kind, wrap
-from tests.support.comtrade_files import ROWS, config_text, counts, samples, write_record
+from tests.support.comtrade_files import ROWS, config_text, counts, read, samples, slot_at, write_record
 
 TYPES = [("ASCII", 1999), ("BINARY", 1999), ("ASCII", 2013), ("BINARY", 2013), ("BINARY32", 2013), ("FLOAT32", 2013)]
-
-
-def read(path, **options):
-    stream = open_recording(path, InputOptions(table=TableOptions(**options))).one_stream()
-    return stream.catalog, Chunk.joined(list(stream.chunks()))
-
-
-def slot_at(iso):
-    return int(datetime.fromisoformat(iso).timestamp()) * 25
 
 
 @pytest.mark.parametrize(
@@ -95,11 +85,9 @@ def test_timestamps_show_absent_rows_and_may_overflow(tmp_path, rate):
 
 
 def test_a_record_with_no_zone_takes_the_option(tmp_path):
-    config = config_text("ASCII", 1999, start="12/31/2023,10:00:00.000000")
+    config = config_text("ASCII", 1999, start="12/01/2023,10:00:00.000000")
     record = write_record(tmp_path / "a.cfg", config, samples("ASCII", counts()))
-    with pytest.raises(PdcFilterError, match="--date-order"):
-        read(record)
-    assert read(record, date_order="mdy", time_zone="-03:00")[1].slots[0] == slot_at("2023-12-31T13:00Z")
+    assert read(record, date_order="mdy", time_zone="-03:00")[1].slots[0] == slot_at("2023-12-01T13:00Z")
 
 
 @pytest.mark.parametrize("data_type", ["ASCII", "BINARY"])
@@ -141,7 +129,7 @@ def test_a_configuration_without_its_samples_says_which_file_is_missing(tmp_path
 def test_a_damaged_configuration_is_read_or_refused(at, cut, inserted):
     text = config_text("ASCII")
     try:
-        header = parse_header(text[:at] + inserted + text[at + cut :])
+        header = parse_header(text[:at] + inserted + text[at + cut :], TableOptions(), [])
     except PdcFilterError:
         return
     assert f"{len(header.analogs)}A" in spell_header(header)

@@ -1,21 +1,17 @@
+from dataclasses import replace
 from datetime import UTC, datetime
 
-import comtrade
 import numpy as np
 import pytest
 
+from c37118 import Configuration, FrameType, PhasorChannel, PmuConfig
+from c37118.config import Component
+from c37118.timestamps import TimeQuality
 from pdc_filter.archive import Chunk, open_recording
 from pdc_filter.archive.formats.comtrade import VARIANTS
-from tests.support.comtrade_files import ROWS, config_text, counts, samples, write_record
-from tests.support.recordings import refusal, stream_of, succeed, without, write_raw
+from tests.support.comtrade_files import ROWS, config_text, counts, load, read, samples, write_record
+from tests.support.recordings import refusal, run, stream_of, succeed, without, write_raw
 from tests.support.rig import START, Device
-
-
-def load(path):
-    """By an independent reader: the record, its values (rows, analogs), and its status channels by name."""
-    record = comtrade.load(str(path), use_double_precision=True)
-    statuses = dict(zip(record.status_channel_ids, map(list, record.status), strict=True))
-    return record, np.array(record.analog).T, statuses
 
 
 @pytest.mark.parametrize(
@@ -118,3 +114,74 @@ def test_rows_rebuilt_ahead_of_a_record_move_its_start(tmp_path):
 def test_the_samples_of_an_input_are_never_overwritten(tmp_path):
     source = write_raw(tmp_path / "a.dat", stream_of(Device(), range(3)))
     assert "a.dat is the input" in refusal("convert", source, "-o", tmp_path / "a.cfg")
+
+
+def test_a_phasor_is_labelled_with_its_phase(tmp_path):
+    names = {"VA": "A", "V_BN": "B", "Phase C": "C", "V neg seq": "N", "V zero seq": "Z", "V1": "P", "Bus 2": "P"}
+    phasors = (*map(PhasorChannel, names), PhasorChannel("PH8", component=Component.PHASE_B))
+    device = Device()
+    device.use(Configuration((PmuConfig("North", 1, phasors),), 30))
+    device.frame = replace(device.frame, frame_type=FrameType.CFG3, version=2)
+    succeed("convert", write_raw(tmp_path / "in.bin", stream_of(device, range(30))), "-o", tmp_path / "a.cfg")
+    expected = [letter + part for letter in (*names.values(), "B") for part in "ma"]
+    assert load(tmp_path / "a.cfg")[0].analog_phases == [*expected, "F", "df"]
+    assert read(tmp_path / "a.cfg")[0].channels.partner.tolist()[:16] == [k ^ 1 for k in range(16)]
+
+
+@pytest.mark.parametrize(("direction", "shift", "line"), [(0, -30, "0,1"), (TimeQuality.LEAP_DELETED, 30, "0,2")])
+def test_a_leap_second_loses_no_sample_and_is_declared(tmp_path, direction, shift, line):
+    device = Device(["V"])
+    before = [device.data(tick, time_quality=TimeQuality.LEAP_PENDING | direction) for tick in range(60)]
+    after = [device.data(k, shift=shift, time_quality=TimeQuality.LEAP_OCCURRED | direction) for k in range(60, 120)]
+    source = write_raw(tmp_path / "in.bin", [device.frame.encode(), *before, *after])
+    succeed("convert", source, "-o", tmp_path / "a.cfg")
+    record, values, _ = load(tmp_path / "a.cfg")
+    np.testing.assert_allclose(values, [device.truth(tick) for tick in range(120)], rtol=1e-5)
+    np.testing.assert_allclose(record.time, np.arange(120) / 30, atol=1e-6)
+    assert (tmp_path / "a.cfg").read_text().splitlines()[-1] == line
+    assert "leap second" in open_recording(tmp_path / "a.cfg").warnings[0]
+
+
+@pytest.mark.parametrize(("stat", "quality", "line"), [(0, 0, "0,0"), (0x2000, 0xA, "A,0"), (0x2000, 0, "F,0")])
+def test_a_new_record_gives_the_worst_state_of_the_clock(tmp_path, stat, quality, line):
+    device = Device(["V"])
+    frames = [*stream_of(device, range(9)), device.data(9, stat, time_quality=quality), device.data(10)]
+    succeed("convert", write_raw(tmp_path / "in.bin", frames), "-o", tmp_path / "a.cfg")
+    assert (tmp_path / "a.cfg").read_text().splitlines()[-1] == line
+
+
+def test_a_missing_value_is_never_an_empty_field(tmp_path):
+    raw = counts()
+    raw[:, 0] += 76_950  # through 99999, which is a count here
+    raw[20:80, 0] = np.nan
+    config = config_text("ASCII").replace("0.01,0,0,-32767,32767", "0.01,0,0,0,500000")
+    succeed(
+        "convert", write_record(tmp_path / "a.cfg", config, samples("ASCII", raw, missing="")), "-o", tmp_path / "b.cfg"
+    )
+    np.testing.assert_allclose(load(tmp_path / "b.cfg")[1][:, 0], raw[:, 0] / 100)
+    np.testing.assert_allclose(read(tmp_path / "b.cfg")[1].values[:, 0], raw[:, 0] * 10)
+
+
+def test_the_samples_of_a_combined_file_lie_where_counting_its_lines_puts_them(tmp_path):
+    data = samples("FLOAT32", counts())
+    source = write_record(tmp_path / "a.cfg", config_text("FLOAT32"), data)
+    (tmp_path / "a.hdr").write_bytes("Storm\nat -5 °C\n\nnight".encode("cp1252"))
+    succeed("convert", source, "-o", tmp_path / "b.cff")
+    content = (tmp_path / "b.cff").read_bytes()
+    lines = content[: -len(data)].decode().splitlines()
+    assert content[sum(len(line.encode()) + 2 for line in lines) :] == data
+    assert lines[-1] == f"--- file type: DAT BINARY: {len(data)} ---"
+    assert "at -5 °C" in load(tmp_path / "b.cff")[0].hdr
+
+
+def test_a_revision_without_time_codes_is_written_in_utc(tmp_path):
+    source = write_record(tmp_path / "a.cfg", config_text("ASCII"), samples("ASCII", counts()))
+    succeed("convert", source, "-o", tmp_path / "b.cfg", "--comtrade", "ascii-1999")
+    assert f"{load(tmp_path / 'b.cfg')[0].start_timestamp:%H:%M}" == "04:30"
+
+
+def test_holes_are_not_filled_where_they_would_be_nearly_all_of_the_record(tmp_path):
+    ticks = [1500 * burst + tick for burst in range(200) for tick in range(3)]
+    done = run("convert", write_raw(tmp_path / "in.bin", stream_of(Device(), ticks)), "-o", tmp_path / "a.cfg")
+    np.testing.assert_allclose(load(tmp_path / "a.cfg")[0].time, np.array(ticks) / 30)
+    assert "time multiplier" in done.err

@@ -8,12 +8,11 @@ import numpy as np
 
 from c37118 import Stat
 from pdc_filter.archive.content import Chunk
-from pdc_filter.archive.formats.comtrade.columns import unpack_bits
 from pdc_filter.archive.formats.comtrade.header import Status
-from pdc_filter.archive.formats.comtrade.record import ComtradeRecording
-from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, Rows, SampleReader
+from pdc_filter.archive.formats.comtrade.read.recording import ComtradeRecording
+from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, Rows, unpack_bits
 from pdc_filter.archive.formats.comtrade.schema import MARK_NAME
-from pdc_filter.archive.formats.comtrade.writer import Blank, Draft, counts_are_whole, write_record
+from pdc_filter.archive.formats.comtrade.write.writer import Blank, Draft, counts_are_whole, write_record
 from pdc_filter.recovery.channels import Floats, Ints
 
 _ESTIMATE_DECIMALS = 6  # of a count written as text; more would only lengthen the file
@@ -21,30 +20,33 @@ _ESTIMATE_DECIMALS = 6  # of a count written as text; more would only lengthen t
 
 def rewrite_comtrade(
     path: Path, record: ComtradeRecording, repaired: Iterable[Chunk] | None, variant: str | None
-) -> None:
-    """`repaired` has all the record's rows and any that were rebuilt; None makes a plain copy.
+) -> list[str]:
+    """`repaired` has all the record's rows and any that were rebuilt; None makes a plain copy. Returns warnings.
 
     Estimates are marked in STAT, or in a status channel that is added for each PMU that has no STAT.
     """
-    pmus, header = record.meaning.pmus, record.header
+    pmus = record.meaning.pmus
+    statuses = list(record.header.statuses)
     marks = {number: pmu.mark for number, pmu in enumerate(pmus) if pmu.stat is None and pmu.mark is not None}
     for number, pmu in enumerate(pmus):
         if repaired is not None and pmu.stat is None and pmu.mark is None:
-            marks[number] = len(header.statuses)
-            header = replace(header, statuses=(*header.statuses, Status(f"{pmu.name}:{MARK_NAME}")))
-    blank = Blank.of(len(header.statuses), (pmu.stat for pmu in pmus if pmu.stat is not None), marks.values())
-    draft = Draft(header, record.rate, variant, blank, record.first_slot, record.encoding, record.parts.notes)
+            marks[number] = len(statuses)
+            statuses.append(Status(f"{pmu.name}:{MARK_NAME}"))
+    header = replace(record.header, statuses=tuple(statuses), nominal_hz=record.catalog.channels.nominal_hz)
+    blank = Blank.of(len(statuses), (pmu.stat for pmu in pmus if pmu.stat is not None), marks.values())
+    timing = record.timing
+    draft = Draft(header, timing.rate, variant, blank, timing.first_slot, record.encoding, record.parts.notes)
     blocks = _original(record)
     if repaired is not None:
         blocks = (
             (chunk.slots, _patched(record, chunk, rows, marks)) for chunk, rows in _beside(repaired, blocks, blank)
         )
-    write_record(path, draft, blocks)
+    return write_record(path, draft, blocks)
 
 
 def _original(record: ComtradeRecording) -> Iterator[tuple[Ints, Rows]]:
-    for slots, rows in record.slotted(SampleReader(record.parts, record.header)):
-        if not record.stamped:
+    for slots, rows in record.slotted_rows():
+        if not record.timing.stamped:
             rows.stamps[:] = np.nan
         yield slots, rows
 
@@ -95,6 +97,6 @@ def _fitted(record: ComtradeRecording, counts: Floats) -> Floats:
         return counts
     if data_type != "ASCII":
         return np.clip(np.rint(counts), -LARGEST_COUNT[data_type], LARGEST_COUNT[data_type])
-    whole = counts_are_whole(record.header) & record.whole[record.columns.analogs]
+    whole = counts_are_whole(record.header) & record.survey.whole[record.columns.analogs]
     counts = np.where(whole, np.rint(counts), np.round(counts, _ESTIMATE_DECIMALS))
     return np.where(counts == LARGEST_COUNT[data_type] + 1, LARGEST_COUNT[data_type], counts)

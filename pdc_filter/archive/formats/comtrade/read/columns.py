@@ -5,15 +5,17 @@ import numpy as np
 from c37118 import DigitalWord, Stat
 from pdc_filter.archive.content import Catalog, Chunk, Extra
 from pdc_filter.archive.formats.comtrade.header import Header
-from pdc_filter.archive.formats.comtrade.samples import Rows
-from pdc_filter.archive.formats.comtrade.schema import Meaning, Quantity, Role
+from pdc_filter.archive.formats.comtrade.read.channels import Quantity, Role
+from pdc_filter.archive.formats.comtrade.read.pmus import Meaning
+from pdc_filter.archive.formats.comtrade.read.units import PAST_RANGE, Units
+from pdc_filter.archive.formats.comtrade.samples import Rows, pack_bits
+from pdc_filter.archive.formats.comtrade.schema import PHASE_LETTERS
 from pdc_filter.archive.formats.table.own_header import unique
 from pdc_filter.conditioning.stream import ABSENT_STAT, DATA_ERROR_BITS
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, wrap
 
 _TURN = 2 * np.pi
-_DEVIATION_BELOW_HZ = 10  # no grid runs this slowly, so a smaller frequency is a deviation from nominal
-_PAST_RANGE = 1.01  # rounding may put an angle just outside its range
+_COMPONENTS = {letter: component for component, letters in PHASE_LETTERS.items() for letter in letters}
 _KINDS = {
     Role.MAGNITUDE: (Kind.V_MAG, Kind.I_MAG),
     Role.REAL: (Kind.V_MAG, Kind.I_MAG),
@@ -24,48 +26,43 @@ _KINDS = {
 }
 
 
-def pack_bits(bits: Mask) -> Ints:
-    """(rows, up to 16) to (rows,), the first in the lowest bit."""
-    return bits @ (1 << np.arange(bits.shape[1]))
-
-
-def unpack_bits(words: Ints) -> Mask:
-    """(rows, words) to (rows, 16 x words)."""
-    return (words[:, :, None] >> np.arange(16) & 1).astype(bool).reshape(len(words), -1)
-
-
 class Columns:
-    """`extremes` (2, analogs) are each channel's least and greatest count, which show how it is written.
+    """The catalog of a record.
 
     Attributes:
         analogs: (channels,) the analog channel behind each of the catalog's.
     """
 
-    def __init__(self, header: Header, meaning: Meaning, rate: float, nominal_hz: float, extremes: Floats) -> None:
-        self._header, self._meaning = header, meaning
+    def __init__(self, header: Header, meaning: Meaning, rate: float, units: Units) -> None:
+        self._header = header
+        self._meaning = meaning
+        self._scale = units.scale
+        self._offset = units.offset
         is_other = np.array([quantity.role is Role.OTHER for quantity in meaning.quantities])
-        self.analogs, self._others = np.flatnonzero(~is_other), np.flatnonzero(is_other)
+        self.analogs = np.flatnonzero(~is_other)
+        self._others = np.flatnonzero(is_other)
         used = [meaning.quantities[at] for at in self.analogs]
-        channels = self._describe(used, rate, nominal_hz)
-        factor = np.array([1.0 if q.role is Role.OTHER else q.factor for q in meaning.quantities])
-        self._scale = factor * [analog.scale for analog in header.analogs]
-        self._offset = factor * [analog.offset for analog in header.analogs]
-        low, high = np.sort(extremes * self._scale + self._offset, axis=0)[:, self.analogs]
-        reach = np.maximum(abs(low), abs(high))
-        self._offset[self.analogs] += nominal_hz * ((channels.kind == Kind.FREQ) & (reach < _DEVIATION_BELOW_HZ))
+        channels = self._describe(used, rate, units.nominal_hz)
         self._real = np.flatnonzero([quantity.role is Role.REAL for quantity in used])
         self._imaginary = channels.partner[self._real]
         polar = np.array([quantity.role is Role.ANGLE for quantity in used])
-        self._from_zero = polar & (low >= 0) & (high > _PAST_RANGE * np.pi) & (high <= _PAST_RANGE * _TURN)
-        self._unwrapped = polar & (reach > _PAST_RANGE * np.pi) & ~self._from_zero
+        low, high = units.low[self.analogs], units.high[self.analogs]
+        self._from_zero = polar & (low >= 0) & (high > PAST_RANGE * np.pi) & (high <= PAST_RANGE * _TURN)
+        self._unwrapped = polar & (np.maximum(-low, high) > PAST_RANGE * np.pi) & ~self._from_zero
         self._words = [
-            (number, pmu.other_statuses[at : at + 16])
+            (number, at // 16 + 1, pmu.other_statuses[at : at + 16])
             for number, pmu in enumerate(meaning.pmus)
             for at in range(0, len(pmu.other_statuses), 16)
         ]
-        names = [header.analogs[at].name for at in self.analogs]
-        idcodes = [pmu.idcode or number for number, pmu in enumerate(meaning.pmus, start=1)]
-        self.catalog = Catalog(channels, names, unique([pmu.name for pmu in meaning.pmus]), idcodes, self._extras())
+        analogs = [header.analogs[at] for at in self.analogs]
+        self.catalog = Catalog(
+            channels,
+            [analog.name for analog in analogs],
+            unique([pmu.name for pmu in meaning.pmus]),
+            [pmu.idcode or number for number, pmu in enumerate(meaning.pmus, start=1)],
+            self._extras(),
+            {at: _COMPONENTS[analog.phase[0]] for at, analog in enumerate(analogs) if analog.phase[:1] in _COMPONENTS},
+        )
 
     def _describe(self, used: list[Quantity], rate: float, nominal_hz: float) -> Channels:
         partner = np.array([quantity.partner for quantity in used], np.int64)
@@ -85,15 +82,15 @@ class Columns:
 
         owners = [meaning.quantities[at].pmu for at in self._others]
         extras = [Extra(pmu, bare(pmu, header.analogs[at].name)) for pmu, at in zip(owners, self._others, strict=True)]
-        for pmu, word in self._words:
+        for pmu, number, word in self._words:
             names = [*(bare(pmu, header.statuses[at].name) for at in word), *[""] * (16 - len(word))]
             normal = sum(1 << bit for bit, at in enumerate(word) if header.statuses[at].normal == "1")
-            number = meaning.pmus[pmu].other_statuses.index(word[0]) // 16 + 1
             extras.append(Extra(pmu, f"DIGITAL{number}", DigitalWord(tuple(names), normal, (1 << len(word)) - 1)))
         return extras
 
     def chunk(self, slots: Ints, rows: Rows) -> Chunk:
-        chunk, scaled = self.catalog.absent(slots), rows.counts * self._scale + self._offset
+        chunk = self.catalog.absent(slots)
+        scaled = rows.counts * self._scale + self._offset
         values = scaled[:, self.analogs]
         real, imaginary = values[:, self._real], values[:, self._imaginary]
         values[:, self._real], values[:, self._imaginary] = np.hypot(real, imaginary), np.arctan2(imaginary, real)
@@ -105,7 +102,7 @@ class Columns:
             if pmu.mark is not None:
                 chunk.stat[rows.bits[:, pmu.mark], number] |= int(Stat.DATA_MODIFIED)
         chunk.stat[~self.catalog.any_per_pmu(np.isfinite(values)) & (chunk.stat & DATA_ERROR_BITS == 0)] |= ABSENT_STAT
-        words = [pack_bits(rows.bits[:, word]) for _, word in self._words]
+        words = [pack_bits(rows.bits[:, word]) for _, _, word in self._words]
         chunk.extras[:] = np.column_stack([scaled[:, self._others], *words])
         if (first := self._meaning.time_quality) is not None:
             chunk.time_quality[:] = pack_bits(rows.bits[:, first : first + 8])

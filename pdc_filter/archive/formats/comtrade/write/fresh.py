@@ -5,36 +5,38 @@ from pathlib import Path
 
 import numpy as np
 
+from c37118.cfg3 import component_in_name
+from c37118.config import Component
 from pdc_filter.archive.content import Catalog, Chunk
-from pdc_filter.archive.formats.comtrade.columns import unpack_bits
 from pdc_filter.archive.formats.comtrade.header import Analog, Header, Status
-from pdc_filter.archive.formats.comtrade.samples import Rows
-from pdc_filter.archive.formats.comtrade.schema import STAT_NAMES, TIME_QUALITY_NAMES
-from pdc_filter.archive.formats.comtrade.writer import Blank, Draft, write_record
+from pdc_filter.archive.formats.comtrade.samples import Rows, unpack_bits
+from pdc_filter.archive.formats.comtrade.schema import PHASE_LETTERS, STAT_NAMES, TIME_QUALITY_NAMES
+from pdc_filter.archive.formats.comtrade.write.clock import RecordClock
+from pdc_filter.archive.formats.comtrade.write.writer import Blank, Draft, write_record
 from pdc_filter.archive.formats.table.cells import printable
 from pdc_filter.archive.formats.table.own_header import unique
 from pdc_filter.archive.frames.encoding import short_name
 from pdc_filter.recovery.channels import Ints, Kind, Mask
 
-_PHASE_AND_UNIT = {
-    Kind.V_MAG: ("Pm", "V"),
-    Kind.I_MAG: ("Pm", "A"),
-    Kind.V_ANGLE: ("Pa", "rad"),
-    Kind.I_ANGLE: ("Pa", "rad"),
+_PART_AND_UNIT = {
+    Kind.V_MAG: ("m", "V"),
+    Kind.I_MAG: ("m", "A"),
+    Kind.V_ANGLE: ("a", "rad"),
+    Kind.I_ANGLE: ("a", "rad"),
     Kind.FREQ: ("F", "Hz"),
     Kind.DFREQ: ("df", "Hz/s"),
 }
 
 
-def write_comtrade(path: Path, catalog: Catalog, idcode: int, chunks: Iterable[Chunk], variant: str | None) -> int:
-    """Write a .cfg and its .dat, or a .cff; as FLOAT32 unless `variant` names another of `VARIANTS`.
-
-    Returns how many rows were left out for repeating a slot.
-    """
-    channels, width = catalog.channels, len(catalog.channels)
+def write_comtrade(
+    path: Path, catalog: Catalog, idcode: int, chunks: Iterable[Chunk], variant: str | None
+) -> list[str]:
+    """Write a .cfg and its .dat, or a .cff; as FLOAT32 unless `variant` names another. Returns warnings."""
+    channels = catalog.channels
+    clock = RecordClock(channels.rate)
     stations = unique([printable(n).replace(":", " ").replace(",", " ").strip() or "PMU" for n in catalog.pmu_names])
     is_word = np.array([extra.word is not None for extra in catalog.extras], bool)
-    analogs = [_analog(catalog, stations, channel) for channel in range(width)]
+    analogs = [_analog(catalog, stations, channel) for channel in range(len(channels))]
     analogs += [Analog(f"{stations[extra.pmu]}:{printable(extra.name)}") for extra in catalog.extras]
     order = _analog_order(catalog, is_word)
     header = Header(
@@ -49,17 +51,32 @@ def write_comtrade(path: Path, catalog: Catalog, idcode: int, chunks: Iterable[C
     def rows(chunk: Chunk) -> tuple[Ints, Rows]:
         words = np.c_[chunk.time_quality, chunk.stat, np.nan_to_num(chunk.extras[:, is_word])].astype(np.int64)
         unknown = np.full(len(chunk), np.nan)
-        return chunk.slots, Rows(unknown, unknown, np.c_[chunk.values, chunk.extras][:, order], unpack_bits(words))
+        counts = np.c_[chunk.values, chunk.extras][:, order]
+        return clock.elapsed_slots(chunk), Rows(unknown, unknown, counts, unpack_bits(words))
 
     blank = Blank.of(len(header.statuses), (at for at, status in enumerate(header.statuses) if status.phase == "S0"))
-    return write_record(path, Draft(header, channels.rate, variant or "float32", blank), map(rows, chunks))
+    draft = Draft(header, channels.rate, variant or "float32", blank, time_quality=lambda: clock.line)
+    return write_record(path, draft, map(rows, filter(None, chunks)))
 
 
 def _analog(catalog: Catalog, stations: list[str], channel: int) -> Analog:
     channels = catalog.channels
-    phase, unit = _PHASE_AND_UNIT[Kind(channels.kind[channel])]
-    lead = channels.partner[channel] if channels.is_angle[channel] and channels.partner[channel] >= 0 else channel
-    return Analog(f"{stations[channels.pmu[channel]]}:{printable(short_name(catalog, lead))}", phase, unit=unit)
+    phase, unit = _PART_AND_UNIT[Kind(channels.kind[channel])]
+    lead = channel
+    if channels.is_angle[channel] and channels.partner[channel] >= 0:
+        lead = int(channels.partner[channel])
+    name = printable(short_name(catalog, lead))
+    if channels.is_magnitude[lead] or channels.is_angle[lead]:
+        phase = _phase_letter(catalog, lead, name) + phase
+    return Analog(f"{stations[channels.pmu[channel]]}:{name}", phase, unit=unit)
+
+
+def _phase_letter(catalog: Catalog, channel: int, name: str) -> str:
+    """Neither CFG-3 nor the schema can say "unknown": both say positive sequence, so a plain name overrules that."""
+    component: int | None = catalog.components.get(channel, Component.POSITIVE_SEQUENCE)
+    if component == Component.POSITIVE_SEQUENCE:
+        component = component_in_name(name, catalog.channels.kind[channel] in (Kind.I_MAG, Kind.I_ANGLE))
+    return "P" if component is None else PHASE_LETTERS.get(component, "P")[0]
 
 
 def _analog_order(catalog: Catalog, is_word: Mask) -> Ints:

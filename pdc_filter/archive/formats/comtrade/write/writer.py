@@ -1,10 +1,12 @@
 """Writing a record. Its configuration comes first and depends on every sample, so they are spooled to disk."""
 
+import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from datetime import UTC
 from fractions import Fraction
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Self
@@ -13,10 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdc_filter.archive.content import LASTING_STATES
-from pdc_filter.archive.formats.comtrade.columns import unpack_bits
-from pdc_filter.archive.formats.comtrade.files import NOTES, output_files
+from pdc_filter.archive.formats.comtrade.files import NOTES, decode_text, output_files
 from pdc_filter.archive.formats.comtrade.header import VARIANTS, Header, spell_header
-from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, NO_STAMP, Rows, encode_rows
+from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, NO_STAMP, Rows, encode_rows, unpack_bits
 from pdc_filter.archive.formats.table.grid import as_rate
 from pdc_filter.archive.staging import staged
 from pdc_filter.conditioning.stream import ABSENT_STAT
@@ -26,6 +27,8 @@ from pdc_filter.recovery.channels import Floats, Ints, Mask
 Records = NDArray[Any]
 
 _LONGEST_BLANK_S = 60  # as in tables; a longer hole is left to the timestamps
+_FREE_BLANK_VALUES = 5_000_000  # and so are all holes, if they would take more than this
+_MOST_BLANKS_PER_SAMPLE = 10  # and this
 _BLOCK_BYTES = 2 << 20
 
 
@@ -61,6 +64,7 @@ class Draft:
         variant: the key of `VARIANTS` to convert to, or None to keep the header's type, scales and ranges.
         blank: the status channels of the samples that stand in for absent ones.
         first_slot: the slot that the header's times and the stamps were made for, or None if there are none.
+        time_quality: gives the header's line of that name, once the samples are known.
     """
 
     header: Header
@@ -70,12 +74,13 @@ class Draft:
     first_slot: int | None = None
     encoding: str = "utf-8"
     notes: dict[str, bytes] = field(default_factory=dict)
+    time_quality: Callable[[], str] | None = None
 
 
-def write_record(path: Path, draft: Draft, blocks: Iterable[tuple[Ints, Rows]]) -> int:
+def write_record(path: Path, draft: Draft, blocks: Iterable[tuple[Ints, Rows]]) -> list[str]:
     """Write samples in time order, numbering them afresh and stamping those whose stamp is NaN.
 
-    Returns how many were left out for repeating a slot. Raises PdcFilterError if they do not fit the format.
+    Returns warnings. Raises PdcFilterError if they do not fit the format.
     """
     files = output_files(path, tuple(draft.notes))
     with ExitStack() as stack:
@@ -84,19 +89,24 @@ def write_record(path: Path, draft: Draft, blocks: Iterable[tuple[Ints, Rows]]) 
         spool = _Spool(stack.enter_context(tempfile.TemporaryFile(dir=folder)), draft.header)
         for slots, rows in blocks:
             spool.add(slots, rows)
-        data: IO[bytes] = (
-            stack.enter_context(parts["dat"].open("wb"))
-            if "dat" in parts
-            else stack.enter_context(tempfile.TemporaryFile(dir=folder))
-        )
-        header = _write_samples(data, draft, spool)
-        texts = {"cfg": spell_header(header).encode(draft.encoding, errors="replace"), **draft.notes}
         if "cff" in parts:
-            _combine(parts["cff"], texts, header.data_type, data)
+            data = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+            header = _write_samples(data, draft, spool)
+            _combine(parts["cff"], header, draft, data)
         else:
+            header = _write_samples(stack.enter_context(parts["dat"].open("wb")), draft, spool)
+            texts = {"cfg": spell_header(header).encode(draft.encoding, errors="replace"), **draft.notes}
             for kind, text in texts.items():
                 parts[kind].write_bytes(text)
-    return spool.repeats
+    warnings = []
+    if spool.repeats:
+        warnings.append(f"frames left out because their timestamp repeats: {spool.repeats:,}")
+    if not header.rates and header.multiplier not in (1, draft.header.multiplier):
+        warnings.append(
+            f"{path.name} has long holes and spans over 71 minutes, so it needs a time multiplier, which programs "
+            "built on GSF ignore; for those, write each stretch as a record of its own"
+        )
+    return warnings
 
 
 class _Spool:
@@ -111,6 +121,7 @@ class _Spool:
         self.low = self.high = np.full(analogs, np.nan)
         self.whole = np.ones(analogs, bool)
         self.first, self.last, self.repeats = 2**62, -(2**62), 0
+        self.count = 0
         self.first_stamp = np.nan
         self._file, self._ordered = file, True
 
@@ -119,6 +130,7 @@ class _Spool:
         counts = np.where(np.isfinite(rows.counts), rows.counts, np.nan)
         records["slot"], records["stamp"], records["counts"], records["bits"] = slots, rows.stamps, counts, rows.bits
         self._file.write(records.tobytes())
+        self.count += len(slots)
         self._ordered &= bool((np.diff(slots, prepend=self.last) > 0).all())
         self.first, self.last = min(self.first, int(slots.min())), max(self.last, int(slots.max()))
         self.low, self.high = np.fmin(self.low, np.fmin.reduce(counts)), np.fmax(self.high, np.fmax.reduce(counts))
@@ -140,6 +152,16 @@ class _Spool:
         self.repeats = len(slots) - len(order)
         for start in range(0, len(order), self.block):
             yield np.frombuffer(b"".join(map(self._record, order[start : start + self.block].tolist())), self.type)
+
+    def blanks(self, longest: float) -> int:
+        """How many samples it takes to fill every hole of up to this many."""
+        total = 0
+        previous = self.first
+        for records in self.in_order():
+            holes = np.diff(records["slot"], prepend=previous) - 1
+            total += int(holes[(holes > 0) & (holes <= longest)].sum())
+            previous = records["slot"][-1]
+        return total
 
     def _record(self, index: int) -> bytes:
         self._file.seek(index * self.type.itemsize)
@@ -166,6 +188,8 @@ def _write_samples(data: IO[bytes], draft: Draft, spool: _Spool) -> Header:
         data.write(encode_rows(header, Rows(numbers, stamps, counts, records["bits"])))
         written += len(counts)
     is_even = written == spool.last - spool.first + 1 and (draft.first_slot is None or bool(header.rates))
+    if draft.time_quality:
+        header = replace(header, time_quality=draft.time_quality())
     return replace(header, samples=written, rates=(draft.rate,) if is_even else ())
 
 
@@ -195,6 +219,8 @@ def _scaled(header: Header, variant: str | None, spool: _Spool) -> tuple[Header,
     if variant is None:
         return replace(header, revision=max(header.revision, 1999)), gain, shift
     header = replace(header, revision=VARIANTS[variant][0], data_type=VARIANTS[variant][1])
+    if header.revision < 2013 and header.time_codes:  # it can no longer say its zone
+        header = replace(header, zone=UTC)
     largest, reach = LARGEST_COUNT.get(header.data_type, np.inf), np.maximum(-low, high)
     if counts_are_whole(header):
         unfit = ~spool.whole | (reach > largest)
@@ -211,12 +237,23 @@ def _scaled(header: Header, variant: str | None, spool: _Spool) -> tuple[Header,
     return replace(header, analogs=tuple(analogs)), gain, shift
 
 
+def _longest_blank(spool: _Spool, draft: Draft) -> float:
+    """The most samples in a row that stand in for absent ones."""
+    longest = _LONGEST_BLANK_S * draft.rate
+    width = len(draft.header.analogs) + len(draft.header.statuses)
+    allowed = _MOST_BLANKS_PER_SAMPLE * spool.count + _FREE_BLANK_VALUES // width
+    if spool.last - spool.first > allowed and spool.blanks(longest) > allowed:
+        return _MOST_BLANKS_PER_SAMPLE
+    return longest
+
+
 def _without_holes(spool: _Spool, draft: Draft) -> Iterator[Records]:
+    longest = _longest_blank(spool, draft)
     previous, last_bits = spool.first - 1, draft.blank.raised
     for records in spool.in_order():
         steps = np.diff(records["slot"], prepend=previous)
         previous = records["slot"][-1]
-        ends = np.cumsum(np.where(steps - 1 <= _LONGEST_BLANK_S * draft.rate, steps, 1)) - 1
+        ends = np.cumsum(np.where(steps - 1 <= longest, steps, 1)) - 1
         for start in range(0, ends[-1] + 1, spool.block):
             places = np.arange(start, min(start + spool.block, ends[-1] + 1))
             following = ends.searchsorted(places)
@@ -229,11 +266,15 @@ def _without_holes(spool: _Spool, draft: Draft) -> Iterator[Records]:
             yield dense
 
 
-def _combine(path: Path, texts: dict[str, bytes], data_type: str, data: IO[bytes]) -> None:
+def _combine(path: Path, header: Header, draft: Draft, data: IO[bytes]) -> None:
+    """GSF finds the samples by counting the text as UTF-8 with two bytes a line end, and knows only "DAT BINARY"."""
+    texts = {kind: decode_text(text, draft.encoding)[0] for kind, text in draft.notes.items()}
+    texts["cfg"] = spell_header(header)
+    form = "ASCII" if header.data_type == "ASCII" else f"BINARY: {data.tell()}"
     with path.open("wb") as file:
         for kind in ("cfg", *NOTES):
-            file.write(f"--- file type: {kind.upper()} ---\r\n".encode() + texts.get(kind, b"").rstrip() + b"\r\n")
-        size = "" if data_type == "ASCII" else f": {data.tell()}"
-        file.write(f"--- file type: DAT {data_type}{size} ---\r\n".encode())
+            lines = re.sub(r"\r\n|\n|\r", "\r\n", texts.get(kind, "").rstrip())
+            file.write(f"--- file type: {kind.upper()} ---\r\n{lines}\r\n".encode())
+        file.write(f"--- file type: DAT {form} ---\r\n".encode())
         data.seek(0)
         shutil.copyfileobj(data, file)

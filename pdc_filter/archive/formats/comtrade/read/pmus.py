@@ -1,0 +1,140 @@
+"""The PMUs of a record, and which status channels are their STAT words.
+
+A STAT word decides which values are replaced, so it goes to a PMU only on the evidence of a name. Writers spell that
+name in several ways: for the tags ORG_ALPHA-PM1:ABBV, openHistorian calls the word ALPHA, ORG_ALPHA or ORG_ALPHA_ABBS.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from pdc_filter.archive.formats.comtrade.header import Analog, Header, Status
+from pdc_filter.archive.formats.comtrade.read.channels import Quantity, Role, pair_halves, read_channels
+from pdc_filter.archive.formats.comtrade.schema import MARK_NAME
+from pdc_filter.archive.formats.table import TableOptions
+
+_BREAK = re.compile(r"[\s_!.:-]")
+_SIGNAL = re.compile(r"[_-](?:[A-Z]{3}S|SF|FLAG|STATUSFLAGS)$")  # what ends the point tag of a status word
+_MOST_BREAKS = 8  # in a station's name
+
+
+@dataclass
+class Pmu:
+    """`stat` is the first of its sixteen STAT channels, and `mark` its `MARK_NAME` channel."""
+
+    name: str
+    stat: int | None = None
+    mark: int | None = None
+    idcode: int | None = None
+    other_statuses: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """`time_quality` is the first of eight status channels. `spare_words` names the STAT words that no PMU has."""
+
+    quantities: list[Quantity]
+    pmus: list[Pmu]
+    time_quality: int | None
+    spare_words: list[str]
+
+
+def understand(header: Header, options: TableOptions) -> Meaning:
+    """Raises PdcFilterError if the channels are in doubt."""
+    statuses = header.statuses
+    words = {at: _owner(statuses[at]) for at in range(len(statuses) - 15) if _is_stat(statuses, at)}
+    quantities = read_channels(header.analogs, options)
+    _name_stations(header.analogs, quantities, set(words.values()) - {""})
+    pair_halves(header.analogs, quantities)
+    pmus = _group(quantities, header.station or "PMU")
+    spare = _share_words(header, quantities, pmus, words)
+    quality = next((at for at in range(len(statuses) - 15) if statuses[at].name.upper() == "TQ_CNT0"), None)
+    firsts = [first for first in (quality, *(pmu.stat for pmu in pmus)) if first is not None]
+    _share_statuses(statuses, pmus, {at for first in firsts for at in range(first, first + 16)})
+    return Meaning(quantities, pmus, quality, spare)
+
+
+def _is_stat(statuses: Sequence[Status], at: int) -> bool:
+    if statuses[at].name.upper().endswith("TRG1") and statuses[at + 15].name.upper().endswith("DTVLD"):
+        return True
+    return all(statuses[at + bit].phase.upper() == f"S{bit:X}" for bit in range(16))
+
+
+def _owner(first_bit: Status) -> str:
+    name = first_bit.name
+    if name.upper().endswith("TRG1"):
+        name = name[:-4].rstrip(" :_-")
+    return name.partition(":")[0].strip()
+
+
+def _ends(name: str) -> list[str]:
+    """Each end of the name that starts after a break."""
+    return [name[found.end() :] for found in _BREAK.finditer(name)][:_MOST_BREAKS]
+
+
+def _name_stations(analogs: Sequence[Analog], quantities: list[Quantity], owners: set[str]) -> None:
+    """Where a name gives no station that has a STAT word, its circuit component or its start may."""
+    lengths = sorted({len(owner) for owner in owners}, reverse=True)
+    for analog, quantity in zip(analogs, quantities, strict=True):
+        if quantity.is_tagged or quantity.station in owners:
+            continue
+        if analog.component in owners:
+            quantity.station = analog.component
+        elif not quantity.station:
+            quantity.station = next((analog.name[:size] for size in lengths if analog.name[:size] in owners), "")
+
+
+def _group(quantities: list[Quantity], default: str) -> list[Pmu]:
+    numbers: dict[str, int] = {}
+    for quantity in quantities:
+        if quantity.role is not Role.OTHER:
+            numbers.setdefault(quantity.station or default, len(numbers))
+    for quantity in quantities:
+        quantity.pmu = numbers.get(quantity.station or default, 0)
+    return [Pmu(name) for name in numbers]
+
+
+def _aliases(header: Header, quantities: list[Quantity], pmus: list[Pmu]) -> Iterator[dict[str, set[int]]]:
+    """The PMUs by each kind of name that a STAT word may call them, the surest kind first."""
+    measured = [pair for pair in zip(header.analogs, quantities, strict=True) if pair[1].role is not Role.OTHER]
+    tagged = {quantity.pmu for _, quantity in measured if quantity.is_tagged}
+    for names in (
+        [(pmu.name, number) for number, pmu in enumerate(pmus)],
+        [(analog.component, quantity.pmu) for analog, quantity in measured if analog.component],
+        [(end, number) for number in tagged for end in _ends(pmus[number].name)],
+    ):
+        aliases: dict[str, set[int]] = {}
+        for name, number in names:
+            aliases.setdefault(name.upper(), set()).add(number)
+        yield aliases
+
+
+def _share_words(header: Header, quantities: list[Quantity], pmus: list[Pmu], words: dict[int, str]) -> list[str]:
+    """Give each STAT word to its PMU. Returns the owners of the rest."""
+    spare = dict(words)
+
+    def give(at: int, numbers: set[int]) -> None:
+        pmu = pmus[min(numbers)] if len(numbers) == 1 else None
+        if pmu and pmu.stat is None:
+            pmu.stat = at
+            stated = re.fullmatch(r"IDCODE (\d{1,5})", header.statuses[at].component)
+            pmu.idcode = int(stated[1]) & 0xFFFF if stated else None
+            del spare[at]
+
+    for aliases in _aliases(header, quantities, pmus):
+        for at, owner in list(spare.items()):
+            give(at, aliases.get(owner.upper()) or aliases.get(_SIGNAL.sub("", owner.upper()), set()))
+    if len(pmus) == len(words) == len(spare) == 1:
+        give(min(spare), {0})
+    return list(spare.values())
+
+
+def _share_statuses(statuses: Sequence[Status], pmus: list[Pmu], taken: set[int]) -> None:
+    named = {pmu.name: pmu for pmu in pmus}
+    for at, status in enumerate(statuses):
+        if pmus and at not in taken:
+            pmu = named.get(status.name.partition(":")[0].strip(), pmus[0])
+            if status.name == f"{pmu.name}:{MARK_NAME}":
+                pmu.mark = at
+            else:
+                pmu.other_statuses.append(at)
