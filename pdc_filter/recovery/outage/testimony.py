@@ -21,7 +21,7 @@ from pdc_filter.recovery.outage.relation import Relation
 PRIVATE_SHARE = 0.02  # of each coordinate's variance is taken to be its own, since a short history understates that
 PRIVATE_FLOOR = 1e-4  # per unit: a departure this small is no news, however quiet the channel has been
 FREE_ROTATION = 1.0  # rad^2: far more than any coordinate's variance
-WILD = 100.0  # a witness is half believed when its mean square departure is this many times the others'
+WILD = 200.0  # a witness is half believed when its mean square departure is this many times the others'
 WIDEST_TVE = 200.0  # percent: the phasor points the other way
 LEAST_JUMP_RAD = 0.01  # less than this, from one slot to the next, may be noise
 
