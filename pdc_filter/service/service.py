@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Self
 
 import structlog
 
-from c37118 import ConfigFrame, FrameError, StreamInfo
+from c37118 import ConfigFrame, FrameError
 from c37118.aio import Endpoint
 from c37118.aio.sockets import describe
 from pdc_filter.conditioning.plan import OutputPlan, Plan
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.service.description import describe_output
 from pdc_filter.service.driver import Driver
 from pdc_filter.service.inlet import Inlet, Route, channel_load
 from pdc_filter.service.journal import Journal
@@ -27,6 +28,8 @@ from pdc_filter.service.warmup import Warmup
 
 if TYPE_CHECKING:
     from pdc_filter.service.web import WebServer
+
+_GATHER_CFG3_S = 0.25  # sources that connect together make one new CFG-3 between them
 
 _log = structlog.get_logger()
 
@@ -57,6 +60,7 @@ class Service:
         self._state: StateFolder | None = None
         self._web: WebServer | None = None
         self._summaries: asyncio.TimerHandle | None = None
+        self._republishing: asyncio.TimerHandle | None = None
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -220,6 +224,14 @@ class Service:
         for output, published in self._published.items():
             if self._plans[output].mirrors and self._plans[output].sources == (source,):
                 self._publish(output, published)
+        if inlet.info and inlet.info.cfg3 and not self._republishing:
+            self._republishing = self._loop.call_later(_GATHER_CFG3_S, self._republish_concentrated)
+
+    def _republish_concentrated(self) -> None:
+        self._republishing = None
+        for output, published in self._published.items():
+            if not self._plans[output].mirrors:
+                self._publish(output, published)
 
     def _is_connected(self, link: str) -> bool:
         return link in self._inlets and self._inlets[link].client.is_connected
@@ -232,7 +244,9 @@ class Service:
         if self._journal:
             self._journal.describe(OutputFacts(plan, frame, own.idcode if own and plan.idcode else None))
         try:
-            info = replace(own, idcode=frame.idcode) if own else StreamInfo.from_frame(frame)
+            links = [self._inlets[name] for name in plan.sources if name in self._inlets]
+            sources = [link.info for link in links if link.info and not link.is_refused]
+            info = replace(own, idcode=frame.idcode) if own else describe_output(frame, sources)
             self._driver.outlets[output].publish(info)
         except FrameError as error:
             _log.error(f"the configuration cannot be sent: {error}", output=output)
