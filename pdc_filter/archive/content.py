@@ -113,6 +113,22 @@ class Catalog:
         )
 
 
+class Completeness:
+    """Follows which blocks of a stream lack a value. A channel is not missed until it has had one."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._seen = np.zeros(len(catalog.channels), bool)
+
+    def lacking(self, missing: Mask) -> Mask:
+        """(slots, pmus) from the next (slots, channels)."""
+        present, missed = ~missing, missing & self._seen
+        new = ~self._seen & present.any(axis=0)
+        missed[:, new] = missing[:, new] & np.logical_or.accumulate(present[:, new], axis=0)
+        self._seen |= new
+        return self._catalog.any_per_pmu(missed) | ~self._catalog.any_per_pmu(present)
+
+
 @dataclass(frozen=True)
 class Chunk:
     """Some slots of a stream. Those that the file lacks are left out.

@@ -10,6 +10,7 @@ from c37118 import ConfigFrame
 from c37118.capture import StreamKey
 from c37118.framing import time_of
 from pdc_filter.archive.content import Catalog, Chunk, Entry
+from pdc_filter.archive.density import Density
 from pdc_filter.archive.formats.table import TableOptions
 from pdc_filter.archive.frames.encoding import FrameEncoder, data_rate_of
 from pdc_filter.errors import PdcFilterError
@@ -18,6 +19,7 @@ Progress = Callable[[str, float], None]
 """Is told what is being done, and the share of it that is done."""
 
 _MOST_LISTED = 12  # a message is one line
+_SAMPLE_ROWS = 50  # if so many fit the rate, it was not misread
 
 
 def no_progress(_activity: str, _share: float) -> None:
@@ -108,6 +110,10 @@ class Recording(ABC):
     def entries(self) -> Iterator[Entry]:
         """The `frames` of all `streams` in file order, and among them their header and repeated CFG frames."""
 
+    def require_plausible(self) -> None:
+        """Raises PdcFilterError if what was guessed about the file cannot be right."""
+        return
+
     def one_stream(self, other_remedy: str = "") -> RecordedStream:
         """Raises PdcFilterError, listing the streams, if there are several."""
         if len(self.streams) > 1:
@@ -144,15 +150,40 @@ class FrameRecording(Recording):
 
 
 class RowRecording(Recording, RecordedStream):
-    """A file of one stream whose content is rows of numbers. Its chunks are exact; its frames round to 32 bits."""
+    """A file of one stream whose content is rows of numbers. Its chunks are exact; its frames round to 32 bits.
+
+    Attributes:
+        timed_by: what in the file gives each row's time, as a message should name it.
+    """
+
+    timed_by: str = "its times"
 
     def __init__(self, path: Path, format: str, options: InputOptions, idcode: int = 1) -> None:
         self.path, self.format, self.files, self.streams, self.warnings = path, format, [path], [self], []
         self.key, self.label = StreamKey(idcode), str(idcode)
+        self._rate_is_given = options.table.rate is not None
         if options.stream is not None and options.stream.strip() != self.label:
             raise PdcFilterError(f"{path.name} is no capture and holds one stream; leave out --stream")
         if options.config_from is not None:
             raise PdcFilterError(f"{path.name} is no capture and needs no configuration; leave out --config-from")
+
+    def require_plausible(self) -> None:
+        """It reads on only while the rows so far do not fit the rate."""
+        density = Density(self.catalog.channels.rate)
+        for chunk in self.recorded_chunks():
+            density.add(chunk.slots)
+            if density.is_plausible and density.rows >= _SAMPLE_ROWS:
+                break
+        self.require_dense(density)
+
+    def require_dense(self, density: Density) -> None:
+        """Raises PdcFilterError if nearly every slot lacks a row, unless the user has said what the rate is."""
+        if not density.is_plausible and not self._rate_is_given:
+            raise PdcFilterError(
+                f"{self.path.name}: by {self.timed_by}, {density.missing:,} slots would be invented around "
+                f"{density.rows:,} rows at {self.catalog.channels.rate:g} a second; "
+                "give the rate with --rate, or other times with --time-column or --time-unit"
+            )
 
     @cached_property
     def encoder(self) -> FrameEncoder:

@@ -7,7 +7,7 @@ import click
 from pdc_filter.archive import InputOptions, open_recording
 from pdc_filter.archive.formats.registry import target_named
 from pdc_filter.archive.repair.condition import CausalPlan, condition
-from pdc_filter.cli.file_options import PATH, Number, Report, output_options, repair_options, show
+from pdc_filter.cli.file_options import PATH, Number, Report, announce, output_options, repair_options, show
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say
 from pdc_filter.conditioning.plan import RepairPlan
@@ -53,6 +53,7 @@ def command(
     with progress_bar() as progress:
         recording = open_recording(source, input_options, progress)
         page = Report(report, recording.files) if report else None
+        announce(Path(source.name), recording.describe())
         summary = condition(recording, target, plan, page)
         if page:
             page.write(f"{source.name}, conditioned")

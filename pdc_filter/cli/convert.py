@@ -7,10 +7,9 @@ import click
 from pdc_filter.archive import InputOptions, open_recording
 from pdc_filter.archive.conversion import convert
 from pdc_filter.archive.formats.registry import target_named
-from pdc_filter.archive.repair.outcome import Summary
-from pdc_filter.cli.file_options import PATH, output_options, show
+from pdc_filter.cli.file_options import PATH, announce, output_options
 from pdc_filter.cli.input_options import input_options
-from pdc_filter.cli.progress import progress_bar, say
+from pdc_filter.cli.progress import progress_bar, say, warn
 
 
 @click.command("convert")
@@ -22,6 +21,7 @@ def command(source: Path, output: Path, variant: str | None, input_options: Inpu
     target = target_named(output, variant)
     with progress_bar() as progress:
         recording = open_recording(source, input_options, progress)
+        announce(Path(source.name), recording.describe())
         warnings = convert(recording, target)
-    show(Summary(understood=recording.describe(), warnings=warnings))
+    warn(warnings)
     say([f"wrote {output}"])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -75,10 +76,14 @@ def repair_options(methods: Sequence[str], longest_gap_s: float, gap_help: str) 
     return decorate
 
 
+def announce(name: Path, understood: Sequence[str]) -> None:
+    """Say how a file was read, before anything is written from it."""
+    with suppress(BrokenPipeError):  # a reader that has seen enough must not cost the output
+        say([f"{name} is read as:", *(f"  {line}" for line in understood)])
+
+
 def show(summary: Summary) -> None:
     warn(summary.warnings)
-    if summary.understood:
-        say(["read as:", *(f"  {line}" for line in summary.understood)])
     say(line for outcome in summary.outcomes for line in outcome.lines())
 
 

@@ -8,7 +8,7 @@ import click
 from pdc_filter.archive import InputOptions
 from pdc_filter.archive.repair.impute import Batch, FileResult, find_inputs, start_workers
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
-from pdc_filter.cli.file_options import PATH, Report, output_options, repair_options, show
+from pdc_filter.cli.file_options import PATH, Report, announce, output_options, repair_options, show
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.errors import PdcFilterError
@@ -48,7 +48,7 @@ def command(
     results: list[FileResult] = []
     try:
         with progress_bar() as progress, start_workers(jobs, scheduler) as workers:
-            batch = Batch(inputs, input_options, plan, workers, variant, progress, page)
+            batch = Batch(inputs, input_options, plan, workers, variant, progress, page, announce)
             results += batch.run(output)
             if page:
                 page.write(f"{sources[0].name}{' and others' * (len(sources) > 1)}, imputed")

@@ -73,8 +73,10 @@ def _facts(stream: Report) -> Iterator[tuple[str, str]]:
     yield "Frames", f"{stream['frames']:,} at {rate:g} a second{wire}"
     if stream["duration_s"]:
         yield "Time", f"{stream['start']} to {stream['end']} ({stream['duration_s']:,.2f} s)"
+        gaps, blocks = stream["pmu_gaps"], stream["missing_blocks"]
+        yield "Gaps", f"{gaps:,}, PMU by PMU, of {_count(blocks, 'block')} in all" if gaps else "none"
         share = f"{missing / rate / stream['duration_s']:.2%}"
-        yield "Gaps", f"{stream['gaps']:,}, missing {_count(missing, 'frame')} ({share})" if missing else "none"
+        yield "Lost", f"{_count(missing, 'frame')} ({share}), in {_count(stream['gaps'], 'run')}" if missing else "none"
     for number, gap in enumerate(stream["longest_gaps"]):
         length = f"{_count(gap['frames'], 'frame')} ({gap['frames'] / rate:,.3f} s)"
         yield "" if number else "Longest", f"{length} from {gap['start']}"

@@ -5,19 +5,29 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import click
 
 from pdc_filter.archive.formats.table.cells import printable
 from pdc_filter.archive.recording import Progress, no_progress
 
+if TYPE_CHECKING:
+    import rich.progress
+
 __all__ = ["progress_bar", "say", "warn"]
+
+_bars: list["rich.progress.Progress"] = []  # the one on the screen, which must make way for a line
 
 
 def say(lines: Iterable[str], err: bool = False) -> None:
     """Print lines that may quote a file or a device. Only their indentation is kept as it is."""
+    for bar in _bars:
+        bar.stop()
     for line in lines:
         click.echo(" " * (len(line) - len(line.lstrip(" "))) + printable(line), err=err)
+    for bar in _bars:
+        bar.start()
 
 
 def warn(lines: Iterable[str]) -> None:
@@ -46,7 +56,11 @@ def progress_bar() -> Iterator[Progress]:
                     bar.reset(task, description=printable(activity))
                 bar.update(task, completed=share)
 
-            yield show
+            _bars.append(bar)
+            try:
+                yield show
+            finally:
+                _bars.remove(bar)
 
 
 @contextmanager

@@ -66,7 +66,7 @@ def test_capture_shows_rate_gaps_stat_and_channels(run, saved):
 def test_text_says_the_same_and_names_stay_text(run, saved):
     status, out, err = run(saved(config_frame(), *frames([0, 1, 2, 2, 6, 7])))
     assert (status, err) == (0, "")
-    for text in ("6 at 30 a second", "missing 3 frames", "1 frame repeated", "230,000.0 V", r"[red]A\x1b[2J"):
+    for text in ("6 at 30 a second", "Lost      3 frames", "1 frame repeated", "230,000.0 V", r"[red]A\x1b[2J"):
         assert text in out
 
 

@@ -7,8 +7,36 @@ _REORDER_S, _REORDER_SLOTS = 5.0, 10  # further from its neighbours than both, a
 _GAPS_KEPT = 5
 
 
+class PmuGaps:
+    """Gaps as the reports count them: PMU by PMU, each run of slots in which its block is absent or lacks a value.
+
+    Attributes:
+        count: such runs.
+        blocks: the blocks in them.
+    """
+
+    def __init__(self, pmus: int) -> None:
+        self.count = 0
+        self.blocks = 0
+        self._everyone = (1 << pmus) - 1
+        self._lacking = 0
+        self._slot: int | None = None
+
+    def add(self, slot: int, lacking: int) -> None:
+        """Take the next slot that has a frame. `lacking` has a bit for each PMU."""
+        if self._slot is not None and slot > self._slot + 1:
+            self._note(self._everyone, slot - self._slot - 1)
+        self._note(lacking, 1)
+        self._slot = slot
+
+    def _note(self, lacking: int, slots: int) -> None:
+        self.count += (lacking & ~self._lacking).bit_count()
+        self.blocks += lacking.bit_count() * slots
+        self._lacking = lacking
+
+
 class Continuity:
-    """Call `add` for each frame as it came, then `finish`.
+    """Call `add` for each frame as it came, then `finish`. `pmu_gaps` is given the frames in order.
 
     Attributes:
         first, last: the slots at the two ends.
@@ -21,7 +49,7 @@ class Continuity:
         restarts: times that the slots began again, at a leap second or when the clock went back.
     """
 
-    def __init__(self, rate: float) -> None:
+    def __init__(self, rate: float, pmu_gaps: PmuGaps | None = None) -> None:
         self.first: int | None = None
         self.last: int | None = None
         self.present = self.missing = self.gaps = 0
@@ -29,24 +57,25 @@ class Continuity:
         self.longest: list[tuple[int, int]] = []
         self._reach = max(_REORDER_SLOTS, math.ceil(_REORDER_S * rate))
         self._waiting: list[int] = []  # a heap of the slots that a late frame may still come between
-        self._seen: set[int] = set()
+        self._pmu_gaps = pmu_gaps
+        self._seen: dict[int, int] = {}  # what each of those slots lacks
         self._newest: int | None = None
         self._settled: int | None = None
-        self._doubtful: int | None = None
+        self._doubtful: tuple[int, int] | None = None
 
-    def add(self, slot: int) -> None:
+    def add(self, slot: int, lacking: int = 0) -> None:
         if self._doubtful is not None:
-            doubtful, self._doubtful = self._doubtful, None
+            (doubtful, its_lacking), self._doubtful = self._doubtful, None
             # Two far frames are a jump if they agree, or if they go on forwards as a sparse record does.
             onwards = self._newest is not None and self._newest < doubtful < slot
             if abs(slot - doubtful) <= self._reach or onwards:
-                self._jump(doubtful)
+                self._jump(doubtful, its_lacking)
             else:
                 self.strays += 1
         if self._newest is not None and abs(slot - self._newest) <= self._reach:
-            self._accept(slot)
+            self._accept(slot, lacking)
         else:
-            self._doubtful = slot
+            self._doubtful = slot, lacking
 
     def restart(self) -> None:
         """The slots that follow are not to be compared with those so far."""
@@ -56,22 +85,22 @@ class Continuity:
 
     def finish(self) -> None:
         if self._doubtful is not None and self._newest is None:
-            self._accept(self._doubtful)
+            self._accept(*self._doubtful)
         elif self._doubtful is not None:
             self.strays += 1
         self._doubtful = None
         self._settle(math.inf)
 
-    def _jump(self, slot: int) -> None:
+    def _jump(self, slot: int, lacking: int) -> None:
         if self._newest is not None and slot < self._newest:
             self.restart()
-        self._accept(slot)
+        self._accept(slot, lacking)
 
-    def _accept(self, slot: int) -> None:
+    def _accept(self, slot: int, lacking: int) -> None:
         if slot in self._seen:
             self.duplicates += 1
             return
-        self._seen.add(slot)
+        self._seen[slot] = lacking
         heapq.heappush(self._waiting, slot)
         if self._newest is not None and slot < self._newest:
             self.out_of_order += 1
@@ -82,7 +111,9 @@ class Continuity:
     def _settle(self, before: float) -> None:
         while self._waiting and self._waiting[0] < before:
             slot = heapq.heappop(self._waiting)
-            self._seen.remove(slot)
+            lacking = self._seen.pop(slot)
+            if self._pmu_gaps:
+                self._pmu_gaps.add(slot, lacking)
             if self._settled is not None and slot > self._settled + 1:
                 length = slot - self._settled - 1
                 self.missing, self.gaps = self.missing + length, self.gaps + 1

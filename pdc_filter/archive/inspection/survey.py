@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from c37118 import ConfigFrame, DataError, Format, FrameError, FrameType, PmuConfig, Stat, TimeQuality
 from c37118.capture import CaptureReader, StreamKey
 from c37118.framing import MIN_FRAME_SIZE, PREFIX_SIZE, time_of, type_of
-from pdc_filter.archive.content import Catalog
+from pdc_filter.archive.content import Catalog, Completeness
 from pdc_filter.archive.frames.configs import ConfigTracker
 from pdc_filter.archive.frames.decoding import FrameDecoder
-from pdc_filter.archive.inspection.continuity import Continuity
+from pdc_filter.archive.inspection.continuity import Continuity, PmuGaps
 from pdc_filter.archive.recording import RecordedStream, Recording, RowRecording
 from pdc_filter.conditioning.stream import CODE_SHIFT, Stream
 from pdc_filter.recovery.channels import Floats, Ints, Kind
@@ -24,7 +24,7 @@ from pdc_filter.recovery.channels import Floats, Ints, Kind
 Report = dict[str, Any]
 
 MAX_PARTS = 20  # configurations reported for one stream; the last one is always among them
-_BATCH_BYTES = 1 << 16
+_BATCH_BYTES = 1 << 18
 _OFF_GRID_SLOTS = 0.05
 _MAX_DISTINCT = 1000  # sizes and seconds tallied of a stream that cannot be decoded
 _LEAP_OCCURRED, _CLOCK_CODE = int(TimeQuality.LEAP_OCCURRED), int(TimeQuality.CODE_BITS)
@@ -97,21 +97,27 @@ class _Contents:
     """Counts per PMU and per channel."""
 
     def __init__(self, catalog: Catalog) -> None:
-        self.catalog, self.rows = catalog, 0
-        self.continuity = Continuity(catalog.channels.rate)
+        self.catalog = catalog
+        self.rows = 0
+        self._completeness = Completeness(catalog)
         self._stat = np.zeros((len(_STAT_NAMES), len(catalog.pmu_names)), np.int64)
         self._usable, self._sums = np.zeros(len(catalog.channels), np.int64), np.zeros(len(catalog.channels))
 
-    def add(self, stat: NDArray[np.uint16], values: Floats) -> None:
-        """(rows, pmus) STAT words, and (rows, channels) values that are NaN where they are unusable."""
+    def add(self, stat: NDArray[np.uint16], values: Floats) -> list[int]:
+        """Take (rows, pmus) STAT words, and (rows, channels) values that are NaN where they are unusable.
+
+        Returns, for each row, a bit for each PMU whose block lacks a value.
+        """
         self.rows += len(stat)
         self._stat += _stat_counts(stat)
         usable = np.isfinite(values)
         self._usable += usable.sum(0)
         self._sums += values.sum(0, where=usable)
+        lacking = np.packbits(self._completeness.lacking(~usable), axis=1, bitorder="little")
+        return [int.from_bytes(row.tobytes(), "little") for row in lacking]
 
-    def report(self) -> Report:
-        slots, rate = self.continuity, self.catalog.channels.rate
+    def report(self, slots: Continuity, pmu_gaps: PmuGaps) -> Report:
+        rate = self.catalog.channels.rate
         slots.finish()
         return {
             "configured": True,
@@ -123,6 +129,8 @@ class _Contents:
             "missing_frames": slots.missing,
             "gaps": slots.gaps,
             "longest_gaps": [{"start": _iso(first / rate), "frames": length} for length, first in slots.longest],
+            "pmu_gaps": pmu_gaps.count,
+            "missing_blocks": pmu_gaps.blocks,
             "duplicates": slots.duplicates,
             "out_of_order": slots.out_of_order,
             "strays": slots.strays,
@@ -163,7 +171,10 @@ class _Decoded:
         self.frames = 0
         self._stream, self._schedule = Stream(frame), frame.config.schedule
         self._contents = _Contents(FrameDecoder([frame]).catalog)
+        self._pmu_gaps = PmuGaps(len(frame.config.pmus))
+        self._continuity = Continuity(self._schedule.rate, self._pmu_gaps)
         self._batch: list[bytes] = []
+        self._slots: list[int] = []
         self._counts = dict.fromkeys(("wrong_size", "off_schedule", "clock_unlocked"), 0)
         self._quality: int | None = None
         self._arrival_s: float | None = None
@@ -179,9 +190,10 @@ class _Decoded:
         self._counts["off_schedule"] += abs(offset) > _OFF_GRID_SLOTS
         self._counts["clock_unlocked"] += bool(quality & _CLOCK_CODE)
         if self._quality is not None and quality & ~self._quality & _LEAP_OCCURRED:
-            self._contents.continuity.restart()
+            self._decode()
+            self._continuity.restart()
         self._quality = quality
-        self._contents.continuity.add(slot)
+        self._slots.append(slot)
         if arrival_s is not None:
             self._note_arrival(arrival_s, soc + fracsec / self._schedule.time_base)
         self._batch.append(raw)
@@ -190,7 +202,7 @@ class _Decoded:
 
     def report(self) -> Report:
         self._decode()
-        report: Report = self._contents.report() | self._counts
+        report: Report = self._contents.report(self._continuity, self._pmu_gaps) | self._counts
         config = self._stream.config
         for row, pmu in zip(report["pmus"], config.pmus, strict=True):
             row |= {"nominal_hz": pmu.nominal_hz, "format": _format(pmu)}
@@ -212,8 +224,10 @@ class _Decoded:
 
     def _decode(self) -> None:
         if self._batch:
-            self._contents.add(*self._stream.read_many(self._batch))
-            self._batch = []
+            lacking = self._contents.add(*self._stream.read_many(self._batch))
+            for slot, pmus in zip(self._slots, lacking, strict=True):
+                self._continuity.add(slot, pmus)
+            self._batch, self._slots = [], []
 
 
 class _Undecoded:
@@ -252,11 +266,13 @@ class _Undecoded:
 def _survey_rows(stream: RecordedStream) -> Report:
     """A row with nothing usable in it counts as missing, since that is how tables and COMTRADE show a lost frame."""
     contents = _Contents(stream.catalog)
+    continuity, pmu_gaps = Continuity(stream.catalog.channels.rate), PmuGaps(len(stream.catalog.pmu_names))
     for chunk in stream.chunks():
-        contents.add(chunk.stat, chunk.values)
+        for slot, lacking in zip(chunk.slots.tolist(), contents.add(chunk.stat, chunk.values), strict=True):
+            pmu_gaps.add(slot, lacking)
         for slot in chunk.slots[np.isfinite(chunk.values).any(1)].tolist():
-            contents.continuity.add(slot)
-    return _identity(stream.key, stream.label) | {"part": 1} | contents.report()
+            continuity.add(slot)
+    return _identity(stream.key, stream.label) | {"part": 1} | contents.report(continuity, pmu_gaps)
 
 
 def _identity(key: StreamKey, label: str) -> Report:

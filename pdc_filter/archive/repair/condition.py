@@ -40,9 +40,9 @@ def condition(recording: Recording, target: Target, plan: CausalPlan, onlooker: 
     target.require_fit(recording)
     if plan.wait_ms is not None and not (isinstance(recording, FrameRecording) and recording.has_arrival_times):
         raise PdcFilterError(f"{recording.path.name} has no arrival times; leave out --wait-ms, or give a pcap")
+    recording.require_plausible()
     summary = Summary()
     if isinstance(recording, RowRecording):
-        summary.understood = recording.describe()
         chunks = _TableRun(recording, plan, summary.new_outcome(recording.path.name)).chunks()
         warnings = target.write(
             RowPayload(recording, watch_chunks(chunks, recording.label, recording.catalog, onlooker))

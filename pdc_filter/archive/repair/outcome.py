@@ -128,10 +128,9 @@ class Tallier:
 
 @dataclass
 class Summary:
-    """What was done for one output. `understood` says how a table or a COMTRADE record was read."""
+    """What was done for one output."""
 
     outcomes: list[Outcome] = field(default_factory=list)
-    understood: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def new_outcome(self, name: str) -> Outcome:

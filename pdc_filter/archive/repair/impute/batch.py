@@ -43,6 +43,7 @@ class Batch:
     """Repairs `inputs`. `variant` is as in `Target`.
 
     Attributes:
+        announce: is told how each file was understood, before any is written.
         warnings: about the inputs as a whole; complete when the run ends.
     """
 
@@ -53,6 +54,7 @@ class Batch:
     variant: str | None = None
     progress: Progress = no_progress
     onlooker: Onlooker | None = None
+    announce: Callable[[Path, list[str]], None] = lambda _name, _lines: None
     warnings: list[str] = field(default_factory=list)
 
     def run(self, output: Path) -> Iterator[FileResult]:
@@ -71,7 +73,9 @@ class Batch:
         remove_leftovers(target.files())
         if len(self.inputs) == 1:
             task = Task(self.inputs[0], self.options, self.plan)
-            yield FileResult(output, task.write(task.open(self.progress), target, self.workers, self.onlooker))
+            recording = task.open(self.progress)
+            self.announce(task.source.name, recording.describe())
+            yield FileResult(output, task.write(recording, target, self.workers, self.onlooker))
         else:
             yield FileResult(output, self._joined(target))
 
@@ -145,12 +149,15 @@ class Batch:
         """Each file's spans, or why it cannot be read. One that was never likely to be a recording is a warning."""
         jobs = ((Task(source, self.options, self.plan, scratch), source) for source in sources)
         workers = self.workers if self._by_file(sources) else Workers()
-        for done, (found, source) in enumerate(workers.map(partial(_attempt, Task.spans), jobs), start=1):
+        for done, (found, source) in enumerate(workers.map(partial(_attempt, Task.outline), jobs), start=1):
             self.progress("scanning", done / len(sources))
-            if isinstance(found, str) and not source.expected:
-                self.warnings.append(f"passed over {source.name}: {found}")
-            else:
+            if not isinstance(found, str):
+                self.announce(source.name, found.understood)
+                yield source, found.spans
+            elif source.expected:
                 yield source, found
+            else:
+                self.warnings.append(f"passed over {source.name}: {found}")
 
     def _tasks(self, spans: dict[Input, dict[str, Span]], scratch: Path) -> tuple[list[Task], list[str]]:
         if not spans and len(self.warnings) == len(self.inputs):

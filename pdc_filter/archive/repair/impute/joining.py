@@ -31,7 +31,6 @@ def join(
                 f"{first.path.name} and {recording.path.name} have different channels; give -o a folder"
             )
     if tables:
-        summary.understood = first.describe()
         chunks = (chunk for task, table in tables for chunk in task.chunks(table, workers, summary, onlooker))
         warnings = target.write(RowPayload(tables[0][1], _once_each(chunks, summary), joined=True))
         warnings.append("joined files are written in pdc-filter's own layout; give -o a folder to keep theirs")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from c37118 import C37118Error
 from pdc_filter.archive.content import Chunk, Entry
@@ -26,6 +27,13 @@ from pdc_filter.errors import PdcFilterError
 REFUSALS = (PdcFilterError, C37118Error, OSError)
 
 
+class Outline(NamedTuple):
+    """What reading a file through shows: when each stream runs, by its `identity`, and how the file was understood."""
+
+    spans: dict[str, Span]
+    understood: list[str]
+
+
 @dataclass(frozen=True)
 class Task:
     """`scratch` is a private folder, in which tasks keep each file's edges for its neighbours."""
@@ -39,16 +47,19 @@ class Task:
     def open(self, progress: Progress = no_progress) -> Recording:
         return open_recording(self.source.path, self.options, progress)
 
-    def spans(self) -> dict[str, Span]:
-        return {stream: edges.span for stream, edges in self._edges(self.source).items()}
+    def outline(self) -> Outline:
+        recording = self.open()
+        recording.require_plausible()
+        edges = self._edges(self.source, recording)
+        return Outline({stream: own.span for stream, own in edges.items()}, recording.describe())
 
-    def _edges(self, source: Input) -> dict[str, Edges]:
+    def _edges(self, source: Input, opened: Recording | None = None) -> dict[str, Edges]:
         assert self.scratch
         kept = self.scratch / key_of(source.path)
         if kept.exists():
             edges: dict[str, Edges] = pickle.loads(kept.read_bytes())
             return edges
-        edges = find_edges(open_recording(source.path, self.options), self.plan)
+        edges = find_edges(opened or open_recording(source.path, self.options), self.plan)
         with suppress(PermissionError), staged(kept) as part:  # on Windows, if another task has just kept them too
             part.write_bytes(pickle.dumps(edges))
         return edges
@@ -77,9 +88,9 @@ class Task:
     def write(self, recording: Recording, target: Target, workers: Workers, onlooker: Onlooker | None) -> Summary:
         """Repair the opened source into a file of its own."""
         target.require_fit(recording)
+        recording.require_plausible()
         summary = Summary()
         if isinstance(recording, RowRecording):
-            summary.understood = recording.describe()
             warnings = target.write(RowPayload(recording, self.chunks(recording, workers, summary, onlooker)))
         else:
             assert isinstance(recording, FrameRecording)

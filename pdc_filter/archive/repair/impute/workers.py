@@ -6,7 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -22,7 +22,9 @@ Result = TypeVar("Result")
 Luggage = TypeVar("Luggage")
 
 _ALONE_FOR_S = 1.0  # about what starting a pool costs, so a small input never pays for one
-_CONNECT_S, _FIRST_WORKER_S = 10, 60
+_CONNECT_S = 10
+_WORKER_S = 60  # how long a cluster may be without workers, at the start or later: they may be restarting
+_ASK_EVERY_S = 2
 _MOST_WINDOWS_PROCESSES = 61
 
 
@@ -60,9 +62,9 @@ class Workers:
                 future = self._executor.submit(work, job) if self._executor and is_sent else self._here(work, job)
                 flying.append((future, luggage))
                 while flying and (len(flying) > self.count or flying[0][0].done()):
-                    yield flying[0][0].result(), flying.popleft()[1]
+                    yield self._result(flying[0][0]), flying.popleft()[1]
             while flying:
-                yield flying[0][0].result(), flying.popleft()[1]
+                yield self._result(flying[0][0]), flying.popleft()[1]
         except self._failures() as error:
             raise PdcFilterError(self._explain(error)) from error
 
@@ -86,6 +88,9 @@ class Workers:
         self._alone_s += time.perf_counter() - began
         return future
 
+    def _result(self, future: Future[Result]) -> Result:
+        return future.result()
+
     def _failures(self) -> tuple[type[BaseException], ...]:
         return (BrokenExecutor,)
 
@@ -98,7 +103,20 @@ class _Cluster(Workers):
 
     def __init__(self, client: Any) -> None:
         super().__init__(sum(client.nthreads().values()))
+        self._client = client
         self._executor = client.get_executor(pure=False)
+
+    def _result(self, future: Future[Result]) -> Result:
+        """A scheduler keeps a job for ever when it has no worker to give it to."""
+        staffed_at = time.monotonic()
+        while not wait([future], _ASK_EVERY_S).done:
+            if self._client.nthreads():
+                staffed_at = time.monotonic()
+            elif time.monotonic() - staffed_at > _WORKER_S:
+                raise PdcFilterError(
+                    f"the cluster has had no workers for {_WORKER_S:g} s; start some with 'dask worker', then run again"
+                )
+        return future.result()
 
     def _failures(self) -> tuple[type[BaseException], ...]:
         from concurrent.futures import CancelledError
@@ -176,7 +194,7 @@ def _client(address: str) -> Iterator[Any]:
 
 def _require_same_version(client: Any, address: str) -> None:
     try:
-        client.wait_for_workers(1, timeout=_FIRST_WORKER_S)
+        client.wait_for_workers(1, timeout=_WORKER_S)
     except TimeoutError:
         raise PdcFilterError(f"the cluster at {address} has no workers; start some with 'dask worker'") from None
     ours = version("pdc-filter")

@@ -76,3 +76,18 @@ def test_a_worker_that_dies_is_reported():
         pool.spread()
         with pytest.raises(PdcFilterError, match="fewer --jobs"):
             list(pool.map(os._exit, [(1, None)]))
+
+
+def test_a_cluster_that_loses_every_worker_is_given_up(tmp_path, monkeypatch):
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    with (
+        LocalCluster(n_workers=1, processes=False, protocol="tcp://", local_directory=tmp_path, **settings) as cluster,
+        start_workers(scheduler=cluster.scheduler_address) as remote,
+    ):
+        assert list(remote.map(abs, [(-1, None)])) == [(1, None)]
+        cluster.scale(0)
+        cluster.sync(cluster._correct_state)
+        monkeypatch.setattr(workers, "_WORKER_S", 0.2)
+        monkeypatch.setattr(workers, "_ASK_EVERY_S", 0.05)
+        with pytest.raises(PdcFilterError, match="has had no workers"):
+            list(remote.map(abs, [(-2, None)]))
