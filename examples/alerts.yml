@@ -31,6 +31,12 @@ groups:
         annotations:
           summary: "Output {{ $labels.output }} has lost all its clients"
 
+      - alert: PdcFilterUnsentDatagrams
+        expr: increase(pdc_filter_unsent_datagrams_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Output {{ $labels.output }} cannot send all its UDP data"
+
       - alert: PdcFilterLinkDown
         expr: pdc_filter_link_connected == 0 and on (instance, source) pdc_filter_source_up == 1
         for: 5m

@@ -143,6 +143,7 @@ class ClientsStatus:
         latency: from the arrival of the frame, or the end of the wait, that released a slot until it was written.
         last_error: the newest problem of any of its listeners.
         pmus, bytes_per_s: the size of its stream; 0 until its configuration is known.
+        unsent_datagrams: too large for UDP, or refused by the system, or past the cap on what may wait.
     """
 
     name: str
@@ -155,6 +156,7 @@ class ClientsStatus:
     last_error: Trouble | None = None
     pmus: int = 0
     bytes_per_s: float = 0.0
+    unsent_datagrams: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """An output's side of the network: its listeners, and changing them without disturbing the rest."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import structlog
 
-from c37118 import C37118Error, StreamInfo
+from c37118 import C37118Error, FrameError, StreamInfo
 from c37118.aio import Endpoint, Limits, Server, ServerHandler
 from pdc_filter.service.certificates import Certificates
 from pdc_filter.service.monitor import ClientHistory, ClientsStatus, Histogram, Trouble
@@ -52,45 +54,48 @@ class Outlet:
         self.senders: Sequence[Callable[[bytes], None]] = ()
         self._info: StreamInfo | None = None
         self._bytes_per_s = 0.0
-        self._dropped_before = self._refused_before = 0  # by listeners that have closed, so that counts only grow
+        self._closed: Counter[str] = Counter()  # the counts of listeners that have closed, so that totals only grow
 
     def use(self, listeners: Sequence[Listener]) -> None:
         for gone in set(self.listeners) - set(listeners):
-            self._dropped_before += _dropped(gone.server)
-            self._refused_before += _refused(gone.server)
+            self._closed += _counts(gone.server)
         self.listeners, self.senders = listeners, [listener.server.send for listener in listeners]
         if self._info:
             self.publish(self._info)
 
     def publish(self, info: StreamInfo) -> None:
         self._info = info
-        self._bytes_per_s = info.config.data_frame_size * info.config.schedule.rate
+        self._bytes_per_s = 0.0
+        with suppress(FrameError):  # a DATA_RATE or TIME_BASE of zero gives no rate, and is passed on all the same
+            self._bytes_per_s = info.config.data_frame_size * info.config.schedule.rate
         for listener in self.listeners:
             listener.server.set_config(info)
 
     def status(self) -> ClientsStatus:
         servers = [listener.server for listener in self.listeners]
+        counts = sum(map(_counts, servers), self._closed)
         return ClientsStatus(
             self.name,
             urls=tuple(str(replace(server.endpoint, query="")) for server in servers),
             clients=sum(len(server.clients) for server in servers),
-            dropped=self._dropped_before + sum(map(_dropped, servers)),
-            refused=self._refused_before + sum(map(_refused, servers)),
+            dropped=counts["dropped"],
+            refused=counts["refused"],
             latency=Histogram(self.latency.counts.copy(), self.latency.total_s),
             known_clients=tuple(c for k in self.listeners for c in k.history.known_clients(k.server.clients)),
             last_error=max(filter(None, (listener.history.last_error for listener in self.listeners)), default=None),
             pmus=len(self._info.config.pmus) if self._info else 0,
             bytes_per_s=self._bytes_per_s,
+            unsent_datagrams=counts["unsent_datagrams"],
         )
 
 
-def _dropped(server: Server) -> int:
-    return server.counters.dropped_slow + server.counters.dropped_flooding
-
-
-def _refused(server: Server) -> int:
+def _counts(server: Server) -> Counter[str]:
     counters = server.counters
-    return counters.refused_address + counters.refused_full + counters.failed_handshakes
+    return Counter(
+        dropped=counters.dropped_slow + counters.dropped_flooding,
+        refused=counters.refused_address + counters.refused_full + counters.failed_handshakes,
+        unsent_datagrams=counters.unsent_datagrams,
+    )
 
 
 @dataclass

@@ -60,6 +60,7 @@ _CLIENTS = (
     _Spec("clients", attrgetter("clients"), "Connected clients."),
     _Spec("clients_dropped_total", attrgetter("dropped"), "Clients cut off for falling behind or flooding."),
     _Spec("clients_refused_total", attrgetter("refused"), "Clients turned away."),
+    _Spec("unsent_datagrams_total", attrgetter("unsent_datagrams"), "UDP datagrams that could not be sent."),
 )
 _TALLY = (
     _Spec("slots_total", attrgetter("slots"), "Slots passed, sent or not."),
