@@ -174,7 +174,7 @@ class _Link(asyncio.BufferedProtocol):
         self._cleanup = ExitStack()
         self._stream: asyncio.Transport | None = None
         self._port: SharedPort | None = None
-        self._subscriber = Subscriber(self._datagram, self._endpoint.idcode)
+        self._subscriber = Subscriber(self._datagram, self._endpoint.idcode, self._endpoint.allow)
         self._peer: Address | None = None  # of commanded UDP
         self._allowed_host = ""
         self._timer: asyncio.TimerHandle | None = None
@@ -201,6 +201,7 @@ class _Link(asyncio.BufferedProtocol):
             family, address = await names.resolve(endpoint.host, endpoint.port)
             if endpoint.scheme == Scheme.UDP:  # not connected, since some devices send data from another port
                 self._peer, address = address, sockets.local_address(family, address, endpoint.local_port)
+                self._subscriber.device = self._peer[0]
             self._receive_at(family, address)
             return
         sock, tls = await names.connect(endpoint.host, endpoint.port), self._client._tls

@@ -112,13 +112,18 @@ class Subscriber:
     Attributes:
         idcode: None takes every stream.
         device: the address that the source is commanded at. It tells apart sources that have one IDCODE.
+        allow: the networks that it takes datagrams from, which tell such sources apart too.
         config: its stream's, once known.
     """
 
     receive: Receive
     idcode: int | None
+    allow: Hashable = ()
     device: str = ""
     config: Configuration | None = None
+
+    def takes_the_same_as(self, other: "Subscriber") -> bool:
+        return (self.idcode, self.allow, self.device) == (other.idcode, other.allow, other.device)
 
 
 class SharedPort:
@@ -138,11 +143,16 @@ class SharedPort:
 
     @classmethod
     def join(cls, subscriber: Subscriber, family: socket.AddressFamily, address: Address, interface: str) -> Self:
-        """Raises OSError if the address cannot be bound. Port 0 is any free one, and is not shared."""
+        """Port 0 is any free one, and is not shared.
+
+        Raises OSError if the address cannot be bound, or if two devices' data could be taken for one's.
+        """
         key = (asyncio.get_running_loop(), address, interface) if address[1] else object()
         port = cls._open.get(key)
         if not isinstance(port, cls):
             port = cls._open[key] = cls(key, sockets.receiving_socket(family, address, interface))
+        if not sockets.is_multicast(address) and any(map(subscriber.takes_the_same_as, port._subscribers)):
+            raise OSError("its UDP port is in use by a source that it cannot be told from; give each its own IDCODE")
         if subscriber.idcode in port._by_idcode:
             port._ambiguous.add(subscriber.idcode)
         port._set_subscribers([*port._subscribers, subscriber])

@@ -76,6 +76,14 @@ async def test_devices_with_one_idcode_on_one_port_are_told_apart_by_address():
     assert [recorder.frames for recorder in seen.values()] == [[wire.data(CONFIG, 0)], [wire.data(CONFIG, 1)]]
 
 
+@pytest.mark.parametrize("path", ["", "/7"])
+async def test_sources_that_cannot_be_told_apart_do_not_share_a_port(path):
+    url, first, second = f"udp-push://:{free_port()}{path}", Recorder(), Recorder()
+    async with Client(url, first), Client(url, second):
+        await until(lambda: second.problems)
+    assert "its own IDCODE" in second.problems[0]
+
+
 async def test_frames_cut_as_openpdc_cuts_them_are_joined(sender):
     port, seen, wide = free_port(), Recorder(), wire.config(25, 100)
     async with Client(f"udp-push://:{port}/7", seen, info=StreamInfo(7, CONFIG)):
