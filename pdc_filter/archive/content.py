@@ -29,17 +29,6 @@ class Estimates(NamedTuple):
     bounds: Floats
 
 
-class Fills(NamedTuple):
-    """Estimates for increasing `slots`. `values` and `bounds` are (slots, channels); a value is NaN where none is."""
-
-    slots: Ints
-    values: Floats
-    bounds: Floats | None
-
-    def only(self, rows: Mask) -> "Fills":
-        return Fills(self.slots[rows], self.values[rows], None if self.bounds is None else self.bounds[rows])
-
-
 class Entry(NamedTuple):
     """One frame of a recording.
 

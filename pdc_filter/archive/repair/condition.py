@@ -8,13 +8,13 @@ import numpy as np
 
 from c37118 import ConfigFrame, FrameType
 from c37118.framing import time_of, type_of
-from pdc_filter.archive.content import Chunk, Entry, Estimates, Fills
+from pdc_filter.archive.content import Chunk, Entry, Estimates
 from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Target
 from pdc_filter.archive.frames.encoding import FrameEncoder, data_rate_of
 from pdc_filter.archive.recording import FrameRecording, FrameStream, Recording, RowRecording
 from pdc_filter.archive.repair.arrivals import Arrivals
 from pdc_filter.archive.repair.batching import read_ahead
-from pdc_filter.archive.repair.merging import Merger
+from pdc_filter.archive.repair.merging import Fills, Merger
 from pdc_filter.archive.repair.outcome import Outcome, Summary
 from pdc_filter.archive.repair.watching import Onlooker, watch_chunks, watch_entries
 from pdc_filter.conditioning.files import Conditioner, Result, Slot
@@ -163,9 +163,9 @@ class _TableRun:
         if upto is None and newest:
             upto = self._slot(newest)
         if upto is not None:
-            yield from self._merger.release(self._fills(notices), upto)
+            yield from self._merger.release(self._fills(notices, upto))
 
-    def _fills(self, notices: list[Substitution]) -> Fills:
+    def _fills(self, notices: list[Substitution], upto: int) -> Fills:
         shape = len(notices), len(self._recording.catalog.channels) + 1  # the last column takes the stand-in halves
         values, bounds = np.full(shape, np.nan), np.zeros(shape)
         for row, notice in enumerate(notices):
@@ -173,4 +173,4 @@ class _TableRun:
             columns = self._encoder.sources[used]
             values[row, columns], bounds[row, columns] = estimates, their_bounds
         slots = np.array([self._slot(notice.frame) for notice in notices], np.int64)
-        return Fills(slots, values[:, :-1], bounds[:, :-1])
+        return Fills(slots, values[:, :-1], bounds[:, :-1], upto)

@@ -3,16 +3,33 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import fields
+from typing import NamedTuple
 
 import numpy as np
 
 from c37118 import Stat
-from pdc_filter.archive.content import LASTING_STATES, Catalog, Chunk, Fills, Words
+from pdc_filter.archive.content import LASTING_STATES, Catalog, Chunk, Words
 from pdc_filter.archive.repair.outcome import Outcome, Tallier
 from pdc_filter.conditioning.stream import CODE_SHIFT, DATA_ERROR_BITS
-from pdc_filter.recovery.channels import Mask
+from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 _FILLER = 0xFFFF
+
+
+class Fills(NamedTuple):
+    """Estimates for increasing `slots`. No more will come for any slot up to `upto`.
+
+    `values` and `bounds` are (slots, channels); a value is NaN where there is none.
+    """
+
+    slots: Ints
+    values: Floats
+    bounds: Floats | None
+    upto: int
+
+    def only(self, rows: Mask) -> "Fills":
+        bounds = None if self.bounds is None else self.bounds[rows]
+        return Fills(self.slots[rows], self.values[rows], bounds, self.upto)
 
 
 class Merger:
@@ -38,8 +55,9 @@ class Merger:
         self._held.append(chunk)
         self._outcome.frames += len(chunk)
 
-    def release(self, fills: Fills, upto: int) -> Iterator[Chunk]:
-        """The rows up to this slot, which none of the fills is past."""
+    def release(self, fills: Fills) -> Iterator[Chunk]:
+        """The rows that these fills complete."""
+        upto = fills.upto
         parts = [self._catalog.absent(np.zeros(0, np.int64))]
         while self._held and self._held[0].slots[0] <= upto:
             chunk = self._held.popleft()

@@ -18,7 +18,6 @@ from pdc_filter.recovery.offline.spatial import NOBODY
 from pdc_filter.recovery.offline.temporal import Fill
 
 WINDOW_SLOTS = 60_000  # the most that one set of models serves, which also bounds the working memory
-POOL_CHANNELS = 400  # choosing witnesses costs the square of this
 STILL_SLOTS = 8  # on each side
 
 
@@ -79,7 +78,7 @@ def _by_pool(
     moving = ((~missing).sum(1) > 2) & (np.ptp(line, axis=1) > 0)
     has_lost_clock = np.isin(channels.pmu, channels.pmu[unsynced.any(1)])
     witness = np.where(has_lost_clock, NOBODY, channels.pmu)
-    for pool in pools(line, _phasor_groups(channels, moving, endless.mean(1) > 0.5), POOL_CHANNELS):
+    for pool in pools(line, _phasor_groups(channels, moving, endless.mean(1) > 0.5)):
         rows = np.concatenate(pool)
         fill = Fill(line[rows], np.empty((len(rows), line.shape[1])))
         places = np.split(np.arange(len(rows)), np.cumsum([len(group) for group in pool])[:-1])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pdc_filter.recovery.channels import Channels, Kind
-from pdc_filter.recovery.offline import default, impute
+from pdc_filter.recovery.offline import default, impute, pools
 from pdc_filter.recovery.offline.smoother import Smoother, Weights
 from tests.support.grid_motion import errors, lose_blocks, lose_seconds, recording
 
@@ -131,7 +131,7 @@ def test_a_gap_across_two_windows_is_as_good_as_any(monkeypatch):
 
 
 def test_many_pmus_are_split_into_pools(monkeypatch):
-    monkeypatch.setattr(default, "POOL_CHANNELS", 20)
+    monkeypatch.setattr(pools, "POOL_CHANNELS", 20)
     truth, channels = recording(["V"] * 12, slots=900)
     damaged = lose_seconds(lose_seconds(truth, channels, (0,), (300,)), channels, (11,), (600,))
     assert against_linear(damaged, truth, channels) < 0.05

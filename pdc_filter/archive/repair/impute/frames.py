@@ -5,6 +5,7 @@ import pickle
 import tempfile
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, islice
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -12,21 +13,24 @@ import numpy as np
 from c37118 import ConfigFrame, FrameType
 from c37118.capture import StreamKey
 from c37118.framing import type_of
-from pdc_filter.archive.content import Entry, Estimates, Fills
+from pdc_filter.archive.content import Entry, Estimates
 from pdc_filter.archive.frames.configs import fingerprint
 from pdc_filter.archive.frames.decoding import catalog_of
 from pdc_filter.archive.recording import FrameRecording, FrameStream
 from pdc_filter.archive.repair.arrivals import Arrivals
 from pdc_filter.archive.repair.batching import read_ahead
 from pdc_filter.archive.repair.impute.edges import Stamped, Surroundings, identity
-from pdc_filter.archive.repair.impute.windows import OfflinePlan, Window, Windower, fill
+from pdc_filter.archive.repair.impute.filling import estimates
+from pdc_filter.archive.repair.impute.windows import OfflinePlan, Samples
 from pdc_filter.archive.repair.impute.workers import Workers
+from pdc_filter.archive.repair.merging import Fills
 from pdc_filter.archive.repair.outcome import Outcome, Summary, Tallier
 from pdc_filter.conditioning.files import Aligner, Result, Slot
 from pdc_filter.conditioning.notices import Late, Stray
 from pdc_filter.conditioning.offline import Patcher, as_rows
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.conditioning.stream import Stream
+from pdc_filter.recovery.channels import Ints
 
 _BATCH_SLOTS = 256
 
@@ -92,14 +96,13 @@ class _StreamRun:
         self._hole: list[_Placed] = []  # empty slots, which belong with the frame that follows them
         self._stream: Stream | None = None
         self._patcher: Patcher | None = None
-        self._tallier: Tallier | None = None
 
     def repaired(self, entries: Iterable[Entry], workers: Workers) -> Iterator[Entry]:
-        jobs = self._jobs(self._placed(entries))
-        for fills, items in workers.map(_fill_any, jobs, _needs_work, _is_slow):
-            yield from self._patched(items, fills)
-        if self._tallier:
-            self._tallier.finish()
+        for stream, items in groupby(self._placed(entries), self._stream_of):
+            if stream is None:
+                yield from (item for item in items if isinstance(item, Entry))
+            else:
+                yield from self._repaired(stream, items, workers)
         self._outcome.note_duplicates(self._aligner.counts.duplicates)
 
     def _placed(self, entries: Iterable[Entry]) -> Iterator[_Placed | Entry]:
@@ -150,88 +153,62 @@ class _StreamRun:
     def _is_about_neighbour(self, notice: object) -> bool:
         return isinstance(notice, Stray | Late) and id(notice.frame) in self._foreign
 
-    def _jobs(self, items: Iterable[_Placed | Entry]) -> Iterator[tuple[Window | None, list[_Placed | Entry]]]:
-        """Each window, with the slots that it fills and the other frames that lie among them."""
-        waiting: deque[_Placed | Entry] = deque()
-        batch: list[Slot] = []
-        stream, windower = None, None
-        for item in items:
-            if isinstance(item, _Placed):
-                if windower and (item.slot.stream is not stream or len(batch) == _BATCH_SLOTS):
-                    yield from _with_items(windower.add(*as_rows(batch)), waiting)
-                    batch = []
-                if item.slot.stream is not stream:
-                    yield from _with_items(windower.finish() if windower else (), waiting)
-                    stream = item.slot.stream
-                    windower = Windower(stream.channels, self._plan)
-                batch.append(item.slot)
-            waiting.append(item)
-        if windower:
-            yield from _with_items(windower.add(*as_rows(batch)), waiting)
-            yield from _with_items(windower.finish(), waiting)
-        yield None, list(waiting)
+    def _stream_of(self, item: _Placed | Entry) -> Stream | None:
+        """Frames other than data go with the slots before them."""
+        if isinstance(item, _Placed):
+            self._stream = item.slot.stream
+        return self._stream
 
-    def _patched(self, items: list[_Placed | Entry], fills: Fills | None) -> Iterator[Entry]:
-        rows = {slot: row for row, slot in enumerate(fills.slots.tolist())} if fills else {}
-        done: list[tuple[Slot, Estimates | None]] = []
+    def _repaired(self, stream: Stream, items: Iterator[_Placed | Entry], workers: Workers) -> Iterator[Entry]:
+        """The slots of one configuration, and the other frames that lie among them."""
+        self._patcher = patcher = Patcher(stream, self._patcher)
+        tallier = Tallier(self._outcome, catalog_of(stream))
+        waiting: deque[_Placed | Entry] = deque()
+
+        def samples() -> Iterator[Samples]:
+            while batch := list(islice(items, _BATCH_SLOTS)):
+                waiting.extend(batch)
+                if slots := [item.slot for item in batch if isinstance(item, _Placed)]:
+                    yield Samples(*as_rows(slots))
+
+        for fills in estimates(samples(), stream.channels, self._plan, workers):
+            due = []
+            while waiting and (isinstance(waiting[0], Entry) or waiting[0].slot.number <= fills.upto):
+                due.append(waiting.popleft())
+            yield from self._patched(due, fills, patcher, tallier)
+        tallier.finish()
+
+    def _patched(
+        self, items: list[_Placed | Entry], fills: Fills, patcher: Patcher, tallier: Tallier
+    ) -> Iterator[Entry]:
+        rows = {slot: row for row, slot in enumerate(fills.slots.tolist())}
+        done: list[tuple[Slot, Ints]] = []
         for item in items:
             if isinstance(item, Entry):
                 yield item
                 continue
-            slot, row = item.slot, rows.get(item.slot.number)
-            raw, columns = self._patcher_for(slot).frame(
-                slot, None if fills is None or row is None else fills.values[row]
-            )
-            estimates = None
-            if fills and len(columns):
+            row = rows.get(item.slot.number)
+            raw, columns = patcher.frame(item.slot, None if row is None else fills.values[row])
+            if not item.own:
+                continue
+            done.append((item.slot, columns))
+            if raw and len(columns):
                 bounds = np.zeros(len(columns)) if fills.bounds is None else fills.bounds[row, columns]
-                estimates = Estimates(columns, bounds)
-            if item.own:
-                done.append((slot, estimates))
-                if raw:
-                    yield Entry(self._key, item.time_s, raw, estimates)
+                yield Entry(self._key, item.time_s, raw, Estimates(columns, bounds))
+            elif raw:
+                yield Entry(self._key, item.time_s, raw)
         if done:
-            self._count(done)
-
-    def _patcher_for(self, slot: Slot) -> Patcher:
-        if self._patcher is None or slot.stream is not self._stream:
-            if self._tallier:
-                self._tallier.finish()
-            self._stream, self._patcher = slot.stream, Patcher(slot.stream, self._patcher)
-            self._tallier = Tallier(self._outcome, catalog_of(slot.stream))
-        return self._patcher
-
-    def _count(self, done: list[tuple[Slot, Estimates | None]]) -> None:
-        assert self._tallier
-        slots = [slot for slot, _ in done]
-        numbers, values, _ = as_rows(slots)
-        estimated = np.zeros(values.shape, bool)
-        for row, (_, estimates) in enumerate(done):
-            if estimates:
-                estimated[row, estimates.columns] = True
-        soc, fracsec = np.array([slot.stamp for slot in slots]).T
-        times_s = soc + fracsec / (slots[0].stream.config.time_base or 1)
-        received = np.array([slot.reading is not None for slot in slots])
-        self._tallier.add(numbers, times_s, received, estimated, np.isnan(values) & ~estimated)
+            _count(done, tallier)
 
 
-def _with_items(
-    windows: Iterable[Window], waiting: deque[_Placed | Entry]
-) -> Iterator[tuple[Window, list[_Placed | Entry]]]:
-    for window in windows:
-        items, last_slot = [], window.last_slot
-        while waiting and (isinstance(waiting[0], Entry) or waiting[0].slot.number <= last_slot):
-            items.append(waiting.popleft())
-        yield window, items
-
-
-def _fill_any(window: Window | None) -> Fills | None:
-    return fill(window) if window else None
-
-
-def _needs_work(window: Window | None) -> bool:
-    return window is not None and window.needs_work
-
-
-def _is_slow(window: Window | None) -> bool:
-    return window is not None and window.is_slow
+def _count(done: list[tuple[Slot, Ints]], tallier: Tallier) -> None:
+    """`done` has each slot with the columns that took estimates."""
+    slots = [slot for slot, _ in done]
+    numbers, values, _ = as_rows(slots)
+    estimated = np.zeros(values.shape, bool)
+    for row, (_, columns) in enumerate(done):
+        estimated[row, columns] = True
+    soc, fracsec = np.array([slot.stamp for slot in slots]).T
+    times_s = soc + fracsec / (slots[0].stream.config.time_base or 1)
+    received = np.array([slot.reading is not None for slot in slots])
+    tallier.add(numbers, times_s, received, estimated, np.isnan(values) & ~estimated)

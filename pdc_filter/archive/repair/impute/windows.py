@@ -5,21 +5,23 @@ depends only on the data, so the result does not depend on who fills them.
 """
 
 import importlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdc_filter.archive.content import Fills
 from pdc_filter.conditioning.plan import MAX_GAP_S
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.detection import Detector
 from pdc_filter.recovery.offline import context_slots, impute
+from pdc_filter.recovery.offline.pools import some_channels
 
 _CORE_VALUES = 1_000_000  # the estimator works on a few copies of these, at 8 MB each
+_AMPLE_CORE_SLOTS = 3840  # in a shorter window, learning the models costs more than using them
+_MOST_CORE_VALUES = 16_000_000  # of a wide window, which is kept once and filled in parts
 _MOST_CORE_SLOTS = 16_384  # frames wait in memory until their window is back
 _CORE_IN_CONTEXTS = 4  # so that overlap adds at most half to the work
 _MOST_CONTEXT_VALUES = 4_000_000
@@ -43,6 +45,22 @@ class OfflinePlan:
         return context_slots(rate, self.max_gap_s, self.method) + _DETECTOR_WARM_UP_SLOTS * self.replace_suspect
 
 
+class Samples(NamedTuple):
+    """Increasing `slots` (slots,), their `values` (slots, channels), and those of them that have lost time sync."""
+
+    slots: Ints
+    values: Floats
+    unsynced: Mask
+
+
+class Filled(NamedTuple):
+    """(own rows, channels) which samples of a window are `estimated`; and their values and bounds, row by row."""
+
+    estimated: Mask
+    values: Floats
+    bounds: Floats | None
+
+
 class Window(NamedTuple):
     """Consecutive rows, in which a long hole is cut short. Only those from `start` up to `stop` are to be filled.
 
@@ -60,9 +78,18 @@ class Window(NamedTuple):
     start: int
     stop: int
 
+    def copy(self) -> "Window":
+        return self._replace(slots=self.slots.copy(), values=self.values.copy(), unsynced=self.unsynced.copy())
+
+    def only(self, columns: Ints) -> "Window":
+        """A copy with some of the channels."""
+        values, unsynced = self.values.take(columns, 1), self.unsynced.take(columns, 1)
+        channels = some_channels(self.channels, columns)
+        return self._replace(channels=channels, slots=self.slots.copy(), values=values, unsynced=unsynced)
+
     @property
-    def last_slot(self) -> int:
-        return int(self.slots[self.stop - 1])
+    def own_slots(self) -> Ints:
+        return self.slots[self.start : self.stop].copy()
 
     @property
     def is_slow(self) -> bool:
@@ -77,11 +104,11 @@ class Window(NamedTuple):
         return self.plan.denoise or self.plan.replace_suspect or bool(gaps.any())
 
 
-def fill(window: Window) -> Fills:
+def fill(window: Window) -> Filled:
     """The estimates for a window's own rows."""
     plan, values, own = window.plan, window.values, slice(window.start, window.stop)
     if not window.needs_work:
-        return Fills(window.slots[:0], values[:0], values[:0])
+        return Filled(np.zeros(values[own].shape, bool), np.zeros(0), None)
     with _blas(plan.method).limit(limits=1):  # threads would sum in another order, and change the last digits
         if plan.replace_suspect:
             values = _without_suspects(values, window.channels)
@@ -94,9 +121,8 @@ def fill(window: Window) -> Fills:
             denoise=plan.denoise,
             unsynced=unsynced,
         )
-    rows = window.start + np.flatnonzero(result.estimated[own].any(axis=1))
-    estimates = np.where(result.estimated[rows], result.values[rows], np.nan)
-    return Fills(window.slots[rows], estimates, result.bounds[rows] if plan.bounds else None)
+    estimated = np.ascontiguousarray(result.estimated[own])
+    return Filled(estimated, result.values[own][estimated], result.bounds[own][estimated] if plan.bounds else None)
 
 
 @cache
@@ -128,38 +154,58 @@ class Windower:
                 f"--max-gap {plan.max_gap_s:g} is too long to hold in memory for {width:,} channels at "
                 f"{channels.rate:g} frames/s; shorten it, or split the file by PMU"
             )
-        self._core = max(min(_CORE_VALUES // width, _MOST_CORE_SLOTS), _CORE_IN_CONTEXTS * self._context)
-        self._parts: list[tuple[Ints, Floats, Mask]] = []
-        self._rows = self._start = 0
+        core = max(_CORE_VALUES // width, min(_AMPLE_CORE_SLOTS, _MOST_CORE_VALUES // width))
+        self._core = max(min(core, _MOST_CORE_SLOTS), _CORE_IN_CONTEXTS * self._context)
+        room = self._core + 2 * self._context, len(channels)
+        self._kept = Samples(np.empty(room[0], np.int64), np.empty(room), np.empty(room, bool))
+        self._rows = 0
+        self._start = 0
         self._previous: int | None = None
 
-    def add(self, slots: Ints, values: Floats, unsynced: Mask) -> Iterator[Window]:
-        """Take increasing slots, and give the windows that they complete."""
-        steps = np.diff(slots, prepend=slots[0] - 1 if self._previous is None else self._previous)
-        self._previous = int(slots[-1])
-        ends = np.cumsum(np.minimum(steps, self._context + 1)) - 1  # a hole as long as the context is too long to fill
-        for first in range(0, ends[-1] + 1, self._core):
-            places = np.arange(first, min(first + self._core, ends[-1] + 1))
-            following = ends.searchsorted(places)
-            early = ends[following] - places
-            dense = slots[following] - early, values[following], unsynced[following]
-            dense[1][early > 0], dense[2][early > 0] = np.nan, False
-            self._parts.append(dense)
-            self._rows += len(places)
-            while self._rows >= self._start + self._core + self._context:
-                yield self._cut(final=False)
-
-    def finish(self) -> Iterator[Window]:
+    def cut(self, samples: Iterable[Samples]) -> Iterator[Window]:
+        """The windows share their arrays, so each holds only until the next is asked for."""
+        for some in samples:
+            yield from self._add(some)
         if self._rows > self._start:
-            yield self._cut(final=True)
+            yield self._window(self._rows)
 
-    def _cut(self, final: bool) -> Window:
-        slots, values, unsynced = (np.concatenate(arrays) for arrays in zip(*self._parts, strict=True))
-        start, stop = self._start, self._rows if final else self._best_stop(values)
-        end, kept = stop + self._context, max(stop - self._context, 0)
-        self._parts = [(slots[kept:], values[kept:], unsynced[kept:])]
-        self._rows, self._start = self._rows - kept, stop - kept
-        return Window(self._plan, self._channels, slots[:end], values[:end], unsynced[:end], start, stop)
+    def _add(self, new: Samples) -> Iterator[Window]:
+        steps = np.diff(new.slots, prepend=new.slots[0] - 1 if self._previous is None else self._previous)
+        self._previous = int(new.slots[-1])
+        ends = np.cumsum(np.minimum(steps, self._context + 1)) - 1  # a hole as long as the context is too long to fill
+        first = 0
+        while first <= ends[-1]:
+            full = self._start + self._core + self._context
+            places = np.arange(first, min(first + full - self._rows, ends[-1] + 1))
+            following = ends.searchsorted(places)
+            self._keep(new, following, ends[following] - places)
+            first += len(places)
+            if self._rows == full:
+                stop = self._best_stop(self._kept.values)
+                yield self._window(stop)
+                self._move_on(stop)
+
+    def _keep(self, new: Samples, rows: Ints, early: Ints) -> None:
+        """Keep these rows; or in the place of one, if `early` is not 0, an empty row so many slots before it."""
+        slots, values, unsynced = (array[self._rows : self._rows + len(rows)] for array in self._kept)
+        slots[:] = new.slots[rows] - early
+        values[:] = new.values[rows]
+        unsynced[:] = new.unsynced[rows]
+        values[early > 0] = np.nan
+        unsynced[early > 0] = False
+        self._rows += len(rows)
+
+    def _window(self, stop: int) -> Window:
+        slots, values, unsynced = self._kept
+        end = min(stop + self._context, self._rows)
+        return Window(self._plan, self._channels, slots[:end], values[:end], unsynced[:end], self._start, stop)
+
+    def _move_on(self, stop: int) -> None:
+        dropped = max(stop - self._context, 0)
+        for array in self._kept:
+            array[: self._rows - dropped] = array[dropped : self._rows]
+        self._rows -= dropped
+        self._start = stop - dropped
 
     def _best_stop(self, values: Floats) -> int:
         """Near the end of the core, the row with the least missing, so that few gaps are shared by two windows."""
