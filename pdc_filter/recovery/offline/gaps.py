@@ -109,11 +109,11 @@ def interpolate(series: Floats, is_angle: Mask) -> Floats:
 
 def bridge(series: Floats, missing: Mask, is_angle: Mask) -> Floats:
     """`interpolate` for angles that are already unwrapped, replacing the samples marked `missing`."""
-    filled = np.empty(series.shape)
+    filled = np.array(series, float)
     slots = np.arange(series.shape[1], dtype=float)
     for line, values, gone, angle in zip(filled, series, missing, is_angle, strict=True):
-        seen = np.flatnonzero(~gone)
-        line[:] = np.interp(slots, seen, values[seen]) if len(seen) else np.nan
+        seen, unseen = np.flatnonzero(~gone), np.flatnonzero(gone)
+        line[unseen] = np.interp(unseen, seen, values[seen]) if len(seen) else np.nan
         if angle and len(seen) > 1:
             first, last, steps = seen[0], seen[-1], min(HOLD_STEPS, seen[-1] - seen[0])
             line[:first] += (slots[:first] - first) * (line[first + steps] - line[first]) / steps
@@ -144,6 +144,16 @@ def widened(marked: Mask, slots: int) -> Mask:
         wide[..., :-step] |= wide[..., step:]
         reach += step
     return wide
+
+
+def clear_spans(marked: Mask, span: int) -> Mask:
+    """(slots - span + 1,) whether each run of `span` slots is free of marks. `marked` is (slots,)."""
+    touched, reach = marked, 1
+    while reach < span:
+        step = min(reach, span - reach)
+        touched = touched[:-step] | touched[step:]
+        reach += step
+    return ~touched
 
 
 def windows(series: NDArray[Number], width: int) -> NDArray[Number]:

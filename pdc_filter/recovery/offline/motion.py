@@ -11,36 +11,43 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from pdc_filter.recovery.channels import Floats, Ints, Mask
-from pdc_filter.recovery.offline.gaps import median, typical, windows
+from pdc_filter.recovery.offline.gaps import clear_spans, median, typical, windows
 from pdc_filter.recovery.offline.smoother import Smoother, innovations
 from pdc_filter.recovery.osvt import optimal_threshold
 
 ROWS = 11  # per channel: long enough to learn a PMU's own filter, and more only spreads a fault further
 SPAN = ROWS + 1  # the slots that `ROWS` steps cover
-PIECES, PIECE_SLOTS = 4, 750  # about a hundred columns for each weight that is learnt
+PIECES = 4
+PIECE_SLOTS = 250  # per channel: about a hundred columns for each weight that is learnt
+MOST_PIECE_SLOTS = 750
 OUTLIER = 60.0  # a column whose squared innovation is this large counts half
 WHOLE_COLUMNS = 4 * SPAN  # per channel: with so many that have no hole, the first model needs no other
+NEARLY_ALL = 0.9  # with this share of whole columns, and no outlier among them, a round would change nothing
 MOST_ROUNDS = 8  # where whole columns are too few: a fifth missing gets four, and a half six
 
 _NOISE_SHAPE = np.linalg.cholesky(2 * np.eye(ROWS) - np.eye(ROWS, k=1) - np.eye(ROWS, k=-1))  # white noise, as steps
 _WHITENER = np.linalg.inv(_NOISE_SHAPE)
 
 
-def excerpt(cost: Ints) -> Ints:
+def excerpt(cost: Ints, channels: int) -> Ints:
     """The slots to learn from: in each part of the recording, the piece of least total `cost`, which is (slots,)."""
-    if len(cost) <= PIECES * PIECE_SLOTS:
+    length = min(PIECE_SLOTS * channels, MOST_PIECE_SLOTS)
+    if len(cost) <= PIECES * length:
         return np.arange(len(cost))
-    total, part = np.r_[0, cost.cumsum()], len(cost) // PIECES
-    by_start = total[PIECE_SLOTS:] - total[:-PIECE_SLOTS]
-    starts = [at + by_start[at : at + part - PIECE_SLOTS + 1].argmin() for at in range(0, PIECES * part, part)]
-    return np.concatenate([np.arange(start, start + PIECE_SLOTS) for start in starts])
+    total, part = cost.cumsum(), len(cost) // PIECES
+    by_start = total[length - 1 :] - total[: 1 - length] + cost[: 1 - length]
+    starts = [at + by_start[at : at + part - length + 1].argmin() for at in range(0, PIECES * part, part)]
+    return np.concatenate([np.arange(start, start + length) for start in starts])
 
 
 def learn(series: Floats, unknown: Mask, usable: Mask) -> Floats:
     """The taps of a `Smoother`. `usable` has one entry per `SPAN` consecutive slots: whether to learn from them."""
-    whole = usable & (np.convolve(unknown.any(0), np.ones(SPAN), "valid") == 0)
+    whole = usable & clear_spans(np.any(unknown, axis=0), SPAN)
     if np.count_nonzero(whole) >= WHOLE_COLUMNS * len(series):
         gram, rounds = _gram(series, whole.astype(float)), 1
+        if np.count_nonzero(whole) >= NEARLY_ALL * np.count_nonzero(usable):
+            surprise = (innovations(_taps(gram), series)[:, ROWS:] ** 2).max(0)
+            rounds = int(surprise[whole].max() > OUTLIER / 2)
     else:
         gram, rounds = _gram(series, usable.astype(float)), 1 + int(MOST_ROUNDS * np.sqrt(unknown.mean(1).max()))
     smoother, rng = Smoother(unknown, SPAN), np.random.default_rng(0)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from pdc_filter.recovery.channels import Floats, Ints, Mask
-from pdc_filter.recovery.offline.gaps import Gaps, bridge, typical, unit_steps, widened
+from pdc_filter.recovery.offline.gaps import Gaps, bridge, clear_spans, typical, unit_steps, widened
 from pdc_filter.recovery.offline.motion import SPAN, excerpt, learn
 from pdc_filter.recovery.offline.smoother import Smoother, Weights, innovations
 
@@ -49,9 +49,9 @@ def fill(line: Floats, missing: Mask, endless: Mask, check: bool = True) -> Fill
     """
     unknown = missing.copy()
     unknown[:, : SPAN - 1] = False
-    slots = excerpt(np.where(endless.any(0), ENDLESS_COST, unknown.any(0)))
-    spoilt = np.any(endless, axis=0)[slots] | maximum_filter1d(np.diff(slots, prepend=-1) > 1, SPAN)  # or at a join
-    usable = np.convolve(spoilt, np.ones(SPAN))[SPAN - 1 : len(spoilt)] == 0
+    slots = excerpt(np.where(endless.any(0), ENDLESS_COST, unknown.any(0)), len(line))
+    spoilt = np.any(endless, axis=0)[slots] | widened(np.diff(slots, prepend=-1) > 1, SPAN // 2)  # or at a join
+    usable = clear_spans(spoilt, SPAN)
     measured = np.count_nonzero(~missing.take(slots, 1), axis=1).min()
     if not unknown.any() or min(usable.sum(), measured) < LEAST_COLUMNS * len(line):
         return Fill(line, np.where(missing, np.nan, 0))
@@ -82,10 +82,11 @@ def _solve(taps: Floats, line: Floats, unknown: Mask, smoother: Smoother) -> tup
     solved = smoother.solve(taps, line)
     squares = innovations(taps, solved) ** 2
     squares += COMPANY * (squares.mean(0) - squares)
-    surprise, slots = np.empty(line.shape), np.arange(line.shape[1])
-    for channel, gone in enumerate(unknown):
-        seen = np.flatnonzero(~gone)
-        surprise[channel] = _across(uniform_filter1d(squares[channel, seen], 3).clip(0.5), seen, slots)
+    surprise = np.empty(line.shape)
+    for row, own, gone in zip(surprise, squares, unknown, strict=True):
+        seen, unseen = np.flatnonzero(~gone), np.flatnonzero(gone)
+        row[seen] = sizes = np.maximum(uniform_filter1d(own[seen], 3), 0.5)
+        row[unseen] = _across(sizes, seen, unseen)
     disturbed = unknown & widened(surprise.max(0) > EVENT, SPAN)
     if not disturbed.any():
         return solved, surprise
