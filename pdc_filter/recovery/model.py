@@ -13,8 +13,8 @@ from pdc_filter.recovery.estimates import Estimate, Guess
 from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.hold import Published, RotatingHold
 from pdc_filter.recovery.online.estimator import Estimator
-from pdc_filter.recovery.outage.limits import Limits
-from pdc_filter.recovery.outage.streaming import FADE_S, HAND_OVER_S, Outages, StandIn
+from pdc_filter.recovery.outage.limits import HAND_OVER_S, Limits
+from pdc_filter.recovery.outage.streaming import FADE_S, Outages, StandIn
 from pdc_filter.recovery.published import PublishedPredictor
 
 __all__ = ["METHODS", "Estimate", "Model", "StandIn"]

@@ -13,8 +13,12 @@ from pdc_filter.recovery.offline import published
 from pdc_filter.recovery.offline.bounds import error_bounds
 from pdc_filter.recovery.offline.denoise import noise_in
 from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, TURN_STEPS, interpolate, longer_gaps, rotating_hold
+from pdc_filter.recovery.outage.bridges import cross
+from pdc_filter.recovery.outage.limits import HAND_OVER_S, Limits
+from pdc_filter.recovery.outage.scout import Scout
 
 METHODS = ("osvt", "hold", "linear", "paper", "hankel")
+LONGEST_OWN_GAP_S = 5.0  # with no other PMU live, the default method beats a smooth course up to about this
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,8 @@ def impute(
     *,
     method: str = "osvt",
     max_gap_s: float = 2.0,
+    max_outage_s: float = 0.0,
+    max_tve: float | None = None,
     denoise: bool = False,
     unsynced: Mask | None = None,
     rows: int | None = None,
@@ -62,6 +68,9 @@ def impute(
         method: "osvt"; "linear" interpolation; rotating "hold"; or the published method on a Page matrix ("paper")
             or a Hankel matrix ("hankel").
         max_gap_s: a longer gap is left whole. A gap at either end, up to this long, is extended from its one side.
+        max_outage_s: a gap longer than that and up to this long is filled from the other PMUs, each phasor only
+            where its bound is within `max_tve`. At most 3,600.
+        max_tve: that limit, in percent; 1 unless set.
         denoise: also replace the measured samples. Not for "hold" and "linear", which have no model of noise.
         unsynced: (slots, channels), the samples whose PMU had lost its clock. It is then no witness for other PMUs,
             and the published method takes another reference angle.
@@ -72,6 +81,49 @@ def impute(
         PdcFilterError: for an unknown method, a setting that cannot work, or an array of the wrong shape.
     """
     _check(values, channels, method, max_gap_s, denoise, unsynced)
+    limits = Limits(max_gap_s, max_outage_s, max_tve)
+    own_s, shortest_s = division_of_gaps(method, limits)
+    gaps = fill_gaps(values, channels, method, own_s, denoise, unsynced, rows, window, single_channel)
+    if min(limits.longest_s, len(values) / channels.rate) <= shortest_s:
+        return gaps
+    slots, measured = np.arange(len(values)), np.asarray(values, float)
+    clock_off = None if unsynced is None else np.asarray(unsynced, bool)
+    scout = Scout(channels, shortest_s, limits.longest_s)
+    bridges = [*scout.add(slots, measured, clock_off), *scout.finish()]
+    if not bridges:
+        return gaps
+    found = cross(bridges, channels, limits, slots, gaps.values, clock_off)
+    bridged = ~np.isnan(found.values)
+    return Imputation(
+        np.where(bridged, found.values, gaps.values),
+        gaps.estimated | bridged,
+        gaps.unfilled & ~bridged,
+        lambda: np.where(bridged, found.bounds, gaps.bounds).T,
+    )
+
+
+def division_of_gaps(method: str, limits: Limits) -> tuple[float, float]:
+    """In seconds: the longest gap that `fill_gaps` is given, and the length past which a gap is an outage.
+
+    A method that was chosen as a yardstick keeps every gap that it was asked to fill.
+    """
+    if method != "osvt":
+        return limits.gap_s, limits.gap_s
+    return min(limits.gap_s, LONGEST_OWN_GAP_S), min(limits.gap_s, HAND_OVER_S)
+
+
+def fill_gaps(
+    values: Floats,
+    channels: Channels,
+    method: str,
+    max_gap_s: float,
+    denoise: bool = False,
+    unsynced: Mask | None = None,
+    rows: int | None = None,
+    window: int | None = None,
+    single_channel: bool = False,
+) -> Imputation:
+    """`impute` by one method alone, with no model of outages."""
     is_published = method in ("paper", "hankel")
     shape = published.Shape.of(method == "hankel", rows, window, single_channel) if is_published else None
     series = np.array(np.transpose(values), float, order="C")

@@ -132,10 +132,6 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
     kept, weights = _regress(covariance, _prior(nearness, series), count, max(shortness, 1))
     inputs = np.append(halves(kept), width)
     left = by_lag[-1][:, width + 1 :] - by_lag[-1][:, inputs] @ weights
-    miss = np.zeros(v.shape)
-    if len(series.ends) > 1:
-        far = tied[max(series.ends[0], len(tied) - ANCHOR_ROWS) :].mean(0, keepdims=True)
-        miss = far[:, width + 1 :] - far[:, inputs] @ weights
     weights[1] = v[0] - u[0, inputs[:-1]] @ weights[:-1]
     return Relation(
         live=series.live.only(kept),
@@ -153,7 +149,7 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
         trend=lengths(left.sum(0, keepdims=True) / len(left)),
         lag_s=np.full((1, 1), lags[-1] * evidence.step_s),
         history_s=np.full((1, 1), history_s),
-        miss=miss,
+        miss=np.zeros(v.shape),
     )
 
 

@@ -25,9 +25,8 @@ from pdc_filter.recovery.outage.coordinates import ANGLES
 from pdc_filter.recovery.outage.evidence import MOST_WITNESSES, Evidence, Layout
 from pdc_filter.recovery.outage.limits import Limits
 from pdc_filter.recovery.outage.relation import Relation, learn
-from pdc_filter.recovery.outage.testimony import Panel, Testimony, convene, judge, jumps
+from pdc_filter.recovery.outage.testimony import Panel, Testimony, convene, judge, jumps, usable
 
-HAND_OVER_S = 2.0  # about where a channel's own past stops helping
 FADE_S = 1.0
 STALE_S = 0.5  # a gap this long may become an outage, and its PMU is no longer a witness
 REVIEW_S = 1.0
@@ -384,9 +383,7 @@ class Outages:
         # If all of an outage's witnesses are in a gap, the freshest still testify, and their own bound is passed on.
         freshest = np.where(relations.leading, age[columns[ANGLES]], NEVER).min(-1, keepdims=True)
         oldest = np.minimum(freshest + self._stale, NEVER - 1)
-        present = age[columns] <= oldest
-        whole = np.repeat(relations.live.polar, 2, axis=-1) | np.repeat(present[..., ::2] & present[ANGLES], 2, axis=-1)
-        present &= whole
+        present = usable(relations, age[columns] <= oldest)
         self._convene(batch, present)
         anchoring = relations.leading & present[ANGLES]
         nearness = relations.nearness * anchoring

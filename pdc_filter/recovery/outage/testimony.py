@@ -26,8 +26,9 @@ WIDEST_TVE = 200.0  # percent: the phasor points the other way
 LEAST_JUMP_RAD = 0.01  # less than this, from one slot to the next, may be noise
 
 # The bound's factors. They were set so that it holds for 95% of estimates on field recordings and simulated faults.
-WANDER_FACTOR = 1.5
-DISCORD_FACTOR = 2.2
+WANDER_FACTOR = 2.0
+VOLTAGE_DISCORD_FACTOR, CURRENT_DISCORD_FACTOR = 1.8, 2.8
+PINNED_SHARE = 0.7  # of that, for an estimate that is held at both ends
 DISPUTE_FACTOR = 4.0
 MISS_FACTOR = 1.5
 LEAST_DRIFT = 4e-5  # per unit: a history with no motion does not show that there will be none
@@ -81,6 +82,12 @@ class Finding(NamedTuple):
     bounds: Floats
 
 
+def usable(relation: Relation, known: Mask) -> Mask:
+    """Which live coordinates can be worked out from the `known` columns: a current needs both its halves."""
+    whole = relation.live.polar | (known[MAGNITUDES] & known[ANGLES])
+    return known & np.repeat(whole, 2, axis=-1)
+
+
 def convene(relation: Relation, present: Mask) -> Panel:
     """The panel for one relation and `present`, (1, 2P)."""
     u, variance = relation.live.turning(), np.diag(relation.covariance)
@@ -106,20 +113,14 @@ def judge(relation: Relation, panel: Panel, testimony: Testimony, since_s: Float
         since_s: (rows, 1), the time from the measurement that anchors the relation.
         until_s: (rows, 1), the time to the measurement at the far end, or infinity.
     """
-    live, lost = relation.live, relation.lost
-    rotation = common_rotation(np.where(relation.leading, testimony.phasors[ANGLES] - live.bearing, np.nan))
-    measured = live.changes(testimony.phasors, rotation)
-    measured[np.isnan(measured)] = 0
-    x = _cross_check(panel, measured)
+    lost = relation.lost
+    rotation, measured, x = _coordinates(relation, panel, testimony)
     freq, freq_bound = relation.freq.estimate(testimony.freq)
     dfreq, dfreq_bound = relation.dfreq.estimate(testimony.dfreq)
-    hz = freq - relation.rest_hz
-    hz[np.isnan(hz)] = 0
+    elapsed = since_s / (since_s + until_s)
 
     # y = x W + f s + m t / T
-    elapsed = since_s / (since_s + until_s)
-    y = x @ panel.weights + hz * relation.skew + relation.miss * elapsed
-    values = lost.values(y, rotation)
+    values = lost.values(_explained(relation, panel, x, freq) + relation.miss * elapsed, rotation)
 
     error = np.hypot(_error_bound(relation, panel, measured, x, since_s, elapsed), testimony.doubt)
     per_unit = np.where(lost.columns[MAGNITUDES] < 0, 1, values[MAGNITUDES] / lost.size)
@@ -136,6 +137,32 @@ def jumps(slots: Ints, angle_rad: Floats) -> Floats:
     size = np.zeros(len(slots))
     size[seen[2:]] = abs(centred(steps[1:] - steps[:-1] * spans[1:] / spans[:-1]))
     return np.where(size > LEAST_JUMP_RAD, size, 0)
+
+
+@np.errstate(all="ignore")
+def unexplained(relation: Relation, panel: Panel, testimony: Testimony, actual: Floats) -> Reals:
+    """What the witnesses do not account for in `actual`, the values of the lost phasors. Both are (rows, 2G)."""
+    rotation, _, x = _coordinates(relation, panel, testimony)
+    freq, _ = relation.freq.estimate(testimony.freq)
+    left = relation.lost.changes(actual, rotation) - _explained(relation, panel, x, freq)
+    left[ANGLES] = np.where(relation.lost.polar, centred(left[ANGLES]), left[ANGLES])
+    return left
+
+
+def _coordinates(relation: Relation, panel: Panel, testimony: Testimony) -> tuple[Reals, Reals, Reals]:
+    """The common rotation, and x before and after the cross-check. It is 0 where a witness is absent."""
+    live = relation.live
+    rotation = common_rotation(np.where(relation.leading, testimony.phasors[ANGLES] - live.bearing, np.nan))
+    measured = live.changes(testimony.phasors, rotation)
+    measured[np.isnan(measured)] = 0
+    return rotation, measured, _cross_check(panel, measured)
+
+
+def _explained(relation: Relation, panel: Panel, x: Reals, freq: Reals) -> Reals:
+    hz = freq - relation.rest_hz
+    hz[np.isnan(hz)] = 0
+    y: Reals = x @ panel.weights + hz * relation.skew
+    return y
 
 
 def _error_bound(
@@ -157,10 +184,12 @@ def _error_bound(
     minor = dispute < DECISIVE_WEIGHT * abs(disbelieved).max(-1, keepdims=True)
     dispute = np.where(outvoted & minor, np.minimum(dispute, MOST_DISPUTE * drift * discord), dispute)
 
+    factor = np.where(relation.lost.polar, VOLTAGE_DISCORD_FACTOR, CURRENT_DISCORD_FACTOR)
+    factor = factor * np.where(elapsed > 0, PINNED_SHARE, 1)
     bound: Reals = np.sqrt(
         (WANDER_FACTOR * drift) ** 2 * (1 + lags)
         + (relation.trend * lags) ** 2
-        + (DISCORD_FACTOR * drift) ** 2 * (discord + local_discord**2)
+        + (factor * drift) ** 2 * (discord + local_discord**2)
         + (DISPUTE_FACTOR * dispute) ** 2
         + (MISS_FACTOR * lengths(relation.miss)) ** 2 * elapsed * (1 - elapsed)
     )

@@ -1,0 +1,153 @@
+"""Fills a recorded outage from what is known of its two ends, a few rows at a time and in any order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+from pdc_filter.recovery.outage.coordinates import ANGLES
+from pdc_filter.recovery.outage.course import Course
+from pdc_filter.recovery.outage.limits import Limits
+from pdc_filter.recovery.outage.relation import Relation
+from pdc_filter.recovery.outage.testimony import Finding, Testimony, convene, judge, jumps, unexplained, usable
+
+MOST_ROWS = 4096  # at a time, which bounds the working memory
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """All that is needed to fill some columns of one PMU from slot `first` up to `stop`. It is a few tens of kB.
+
+    Attributes:
+        anchor: the slot of the measurement from which `relation` counts changes. It is `stop` for an outage whose
+            start is not in the recording.
+        length: slots from there to the far end, where the relation's miss was measured; infinity if it was not.
+    """
+
+    columns: Ints
+    first: int
+    stop: int
+    course: Course
+    relation: Relation | None = None
+    anchor: int = 0
+    length: float = np.inf
+
+    def rows_of(self, slots: Ints) -> range:
+        return range(*slots.searchsorted([self.first, self.stop]))
+
+
+def cross(
+    bridges: Sequence[Bridge], channels: Channels, limits: Limits, slots: Ints, values: Floats, unsynced: Mask | None
+) -> Finding:
+    """Estimates and bounds for the outages in some rows, each (slots, channels), and NaN elsewhere.
+
+    Args:
+        slots: increasing.
+        values: (slots, channels), with the short gaps already filled. An estimate that it has inside an outage
+            stays where no witness gives a better one.
+    """
+    found = Finding(np.full(values.shape, np.nan), np.full(values.shape, np.nan))
+    for start in range(0, len(slots), MOST_ROWS):
+        part = slice(start, start + MOST_ROWS)
+        sound = (
+            values[part].copy()
+            if unsynced is None
+            else np.where(unsynced[part] & channels.is_angle, np.nan, values[part])
+        )
+        spans = [(bridge, rows) for bridge in bridges if (rows := bridge.rows_of(slots[part]))]
+        if spans:
+            found.values[part], found.bounds[part] = _cross_part(spans, channels, limits, slots[part], sound)
+    return found
+
+
+def _cross_part(
+    spans: list[tuple[Bridge, range]], channels: Channels, limits: Limits, slots: Ints, values: Floats
+) -> Finding:
+    courses = Finding(np.full(values.shape, np.nan), np.full(values.shape, np.nan))
+    for bridge, rows in spans:
+        cells = slice(rows.start, rows.stop), bridge.columns
+        course, courses.bounds[cells] = bridge.course.at(slots[cells[0]])
+        courses.values[cells] = np.where(np.isnan(values[cells]), course, values[cells])
+        values[cells] = np.nan
+    found = Finding(courses.values.copy(), courses.bounds.copy())
+    for bridge, rows in spans:
+        span = slice(rows.start, rows.stop)
+        estimates, bounds = found.values[span, bridge.columns], found.bounds[span, bridge.columns]
+        if bridge.relation:
+            fallback = Finding(courses.values[span], courses.bounds[span])
+            witnessed = witness(bridge, channels, slots[span], values[span], fallback)
+            known = ~np.isnan(witnessed.values)
+            estimates[known], bounds[known] = witnessed.values[known], witnessed.bounds[known]
+        if bridge.stop - bridge.first > limits.gap_s * channels.rate + 1e-6:
+            refused = ~limits.vouched(channels, bridge.columns, bounds)
+            estimates[refused] = bounds[refused] = np.nan
+        found.values[span, bridge.columns], found.bounds[span, bridge.columns] = estimates, bounds
+    return found
+
+
+def witness(
+    bridge: Bridge, channels: Channels, slots: Ints, values: Floats, fallback: Finding | None = None
+) -> Finding:
+    """What the relation gives for a bridge's columns, (slots, columns).
+
+    In a row of `values` with no witness, the `fallback` estimates of the witnesses testify, and pass on their bound.
+    """
+    relation = bridge.relation
+    assert relation
+    testimony = testify(relation, values)
+    unheard = ~(relation.leading & np.isfinite(testimony.phasors[ANGLES])).any(1)
+    if fallback and unheard.any():
+        for whole, part in zip(testimony, testify(relation, fallback.values[unheard]), strict=True):
+            whole[unheard] = part
+        leading = relation.live.columns[ANGLES][relation.leading]
+        testimony.doubt[unheard] = np.fmin.reduce(_read(fallback.bounds[unheard], leading), 1, keepdims=True) / 100
+    anchoring = relation.leading & np.isfinite(testimony.phasors[ANGLES])
+    lone = anchoring.sum(1) == 1
+    if lone.any():
+        angle = np.where(lone, np.nansum(testimony.phasors[ANGLES] * anchoring, axis=1), np.nan)
+        testimony.doubt[lone] += jumps(slots, angle).max()
+
+    since = abs(slots - bridge.anchor)[:, None].astype(float)
+    since_s, until_s = since / channels.rate, (bridge.length - since) / channels.rate
+    width = relation.lost_columns.size
+    found = Finding(np.full((len(slots), width + 1), np.nan), np.full((len(slots), width + 1), np.nan))
+    for rows, present in _by_presence(relation, testimony):
+        heard = Testimony(*(part[rows] for part in testimony))
+        finding = judge(relation, convene(relation, present), heard, since_s[rows], until_s[rows])
+        found.values[rows, :width], found.bounds[rows, :width] = finding
+    place = {column: k for k, column in enumerate(relation.lost_columns[0].tolist())}
+    order = [place.get(column, width) for column in bridge.columns.tolist()]
+    return Finding(found.values[:, order], found.bounds[:, order])
+
+
+def far_miss(relation: Relation, values: Floats) -> Floats | None:
+    """The mean of what is unexplained in these few (rows, channels), (1, 2G). None if no witness is in them."""
+    testimony, actual = testify(relation, values), _read(values, relation.lost.columns[0])
+    left = np.full(actual.shape, np.nan)
+    for rows, present in _by_presence(relation, testimony):
+        heard = Testimony(*(part[rows] for part in testimony))
+        left[rows] = unexplained(relation, convene(relation, present), heard, actual[rows])
+    known = np.isfinite(left)
+    if not known[ANGLES].any():
+        return None
+    miss: Floats = np.nansum(left, axis=0, keepdims=True) / np.maximum(known.sum(0), 1)
+    return miss
+
+
+def testify(relation: Relation, values: Floats) -> Testimony:
+    """The witnesses' part of these (rows, channels)."""
+    phasors, freq, dfreq = (_read(values, part.columns[0]) for part in (relation.live, relation.freq, relation.dfreq))
+    return Testimony(phasors, np.zeros((len(values), 1)), freq, dfreq)
+
+
+def _read(values: Floats, columns: Ints) -> Floats:
+    return np.where(columns >= 0, values[:, columns], np.nan)
+
+
+def _by_presence(relation: Relation, testimony: Testimony) -> list[tuple[Ints, Mask]]:
+    """The rows that have the same live coordinates, and which those are."""
+    present = usable(relation, np.isfinite(testimony.phasors))
+    patterns = np.ascontiguousarray(np.packbits(present, axis=1))
+    _, firsts, group = np.unique(patterns.view(f"V{patterns.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+    return [(np.flatnonzero(group == k), present[first][None]) for k, first in enumerate(firsts)]

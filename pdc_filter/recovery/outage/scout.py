@@ -1,0 +1,201 @@
+"""Reads a recording once, ahead of its repair, and makes a bridge for each outage.
+
+It holds the coarse history and a few seconds of whole rows, and for each open outage the evidence from before it.
+So its memory does not depend on the length of the recording or of an outage.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+from pdc_filter.recovery.history import LARGEST, NEVER
+from pdc_filter.recovery.outage.bridges import Bridge, far_miss
+from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
+from pdc_filter.recovery.outage.course import Course, End
+from pdc_filter.recovery.outage.evidence import Evidence, Layout
+from pdc_filter.recovery.outage.relation import ANCHOR_ROWS, learn
+
+AFTER_S = 60.0  # what follows an outage is learnt from too
+PIECE_S = 1.0
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The rows of the coarse history beside an outage, running towards it, and the whole row at its edge."""
+
+    slots: Ints
+    edge_slot: int
+    edge: Floats
+    synced_edge: Floats
+
+
+@dataclass
+class _Gap:
+    """Some columns of one PMU, missing from `first`. `end` and `evidence` are from before it, if it has a before."""
+
+    columns: Ints
+    first: int
+    end: End | None = None
+    evidence: Evidence | None = None
+    side: _Side | None = None
+
+
+@dataclass(frozen=True)
+class _Closed:
+    """A gap that has ended at the edge of `side`, and the columns that were `live` just before."""
+
+    gap: _Gap
+    side: _Side
+    live: Mask
+
+
+class Scout:
+    """Bridges the gaps that are longer than `shortest_s` and no longer than `longest_s`.
+
+    A gap at either end of the recording is bridged from its one side.
+    """
+
+    def __init__(self, channels: Channels, shortest_s: float, longest_s: float) -> None:
+        self._channels, self._layout, self._coarse = channels, Layout(channels), CoarseHistory(channels)
+        self._shortest = math.floor(shortest_s * channels.rate + 1e-6)
+        self._longest = longest_s * channels.rate + 1e-6
+        self._piece = max(1, min(round(PIECE_S * channels.rate), self._shortest))  # no long gap fits inside one
+        self._recent: deque[tuple[Ints, Floats, Floats]] = deque()
+        self._last = np.zeros(len(channels), np.int64)
+        self._away = np.zeros(len(channels), bool)
+        self._open: list[_Gap] = []
+        self._closed: deque[_Closed] = deque()
+        self._start = self._newest = -NEVER
+
+    def add(self, slots: Ints, values: Floats, unsynced: Mask | None = None) -> Iterator[Bridge]:
+        """Take (slots, channels) at increasing slots, and give the bridges that they complete."""
+        fresh = slots > np.maximum.accumulate(np.append(self._newest, slots[:-1]))
+        if not fresh.all():
+            slots, values, unsynced = slots[fresh], values[fresh], None if unsynced is None else unsynced[fresh]
+        if len(slots) and self._start == -NEVER:
+            self._start = int(slots[0])
+            self._last[:] = self._start - 1
+        for rows in np.split(np.arange(len(slots)), np.flatnonzero(np.diff(slots // self._piece)) + 1):
+            if len(rows):
+                piece = np.where(abs(values[rows]) < LARGEST, values[rows], np.nan)
+                synced = (
+                    piece if unsynced is None else np.where(unsynced[rows] & self._channels.is_angle, np.nan, piece)
+                )
+                yield from self._take(slots[rows], piece, synced)
+
+    def finish(self) -> Iterator[Bridge]:
+        self._open_gaps(np.full(len(self._last), self._newest + 1))
+        while self._closed:
+            yield self._bridge(self._closed.popleft())
+        for gap in self._open:
+            if gap.end and self._newest + 1 - gap.first <= self._longest:
+                bridge = Bridge(
+                    gap.columns, gap.first, self._newest + 1, Course(self._channels, gap.columns, [gap.end])
+                )
+                yield self._related(bridge, gap.evidence, gap.first - 1)
+
+    def _take(self, slots: Ints, values: Floats, synced: Floats) -> Iterator[Bridge]:
+        while self._closed and slots[-1] - self._closed[0].side.edge_slot > AFTER_S * self._channels.rate:
+            yield self._bridge(self._closed.popleft())
+        seen = ~np.isnan(values)
+        is_back = np.any(seen, axis=0)
+        following = np.where(is_back, slots[seen.argmax(0)], slots[-1] + 1)
+        self._recent.append((slots, values, synced))
+        self._open_gaps(following)
+        if (is_back & self._away).any():
+            self._close_gaps(is_back, following)
+        self._last[is_back] = slots[len(slots) - 1 - seen[::-1].argmax(0)][is_back]
+        self._newest = int(slots[-1])
+        for row in np.flatnonzero(slots % self._coarse.stride == 0):
+            self._coarse.put(int(slots[row]), synced[row])
+        self._open = [gap for gap in self._open if self._newest - gap.first < self._longest]
+        for gap in self._open:
+            self._seek_witnesses(gap)
+        while self._recent[0][0][-1] < self._newest - self._shortest - 1:
+            self._recent.popleft()
+
+    def _open_gaps(self, following: Ints) -> None:
+        """`following` is the first slot at which each column may next be measured."""
+        lost = np.flatnonzero(~self._away & (following - self._last - 1 > self._shortest))
+        self._away[lost] = True
+        sides: dict[int, _Side] = {}
+        for last, columns in self._by_pmu(lost, self._last[lost]):
+            gap = _Gap(columns, last + 1)
+            if last >= self._start:
+                if last not in sides:
+                    sides[last] = self._side(last, self._coarse.slots_within(-NEVER, last - 1))
+                gap.side, gap.end = sides[last], self._end(sides[last], columns)
+                self._seek_witnesses(gap)
+            self._open.append(gap)
+
+    def _seek_witnesses(self, gap: _Gap) -> None:
+        """Try once some other PMU has been measured since the gap began, unless the history from before is gone."""
+        live = self._last >= max(self._newest - self._piece, gap.first + self._piece // 2)
+        if gap.side and live.any():
+            if self._newest - gap.first < KEPT_S * self._channels.rate:
+                gap.evidence = self._gather(gap.side, gap.columns, live)
+            gap.side = None
+
+    def _close_gaps(self, is_back: Mask, following: Ints) -> None:
+        self._away &= ~is_back
+        sides: dict[int, _Side] = {}
+        for gap in self._open:
+            back = np.flatnonzero(is_back[gap.columns])
+            for stop in np.unique(following[gap.columns[back]]).tolist():
+                chosen = back[following[gap.columns[back]] == stop]
+                if stop - gap.first <= self._longest:
+                    if stop not in sides:
+                        sides[stop] = self._side(stop, np.zeros(0, np.int64))
+                    part = _Gap(gap.columns[chosen], gap.first, gap.end and gap.end.only(chosen), gap.evidence)
+                    self._closed.append(_Closed(part, sides[stop], self._last >= stop - 2 * self._piece - 1))
+            if len(back):
+                still = np.flatnonzero(~is_back[gap.columns])
+                gap.columns, gap.end = gap.columns[still], gap.end and gap.end.only(still)
+        self._open = [gap for gap in self._open if len(gap.columns)]
+
+    def _bridge(self, closed: _Closed) -> Bridge:
+        gap, stop = closed.gap, closed.side.edge_slot
+        side = replace(closed.side, slots=self._coarse.slots_within(stop + 1, NEVER)[::-1])
+        ends = [end for end in (gap.end, self._end(side, gap.columns)) if end]
+        bridge = Bridge(gap.columns, gap.first, stop, Course(self._channels, gap.columns, ends))
+        if gap.evidence is None:
+            return self._related(bridge, self._gather(side, gap.columns, closed.live), stop)
+        bridge = self._related(
+            bridge, gap.evidence.with_side(self._coarse, side.slots, side.synced_edge), gap.first - 1
+        )
+        near = side.slots[side.slots - stop < ANCHOR_ROWS * self._coarse.stride][1 - ANCHOR_ROWS :]
+        rows = np.vstack([self._coarse.read(near, np.arange(len(self._channels))), side.synced_edge])
+        miss = far_miss(bridge.relation, rows) if bridge.relation else None
+        if bridge.relation is None or miss is None:
+            return bridge
+        return replace(bridge, relation=bridge.relation._replace(miss=miss), length=stop - gap.first + 1)
+
+    def _related(self, bridge: Bridge, evidence: Evidence | None, anchor: int) -> Bridge:
+        with suppress(np.linalg.LinAlgError):
+            if evidence:
+                return replace(bridge, relation=learn(evidence, self._channels), anchor=anchor)
+        return bridge
+
+    def _gather(self, side: _Side, columns: Ints, live: Mask) -> Evidence | None:
+        return self._layout.gather(self._coarse, side.slots, side.synced_edge, columns, live)
+
+    def _side(self, edge_slot: int, slots: Ints) -> _Side:
+        held, values, synced = next(piece for piece in self._recent if piece[0][-1] >= edge_slot)
+        row = held.searchsorted(edge_slot)
+        return _Side(slots, edge_slot, values[row].copy(), synced[row].copy())
+
+    def _end(self, side: _Side, columns: Ints) -> End:
+        rows = np.vstack([self._coarse.read(side.slots, columns), side.edge[columns]])
+        return End.of(np.append(side.slots, side.edge_slot), rows, self._channels.is_angle[columns])
+
+    def _by_pmu(self, columns: Ints, slots: Ints) -> Iterator[tuple[int, Ints]]:
+        """The columns that share a PMU and a slot, with that slot."""
+        groups: dict[tuple[int, int], list[int]] = {}
+        for column, slot in zip(columns.tolist(), slots.tolist(), strict=True):
+            groups.setdefault((slot, int(self._channels.pmu[column])), []).append(column)
+        return ((slot, np.array(group)) for (slot, _), group in sorted(groups.items()))
