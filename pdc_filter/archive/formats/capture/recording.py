@@ -1,6 +1,6 @@
 """Captures as recordings. Opening one reads it through, to find its streams and their configurations."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -9,63 +9,29 @@ from c37118 import ConfigFrame, FrameType
 from c37118.capture import CapturedFrame, CaptureReader, StreamKey
 from c37118.framing import type_of
 from pdc_filter.archive.content import Catalog, Chunk, Entry
-from pdc_filter.archive.frames.configs import ConfigTracker, as_current, fingerprint, preferred
+from pdc_filter.archive.formats.capture.survey import StreamSurvey
+from pdc_filter.archive.frames.configs import ConfigTracker
 from pdc_filter.archive.frames.decoding import FrameDecoder
 from pdc_filter.archive.recording import FrameRecording, FrameStream, InputOptions, Progress, choices, no_progress
 from pdc_filter.errors import PdcFilterError
 
 _DATA = int(FrameType.DATA)
-_TIME_QUALITY_AT = 10
 _PROGRESS_EVERY_FRAMES = 256
+_MOST_DESCRIBED = 6
+_FREE_CHANGES = 2000  # of configuration. Each costs as much as a hundred data frames, so more need that many each
+_FRAMES_PER_CHANGE = 100
 
 
 class CaptureStream(FrameStream):
-    """What reading a capture through showed of one stream.
+    """One stream of a capture that has been surveyed."""
 
-    Attributes:
-        configs: its distinct configurations, the first one first.
-        data_frames: how many it has.
-        first_size: bytes in the first of them.
-        misfits: data frames whose size is not that of the configuration which came before them.
-    """
-
-    def __init__(self, recording: "CaptureRecording", key: StreamKey) -> None:
-        self._recording, self.key, self.label = recording, key, str(key.idcode)
-        self.configs: list[ConfigFrame] = []
-        self.data_frames = self.first_size = self.misfits = 0
-        self.tracker = ConfigTracker()
-        self._seen: set[bytes] = set()
-        self._size: int | None = None
-        self._early: Counter[int] = Counter()
-
-    def note(self, raw: bytes) -> None:
-        if type_of(raw) == _DATA:
-            self.data_frames += 1
-            self.first_size = self.first_size or len(raw)
-            self.has_time_quality |= raw[_TIME_QUALITY_AT] != 0
-            if self._size is None:
-                self._early[len(raw)] += 1
-            elif len(raw) != self._size:
-                self.misfits += 1
-        elif frame := self.tracker.change(raw):
-            self._size = frame.config.data_frame_size
-            if (mark := fingerprint(frame)) not in self._seen:
-                self._seen.add(mark)
-                self.configs.append(frame)
-        elif len(self.configs) == 1 and self.tracker.twin:
-            self.configs[0] = preferred(self.configs[0], self.tracker.twin)
-
-    def borrow(self, offers: Sequence[ConfigFrame]) -> bool:
-        """Start with the first offer that fits the data ahead of the stream's own configurations, if there is any."""
-        fitting = [frame for frame in offers if frame.config.data_frame_size in self._early]
-        if fitting:
-            self.configs.insert(0, as_current(fitting[0], self.key.idcode))
-        return bool(fitting)
-
-    @property
-    def unexplained(self) -> int:
-        """Data frames ahead of any configuration, which the first one does not fit."""
-        return self._early.total() - (self._early[self.configs[0].config.data_frame_size] if self.configs else 0)
+    def __init__(self, recording: "CaptureRecording", survey: StreamSurvey, label: str) -> None:
+        self._recording = recording
+        self.survey = survey
+        self.key = survey.key
+        self.label = label
+        self.configs = survey.configs
+        self.has_time_quality = survey.has_time_quality
 
     @property
     def has_config(self) -> bool:
@@ -91,6 +57,21 @@ class CaptureStream(FrameStream):
         self.require_config()
         return FrameDecoder(self.configs)
 
+    def describe(self) -> str:
+        facts = [f"{self.key}: {self.survey.data_frames:,} data frames"]
+        if not self.configs:
+            return f"{facts[0]}, and no configuration"
+        config = self.config.config
+        phasors = sum(len(pmu.phasors) for pmu in config.pmus)
+        rate = f"{config.data_rate} a second" if config.data_rate >= 0 else f"one in {-config.data_rate} s"
+        facts[0] += f", {rate}"
+        facts.append(f"PMUs: {len(config.pmus):,}, phasors: {phasors:,}")
+        if self.survey.is_borrowed:
+            facts.append("by a borrowed configuration")
+        if self.survey.changes:
+            facts.append(f"changes of configuration: {self.survey.changes:,}")
+        return "; ".join(facts)
+
     def frames(self) -> Iterator[Entry]:
         self.require_config()
         entries = self._recording.read([self])
@@ -106,30 +87,27 @@ class CaptureRecording(FrameRecording):
     streams: list[CaptureStream]
 
     def __init__(self, path: Path, options: InputOptions, progress: Progress) -> None:
-        self.path, self._progress = path, progress
+        self.path = path
+        self._progress = progress
         self.files = [path, *filter(None, [options.config_from])]
         reader = CaptureReader(path)
-        found = self._survey(reader, progress)
-        self.format, self.warnings = str(reader.format), list(reader.warnings)
-        self.streams = [stream for stream in found if stream.data_frames]
-        if not self.streams:
+        surveys = _survey(reader, progress)
+        self.format = str(reader.format)
+        self.warnings = list(reader.warnings)
+        with_data = [survey for survey in surveys if survey.data_frames]
+        if not with_data:
             raise PdcFilterError(f"{path.name} has no data frames; capture while the PMU is sending data")
-        _label(self.streams)
+        self.streams = [CaptureStream(self, survey, label) for survey, label in _labelled(with_data)]
         if options.stream is not None:
             self._choose(options.stream.strip())
         if options.config_from:
             self._configure_from(options.config_from)
+        offers = _offers_by_idcode(surveys)
         for stream in self.streams:
             if not stream.has_config:
-                stream.borrow(_offers([other for other in found if other.key.idcode == stream.key.idcode]))
+                stream.survey.borrow(offers[stream.key.idcode])
             stream.crc_errors = reader.crc_errors[stream.key]
             self.warnings += [f"{path.name}, IDCODE {stream.label}: {line}" for line in _damage(stream)]
-
-    def _survey(self, reader: CaptureReader, progress: Progress) -> list[CaptureStream]:
-        streams: dict[StreamKey, CaptureStream] = {}
-        for key, _, raw in _watched(reader, progress, "scanning"):
-            (streams.get(key) or streams.setdefault(key, CaptureStream(self, key))).note(raw)
-        return list(streams.values())
 
     def _choose(self, label: str) -> None:
         chosen = [stream for stream in self.streams if label in (stream.label, str(stream.key.idcode))]
@@ -138,17 +116,19 @@ class CaptureRecording(FrameRecording):
         self.streams = chosen
 
     def _configure_from(self, path: Path) -> None:
-        others = self._survey(CaptureReader(path), no_progress)
-        if not _offers(others):
+        others = _survey(CaptureReader(path), no_progress)
+        offers = _offers_by_idcode(others)
+        every_offer = [frame for frames in offers.values() for frame in frames]
+        if not every_offer:
             raise PdcFilterError(f"{path.name} has no configuration frame either; give --config-from one that has")
+        is_one_for_one = len(self.streams) == len(others) == 1
         for stream in self.streams:
-            namesakes = [other for other in others if other.key.idcode == stream.key.idcode]
-            if stream.unexplained and not stream.borrow(_offers(namesakes)):
-                offers = _offers(others)
-                if len(self.streams) == len(others) == 1 and stream.borrow(offers):
-                    self.warnings.append(f"IDCODE {stream.label} was given the configuration of {offers[0].idcode}")
+            if not stream.survey.unexplained or stream.survey.borrow(offers[stream.key.idcode]):
+                continue
+            if is_one_for_one and stream.survey.borrow(every_offer):
+                self.warnings.append(f"IDCODE {stream.label} was given the configuration of {every_offer[0].idcode}")
         if not any(stream.has_config for stream in self.streams):
-            need, offer = self.streams[0], _offers(others)[0]
+            need, offer = self.streams[0].survey, every_offer[0]
             raise PdcFilterError(
                 f"{self.path.name} has IDCODE {need.key.idcode} in frames of {need.first_size} bytes, but {path.name} "
                 f"describes IDCODE {offer.idcode} in frames of {offer.config.data_frame_size}; "
@@ -164,9 +144,10 @@ class CaptureRecording(FrameRecording):
         streams = [stream for stream in self.streams if stream.has_config]
         if not streams:
             self.streams[0].require_config()
-        if all(stream.data_frames == stream.misfits + stream.unexplained for stream in streams):
+        surveys = [stream.survey for stream in streams]
+        if all(survey.data_frames == survey.misfits + survey.unexplained for survey in surveys):
             raise PdcFilterError(
-                f"{self.path.name} has data frames of {streams[0].first_size} bytes, but its configuration describes "
+                f"{self.path.name} has data frames of {surveys[0].first_size} bytes, but its configuration describes "
                 f"{streams[0].config.config.data_frame_size}; capture again, from before the configuration is requested"
             )
         return streams
@@ -180,7 +161,11 @@ class CaptureRecording(FrameRecording):
         ]
 
     def describe(self) -> list[str]:
-        return [f"{stream.key}: {stream.data_frames:,} data frames" for stream in self.streams]
+        lines = [stream.describe() for stream in self.streams[:_MOST_DESCRIBED]]
+        if more := len(self.streams) - len(lines):
+            lines.append(f"and {more:,} more streams")
+        kind = self.format if self.has_arrival_times else "frames back to back"
+        return [f"Format: {kind}; times, units and STAT are the frames' own", *lines]
 
     def entries(self) -> Iterator[Entry]:
         return self.read(self.streams)
@@ -211,30 +196,40 @@ def _watched(reader: CaptureReader, progress: Progress, activity: str) -> Iterat
         yield frame
 
 
-def _label(streams: Sequence[CaptureStream]) -> None:
-    sharing, seen = Counter(stream.key.idcode for stream in streams), Counter[int]()
-    for stream in streams:
-        idcode = stream.key.idcode
+def _survey(reader: CaptureReader, progress: Progress) -> list[StreamSurvey]:
+    surveys: dict[StreamKey, StreamSurvey] = {}
+    for key, _, raw in _watched(reader, progress, "scanning"):
+        (surveys.get(key) or surveys.setdefault(key, StreamSurvey(key))).note(raw)
+    changes = sum(survey.changes for survey in surveys.values())
+    if changes > _FREE_CHANGES + sum(survey.data_frames for survey in surveys.values()) // _FRAMES_PER_CHANGE:
+        raise PdcFilterError(
+            f"the configuration in {reader.path.name} changes {changes:,} times, with hardly any data between; "
+            "check that two devices do not share an IDCODE"
+        )
+    return list(surveys.values())
+
+
+def _labelled(surveys: Sequence[StreamSurvey]) -> Iterator[tuple[StreamSurvey, str]]:
+    sharing = Counter(survey.key.idcode for survey in surveys)
+    seen: Counter[int] = Counter()
+    for survey in surveys:
+        idcode = survey.key.idcode
         seen[idcode] += 1
-        if sharing[idcode] > 1:
-            stream.label = f"{idcode}/{seen[idcode]}"
+        yield survey, f"{idcode}/{seen[idcode]}" if sharing[idcode] > 1 else str(idcode)
 
 
-def _offers(streams: Sequence[CaptureStream]) -> list[ConfigFrame]:
+def _offers_by_idcode(surveys: Sequence[StreamSurvey]) -> defaultdict[int, list[ConfigFrame]]:
     """A CFG-1 is the last resort: it describes the data only if the device sends all that it can."""
-    capabilities = [stream.tracker.capability for stream in streams if stream.tracker.capability]
-    return [frame for stream in streams for frame in stream.configs] + capabilities
+    offers: defaultdict[int, list[ConfigFrame]] = defaultdict(list)
+    for survey in surveys:
+        offers[survey.key.idcode] += survey.configs
+    for survey in surveys:
+        if survey.capability:
+            offers[survey.key.idcode].append(survey.capability)
+    return offers
 
 
 def _damage(stream: CaptureStream) -> Iterator[str]:
     if stream.crc_errors:
         yield f"frames with a bad CRC, taken as lost: {stream.crc_errors:,}"
-    if stream.tracker.malformed:
-        yield f"malformed configuration frames, ignored: {stream.tracker.malformed:,}"
-    if stream.has_config and stream.unexplained:
-        yield (
-            f"data frames that come before the configuration and do not fit it: {stream.unexplained:,}; "
-            "give theirs with --config-from FILE"
-        )
-    if stream.misfits:
-        yield f"data frames whose size does not fit the configuration: {stream.misfits:,}"
+    yield from stream.survey.faults()

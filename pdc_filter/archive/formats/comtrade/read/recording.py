@@ -55,6 +55,7 @@ class ComtradeRecording(RowRecording):
         if first is None:
             raise PdcFilterError("it has no samples; export it again")
         self.timing = find_timing(header, first, options)
+        self.timed_by = "its timestamps" if self.timing.stamped else "its sample numbers"
         self._require_phasors(self.timing.rate)
         self.survey = self._survey()
         self._units = find_units(header, self.meaning, self.survey, self.timing.rate, options)
