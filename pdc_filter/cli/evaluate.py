@@ -12,8 +12,10 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from pdc_filter.archive import InputOptions, open_recording
+from pdc_filter.cli.evaluate_live import record_source
 from pdc_filter.cli.file_options import Number, require_page
 from pdc_filter.cli.input_options import input_options
+from pdc_filter.cli.live_source import is_live
 from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.evaluation import answer, summary
 from pdc_filter.evaluation.excerpt import USUAL_SLOTS, slots_to_use, take_excerpt
@@ -27,7 +29,7 @@ _PROSE_WIDTH = 100
 
 
 @click.command("evaluate", short_help="Measure how good the estimates would be on a recording.")
-@click.argument("path", metavar="INPUT", type=click.Path(path_type=Path))
+@click.argument("source", metavar="FILE-OR-URL")
 @click.option("--report", type=click.Path(dir_okay=False, path_type=Path), metavar="FILE.html", help="Write a report.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 @click.option(
@@ -61,14 +63,23 @@ _PROSE_WIDTH = 100
     help=f"Use this much of it. [default: {USUAL_SLOTS} slots, fewer with many channels]",
 )
 @input_options
-def command(path: Path, report: Path | None, as_json: bool, input_options: InputOptions, **options: Any) -> None:
+def command(source: str, report: Path | None, as_json: bool, input_options: InputOptions, **options: Any) -> None:
     """Withhold samples from a recording, estimate them, and give the errors against the 1% TVE limit.
 
     Suggests settings, and compares the methods with simple predictors. Also counts the injected spikes, and the
-    undamaged blocks, that --replace-suspect would replace.
+    undamaged blocks, that --replace-suspect would replace. A live source, such as tcp://HOST:PORT/IDCODE, is first
+    recorded for --seconds.
     """
     plan = _plan(options)
-    recording = open_recording(path, input_options)
+    if report:
+        require_page(report, [])  # before a live source is listened to
+    if is_live(source):
+        name, recording = (
+            source.partition("?")[0],
+            record_source(source, input_options, options["seconds"], options["skip"]),
+        )
+    else:
+        name, recording = Path(source).name, open_recording(source, input_options)
     if report:
         require_page(report, recording.files)
     stream = recording.one_stream()
@@ -83,7 +94,7 @@ def command(path: Path, report: Path | None, as_json: bool, input_options: Input
         evaluation = evaluate(excerpt.values, channels, plan, lambda share: progress("evaluating", share))
 
     if report:
-        title = f"Evaluation of {path.name}" + (f", from {excerpt.start_s:g} s" if excerpt.start_s else "")
+        title = f"Evaluation of {name}" + (f", from {excerpt.start_s:g} s" if excerpt.start_s else "")
         write_evaluation_report(report, title, evaluation, catalog.pmu_names, catalog.channel_names, excerpt.first_slot)
     if as_json:
         data = summary.as_data(evaluation, catalog.pmu_names) | {"start_s": excerpt.start_s, "cut": excerpt.is_cut}

@@ -9,7 +9,19 @@ import click
 
 from pdc_filter.errors import PdcFilterError
 
-_COMMANDS = ("demo", "run", "check", "replay", "inspect", "condition", "impute", "convert", "evaluate", "journal")
+_COMMANDS = (
+    "demo",
+    "run",
+    "check",
+    "record",
+    "replay",
+    "inspect",
+    "condition",
+    "impute",
+    "convert",
+    "evaluate",
+    "journal",
+)
 _REMEDIES = {
     errno.ENOSPC: "free some space, or write elsewhere",
     errno.EACCES: "check its permissions, and close any program that has it open",

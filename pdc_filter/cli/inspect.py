@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import re
 from pathlib import Path
 
 import click
@@ -14,14 +13,13 @@ from pdc_filter.cli.file_options import Number
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.inspect_live import survey_source
 from pdc_filter.cli.inspect_text import show
+from pdc_filter.cli.live_source import is_live
 from pdc_filter.cli.progress import progress_bar, warn
 from pdc_filter.errors import PdcFilterError
 
 JSON_VERSION = 1
 _LIVE_S = 5.0
 _MAX_LIVE_S = 86_400
-_URL = re.compile(r"[A-Za-z][A-Za-z+-]+://")
-_BARE_ADDRESS = re.compile(r"[^/\\]{2,}:\d+(/\d+)?")  # one letter before the colon would be a drive
 
 
 @click.command("inspect")
@@ -40,12 +38,10 @@ def command(source: str, as_json: bool, in_full: bool, seconds: float | None, in
 
     Give a capture, a table or a COMTRADE record, or a live source such as tcp://HOST:PORT/IDCODE.
     """
-    if _URL.match(source):
+    if is_live(source):
         if input_options != InputOptions(config_from=input_options.config_from):
             raise click.UsageError("a live source takes only --seconds, --config-from, --all and --json")
         report = asyncio.run(survey_source(source, seconds or _LIVE_S, input_options.config_from))
-    elif _BARE_ADDRESS.fullmatch(source) and not Path(source).exists():
-        raise PdcFilterError(f"there is no file {source}; write a live source as tcp://HOST:PORT/IDCODE")
     elif seconds is not None:
         raise click.UsageError("--seconds is for live sources, and a file is read whole")
     else:

@@ -3,18 +3,14 @@
 import asyncio
 import contextlib
 import time
-from collections import defaultdict
 from pathlib import Path
 
 from c37118 import ConfigFrame, StreamInfo
 from c37118.aio import Client, Endpoint, Handler
-from c37118.capture import CaptureReader, StreamKey
-from c37118.framing import FrameType, type_of
-from pdc_filter.archive.frames.configs import ConfigTracker
 from pdc_filter.archive.inspection.survey import FrameSurvey, Report
+from pdc_filter.cli.live_source import START_S, borrowed_info
 from pdc_filter.errors import PdcFilterError
 
-_START_S = 6.0  # time for a slow device to connect, answer and start, on top of the listening
 _MAX_WARNINGS = 20
 
 
@@ -49,16 +45,16 @@ class _Listener(Handler):
 async def survey_source(url: str, seconds: float, config_from: Path | None) -> Report:
     """Listen for `seconds` from the first data frame. Raises PdcFilterError if not even a configuration comes."""
     listener, endpoint = _Listener(), Endpoint.source(url)
-    client = Client(endpoint, listener, info=_borrowed(config_from, endpoint.idcode) if config_from else None)
+    client = Client(endpoint, listener, info=borrowed_info(config_from, endpoint.idcode) if config_from else None)
     if client.info:
         listener.configured(client.info)
     async with client:
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(listener.started.wait(), _START_S + seconds)
+            await asyncio.wait_for(listener.started.wait(), START_S + seconds)
         if listener.has_data:
             await asyncio.sleep(seconds)
     if client.info is None or not (listener.has_data or listener.was_connected):
-        cause = next(iter(listener.warnings), f"{url} sent no configuration in {_START_S + seconds:g} s")
+        cause = next(iter(listener.warnings), f"{url} sent no configuration in {START_S + seconds:g} s")
         raise PdcFilterError(cause if ";" in cause else f"{cause}; check the address and the IDCODE")
     if not listener.has_data:
         listener.problem(f"{url} gave its configuration but no data; check that its output is enabled")
@@ -71,12 +67,3 @@ async def survey_source(url: str, seconds: float, config_from: Path | None) -> R
         "warnings": list(listener.warnings),
         "streams": [identity | first | faults, *(identity | report | {"crc_errors": 0} for report in later)],
     }
-
-
-def _borrowed(path: Path, idcode: int | None) -> StreamInfo:
-    trackers: defaultdict[StreamKey, ConfigTracker] = defaultdict(ConfigTracker)
-    for key, _, raw in CaptureReader(path):
-        if type_of(raw) != FrameType.DATA and idcode in (None, key.idcode) and (frame := trackers[key].change(raw)):
-            return StreamInfo.from_frame(frame)
-    wanted = "" if idcode is None else f" for IDCODE {idcode}"
-    raise PdcFilterError(f"{path.name} has no configuration frame{wanted}; give --config-from a capture that has")

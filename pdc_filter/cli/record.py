@@ -1,0 +1,68 @@
+"""`pdc-filter record`: a live stream to captures."""
+
+import asyncio
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import click
+
+from c37118.aio import Endpoint
+from pdc_filter.archive.formats.capture.recorder import Recorder
+from pdc_filter.cli.file_options import PATH, Number
+from pdc_filter.cli.progress import say
+from pdc_filter.cli.record_live import Session, transport_of
+
+_YEAR_S = 366 * 86_400
+
+
+@click.command("record", short_help="Record a live stream to a capture.")
+@click.argument("url")
+@click.option(
+    "-o", "--output", type=PATH, required=True, help="A new .pcap, .pcapng or .PmuCapture; add .gz to compress it."
+)
+@click.option(
+    "--seconds",
+    type=Number(0, _YEAR_S, min_open=True),
+    metavar="SECONDS",
+    help="Stop this long after the first data frame.  [default: at Ctrl-C]",
+)
+@click.option(
+    "--rotate",
+    "rotate_s",
+    type=Number(1, _YEAR_S),
+    metavar="SECONDS",
+    help="Begin a new file at each multiple of this, with the UTC time in its name.",
+)
+@click.option("--config-from", type=PATH, metavar="FILE", help="A capture with the configuration, if none is sent.")
+def command(url: str, output: Path, seconds: float | None, rotate_s: float | None, config_from: Path | None) -> None:
+    """Record a source such as tcp://HOST:PORT/IDCODE, as one more client of it.
+
+    It reconnects by itself and overwrites nothing. Each file opens alone, even if a kill cut it off.
+    """
+    endpoint = Endpoint.source(url)
+    recorder = Recorder(output, transport_of(endpoint), rotate_s, _announce)
+    asyncio.run(_record(Session(endpoint, recorder, config_from), seconds))
+
+
+def _announce(path: Path, frames: int) -> None:
+    say([f"wrote {path}: {frames:,} data frames"])
+
+
+async def _record(session: Session, seconds: float | None) -> None:
+    loop = asyncio.get_running_loop()
+    with _on_stop_signals(lambda: loop.call_soon_threadsafe(session.stop)):
+        await session.run(seconds)
+
+
+@contextmanager
+def _on_stop_signals(action: Callable[[], object]) -> Iterator[None]:
+    """They are the usual end of a recording, so they finish its file and are no failure."""
+    with ExitStack() as restoring:
+        for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
+            if hasattr(signal, name) and threading.current_thread() is threading.main_thread():
+                number = getattr(signal, name)
+                restoring.callback(signal.signal, number, signal.signal(number, lambda *_: action()))
+        yield
