@@ -18,11 +18,12 @@ from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.live_source import is_live
 from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.evaluation import answer, summary
-from pdc_filter.evaluation.excerpt import USUAL_SLOTS, slots_to_use, take_excerpt
+from pdc_filter.evaluation.excerpt import USUAL_SLOTS, Excerpt, slots_for_outages, slots_to_use, take_excerpt
 from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.methods import METHODS, Method
 from pdc_filter.evaluation.report.scores import write_evaluation_report
 from pdc_filter.evaluation.study import LOSSES, Evaluation, Plan, evaluate
+from pdc_filter.recovery.outage.limits import LONGEST_OUTAGE_S
 
 _PIPED_WIDTH = 200  # so that a table in a file is never wrapped
 _PROSE_WIDTH = 100
@@ -55,6 +56,14 @@ _PROSE_WIDTH = 100
     metavar="SECONDS",
     help="Score no longer gap.",
 )
+@click.option(
+    "--max-outage",
+    type=Number(0, LONGEST_OUTAGE_S),
+    default=0.0,
+    metavar="SECONDS",
+    help="Also withhold each PMU for this long, and say how long the others could stand in for it.",
+)
+@click.option("--max-tve", type=Number(0, min_open=True), metavar="PERCENT", help="The limit for that.  [default: 1]")
 @click.option("--skip", type=Number(0), default=0.0, metavar="SECONDS", help="Start this far into the recording.")
 @click.option(
     "--seconds",
@@ -84,14 +93,20 @@ def command(source: str, report: Path | None, as_json: bool, input_options: Inpu
         require_page(report, recording.files)
     stream = recording.one_stream()
     catalog, channels = stream.catalog, stream.catalog.channels
-    chunks = ((chunk.slots, np.where(chunk.estimated, np.nan, chunk.values)) for chunk in stream.chunks())
-    excerpt = take_excerpt(chunks, channels.rate, slots_to_use(channels, options["seconds"]), options["skip"])
+
+    def take(slots: int) -> Excerpt:
+        chunks = ((chunk.slots, np.where(chunk.estimated, np.nan, chunk.values)) for chunk in stream.chunks())
+        return take_excerpt(chunks, channels.rate, slots, options["skip"])
+
+    excerpt, longer = take(slots_to_use(channels, options["seconds"])), None
+    if plan.max_outage_s and not options["seconds"]:
+        longer = take(slots_for_outages(channels, plan.max_outage_s)).values
 
     warn(recording.warnings)
     if excerpt.is_cut:
         say([summary.cut_note(excerpt, channels.rate)], err=True)
     with progress_bar() as progress:
-        evaluation = evaluate(excerpt.values, channels, plan, lambda share: progress("evaluating", share))
+        evaluation = evaluate(excerpt.values, channels, plan, lambda share: progress("evaluating", share), longer)
 
     if report:
         title = f"Evaluation of {name}" + (f", from {excerpt.start_s:g} s" if excerpt.start_s else "")
@@ -111,7 +126,16 @@ def _plan(options: dict[str, Any]) -> Plan:
         for name in dict.fromkeys(options["methods"] or METHODS)
     )
     losses = tuple(dict.fromkeys(map(Loss.parse, options["losses"]))) or LOSSES
-    return Plan(losses, methods, options["noise"], options["max_gap"], options["seed"], long_gaps=not options["losses"])
+    return Plan(
+        losses,
+        methods,
+        options["noise"],
+        options["max_gap"],
+        options["seed"],
+        long_gaps=not options["losses"],
+        max_outage_s=options["max_outage"],
+        max_tve=options["max_tve"],
+    )
 
 
 def _print_text(evaluation: Evaluation, pmu_names: Sequence[str]) -> None:
@@ -124,6 +148,8 @@ def _print_text(evaluation: Evaluation, pmu_names: Sequence[str]) -> None:
     say([answer.worst_case(evaluation, pmu_names)])
     for table in summary.answer_tables(evaluation):
         _print_table(console, table)
+    if evaluation.stand_ins:
+        _print_table(console, summary.stand_in_table(evaluation.stand_ins, pmu_names))
     console.print(f"\n{summary.terms(evaluation.plan.lead)}", width=prose_width)
     console.print(f"\nThe rest compares the methods by their mean errors. {summary.RATIO_NOTE}", width=prose_width)
     for table in summary.detail_tables(evaluation):

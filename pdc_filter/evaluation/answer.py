@@ -22,6 +22,7 @@ _EVENT_REACH_S = (-0.1, 2.0)  # an event is dated to within a few slots, and its
 _CLEARLY_BETTER = 0.9  # ratios within a tenth of each other change places from seed to seed
 _FEW = 100  # of fewer estimates, the 99th percentile is only the worst
 _WORTHWHILE = 2.0  # --max-tve must stop bad estimates this many times as readily as good ones
+_MOST_WRONG = 5.0  # percent: all that a 95% bound may let through
 _ENOUGH_SPIKES = 0.8  # below this share, replacement would give a false sense of safety
 
 
@@ -84,7 +85,7 @@ def suggestions(evaluation: Evaluation) -> list[Suggestion]:
     if evaluation.accuracy:
         limits = _max_tve(PhasorErrors.joined([accuracy.errors for accuracy in evaluation.accuracy]))
         found = [_max_gap(evaluation, is_bounded=any(limit.value for limit in limits)), *limits]
-    return [*found, *_method(evaluation), _replace_suspect(evaluation.detection)]
+    return [*found, *_max_outage(evaluation), *_method(evaluation), _replace_suspect(evaluation.detection)]
 
 
 def _max_gap(evaluation: Evaluation, is_bounded: bool) -> Suggestion:
@@ -107,6 +108,23 @@ def _max_gap(evaluation: Evaluation, is_bounded: bool) -> Suggestion:
     else:
         reason += ", the longest that was scored."
     return Suggestion("--max-gap", _seconds(slots, rate), reason)
+
+
+def _max_outage(evaluation: Evaluation) -> list[Suggestion]:
+    """Nothing, unless outages were tried."""
+    tried = evaluation.stand_ins
+    if tried is None:
+        return []
+    filled = [result for result in tried.pmus if result.wrong_percent is not None]
+    if not filled:
+        return [Suggestion("--max-outage", None, "No PMU could be estimated from the others within the limit.")]
+    weights = [result.filled_percent for result in filled]
+    wrong = float(np.average([result.wrong_percent or 0.0 for result in filled], weights=weights))
+    reason = (
+        f"With each PMU withheld in turn, {sum(weights) / len(tried.pmus):.0f}% of the outage was filled, and "
+        f"{wrong:.1f}% of those estimates were off by more than {tried.limit_percent:g}%."
+    )
+    return [Suggestion("--max-outage", f"{tried.tried_s:.4g}" if wrong <= _MOST_WRONG else None, reason)]
 
 
 def _seconds(slots: int, rate: float) -> str:

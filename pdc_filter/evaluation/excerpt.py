@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.evaluation.stand_ins import LEARNT_S
 from pdc_filter.recovery.channels import Channels, Floats, Ints
 
 USUAL_SLOTS = 2400  # 40 s at 60 frames/s withholds thousands of values, and keeps the run short
@@ -39,6 +40,11 @@ def slots_to_use(channels: Channels, seconds: float | None) -> int:
         most_s = math.floor(MOST_VALUES / width / channels.rate)
         raise PdcFilterError(f"{seconds:g} s of {width} channels is too much to hold: use --seconds {most_s} or less")
     return max(round(seconds * channels.rate), 1)
+
+
+def slots_for_outages(channels: Channels, outage_s: float) -> int:
+    """Enough to learn from and then to try an outage this long, as far as memory allows."""
+    return min(math.ceil((LEARNT_S + outage_s) * channels.rate), MOST_VALUES // max(len(channels), 1))
 
 
 def take_excerpt(chunks: Iterable[tuple[Ints, Floats]], rate: float, limit: int, skip_s: float = 0.0) -> Excerpt:

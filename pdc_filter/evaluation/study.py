@@ -14,7 +14,9 @@ from pdc_filter.evaluation.losses import BURSTS, Loss, add_noise
 from pdc_filter.evaluation.methods import BASELINES, METHODS, OFFLINE_YARDSTICK, Filled, Method
 from pdc_filter.evaluation.scores import Score, Scorer, geometric_mean
 from pdc_filter.evaluation.spikes import Detection, measure_detection
+from pdc_filter.evaluation.stand_ins import StandIns, measure_stand_ins
 from pdc_filter.recovery.channels import Channels, Floats
+from pdc_filter.recovery.outage.limits import Limits
 
 LOSSES = (Loss("random", 10), Loss("simultaneous", 10), Loss("bursts", 1), Loss("outages", 0.2))
 WARM_UP_S = 5.0  # nothing is withheld at first, so that the methods are scored as they run, not as they start
@@ -29,6 +31,7 @@ class Plan:
 
     Attributes:
         long_gaps: also try the first method on gaps as long as `max_gap_s`, so that its accuracy covers them all.
+        max_outage_s: also withhold each PMU for this long, and estimate it while its bound is within `max_tve`.
     """
 
     losses: tuple[Loss, ...] = LOSSES
@@ -37,6 +40,8 @@ class Plan:
     max_gap_s: float = 2.0
     seed: int = 0
     long_gaps: bool = False
+    max_outage_s: float = 0.0
+    max_tve: float | None = None
 
     @property
     def lead(self) -> Method:
@@ -88,6 +93,7 @@ class Evaluation:
         trials: the results of each loss; none if it withheld nothing that could be scored.
         accuracy: of the first method over all trials; voltages, then currents, as far as there are any.
         example: the first method in the trial with the longest gaps.
+        stand_ins: how long each PMU could be stood in for, if the plan asks.
     """
 
     plan: Plan
@@ -97,6 +103,7 @@ class Evaluation:
     trials: dict[Loss, list[Result]] = field(default_factory=dict)
     accuracy: list[Accuracy] = field(default_factory=list)
     example: Example | None = None
+    stand_ins: StandIns | None = None
 
     def ratios(self, method: Method) -> list[float]:
         """A method's ratios from every trial."""
@@ -105,11 +112,15 @@ class Evaluation:
 
 
 def evaluate(
-    values: Floats, channels: Channels, plan: Plan, progress: Callable[[float], object] = lambda share: None
+    values: Floats,
+    channels: Channels,
+    plan: Plan,
+    progress: Callable[[float], object] = lambda share: None,
+    longer: Floats | None = None,
 ) -> Evaluation:
     """Withhold samples of (slots, channels), NaN where missing, and score the estimates. The same seed repeats it.
 
-    `progress` is told the share of the work that is done.
+    `progress` is told the share of the work that is done. Outages are tried on `longer`, if that is given.
 
     Raises:
         PdcFilterError: if there is too little data to score.
@@ -136,6 +147,9 @@ def evaluate(
         _trial(evaluation, loss, list(errors), errors, on_run)
     own, baseline = (PhasorErrors.joined(errors[method]) for method in (plan.lead, plan.lead.yardstick))
     evaluation.accuracy = measure_accuracy(own, baseline, channels)
+    if plan.max_outage_s:
+        longer = values if longer is None else np.where(np.abs(longer) < LARGEST, longer, np.nan)
+        evaluation.stand_ins = measure_stand_ins(longer, channels, Limits(0, plan.max_outage_s, plan.max_tve))
     return evaluation
 
 

@@ -12,8 +12,9 @@ from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.methods import OFFLINE_YARDSTICK, YARDSTICK, Method
 from pdc_filter.evaluation.scores import Score, geometric_mean
 from pdc_filter.evaluation.spikes import Detection
+from pdc_filter.evaluation.stand_ins import StandIns
 from pdc_filter.evaluation.study import Evaluation, Result
-from pdc_filter.evaluation.wording import duration, figure, percent, plural
+from pdc_filter.evaluation.wording import duration, figure, percent, plural, some_of
 
 JSON_FORMAT = 1
 METRICS = {
@@ -91,6 +92,23 @@ def _spread_cells(spread: Spread) -> list[str]:
 def settings_table(evaluation: Evaluation) -> Table:
     rows = [[suggestion.setting, suggestion.reason] for suggestion in answer.suggestions(evaluation)]
     return Table("Suggested settings", ["Setting", "Why"], rows, is_prose=True)
+
+
+def stand_in_table(stand_ins: StandIns, pmu_names: Sequence[str]) -> Table:
+    """The PMUs that could be stood in for least come first."""
+    rows = []
+    for result in sorted(stand_ins.pmus, key=lambda result: (result.held_s, result.filled_percent)):
+        shares = map(_share, (result.filled_percent, result.wrong_percent, result.currents_filled_percent))
+        errors = map(figure, (result.median_tve_percent, result.worst_tve_percent))
+        witnesses = some_of([pmu_names[pmu] for pmu in result.witnesses]) or "none"
+        rows.append([pmu_names[result.pmu], duration(result.held_s), *shares, *errors, witnesses])
+    headings = ["PMU", "Held for", "Filled", "Wrong", "Currents filled", "Median TVE %", "Worst TVE %", "From"]
+    outage = f"{duration(stand_ins.tried_s)} from {duration(stand_ins.start_s)}"
+    return Table(f"Standing in for each PMU within {stand_ins.limit_percent:g}% TVE, for {outage}", headings, rows)
+
+
+def _share(share_percent: float | None) -> str:
+    return "-" if share_percent is None else f"{share_percent:.1f}%"
 
 
 def answer_tables(evaluation: Evaluation) -> list[Table]:
@@ -193,9 +211,19 @@ def as_data(evaluation: Evaluation, pmu_names: Sequence[str]) -> dict[str, Any]:
         "verdict": answer.verdict(evaluation),
         "accuracy": {accuracy.quantity: _accuracy_data(accuracy) for accuracy in evaluation.accuracy},
         "suggestions": [suggestion._asdict() for suggestion in answer.suggestions(evaluation)],
+        "stand_ins": evaluation.stand_ins and _stand_in_data(evaluation.stand_ins, pmu_names),
         "methods": methods,
         "trials": trials,
         "detection": asdict(evaluation.detection),
+    }
+
+
+def _stand_in_data(stand_ins: StandIns, pmu_names: Sequence[str]) -> dict[str, Any]:
+    return asdict(stand_ins) | {
+        "pmus": [
+            asdict(result) | {"pmu": pmu_names[result.pmu], "witnesses": [pmu_names[pmu] for pmu in result.witnesses]}
+            for result in stand_ins.pmus
+        ]
     }
 
 

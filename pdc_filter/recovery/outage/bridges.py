@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,23 +16,29 @@ from pdc_filter.recovery.outage.testimony import Finding, Testimony, convene, ju
 MOST_ROWS = 4096  # at a time, which bounds the working memory
 
 
-@dataclass(frozen=True)
-class Bridge:
-    """All that is needed to fill some columns of one PMU from slot `first` up to `stop`. It is a few tens of kB.
+class Span(NamedTuple):
+    """A relation, placed in time.
 
     Attributes:
-        anchor: the slot of the measurement from which `relation` counts changes. It is `stop` for an outage whose
-            start is not in the recording.
-        length: slots from there to the far end, where the relation's miss was measured; infinity if it was not.
+        anchor: the slot of the measurement from which it counts changes. That is after an outage whose start is not
+            in the recording.
+        length: slots from there to the far end, where its miss was measured; infinity if it was not.
     """
+
+    relation: Relation
+    anchor: int
+    length: float = np.inf
+
+
+@dataclass(frozen=True)
+class Bridge:
+    """All that is needed to fill some columns of one PMU from slot `first` up to `stop`. It is a few tens of kB."""
 
     columns: Ints
     first: int
     stop: int
     course: Course
-    relation: Relation | None = None
-    anchor: int = 0
-    length: float = np.inf
+    span: Span | None = None
 
     def rows_of(self, slots: Ints) -> range:
         return range(*slots.searchsorted([self.first, self.stop]))
@@ -55,46 +62,45 @@ def cross(
             if unsynced is None
             else np.where(unsynced[part] & channels.is_angle, np.nan, values[part])
         )
-        spans = [(bridge, rows) for bridge in bridges if (rows := bridge.rows_of(slots[part]))]
-        if spans:
-            found.values[part], found.bounds[part] = _cross_part(spans, channels, limits, slots[part], sound)
+        crossing = [(bridge, rows) for bridge in bridges if (rows := bridge.rows_of(slots[part]))]
+        if crossing:
+            found.values[part], found.bounds[part] = _cross_part(crossing, channels, limits, slots[part], sound)
     return found
 
 
 def _cross_part(
-    spans: list[tuple[Bridge, range]], channels: Channels, limits: Limits, slots: Ints, values: Floats
+    crossing: list[tuple[Bridge, range]], channels: Channels, limits: Limits, slots: Ints, values: Floats
 ) -> Finding:
     courses = Finding(np.full(values.shape, np.nan), np.full(values.shape, np.nan))
-    for bridge, rows in spans:
+    for bridge, rows in crossing:
         cells = slice(rows.start, rows.stop), bridge.columns
         course, courses.bounds[cells] = bridge.course.at(slots[cells[0]])
         courses.values[cells] = np.where(np.isnan(values[cells]), course, values[cells])
         values[cells] = np.nan
     found = Finding(courses.values.copy(), courses.bounds.copy())
-    for bridge, rows in spans:
-        span = slice(rows.start, rows.stop)
-        estimates, bounds = found.values[span, bridge.columns], found.bounds[span, bridge.columns]
-        if bridge.relation:
-            fallback = Finding(courses.values[span], courses.bounds[span])
-            witnessed = witness(bridge, channels, slots[span], values[span], fallback)
+    for bridge, rows in crossing:
+        own = slice(rows.start, rows.stop)
+        estimates, bounds = found.values[own, bridge.columns], found.bounds[own, bridge.columns]
+        if bridge.span:
+            fallback = Finding(courses.values[own], courses.bounds[own])
+            witnessed = witness(bridge.span, bridge.columns, channels, slots[own], values[own], fallback)
             known = ~np.isnan(witnessed.values)
             estimates[known], bounds[known] = witnessed.values[known], witnessed.bounds[known]
         if bridge.stop - bridge.first > limits.gap_s * channels.rate + 1e-6:
             refused = ~limits.vouched(channels, bridge.columns, bounds)
             estimates[refused] = bounds[refused] = np.nan
-        found.values[span, bridge.columns], found.bounds[span, bridge.columns] = estimates, bounds
+        found.values[own, bridge.columns], found.bounds[own, bridge.columns] = estimates, bounds
     return found
 
 
 def witness(
-    bridge: Bridge, channels: Channels, slots: Ints, values: Floats, fallback: Finding | None = None
+    span: Span, columns: Ints, channels: Channels, slots: Ints, values: Floats, fallback: Finding | None = None
 ) -> Finding:
-    """What the relation gives for a bridge's columns, (slots, columns).
+    """What a relation gives for these columns, (slots, columns).
 
     In a row of `values` with no witness, the `fallback` estimates of the witnesses testify, and pass on their bound.
     """
-    relation = bridge.relation
-    assert relation
+    relation = span.relation
     testimony = testify(relation, values)
     unheard = ~(relation.leading & np.isfinite(testimony.phasors[ANGLES])).any(1)
     if fallback and unheard.any():
@@ -108,8 +114,8 @@ def witness(
         angle = np.where(lone, np.nansum(testimony.phasors[ANGLES] * anchoring, axis=1), np.nan)
         testimony.doubt[lone] += jumps(slots, angle).max()
 
-    since = abs(slots - bridge.anchor)[:, None].astype(float)
-    since_s, until_s = since / channels.rate, (bridge.length - since) / channels.rate
+    since = abs(slots - span.anchor)[:, None].astype(float)
+    since_s, until_s = since / channels.rate, (span.length - since) / channels.rate
     width = relation.lost_columns.size
     found = Finding(np.full((len(slots), width + 1), np.nan), np.full((len(slots), width + 1), np.nan))
     for rows, present in _by_presence(relation, testimony):
@@ -117,7 +123,7 @@ def witness(
         finding = judge(relation, convene(relation, present), heard, since_s[rows], until_s[rows])
         found.values[rows, :width], found.bounds[rows, :width] = finding
     place = {column: k for k, column in enumerate(relation.lost_columns[0].tolist())}
-    order = [place.get(column, width) for column in bridge.columns.tolist()]
+    order = [place.get(column, width) for column in columns.tolist()]
     return Finding(found.values[:, order], found.bounds[:, order])
 
 

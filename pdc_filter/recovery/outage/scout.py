@@ -14,7 +14,7 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.history import LARGEST, NEVER
-from pdc_filter.recovery.outage.bridges import Bridge, far_miss
+from pdc_filter.recovery.outage.bridges import Bridge, Span, far_miss
 from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
 from pdc_filter.recovery.outage.course import Course, End
 from pdc_filter.recovery.outage.evidence import Evidence, Layout
@@ -170,15 +170,14 @@ class Scout:
         )
         near = side.slots[side.slots - stop < ANCHOR_ROWS * self._coarse.stride][1 - ANCHOR_ROWS :]
         rows = np.vstack([self._coarse.read(near, np.arange(len(self._channels))), side.synced_edge])
-        miss = far_miss(bridge.relation, rows) if bridge.relation else None
-        if bridge.relation is None or miss is None:
+        if bridge.span is None or (miss := far_miss(bridge.span.relation, rows)) is None:
             return bridge
-        return replace(bridge, relation=bridge.relation._replace(miss=miss), length=stop - gap.first + 1)
+        return replace(bridge, span=Span(bridge.span.relation._replace(miss=miss), gap.first - 1, stop - gap.first + 1))
 
     def _related(self, bridge: Bridge, evidence: Evidence | None, anchor: int) -> Bridge:
         with suppress(np.linalg.LinAlgError):
             if evidence:
-                return replace(bridge, relation=learn(evidence, self._channels), anchor=anchor)
+                return replace(bridge, span=Span(learn(evidence, self._channels), anchor))
         return bridge
 
     def _gather(self, side: _Side, columns: Ints, live: Mask) -> Evidence | None:

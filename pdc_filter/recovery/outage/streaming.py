@@ -168,8 +168,8 @@ class Outages:
         away = [o for o in self._outages if o.relation and o.last + self._hand_over < self._now < o.until.max()]
         if not away:
             return {}
-        _, bounds, age = self._at(self._now)
         everything = np.arange(len(self._channels))
+        _, bounds, age = self._recall(self._now, everything)
         given = self._allowed(everything, bounds, age) & (self._channels.kind < Kind.FREQ) & ~np.isnan(bounds)
         found = {}
         for outage in away:

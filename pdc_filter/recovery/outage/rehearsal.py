@@ -1,0 +1,52 @@
+"""What a live filter would make of each PMU's loss, worked out for many slots at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdc_filter.recovery.channels import Channels, Floats, Ints
+from pdc_filter.recovery.outage.bridges import Span, witness
+from pdc_filter.recovery.outage.coarse import CoarseHistory
+from pdc_filter.recovery.outage.evidence import FRESH_S, Layout
+from pdc_filter.recovery.outage.relation import learn
+
+
+class Rehearsed(NamedTuple):
+    """`values` and `bounds` are (slots, channels), and NaN but for the lost PMU."""
+
+    values: Floats
+    bounds: Floats
+    witnesses: tuple[int, ...]
+
+
+class Rehearsal:
+    """Learns from `before`, (slots, channels), whose rows are the slots from 0."""
+
+    def __init__(self, channels: Channels, before: Floats) -> None:
+        self._channels, self._before = channels, before
+        self._layout, self._coarse = Layout(channels), CoarseHistory(channels)
+        for slot in range(0, len(before), self._coarse.stride):
+            self._coarse.put(slot, before[slot])
+
+    def without(self, pmu: int, slots: Ints, values: Floats) -> Rehearsed | None:
+        """Estimate one PMU at some later slots from the others' `values`. None if no relation can be learnt."""
+        channels = self._channels
+        columns = np.flatnonzero(channels.pmu == pmu)
+        measured = np.isfinite(self._before[:, columns]).sum(1)
+        if not measured.any():
+            return None
+        last = int(np.flatnonzero(measured == measured.max())[-1])
+        early = values[slots <= slots[0] + FRESH_S * channels.rate]
+        live = np.isfinite(early).any(0) & (channels.pmu != pmu)
+        history = self._coarse.slots_within(0, last - 1)
+        evidence = self._layout.gather(self._coarse, history, self._before[last], columns, live)
+        if evidence is None:
+            return None
+        relation = learn(evidence, channels)
+        found = Rehearsed(
+            np.full(values.shape, np.nan), np.full(values.shape, np.nan), relation.witnesses(relation.weights)
+        )
+        found.values[:, columns], found.bounds[:, columns] = witness(
+            Span(relation, last), columns, channels, slots, values
+        )
+        return found
