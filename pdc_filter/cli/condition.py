@@ -56,6 +56,6 @@ def command(
         announce(Path(source.name), recording.describe())
         summary = condition(recording, target, plan, page)
         if page:
-            page.write(f"{source.name}, conditioned")
+            page.write(f"{source.name}, conditioned", [summary])
     show(summary)
     say(f"wrote {path}" for path in (output, report) if path)

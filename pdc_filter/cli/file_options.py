@@ -1,7 +1,9 @@
 """What `condition`, `impute` and `convert` share: their options, their summary and their report."""
 
+import heapq
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +12,7 @@ import click
 
 from pdc_filter.archive import Catalog, Chunk
 from pdc_filter.archive.formats.comtrade import VARIANTS
-from pdc_filter.archive.repair.outcome import Summary
+from pdc_filter.archive.repair.outcome import Reason, Summary
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.progress import say, warn
 from pdc_filter.conditioning.plan import MAX_GAP_S
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path)
+_NO_BEARING = ("--output", "--report", "--jobs", "--scheduler")  # on the values that are written
+_GAPS_IN_REPORT = 10
 
 
 class Number(click.FloatRange):
@@ -29,6 +33,13 @@ class Number(click.FloatRange):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         number = super().convert(value, param, ctx)
         return number if math.isfinite(number) else self.fail(f"{value} is not a number", param, ctx)
+
+
+class Code(click.Choice[str]):
+    """A value of STAT bits 15-14, spelt as its two bits."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if isinstance(value, int) else int(super().convert(value, param, ctx), 2)
 
 
 def output_options(what: str) -> Callable[[Command], Command]:
@@ -60,9 +71,9 @@ def repair_options(methods: Sequence[str], longest_gap_s: float, gap_help: str) 
         click.option(
             "--pass-code",
             "pass_codes",
-            type=click.Choice(["01", "10", "11"]),
+            type=Code(["01", "10", "11"]),
             multiple=True,
-            callback=lambda _context, _option, codes: frozenset(int(code, 2) for code in codes),
+            callback=lambda _context, _option, codes: frozenset(codes),
             help="Pass blocks with these STAT bits 15-14. Repeatable.",
         ),
         click.option("--report", type=PATH, metavar="FILE.html", help="Also write a report of the repair."),
@@ -111,8 +122,33 @@ class Report:
             self._logs[key] = RepairLog(catalog.channels, catalog.pmu_names, catalog.channel_names, name)
         self._logs[key].add(chunk.slots, chunk.values, chunk.estimated, chunk.bounds)
 
-    def write(self, title: str) -> None:
-        """Call it before printing anything: a closed standard output ends the command."""
-        from pdc_filter.evaluation.report import write_repair_report
+    def write(self, title: str, summaries: Iterable[Summary]) -> None:
+        """Call it before printing the summary: a closed standard output ends the command."""
+        from pdc_filter.evaluation.report import Circumstances, write_repair_report
 
-        write_repair_report(self._path, title, list(self._logs.values()))
+        outcomes = [outcome for summary in summaries for outcome in summary.outcomes]
+        gaps = sum((outcome.empty_gaps for outcome in outcomes), Counter[Reason]())
+        blocks = sum((outcome.empty_blocks for outcome in outcomes), Counter[Reason]())
+        longest = heapq.nlargest(_GAPS_IN_REPORT, (gap for outcome in outcomes for gap in outcome.longest_gaps))
+        circumstances = Circumstances(
+            settings=list(_settings(click.get_current_context())),
+            reasons=[(reason.words, gaps[reason], count) for reason, count in blocks.most_common()],
+            longest=[(gap.who, gap.start, gap.length_s, gap.reason.words) for gap in longest],
+        )
+        write_repair_report(self._path, title, list(self._logs.values()), circumstances)
+
+
+def _settings(context: click.Context) -> Iterator[tuple[str, str]]:
+    """Each option that shapes the result and has a value, given or by default, as it is typed."""
+    for option in context.command.params:
+        name, value = option.opts[-1], context.params.get(option.name or "")
+        if not isinstance(option, click.Option) or name in _NO_BEARING or value in (None, (), frozenset()):
+            continue
+        if option.is_flag:
+            yield name, "on" if value else "off"
+        elif isinstance(option.type, Code):
+            yield name, ", ".join(f"{code:02b}" for code in (sorted(value) if option.multiple else [value]))
+        elif option.multiple:
+            yield name, ", ".join(item if isinstance(item, str) else "=".join(item) for item in value)
+        else:
+            yield name, f"{value:g}" if isinstance(value, float) else str(value)

@@ -51,7 +51,8 @@ def command(
             batch = Batch(inputs, input_options, plan, workers, variant, progress, page, announce)
             results += batch.run(output)
             if page:
-                page.write(f"{sources[0].name}{' and others' * (len(sources) > 1)}, imputed")
+                summaries = [result.summary for result in results if result.summary]
+                page.write(f"{sources[0].name}{' and others' * (len(sources) > 1)}, imputed", summaries)
     finally:  # an interrupted run still says what it finished
         _show(results)
     warn(batch.warnings)

@@ -1,6 +1,6 @@
 """Self-contained HTML reports: each holds its style, its plots and their library, and fetches nothing."""
 
 from pdc_filter.evaluation.report.log import RepairLog
-from pdc_filter.evaluation.report.repairs import write_repair_report
+from pdc_filter.evaluation.report.repairs import Circumstances, write_repair_report
 
-__all__ = ["RepairLog", "write_repair_report"]
+__all__ = ["Circumstances", "RepairLog", "write_repair_report"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from pdc_filter.evaluation.accuracy import LIMIT_PERCENT
 from pdc_filter.evaluation.report import html
@@ -12,7 +13,23 @@ from pdc_filter.evaluation.report.plots import repair_plots
 from pdc_filter.evaluation.wording import duration, moment, percent, plural
 
 
-def write_repair_report(path: Path, title: str, logs: Sequence[RepairLog]) -> None:
+class Circumstances(NamedTuple):
+    """What only the command knows.
+
+    Attributes:
+        settings: each option and its value.
+        reasons: why gaps stayed empty, each with how many did, PMU by PMU, and the blocks in them.
+        longest: the PMUs, start, length in seconds and reason of the longest of those gaps.
+    """
+
+    settings: Sequence[tuple[str, str]] = ()
+    reasons: Sequence[tuple[str, int, int]] = ()
+    longest: Sequence[tuple[str, str, float, str]] = ()
+
+
+def write_repair_report(
+    path: Path, title: str, logs: Sequence[RepairLog], circumstances: Circumstances | None = None
+) -> None:
     """Write one page for these streams, whole or not at all.
 
     Raises:
@@ -23,7 +40,20 @@ def write_repair_report(path: Path, title: str, logs: Sequence[RepairLog]) -> No
         if len(logs) > 1:
             body.append(tag("h2", log.name or f"Stream {number}", css="stream"))
         body += _stream(log) if log.slots else [tag("p", "There was no data.")]
-    html.write_page(Path(path), title, body or [tag("p", "There was no data.")])
+    body = body or [tag("p", "There was no data.")]
+    html.write_page(Path(path), title, body + _circumstances(circumstances or Circumstances()))
+
+
+def _circumstances(known: Circumstances) -> list[Markup]:
+    parts = []
+    if known.reasons:
+        counts = [(reason, f"{gaps:,}", f"{blocks:,}") for reason, gaps, blocks in known.reasons]
+        longest = [(who, start, duration(length_s), reason) for who, start, length_s, reason in known.longest]
+        tables = html.table(["Why", "Gaps", "Blocks"], counts), html.table(["PMU", "From", "Length", "Why"], longest)
+        parts.append(html.section("Left empty", "By reason, and then the longest gaps.", *tables))
+    if known.settings:
+        parts.append(html.section("Settings", "", html.table(["Option", "Value"], known.settings, is_prose=True)))
+    return parts
 
 
 def _stream(log: RepairLog) -> list[Markup]:

@@ -45,7 +45,7 @@ def test_a_gap_past_the_limit_is_left_whole_and_listed(tmp_path):
     out = raw_frames(tmp_path / "out.bin")
     assert list(map(DEVICE.tick_of, out[1:])) == without(400, range(120, 151))
     assert set(frames) <= set(out)
-    assert "gaps left empty: 2\n    2023-11-14 22:13:24.000 UTC, 1.033 s: PMU 700 and 1 more\n" in result.out
+    assert "3 (longer than --max-gap)\n    2023-11-14 22:13:24.000 UTC, 1.033 s: PMU 700 and 1 more\n" in result.out
     assert "    2023-11-14 22:13:28.000 UTC, 2.000 s: PMU 700\n" in result.out
 
 
