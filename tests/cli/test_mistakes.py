@@ -131,7 +131,7 @@ def test_conditioning_a_capture_loads_no_reader_of_other_formats():
     loaded = set(subprocess.run(call, capture_output=True, text=True, check=True).stdout.split())
     assert "pdc_filter.archive.formats.capture.recording" in loaded
     assert not loaded & {
-        "pdc_filter.archive.formats.table.table",
+        "pdc_filter.archive.formats.table.recording",
         "pdc_filter.archive.formats.comtrade.read.recording",
         "rich",
         "pydantic",

@@ -1,5 +1,6 @@
 """A small recording, and ways to save it as a table and read it back."""
 
+import csv
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -7,7 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pdc_filter.archive.formats.table import Table, TableOptions, TablePatch, open_table, table_format
+from pdc_filter.archive.content import Chunk
+from pdc_filter.archive.formats.table import TableOptions
+from pdc_filter.archive.formats.table.kinds import kind_named
+from pdc_filter.archive.formats.table.recording import TableRecording
+from pdc_filter.archive.recording import InputOptions
+from tests.support.recordings import succeed
 
 START = datetime(2024, 3, 14, 10, 0, 0)
 SECOND = int(START.replace(tzinfo=UTC).timestamp())
@@ -48,11 +54,16 @@ def text(frames: Iterable[int] = FRAMES, header=HEADER, time: Callable = iso, ro
 
 @dataclass
 class Read:
-    table: Table
+    table: TableRecording
     slots: np.ndarray
     values: np.ndarray
     stat: np.ndarray
     estimated: np.ndarray
+    extras: np.ndarray
+
+    @property
+    def catalog(self):
+        return self.table.catalog
 
     @property
     def described(self):
@@ -64,9 +75,9 @@ class Read:
 
 
 def read_path(path: Path, **options) -> Read:
-    table = open_table(path, TableOptions(**options))
-    chunks = list(table.chunks(17))
-    names = ("slots", "values", "stat", "estimated")
+    table = TableRecording(path, InputOptions(table=TableOptions(**options)))
+    chunks = list(table.chunks())
+    names = ("slots", "values", "stat", "estimated", "extras")
     return Read(table, *(np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in names))
 
 
@@ -76,17 +87,39 @@ def read(folder: Path, content: str | bytes, name="in.csv", **options) -> Read:
     return read_path(path, **options)
 
 
-def patch(frames: Sequence[int], channels=slice(None), values=None, first_slot=FIRST_SLOT) -> TablePatch:
+@dataclass
+class Patch:
+    """Estimates, and the STAT word that the merging of them would give."""
+
+    slots: np.ndarray
+    values: np.ndarray
+    estimated: np.ndarray
+    stat: int
+
+    def as_chunk(self, catalog) -> Chunk:
+        chunk = catalog.absent(self.slots)
+        chunk.values[:], chunk.estimated[:], chunk.stat[:] = self.values, self.estimated, self.stat
+        return chunk
+
+
+def patch(frames: Sequence[int], channels=slice(None), values=None, first_slot=FIRST_SLOT, stat=0x0200) -> Patch:
     values = truth(frames) if values is None else np.array(values, dtype=float)
     estimated = np.zeros(values.shape, dtype=bool)
     estimated[:, channels] = True
-    return TablePatch(first_slot + np.array(frames), values, estimated)
+    return Patch(first_slot + np.array(frames), values, estimated, stat)
 
 
-def rewrite(found: Read, *patches: TablePatch, name="out.csv") -> Path:
+def rewrite(found: Read, *patches: Patch, name="out.csv") -> Path:
     path = found.table.path.with_name(name)
-    found.table.rewrite(path, patches, table_format(path))
+    found.table.rewrite(path, kind_named(path), [each.as_chunk(found.catalog) for each in patches])
     return path
+
+
+def impute(found: Read, *options: str, name="out.csv") -> list[list[str]]:
+    """The rows that the command writes."""
+    path = found.table.path.with_name(name)
+    succeed("impute", found.table.path, "-o", path, *options)
+    return list(csv.reader(path.read_text().splitlines()))
 
 
 def without(*absent):

@@ -3,15 +3,14 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, time, timedelta
 from functools import cached_property
 
-import numpy as np
-
+from pdc_filter.archive.formats.table.units import NO_UNIT, Unit, unit_of
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Floats
 
 Cell = str | float | int | bool | date | time | timedelta | None
 
@@ -23,15 +22,9 @@ _MARKER = re.compile(
     r"|(?:\[-?\d+\] .*)|bad(?: input| data)?|no data|i/o timeout|comm fail|pt created|shutdown|scan off",  # PI's states
     re.IGNORECASE,
 )
+_QUANTITY = re.compile(r"(.*\d)(\s*[^\d\s.,]\D*)")
+_LONGEST_NUMBER = 400  # letters; the largest float, written out, has 309 digits
 _FORMULA = re.compile(r"\s*(?:[=@].|[-+].*[(|!])|[-+][A-Za-z]")
-
-
-class UnreadableCell(ValueError):
-    """The cell at `index` holds digits but is no number."""
-
-    def __init__(self, index: int, text: str) -> None:
-        super().__init__(text)
-        self.index, self.text = index, text
 
 
 def text_of(cell: Cell) -> str:
@@ -44,18 +37,36 @@ def text_of(cell: Cell) -> str:
 
 def printable(text: str) -> str:
     """The text on one line, with no escape codes, invisible marks or undecodable bytes."""
+    if text.isprintable():
+        return " ".join(text.split())
     return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
 
 
 def quoted(text: str) -> str:
     """A short, printable quotation for a message."""
-    shown = printable(text)
+    shown = printable(text[:200])
     return f"'{shown}'" if len(shown) <= 48 else f"'{shown[:45]}...'"
 
 
 def is_numberlike(text: str) -> bool:
     """Whether the text is a number under some convention."""
+    if len(text) > _LONGEST_NUMBER:
+        return False
     return _NUMBERLIKE.fullmatch(text if text.isascii() else unicodedata.normalize("NFKC", text)) is not None
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """The number and the rest of a cell such as "230.1 kV". Any other cell has no rest."""
+    if not text[-1:].isdigit() and len(text) <= _LONGEST_NUMBER:
+        found = _QUANTITY.fullmatch(text)
+        if found and unit_of(found[2]) and is_numberlike(found[1]):
+            return found[1], found[2]
+    return text, ""
+
+
+def is_quantity(text: str) -> bool:
+    """Whether the text is a number, with or without a unit."""
+    return is_numberlike(split_unit(text)[0])
 
 
 def is_marker(text: str) -> bool:
@@ -90,7 +101,7 @@ def detect_decimal(texts: Iterable[str], separator: str | None) -> str:
     Raises:
         PdcFilterError: they leave it open, as "1,234" does.
     """
-    numbers = [text for text in set(texts) if is_numberlike(text)]
+    numbers = [split_unit(text)[0] for text in set(texts) if is_quantity(text)]
     with_comma = [text for text in numbers if "," in text]
     if not with_comma:
         return "."
@@ -118,13 +129,17 @@ class NumberStyle:
         return re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{2,3}})*[{marks}]\d{{3}}(?:[{self.decimal}]\d*)?")
 
     def parse(self, text: str) -> float | None:
-        """The value of a cell: NaN for a marker or a word, None if it holds digits but is no number."""
+        """The value of a cell: NaN for a marker or a word, None if it holds digits or a formula but is no number."""
         text = text.strip()
-        if text in self.missing or is_marker(text) or not any(letter.isdigit() for letter in text):
+        if text in self.missing or is_marker(text):
             return math.nan
-        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+        if text.startswith("=") and text.upper() != "=NA()":
+            return None
+        if not re.search(r"\d", text):
+            return math.nan
         if not is_numberlike(text):
             return None
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
         if self._grouped.fullmatch(text):
             text = re.sub(rf"[^-+\d{self.decimal}]", "", text)
         elif self.decimal == "," and "." in text:
@@ -134,47 +149,33 @@ class NumberStyle:
         except ValueError:
             return None
 
-    def parse_all(self, cells: Sequence[Cell]) -> Floats:
-        """The values of a column.
-
-        Raises:
-            UnreadableCell: see `parse`.
-        """
-        values: list[float] = []
-        plain = self.decimal == "."
-        seen: dict[Cell, float | None] = {None: math.nan, "": math.nan}
-        for cell in cells:
-            value = seen.get(cell)
-            if value is None:
-                try:
-                    value = float(cell) if plain or not isinstance(cell, str) else _comma_float(cell)  # type: ignore[arg-type]
-                except (ValueError, TypeError):
-                    value = seen[cell] = self.parse(text_of(cell))
-                    if value is None:
-                        raise UnreadableCell(len(values), text_of(cell)) from None
-            values.append(value)
-        return np.array(values, dtype=np.float64)
+    def parse_with_unit(self, text: str) -> tuple[float | None, Unit]:
+        """As `parse`, for a cell that may end in its unit."""
+        number, rest = (text, "") if text in self.missing else split_unit(text)
+        return self.parse(number), unit_of(rest) or NO_UNIT
 
 
-def _comma_float(text: str) -> float:
-    return float(text.replace(".", "?").replace(",", "."))
+def number_template(texts: Sequence[str], style: NumberStyle) -> str:
+    """A % template that spells a number with the precision of these cells, and with their unit if most have one."""
+    cells = [split_unit(text) for text in texts]
+    ending = Counter(rest for _, rest in cells).most_common(1)[0][0] if cells else ""
+    numbers = {number for number, rest in cells if rest == ending and is_numberlike(number)}
+    return _precision([number.replace(style.decimal, "\0") for number in numbers]) + ending.replace("%", "%%")
 
 
-def number_template(cells: Sequence[Cell], style: NumberStyle) -> str:
-    """A % template that spells a number with the precision of these cells."""
-    texts = [text_of(cell) for cell in cells]
-    texts = [text.replace(style.decimal, "\0") for text in texts if is_numberlike(text)]
-    parts = [re.split("[eEdD]", text) for text in texts]
-    places = [len(part[0].partition("\0")[2]) for part in parts]
+def _precision(texts: list[str]) -> str:
+    """The texts are distinct numbers, with a zero byte for their decimal mark."""
     if not texts:
         return "%.9g"
+    parts = [re.split("[eEdD]", text) for text in texts]
+    places = [len(part[0].partition("\0")[2]) for part in parts]
     if all(len(part) == 2 for part in parts):
-        return f"%.{max(places)}{'E' if 'E' in texts[0] else 'e'}"
+        return f"%.{max(places)}{'E' if 'E' in min(texts) else 'e'}"
     digits = max(len(re.sub(r"\D", "", part[0]).lstrip("0")) for part in parts)
     if digits >= 16 and len(set(places)) > 1:
         return "%r"
     if any(len(part) == 2 for part in parts):
         return f"%.{max(digits, 6)}g"
-    if len(set(texts)) == 1 and max(places) <= 1:
+    if len(texts) == 1 and max(places) <= 1:
         return "%.7g"  # one round number, often 0, says nothing of the precision
     return f"%.{max(places)}f"

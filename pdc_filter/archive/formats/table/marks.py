@@ -33,14 +33,22 @@ class Marks:
             return [f"#{column + 1}" for column in self.columns]
         return names
 
-    def spell(self, estimated: Mask) -> list[str]:
-        """A cell for each row of `estimated` (rows, measured columns)."""
-        cells: dict[bytes, str] = {}
-        labels = np.array(self._labels, dtype=object)
-        for row in estimated:
-            if row.tobytes() not in cells:
-                cells[row.tobytes()] = ALL if row.all() else "|".join(labels[row])
-        return [cells[row.tobytes()] for row in estimated]
+    def spell(self, estimated: Mask, is_whole: Mask | bool = True) -> list[str]:
+        """A cell for each row of `estimated` (rows, measured columns). Only a row that `is_whole` may say "all"."""
+        cells = [""] * len(estimated)
+        known: dict[bytes, str] = {}
+        is_all = np.asarray(estimated.all(axis=1) & is_whole)
+        for row in np.flatnonzero(estimated.any(axis=1)).tolist():
+            key = estimated[row].tobytes()
+            if not is_all[row] and key not in known:
+                known[key] = self._listed(estimated[row])
+            cells[row] = ALL if is_all[row] else known[key]
+        return cells
+
+    def _listed(self, estimated: Mask) -> str:
+        if len(self.columns) <= _MOST_NAMES or not estimated.all():
+            return "|".join(self._labels[index] for index in np.flatnonzero(estimated).tolist())
+        return f"#{self.columns[0] + 1}-#{self.columns[-1] + 1}"
 
     def read(self, texts: list[str]) -> Mask:
         """Which measured columns each cell marks (rows, measured columns).
@@ -60,6 +68,8 @@ class Marks:
             for label in text.casefold().split("|"):
                 if label in known:
                     marks[index, known[label]] = True
+                elif span := re.fullmatch(r"#(\d{1,5})-#(\d{1,5})", label):
+                    marks[index] |= np.isin(self.columns, range(int(span[1]) - 1, int(span[2])))
                 elif label not in others and not re.fullmatch(r"#\d+", label):
                     raise PdcFilterError(
                         f"the column '{NAME}' marks {quoted(label)}, which is no column; restore the name, "

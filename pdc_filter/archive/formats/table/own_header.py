@@ -9,19 +9,15 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 from pdc_filter.archive.formats.table.cells import printable
-from pdc_filter.archive.formats.table.detect.names import Meaning
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Kind
 
 VERSION = 1
 EXTRA = "[as received]"
+TIME_QUALITY = "TIME_QUALITY"  # the extra column that keeps that byte
 _TIME = re.compile(
     r"(?i)Time \[UTC (?P<rate>[1-9]\d{0,4}(?:/[1-9]\d{0,3})?)/s (?P<nominal>\d+\.?\d*)Hz v(?P<version>\d+)\]"
 )
-_COLUMN = re.compile(
-    r"(?i)(?P<pmu>[^:]+):(?P<name>.*?)(?: (?P<part>magnitude|angle(?: of current)?))? \[(?P<unit>[\w/]+)\]"
-)
-_ROLES = {"v": "magnitude", "a": "magnitude", "deg": "angle", "hz": "frequency", "hz/s": "rocof", "dec": "stat"}
 _ENDINGS = {
     Kind.V_MAG: " magnitude [V]",
     Kind.I_MAG: " magnitude [A]",
@@ -76,16 +72,3 @@ def read_time_name(names: Sequence[str]) -> tuple[float, float] | None:
     if int(found["version"]) > VERSION:
         raise PdcFilterError(f"it is in table format v{found['version']}, from a later pdc-filter; upgrade this one")
     return float(Fraction(found["rate"])), float(found["nominal"])
-
-
-def read_column_name(name: str) -> tuple[str, Meaning] | None:
-    """The PMU and the meaning of one of our columns."""
-    if name.endswith(EXTRA):
-        return "", Meaning("other", "", "", ())
-    found = _COLUMN.fullmatch(name)
-    unit = found["unit"].lower() if found else ""
-    if found is None or unit not in _ROLES:
-        return None
-    quantity = "current" if unit == "a" or (found["part"] or "").lower() == "angle of current" else ""
-    stem = (f"{found['pmu']}:{found['name']}",)
-    return found["pmu"], Meaning(_ROLES[unit], quantity, "" if unit == "dec" else unit, stem, (*stem, unit))

@@ -1,57 +1,105 @@
 """A table as a recording."""
 
-import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
+from pdc_filter.archive.content import Catalog, Chunk
+from pdc_filter.archive.formats.table.cells import printable
+from pdc_filter.archive.formats.table.detect.layout import find_layout
+from pdc_filter.archive.formats.table.kinds import container, kind_named
+from pdc_filter.archive.formats.table.options import TableOptions
+from pdc_filter.archive.formats.table.read.blocks import Source
+from pdc_filter.archive.formats.table.read.frames import Frames, read_frames
+from pdc_filter.archive.formats.table.read.parquet import ParquetSource
+from pdc_filter.archive.formats.table.read.survey import Survey, take_survey
+from pdc_filter.archive.formats.table.read.text import TextSource
+from pdc_filter.archive.formats.table.read.workbook import WorkbookSource
+from pdc_filter.archive.formats.table.write.edits import make_edits
+from pdc_filter.archive.formats.table.write.rewrite import rewrite
+from pdc_filter.archive.recording import InputOptions, Progress, RowRecording, no_progress
+from pdc_filter.errors import PdcFilterError
 
-from c37118 import DigitalWord
-from pdc_filter.archive.content import Catalog, Chunk, Extra
-from pdc_filter.archive.formats import table as tables
-from pdc_filter.archive.formats.table import TablePatch, table_format
-from pdc_filter.archive.formats.table.formats import container
-from pdc_filter.archive.recording import InputOptions, Progress, RowRecording
 
-TIME_QUALITY_NAME = "TIME_QUALITY"  # of the column in which our tables keep that byte
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Start each refusal with the name of the file."""
+    try:
+        yield
+    except PdcFilterError as error:
+        raise PdcFilterError(f"{printable(path.name)}: {error}") from None
+    except OSError as error:
+        raise PdcFilterError(f"cannot read {printable(str(path))}: {error.strerror}; check the path") from None
+
+
+def _open_source(path: Path, options: TableOptions) -> tuple[Source, str]:
+    """The rows of the file, and its kind."""
+    content = container(path)
+    if content == "xlsx":
+        return WorkbookSource(path, options.sheet), content
+    if content == "parquet":
+        return ParquetSource(path), content
+    if content == "xls":
+        raise PdcFilterError("it is an old or password-protected Excel file; save it as plain .xlsx or .csv")
+    if not path.stat().st_size:
+        raise PdcFilterError("the file is empty; export it again")
+    if content is None and options.encoding is None:
+        raise PdcFilterError("it is not a text table, xlsx or Parquet; if it is text, give --encoding")
+    named = kind_named(path) or "csv"
+    return TextSource(path, options), "csv" if named in ("xlsx", "parquet") else named
 
 
 class TableRecording(RowRecording):
-    """A CSV or similar text table, an xlsx workbook or a Parquet file."""
+    """A CSV or similar text table, an xlsx workbook or a Parquet file. It holds no file open, and can be pickled.
 
-    def __init__(self, path: Path, options: InputOptions, progress: Progress) -> None:
-        self._table, self._progress = tables.open_table(path, options.table), progress
-        kind, named = container(path), table_format(path)
-        text = named if named not in (None, "xlsx", "parquet") else "csv"
-        super().__init__(path, (kind if kind in ("xlsx", "parquet") else text) or "csv", options)
-        self._is_quality = np.array([name == TIME_QUALITY_NAME for name in self._table.extra_names], bool)
-        self.has_time_quality = bool(self._is_quality.any())
+    It is worked out from its first rows, but is read through if it has a terminal column or an undecided status.
+    Every method raises PdcFilterError if the table cannot be read or is ambiguous, and names the option that helps.
+    """
+
+    def __init__(self, path: Path, options: InputOptions, progress: Progress = no_progress) -> None:
+        self._progress = progress
+        with _naming(path):
+            self._source, kind = _open_source(path, options.table)
+            self._layout = find_layout(self._source, options.table)
+        super().__init__(path, kind, options)
+        self.warnings += self._source.warnings
+        self.has_time_quality = len(self._layout.mapping.others.pmu) > len(self.catalog.extras)
+
+    @property
+    def catalog(self) -> Catalog:
+        return self._layout.catalog
 
     @cached_property
-    def catalog(self) -> Catalog:
-        table, numbers = self._table, {name: number for number, name in enumerate(self._table.pmu_names)}
-        extras = [_extra(name, numbers) for name in table.extra_names if name != TIME_QUALITY_NAME]
-        return Catalog(table.channels, table.channel_names, table.pmu_names, range(1, len(numbers) + 1), extras)
+    def _survey(self) -> Survey:
+        with _naming(self.path):
+            return take_survey(self._source, self._layout)
 
     def describe(self) -> list[str]:
-        return self._table.describe()
+        """This reads the times of the whole table, once."""
+        return self._layout.notes + self._survey.notes()
+
+    def _frames(self) -> Iterator[Frames]:
+        survey = self._survey
+        with _naming(self.path):
+            yield from read_frames(self._source, self._layout, survey)
 
     def recorded_chunks(self) -> Iterator[Chunk]:
-        for part in self._table.chunks(self.catalog.chunk_slots):
-            self._progress("reading", part.progress / max(self._table.size, 1))
-            bounds, extras = np.zeros(part.values.shape), part.extras[:, ~self._is_quality]
-            time_quality = np.nansum(part.extras[:, self._is_quality], axis=1).clip(0, 255).astype(np.uint8)
-            yield Chunk(part.slots, part.values, part.stat, part.estimated, bounds, extras, time_quality)
+        """In time order, whatever the order of the file."""
+        size = self.catalog.chunk_slots
+        held: list[Chunk] = []
+        for frames in self._frames():
+            self._progress("reading", frames.progress)
+            held.append(frames.chunk(self._layout.mapping, self.catalog))
+            if sum(map(len, held)) >= size:
+                rows = Chunk.joined(held)
+                whole = len(rows) - len(rows) % size
+                yield from (rows[start : start + size] for start in range(0, whole, size))
+                held = [rows[whole:]]
+        if sum(map(len, held)):
+            yield Chunk.joined(held)
 
-    def rewrite(self, path: Path, format: str, patches: Iterable[TablePatch]) -> None:
-        """Write the table back, as any type of table, with these estimates merged in."""
-        self._table.rewrite(path, patches, format)
-
-
-def _extra(name: str, pmus: dict[str, int]) -> Extra:
-    """A column that we wrote names its PMU, and says if it is a digital word. Any other goes with the first PMU."""
-    station, _, own = name.partition(":")
-    if station not in pmus or not own:
-        return Extra(0, name)
-    return Extra(pmus[station], own, DigitalWord() if re.fullmatch(r"DIGITAL\d+", own) else None)
+    def rewrite(self, path: Path, kind: str, repaired: Iterable[Chunk]) -> None:
+        """Write the table back, as any kind of table, with its absent rows, the estimates, and a column of marks."""
+        edits = make_edits(self._frames(), repaired, self._layout, self._survey)
+        rewrite(self._source, self._layout, edits, self._survey, path, kind)

@@ -14,6 +14,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from pdc_filter.archive.formats.table.cells import is_quantity
 from pdc_filter.recovery.channels import Ints
 
 SECOND = 10**9
@@ -21,7 +22,11 @@ DAY = 86_400 * SECOND
 NO_TIME = np.iinfo(np.int64).min
 NO_OFFSET = NO_TIME
 LEAP_SECOND = NO_TIME + 1  # a real time, but Unix time has no slot for it
-_LONGEST = 48
+LONGEST_STAMP = 48
+
+Texts = Sequence[str] | np.ndarray
+"""Cells, or an array of their ASCII bytes."""
+
 _UNIX_ZERO = datetime(1970, 1, 1)
 
 _MONTH = r"[^\W\d_]{3,9}"
@@ -47,7 +52,8 @@ _PATTERNS = [
         r"(?P<H>\d\d?):(?P<M>\d\d)",
     )
 ]
-_NUMBER = re.compile(r"(?P<whole>\d{1,19})(?:[.,](?P<f>\d*))?")
+_NUMBER = re.compile(r"(?P<whole>\d{1,19})(?:[.,](?P<f>\d*))?(?P<unit> ?[mn]?s)?")
+_DECIMAL = re.compile(r"-?\d+\.?\d*")
 _ENGLISH = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
@@ -76,31 +82,53 @@ def match_stamp(text: str) -> re.Match[str] | None:
 
 def is_stamplike(text: str) -> bool:
     """Whether the text is a date, a time of day or both."""
-    return 4 <= len(text) <= _LONGEST and match_stamp(unicodedata.normalize("NFKC", text)) is not None
+    if not 4 <= len(text) <= LONGEST_STAMP or _DECIMAL.fullmatch(text):
+        return False
+    return match_stamp(unicodedata.normalize("NFKC", text)) is not None
 
 
-def _shapes(texts: Sequence[str]) -> Iterator[tuple[str, Ints, Ints]]:
-    """Each shape, with its rows and their digits (rows, letters)."""
-    if not "".join(texts).isascii():
-        texts = [unicodedata.normalize("NFKC", text) for text in texts]  # full-width digits, narrow spaces
-    cells = np.array(texts, dtype=f"U{min(max(map(len, texts), default=0), _LONGEST) + 1}")
-    codes = cells.view(np.uint32).reshape(len(cells), cells.itemsize // 4)
-    digits = codes - np.uint32(ord("0"))
-    shapes = np.where(digits < 10, np.uint32(ord("0")), codes).view(cells.dtype).ravel()
-    changes = np.flatnonzero(np.r_[True, shapes[1:] != shapes[:-1]][: len(cells)])
-    for shape in set(shapes[changes].tolist()):
-        rows = np.flatnonzero(shapes == shape)
-        yield shape, rows, digits[rows].astype(np.int64)
+def is_value(text: str) -> bool:
+    return is_quantity(text) or is_stamplike(text)
 
 
-def _field(found: re.Match[str], digits: Ints, name: str, places: int | None = None) -> Ints:
+def _shapes(texts: Texts) -> Iterator[tuple[str, Ints | slice, np.ndarray]]:
+    """Each shape, with its rows and their digits (letters, rows)."""
+    if isinstance(texts, np.ndarray):
+        cells = texts
+    else:
+        plain = [unicodedata.normalize("NFKC", text[: LONGEST_STAMP + 1]) for text in texts]  # full-width digits
+        cells = np.array(plain, dtype=str)
+    if not len(cells):
+        return
+    codes: np.ndarray = cells.view(np.uint8 if cells.dtype.kind == "S" else np.uint32).reshape(len(cells), -1)
+    digits = codes - codes.dtype.type(ord("0"))
+    letters = codes - digits * (digits < 10)
+    shapes = letters.view(cells.dtype).ravel()
+    if (letters == letters[0]).all():
+        yield shapes[:1].astype(str).item(), slice(None), digits.T
+        return
+    kinds, which = np.unique(shapes, return_inverse=True)
+    groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    for shape, rows in zip(kinds.astype(str).tolist(), groups, strict=True):
+        yield shape, rows, digits[rows].T
+
+
+def _field(found: re.Match[str], digits: np.ndarray, name: str, places: int | None = None) -> Ints:
     """A field of every row, or 0 if the shape lacks it. With `places` it is a fraction, cut or padded to those."""
     start, end = found.span(name) if name in found.re.groupindex else (-1, -1)
     end = end if places is None else min(end, start + places)
-    value = np.zeros(len(digits), dtype=np.int64)
+    value = np.zeros(digits.shape[1], dtype=np.int64)
     for letter in range(start, end):
-        value = value * 10 + digits[:, letter]
+        value *= 10
+        value += digits[letter]
     return value if places is None else value * 10 ** (places - (end - start))
+
+
+def _fraction_ns(found: re.Match[str], digits: np.ndarray, unit_ns: int, base: int) -> Ints:
+    """What follows the decimal mark: decimals of the unit, or with a `base` a count of that many to the unit."""
+    counts = _field(found, digits, "f", None if base else 15)
+    fraction_ns: Ints = np.rint(counts * (unit_ns / (base or 1e15))).astype(np.int64)
+    return fraction_ns
 
 
 def _date_fields(found: re.Match[str], order: str) -> tuple[str, str, str]:
@@ -114,10 +142,10 @@ def has_date(found: re.Match[str]) -> bool:
     return "Y" in found.re.groupindex or "a" in found.re.groupindex
 
 
-def _days(found: re.Match[str], digits: Ints, order: str) -> tuple[Ints, np.ndarray]:
+def _days(found: re.Match[str], digits: np.ndarray, order: str) -> tuple[Ints, np.ndarray]:
     """Days since 1970, and which are real dates."""
     if not has_date(found):
-        return _field(found, digits, "days"), np.ones(len(digits), dtype=bool)
+        return _field(found, digits, "days"), np.ones(digits.shape[1], dtype=bool)
     names = _date_fields(found, order)
     year, month, day = (_field(found, digits, name) for name in names)
     if "name" in found.re.groupindex:
@@ -130,7 +158,7 @@ def _days(found: re.Match[str], digits: Ints, order: str) -> tuple[Ints, np.ndar
     return np.where(real, first + day - 1, 0), real
 
 
-def parse_stamps(texts: Sequence[str], order: str) -> tuple[Ints, Ints]:
+def parse_stamps(texts: Texts, order: str, base: int = 0) -> tuple[Ints, Ints]:
     """The nanoseconds that each cell shows (or NO_TIME, LEAP_SECOND), and its offset from UTC (or NO_OFFSET)."""
     shown, offset = np.full(len(texts), NO_TIME), np.full(len(texts), NO_OFFSET)
     for shape, rows, digits in _shapes(texts):
@@ -142,7 +170,7 @@ def parse_stamps(texts: Sequence[str], order: str) -> tuple[Ints, Ints]:
         hour, minute, second = (_field(found, digits, name) for name in "HMS")
         if named.get("half"):
             hour = hour % 12 + 12 * (named["half"] in "Pp")
-        time = days * DAY + ((hour * 60 + minute) * 60 + second) * SECOND + _field(found, digits, "f", 9)
+        time = days * DAY + ((hour * 60 + minute) * 60 + second) * SECOND + _fraction_ns(found, digits, SECOND, base)
         real &= (minute < 60) & (second <= 60) & ((hour <= 24) | (not has_date(found)))
         shown[rows] = np.where(real, np.where(second == 60, LEAP_SECOND, time), NO_TIME)
         if named.get("sign") or named.get("utc"):
@@ -151,21 +179,28 @@ def parse_stamps(texts: Sequence[str], order: str) -> tuple[Ints, Ints]:
     return shown, offset
 
 
-def parse_counts(texts: Sequence[str], unit_ns: int, zero: int) -> Ints:
+def parse_counts(texts: Texts, unit_ns: int, zero: int, base: int = 0) -> Ints:
     """Nanoseconds since the count `zero`, exactly: a float would blur nanosecond counts."""
     shown = np.full(len(texts), NO_TIME)
     limit = 8 * 10**18 // unit_ns
     for shape, rows, digits in _shapes(texts):
         if found := _NUMBER.fullmatch(shape):
             whole = _field(found, digits, "whole") - zero
-            fraction = np.rint(_field(found, digits, "f", 15) * (unit_ns / 1e15)).astype(np.int64)
+            fraction = _fraction_ns(found, digits, unit_ns, base)
             shown[rows] = np.where(abs(whole) < limit, whole * unit_ns + fraction, NO_TIME)
         elif re.fullmatch(r"[-+]?0*[.,]?0+[.,]?(?:[eE][-+]?0{1,3})?", shape):
-            counts = (
-                Decimal(unicodedata.normalize("NFKC", texts[row]).replace(",", ".")) - zero for row in rows.tolist()
-            )
+            template = shape.replace(",", ".").replace("0", "{}")
+            counts = (Decimal(template.format(*row[row < 10])) - zero for row in digits.T)
             shown[rows] = [round(count * unit_ns) if abs(count) < limit else NO_TIME for count in counts]
     return shown
+
+
+def split_fraction(text: str) -> tuple[str, str]:
+    """A time up to its decimal mark, and the digits after that."""
+    found = match_stamp(text) or _NUMBER.fullmatch(text)
+    if found is None or not found.groupdict().get("f"):
+        return text, ""
+    return text[: found.start("f") - 1] + text[found.end("f") :], found["f"]
 
 
 @dataclass(frozen=True)
@@ -178,6 +213,7 @@ class StampStyle:
         fewest: trailing zeros are dropped down to this many digits.
         bare_seconds: a fraction of zero is left out.
         unpadded: the fields that are written without a leading zero.
+        base: the digits after the decimal mark are no decimals, but count this many to the second; or 0.
     """
 
     order: str = "dmy"
@@ -186,6 +222,7 @@ class StampStyle:
     bare_seconds: bool = False
     mark: str = "."
     unpadded: frozenset[str] = frozenset()
+    base: int = 0
 
     @classmethod
     def of(cls, texts: Sequence[str], order: str) -> "StampStyle":
@@ -202,15 +239,17 @@ class StampStyle:
     def _fraction(self, count: int) -> str:
         if not self.places or (count == 0 and self.bare_seconds):
             return ""
+        if self.base:
+            return f"{self.mark}{count:0{self.fewest}d}"
         return self.mark + f"{count:0{self.places}d}".rstrip("0").ljust(self.fewest, "0")
 
     def spell_count(self, time_ns: int, unit_ns: int, zero: int, like: str) -> str:
         if "e" in like.lower():
             return repr(time_ns / unit_ns + zero).replace(".", "," if "," in like else ".")
-        scale = 10**self.places
+        scale = self.base or 10**self.places
         count = (2 * time_ns * scale + unit_ns) // (2 * unit_ns) + zero * scale
         whole, fraction = divmod(abs(count), scale)
-        return f"{'-' * (count < 0)}{whole}{self._fraction(fraction)}"
+        return f"{'-' * (count < 0)}{whole}{self._fraction(fraction)}{re.sub(r'[^ mns]', '', like)}"
 
     def spell_stamp(self, time_ns: int, like: str) -> str:
         """The time, spelt as the cell `like` is."""
@@ -229,7 +268,8 @@ class StampStyle:
             if named.get(name)
         ]
         if named.get("S"):
-            tail = self._fraction(fraction * 10**self.places // SECOND)
+            count = round(fraction * self.base / SECOND) if self.base else fraction * 10**self.places // SECOND
+            tail = self._fraction(count)
             edits.append((found.end("S"), max(found.end("S"), found.end("f")), tail))
         if named.get("half"):
             edits.append((*found.span("half"), ("AP" if named["half"].isupper() else "ap")[time.hour >= 12]))

@@ -43,8 +43,8 @@ def test_names_give_roles_and_partners(tmp_path, names):
     found = read(tmp_path, text(header=f"Time,{names}"))
     found.assert_true()
     current = names in CURRENTS
-    assert found.table.channels.kind.tolist() == [Kind.V_MAG + current, Kind.V_ANGLE + current, Kind.FREQ]
-    assert found.table.channels.partner.tolist() == [1, 0, -1]
+    assert found.catalog.channels.kind.tolist() == [Kind.V_MAG + current, Kind.V_ANGLE + current, Kind.FREQ]
+    assert found.catalog.channels.partner.tolist() == [1, 0, -1]
 
 
 @pytest.mark.parametrize(
@@ -81,14 +81,14 @@ def test_small_angles_with_no_evidence_need_the_option(tmp_path):
 def test_a_wrap_or_three_phases_show_radians(tmp_path, angles):
     found = read(tmp_path, text(header="Time,VA ang,VB ang,VC ang", row=lambda n: ",".join(map(str, angles(n)))))
     np.testing.assert_allclose(found.values, [angles(frame) for frame in FRAMES])
-    assert found.table.channels.partner.tolist() == [-1] * 3
+    assert found.catalog.channels.partner.tolist() == [-1] * 3
 
 
 def test_unnamed_columns_that_fill_a_circle_are_angles(tmp_path):
     angles = (np.linspace(-170, 175, 12) + FRAMES[:, None] + 180) % 360 - 180
     found = read(tmp_path, text(header="Time" + ",x" * 12, row=lambda n: ",".join(map(str, angles[n]))))
     np.testing.assert_allclose(found.values, np.radians(angles))
-    assert found.table.channels.pmu_count == len(set(found.table.channel_names)) == 12
+    assert found.catalog.channels.pmu_count == len(set(found.catalog.channel_names)) == 12
 
 
 @pytest.mark.parametrize("header", ["Time,PPA:1,PPA:2,PPA:3", "0,1,2,3", ""])
@@ -97,7 +97,7 @@ def test_names_that_say_nothing_need_roles(tmp_path, header):
         read(tmp_path, text(header=header))
     found = read(tmp_path, text(header=header), roles=(("*", "magnitude"), ("#3", "angle"), ("#4", "frequency")))
     found.assert_true()
-    assert found.table.channels.partner.tolist() == [1, 0, -1]
+    assert found.catalog.channels.partner.tolist() == [1, 0, -1]
 
 
 def test_other_columns_are_not_channels(tmp_path):
@@ -106,8 +106,8 @@ def test_other_columns_are_not_channels(tmp_path):
         tmp_path, text(header=f"{HEADER},{others}", row=lambda n: f"{numbers(n)},5e6,6e6,12.5,0,{n % 2},15,ok,3")
     )
     found.assert_true()
-    assert found.table.extra_names[:2] == ["Real Power", "Apparent [VA]"]
-    assert next(found.table.chunks()).extras[1].tolist() == [5e6, 6e6, 12.5, 0, 1, 15, 3]
+    assert [extra.name for extra in found.catalog.extras[:2]] == ["Real Power", "Apparent [VA]"]
+    assert found.extras[1].tolist() == [5e6, 6e6, 12.5, 0, 1, 15, 3]
     assert "never estimated (see --column): 'Real Power'" in found.described
 
 
@@ -123,8 +123,8 @@ def test_other_columns_are_not_channels(tmp_path):
 def test_each_pmu_has_its_own_columns_and_status(tmp_path, names):
     header = ("," if "\n" in names else "Time,") + names
     found = read(tmp_path, text(header=header, row=lambda n: f"{numbers(n)},0,{numbers(n)},{49152 * (n == 5)}"))
-    assert found.table.channels.pmu.tolist() == [0, 0, 0, 1, 1, 1]
-    assert found.table.channels.partner.tolist() == [1, 0, -1, 4, 3, -1]
+    assert found.catalog.channels.pmu.tolist() == [0, 0, 0, 1, 1, 1]
+    assert found.catalog.channels.partner.tolist() == [1, 0, -1, 4, 3, -1]
     assert np.argwhere(np.isnan(found.values)).tolist() == [[5, 3], [5, 4], [5, 5]]
     assert found.stat[5].tolist() == [0, 0xC000]
 
@@ -170,19 +170,19 @@ def test_one_row_per_terminal_is_pivoted(tmp_path, order, name, terminals):
     expected = np.c_[truth(), truth(FRAMES + 100)]
     expected[5, 3:] = np.nan
     np.testing.assert_allclose(found.values, expected)
-    assert found.table.pmu_names == list(terminals)
+    assert found.catalog.pmu_names == list(terminals)
     assert found.stat[5].tolist() == [0, 0x8000]
 
 
 def test_a_terminal_that_starts_after_the_first_rows_is_found(tmp_path):
     order = [(frame, 0) for frame in range(4100)] + [(frame, 1) for frame in range(10)]
-    assert read(tmp_path, by_terminal("PMU", order), angle_unit="deg").table.pmu_names == ["7", "9"]
+    assert read(tmp_path, by_terminal("PMU", order), angle_unit="deg").catalog.pmu_names == ["7", "9"]
 
 
 def test_terminals_in_a_column_of_unknown_name_need_the_option(tmp_path):
     with pytest.raises(PdcFilterError, match="--terminal-column"):
         read(tmp_path, by_terminal("K", BY_TIME))
-    assert read(tmp_path, by_terminal("K", BY_TIME), terminal_column="K").table.pmu_names == ["7", "9"]
+    assert read(tmp_path, by_terminal("K", BY_TIME), terminal_column="K").catalog.pmu_names == ["7", "9"]
 
 
 def test_one_row_per_signal_is_pivoted(tmp_path):
@@ -196,5 +196,5 @@ def test_one_row_per_signal_is_pivoted(tmp_path):
     expected = truth()
     expected[3, 2] = expected[6] = np.nan
     np.testing.assert_allclose(found.values, expected)
-    assert found.table.pmu_names == ["NORTH"]
+    assert found.catalog.pmu_names == ["NORTH"]
     assert found.slots[0] == FIRST_SLOT

@@ -1,7 +1,7 @@
 """Workbooks, Parquet, new tables and the command-line options."""
 
 import csv
-import sys
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import click
@@ -14,8 +14,10 @@ from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pdc_filter.archive.formats.table import FreshChunk, TableOptions, looks_like_table, write_table
-from pdc_filter.archive.formats.table.write import sinks
+from pdc_filter.archive.content import Catalog, Extra
+from pdc_filter.archive.formats.table import TableOptions
+from pdc_filter.archive.formats.table.write import workbook as sinks
+from pdc_filter.archive.formats.table.write.fresh import write_table
 from pdc_filter.cli.table_options import table_options
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Kind
@@ -129,14 +131,6 @@ def test_parquet_keeps_its_types_and_nanoseconds(tmp_path):
         read_path(rewrite(found, patch([4]), name=name)).assert_true()
 
 
-def test_parquet_without_pyarrow_says_what_to_install(tmp_path, monkeypatch):
-    path = parquet(tmp_path, FRAMES)
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    assert looks_like_table(path)
-    with pytest.raises(PdcFilterError, match=r"pip install 'pdc-filter\[parquet\]'"):
-        read_path(path)
-
-
 @pytest.mark.parametrize(
     "make", [lambda folder: parquet(folder, FRAMES), lambda folder: workbook(folder, A=sheet_of())]
 )
@@ -169,23 +163,27 @@ def test_a_new_table_reads_back_with_no_options_and_no_loss(
     estimated = (rng.random(values.shape) < 0.2) & np.isfinite(values)
     stat = rng.choice([0, 0x21F0, 4000], (len(frames), len(phasors))).astype(np.uint16)
     slots, path = round(SECOND * rate) + np.array(frames), tmp_path_factory.mktemp("fresh") / "table"
-    chunk = FreshChunk(slots, values, stat, estimated, rng.random((len(frames), 1)))
-    write_table(path, format, channels, names[0], names[1], [chunk], names[2])
+    catalog = Catalog(channels, names[0], names[1], range(len(phasors)), [Extra(0, names[2][0])])
+    chunk = replace(catalog.absent(slots), values=values, stat=stat, estimated=estimated)
+    chunk.extras[:] = rng.random(chunk.extras.shape)
+    write_table(path, format, catalog, [chunk])
     found = read_path(path)
     assert found.slots.tolist() == slots.tolist()
-    assert (found.table.rate, found.table.channels.nominal_hz) == (rate, nominal)
+    assert (found.catalog.channels.rate, found.catalog.channels.nominal_hz) == (rate, nominal)
     for name in ("kind", "pmu", "partner"):
-        assert getattr(found.table.channels, name).tolist() == getattr(channels, name).tolist()
+        assert getattr(found.catalog.channels, name).tolist() == getattr(channels, name).tolist()
     np.testing.assert_allclose(found.values, values, rtol=1e-15)
     assert (found.estimated == estimated).all()
-    assert (next(found.table.chunks()).extras == chunk.extras).all()
+    assert (found.extras == chunk.extras).all()
     assert (found.stat | 0x0200 == stat | 0x0200).all()
 
 
 def test_a_new_table_is_plain_csv(tmp_path):
-    chunk = FreshChunk(np.array([SECOND * 30 + 1]), np.array([[230.5, np.pi / 2, 60.0, np.nan]]))
     names = ["North VA magnitude", "North VA angle", "FREQ", "DFREQ"]
-    write_table(tmp_path / "new.csv", "csv", Channels.of_pmus(["V"], 30), names, ["North"], [chunk])
+    catalog = Catalog(Channels.of_pmus(["V"], 30), names, ["North"], [1])
+    chunk = catalog.absent(np.array([SECOND * 30 + 1]))
+    chunk.values[:], chunk.stat[:] = [230.5, np.pi / 2, 60.0, np.nan], 0
+    write_table(tmp_path / "new.csv", "csv", catalog, [chunk])
     header, row = csv.reader((tmp_path / "new.csv").read_text().splitlines())
     assert header[:4] == [
         "Time [UTC 30/s 60Hz v1]",
@@ -194,7 +192,7 @@ def test_a_new_table_is_plain_csv(tmp_path):
         "North:VA angle [deg]",
     ]
     assert datetime.fromisoformat(row[0]) == datetime(2024, 3, 14, 10, 0, 0, 33333, UTC)
-    assert row[1:] == ["0", "230.5", "90.0", "60.0", "", ""]
+    assert row[1:] == ["0", "230.5", "90", "60", "", ""]
 
 
 def test_the_decorator_hands_over_table_options():

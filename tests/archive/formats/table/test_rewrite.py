@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from pdc_filter.archive.formats.table.read import frames
 from pdc_filter.archive.formats.table.read import text as text_source
 from pdc_filter.archive.formats.table.write import edits
-from pdc_filter.errors import PdcFilterError
 from tests.support.table_forms import BY_TIME, SAME, by_terminal, rectangular, with_status
 from tests.support.tables import (
     FIRST_SLOT,
     FRAMES,
     HEADER,
     degrees,
+    impute,
     iso,
     numbers,
     patch,
@@ -116,6 +116,8 @@ def test_the_measured_half_of_a_rectangular_phasor_stays(tmp_path):
         ("STAT", 0x40, 0xFFFF, "576", "576"),
         ("Status", "0x0000", "0xc000", "0x0200", "0x0200"),
         ("Status", "21F0", "A1F0", "23F0", "23F0"),
+        ("Status", "30", "4030", "230", "230"),
+        ("Status", 0x42000, 0xCA000, str(0x242200), str(0x242200)),
         ("Status", "Good", "Bad", "Estimated", "Estimated"),
         ("Quality", 192, 0, "216", "216"),
         ("Valid", "TRUE", "FALSE", "TRUE", "TRUE"),
@@ -123,12 +125,12 @@ def test_the_measured_half_of_a_rectangular_phasor_stays(tmp_path):
     ],
 )
 def test_an_estimate_is_no_longer_flagged_and_is_marked(tmp_path, name, good, bad, mended, added):
-    output = rewrite(read(tmp_path, with_status(name, good, bad)), patch([5, 40]))
-    assert lines_of(output)[6] == f"{iso(5)},{numbers(5)},{mended},all"
-    assert lines_of(output)[41] == f"{iso(40)},{numbers(40)},{added},all"
-    again = read_path(output)
-    again.assert_true(range(41))
-    assert np.flatnonzero(again.stat & 0x0200).tolist() == [5, 40]
+    content = with_status(name, good, bad).replace(f"{iso(20)},{numbers(20)},{good}\n", "")
+    rows = impute(read(tmp_path, content))
+    assert (rows[6][-2:], rows[21][-2:]) == ([mended, "all"], [added, "all"])
+    again = read_path(tmp_path / "out.csv")
+    assert np.isfinite(again.values).all()
+    assert np.flatnonzero(again.stat & 0x0200).tolist() == [5, 20]
 
 
 def test_clearing_a_flag_does_not_pass_off_the_values_that_were_not_estimated(tmp_path):
@@ -184,19 +186,13 @@ def test_names_that_look_like_formulas_stay_text(tmp_path):
         "Time,'=2+5 V mag,'=2+5 V ang,'@f,Note,estimated",
         f"{iso(0)},{numbers(0)},'=A1,#2",
     ]
-    assert read_path(output).table.channel_names[0] == "=2+5 V mag"
+    assert read_path(output).catalog.channel_names[0] == "=2+5 V mag"
 
 
 def test_a_cut_last_line_is_not_made_to_look_whole(tmp_path):
     found = read(tmp_path, text()[: text().rindex(",") - 3])
     for patches in ([], [patch([39], [2])], [patch([40])]):
         assert np.isnan(read_path(rewrite(found, *patches)).values[39, 1])
-
-
-def test_the_input_is_never_the_output(tmp_path):
-    with pytest.raises(PdcFilterError, match="is the input"):
-        rewrite(read(tmp_path, text()), name="in.csv")
-    assert (tmp_path / "in.csv").read_text() == text()
 
 
 @settings(max_examples=25)

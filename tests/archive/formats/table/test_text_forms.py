@@ -6,8 +6,11 @@ import pickle
 import numpy as np
 import pytest
 
-from pdc_filter.archive.formats.table import looks_like_table
+from pdc_filter.archive.formats.table import TableOptions
+from pdc_filter.archive.formats.table.kinds import looks_like_table
 from pdc_filter.archive.formats.table.read import text as text_source
+from pdc_filter.archive.formats.table.recording import TableRecording
+from pdc_filter.archive.recording import InputOptions
 from pdc_filter.errors import PdcFilterError
 from tests.support.table_forms import PLAIN, SAME
 from tests.support.tables import HEADER, degrees, numbers, read, text, truth, volts
@@ -17,8 +20,8 @@ from tests.support.tables import HEADER, degrees, numbers, read, text, truth, vo
 def test_reads_the_same_values(tmp_path, form):
     found = read(tmp_path, SAME[form])
     found.assert_true()
-    assert found.table.channels.partner.tolist() == [1, 0, -1]
-    assert found.table.channels.pmu_count == 1
+    assert found.catalog.channels.partner.tolist() == [1, 0, -1]
+    assert found.catalog.channels.pmu_count == 1
     assert looks_like_table(found.table.path)
 
 
@@ -96,16 +99,18 @@ def test_refusals_are_one_line_that_names_the_file(tmp_path, content, message):
         read(tmp_path, content)
 
 
-def test_chunks_have_the_size_asked_for_and_progress_reaches_the_size(tmp_path):
-    table = pickle.loads(pickle.dumps(read(tmp_path, PLAIN).table))
-    chunks = list(table.chunks(16))
-    assert [len(chunk.slots) for chunk in chunks] == [16, 16, 8]
-    assert chunks[-1].progress == table.size == len(PLAIN)
-    assert (table.first_slot, table.last_slot) == (chunks[0].slots[0], chunks[-1].slots[-1])
+def test_a_pickled_table_gives_chunks_of_one_size_and_progress_reaches_the_end(tmp_path):
+    path = read(tmp_path, text(range(9000)), angle_unit="deg").table.path
+    shares = []
+    options = InputOptions(table=TableOptions(angle_unit="deg"))
+    list(TableRecording(path, options, lambda _, share: shares.append(share)).chunks())
+    assert shares[-1] == 1
+    table = pickle.loads(pickle.dumps(TableRecording(path, options)))
+    assert list(map(len, table.chunks())) == [table.catalog.chunk_slots, 9000 - table.catalog.chunk_slots]
 
 
 def test_escape_codes_in_names_are_not_passed_on(tmp_path):
     found = read(
         tmp_path, text(header=HEADER.replace("VA", "\x1b[2J VA") + ",\x1b]0;x", row=lambda n: numbers(n) + ",1")
     )
-    assert "\x1b" not in found.described + "".join(found.table.channel_names + found.table.pmu_names)
+    assert "\x1b" not in found.described + "".join(found.catalog.channel_names + found.catalog.pmu_names)

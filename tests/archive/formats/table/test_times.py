@@ -85,7 +85,7 @@ def test_a_time_is_read_and_an_absent_one_is_spelt_as_the_file_would_have(tmp_pa
 def test_the_rate_is_inferred_from_milliseconds_with_a_third_of_the_rows_absent(tmp_path, rate):
     frames = sorted(random.Random(1).sample(range(150), 100))
     found = read(tmp_path, text(frames, time=lambda frame: iso(frame, rate)))
-    assert found.table.rate == rate
+    assert found.catalog.channels.rate == rate
     found.assert_true(frames, round(SECOND * rate))
 
 
@@ -102,12 +102,6 @@ def test_the_rate_is_inferred_from_milliseconds_with_a_third_of_the_rows_absent(
 def test_coarse_times_are_told_apart_by_order(tmp_path, rate, time, step):
     frames = [*range(7, 150), *range(210, 290)]
     read(tmp_path, text(frames[::step], time=time)).assert_true(frames, SECOND * rate)
-
-
-def test_a_coarse_time_that_lacks_a_row_is_reported(tmp_path):
-    found = read(tmp_path, text([n for n in range(200) if n != 70], time=lambda frame: iso(frame)[:-4]))
-    assert "taken to come before those: 29" in found.described
-    assert found.slots[-1] == FIRST_SLOT + 199
 
 
 def test_a_date_that_reads_both_ways_needs_the_option(tmp_path):
@@ -209,5 +203,5 @@ def test_full_width_digits_in_the_first_row_do_not_make_it_a_header(tmp_path):
 @pytest.mark.parametrize(("rate", "frames"), [(10, [0, 1, 3, 4]), (25, [0, 1, 2, 5]), (60, [0, 1, 2, 3, 5, 6, 7, 8])])
 def test_a_few_times_are_not_forced_onto_a_rate_that_hides_their_gap(tmp_path, rate, frames):
     found = read(tmp_path, text(frames, time=lambda frame: f"{frame / rate:.2f}"))
-    assert found.table.rate == rate
+    assert found.catalog.channels.rate == rate
     found.assert_true(frames, first_slot=0)

@@ -14,8 +14,8 @@ from enum import Enum
 from pdc_filter.archive.formats.comtrade.header import Analog
 from pdc_filter.archive.formats.table import TableOptions
 from pdc_filter.archive.formats.table.detect.dialects import Signal, read_point_tags
-from pdc_filter.archive.formats.table.detect.names import meaning_of, unit_of
 from pdc_filter.archive.formats.table.options import find_column, selects
+from pdc_filter.archive.formats.table.units import unit_of
 from pdc_filter.errors import PdcFilterError
 
 DEGREE = math.pi / 180
@@ -113,8 +113,7 @@ def _unit(text: str) -> tuple[str, float]:
     known = unit_of(text) or unit_of(plain) or unit_of(re.sub(r"(?:(?<=v)olt|(?<=a)mp(?:ere)?)?s?\.?$", "", plain))
     if known is None:
         return ("" if not re.search("[A-Za-z%]", text) or text.lower() == "none" else "other"), 1.0
-    meaning = meaning_of(f"x [{known}]")
-    return meaning.unit_kind, meaning.unit_size
+    return known.kind, 1.0 if known.kind == "deg" else known.size
 
 
 def _role(analog: Analog, tag: Signal | None, unit: str, given: str) -> tuple[Role, bool]:

@@ -1,32 +1,35 @@
-"""From the fields of a table to its channels: roles, statuses, PMUs and units, in that order."""
+"""From the fields of a table to its channels: roles, phasors, statuses, PMUs and units, in that order."""
 
 import re
-from collections import Counter
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import NumberStyle, number_template, quoted
+from c37118 import DigitalWord
+from pdc_filter.archive.content import Catalog, Extra
+from pdc_filter.archive.formats.table.cells import NumberStyle, is_marker, number_template, printable
+from pdc_filter.archive.formats.table.detect.checks import check_phasors
+from pdc_filter.archive.formats.table.detect.description import describe_columns
 from pdc_filter.archive.formats.table.detect.fields import STATUSES, Field, settle_roles
-from pdc_filter.archive.formats.table.detect.pmus import assign_pmus
-from pdc_filter.archive.formats.table.detect.status import FLAGGED, StatusStyle, status_scopes, status_style
-from pdc_filter.archive.formats.table.detect.units import SENTINELS, find_units, plausible_range, settle_differences
+from pdc_filter.archive.formats.table.detect.names import is_terminal_name
+from pdc_filter.archive.formats.table.detect.phasors import pair_halves
+from pdc_filter.archive.formats.table.detect.pmus import assign_pmus, pmus_of_extras
+from pdc_filter.archive.formats.table.detect.status import count_values, status_scopes, status_style
+from pdc_filter.archive.formats.table.detect.units import Units, find_units, plausible_range, settle_differences
 from pdc_filter.archive.formats.table.options import TableOptions
-from pdc_filter.archive.formats.table.own_header import EXTRA, unique
-from pdc_filter.archive.formats.table.read.mapping import ChannelMap, StatusMap
+from pdc_filter.archive.formats.table.own_header import EXTRA, TIME_QUALITY, unique
+from pdc_filter.archive.formats.table.read.layout import RowLayout
+from pdc_filter.archive.formats.table.read.mapping import HUGE, ChannelMap, OtherColumns, StatusMap, is_sentinel
+from pdc_filter.archive.formats.table.read.placing import Placed
+from pdc_filter.archive.formats.table.status import FLAGGED, StatusStyle
 from pdc_filter.recovery.channels import Channels, Kind
 
 _KINDS = {"frequency": Kind.FREQ, "rocof": Kind.DFREQ}
-_LISTED = 6  # names in one line of the description
+_DATE_NAMES = (("date",), ("year",), ("month",), ("day",))
+_SPELLING_ROWS = 200
 
-
-@dataclass(frozen=True)
-class FoundChannels:
-    mapping: ChannelMap
-    channel_names: list[str]
-    pmu_names: list[str]
-    extra_names: list[str]
-    notes: list[str]
+Scopes = dict[Field, list[Field]]
 
 
 def _kind(field: Field) -> int:
@@ -43,127 +46,181 @@ def _channel_name(field: Field) -> str:
     return f"{' '.join(stem.split())} {'magnitude' if field is real else 'angle'}".strip()
 
 
-def _listing(names: list[str]) -> str:
-    names = list(dict.fromkeys(names))
-    return ", ".join(map(quoted, names[:_LISTED])) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-
-
-def _scopes(fields: list[Field], measured: list[Field]) -> dict[Field, list[Field]]:
-    statuses: dict[int, list[Field]] = {}
+def _scopes(fields: list[Field], measured: list[Field]) -> Scopes:
+    statuses: dict[int, list[Field]] = defaultdict(list)
+    members: dict[int, list[Field]] = defaultdict(list)
     for field in fields:
         if field.role in STATUSES:
-            statuses.setdefault(field.scope, []).append(field)
-    scopes: dict[Field, list[Field]] = {}
+            statuses[field.scope].append(field)
+    for field in measured:
+        members[field.scope].append(field)
+        if field.scope == -1:  # each row is a signal, and may have a quality beside its value
+            members[-2 - field.terminal].append(field)
+    scopes: Scopes = {}
     for scope, some in statuses.items():
-        # A scope under -1 is a quality beside each value, in a table with one signal a row.
-        members = [f for f in measured if (f.scope == scope if scope >= -1 else f.terminal == some[0].terminal)]
-        scopes |= status_scopes(some, members) if members else {}
+        scopes |= status_scopes(some, members[scope]) if members[scope] else {}
     return scopes
 
 
 def _styles(statuses: list[Field], base: str | None) -> dict[Field, StatusStyle]:
-    """A column has one style for all its terminals, except where it holds every kind of signal."""
-    alike: dict[tuple[int, tuple[str, ...]], list[Field]] = {}
+    """One exporter spells all its statuses alike, so those of one kind are judged together."""
+    alike: dict[tuple[object, ...], list[Field]] = {}
     for status in statuses:
-        alike.setdefault((status.column, status.meaning.words), []).append(status)
+        kind = tuple(word for word in status.meaning.words if word not in status.meaning.stem)
+        alike.setdefault((status.role, status.origin, status.spelling or kind), []).append(status)
     styles: dict[Field, StatusStyle] = {}
     for some in alike.values():
-        styles |= dict.fromkeys(some, status_style(some[0], [text for field in some for text in field.texts], base))
+        seen: Counter[str] = Counter()
+        for status in some:
+            seen.update(status.seen)
+        style = status_style(max(some, key=lambda status: len(status.seen)), seen, base)
+        styles |= dict.fromkeys(some, style)
     return styles
 
 
-def _hide_unusable(measured: list[Field], scopes: dict[Field, list[Field]], styles: dict[Field, StatusStyle]) -> None:
-    """Keep flagged values out of the samples from which units are learnt."""
+def _hide_unusable(measured: list[Field], scopes: Scopes, styles: dict[Field, StatusStyle]) -> None:
+    """Keep flagged values out of the samples from which units are learnt, unless there are no others."""
     for status, members in scopes.items():
-        flagged = styles[status].read(status.texts) & FLAGGED != 0
-        for field in members:
-            if field.terminal == status.terminal:
-                field.values[flagged] = np.nan
+        flags = {text: bool(styles[status].read(text) & FLAGGED) for text in set(status.texts)}
+        if any(flags.values()) and not all(flags.values()):
+            flagged = [flags[text] for text in status.texts]
+            for field in members:
+                if field.terminal == status.terminal:
+                    field.values[flagged] = np.nan
     for field in measured:
         low, high = plausible_range(field)
         odd = (field.values < low) | (field.values > high)
-        field.values[(np.isin(field.values, SENTINELS) & odd) | (abs(field.values) >= 1e30)] = np.nan
+        field.values[(odd & is_sentinel(field.values)) | (abs(field.values) >= HUGE)] = np.nan
 
 
-def _notes(fields: list[Field], measured: list[Field], styles: dict[Field, StatusStyle], pmus: int) -> list[str]:
-    def label(field: Field) -> str:
-        quantity = f"{field.meaning.quantity or 'voltage'} "
-        if field.partner:
-            return f"{quantity}phasor{' (rectangular)' * (field.role == 'real')}"
-        return {"frequency": "frequency", "rocof": "ROCOF"}.get(field.role, f"lone {quantity}{field.role}")
+def _template(field: Field, style: NumberStyle, in_full: bool) -> str:
+    if in_full:
+        return "%r"
+    rows = np.flatnonzero(np.isfinite(field.values))[:_SPELLING_ROWS].tolist()
+    texts = list(dict.fromkeys(field.texts[row] for row in rows))
+    is_typed = style.decimal == "," and any("." in text and "," not in text for text in texts[:5])
+    return number_template(texts, NumberStyle() if is_typed else style)
 
-    counts = Counter(label(field) for field in measured if not field.partner or field.role in ("magnitude", "real"))
-    notes = [
-        f"Channels: {len(measured)} in {pmus} PMU{'s' * (pmus > 1)}: "
-        + ", ".join(f"{n} x {k}" for k, n in counts.items())
-    ]
-    unsure = [f.name for f in measured if f.role not in _KINDS and not f.meaning.quantity and f.pmu_name is None]
-    if unsure:
-        notes.append(f"Taken as voltages, for want of a name or unit (see --column): {_listing(unsure)}")
-    for said in dict.fromkeys(style.describe() for style in styles.values()):
-        notes.append(f"Status: {_listing([s.name for s, style in styles.items() if style.describe() == said])}: {said}")
-    used = {*measured, *styles}
-    others = [field.name for field in fields if field not in used and any(field.texts)]
-    return notes + [f"Kept as they are, never estimated (see --column): {_listing(others)}"] * bool(others)
+
+def _is_counter(field: Field) -> bool:
+    """Whether it rises or falls with every row, as a row number or a time of arrival does."""
+    steps = np.diff(field.known)
+    is_far_from_zero = len(steps) > 2 and abs(field.known[0]) > 1e8
+    is_whole = len(steps) > 2 and not (steps % 1).any()
+    return (is_far_from_zero or is_whole) and max((steps > 0).mean(), (steps < 0).mean()) > 0.9
+
+
+def _extra(field: Field, pmu: int) -> Extra:
+    """A column that we wrote names its PMU, and says if it is a digital word."""
+    if not field.name.endswith(EXTRA):
+        return Extra(pmu, field.name)
+    name = field.name.removesuffix(EXTRA).strip().removeprefix(f"{field.device}:")
+    return Extra(pmu, name, DigitalWord() if re.fullmatch(r"DIGITAL\d+", name) else None)
+
+
+def _other_columns(
+    others: list[Field], extras: list[Field], pmus: list[int], templates: list[str], terminals: int
+) -> OtherColumns:
+    filled: list[set[int]] = [set() for _ in range(terminals)]
+    identities, states = set(), set()
+    for field in others:
+        if 2 * sum(text != "" and not is_marker(text) for text in field.texts) <= len(field.texts):
+            continue
+        filled[field.terminal].add(field.column)
+        if len(set(field.texts)) > max(len(field.texts) / 4, 1):
+            continue
+        if is_terminal_name(field.name.rpartition(":")[2]) or field.meaning.words in _DATE_NAMES:
+            identities.add(field.column)
+        elif not len(field.known):
+            states.add(field.column)
+    columns = sorted({field.column for field in extras})
+    return OtherColumns(
+        columns=columns,
+        terminal=np.array([field.terminal for field in extras], dtype=np.int64),
+        index=np.searchsorted(columns, [field.column for field in extras]),
+        pmu=np.array(pmus, dtype=np.int64),
+        templates=[template * (not _is_counter(field)) for field, template in zip(extras, templates, strict=True)],
+        identities=sorted(identities),
+        states=sorted(states),
+        filled=filled,
+    )
+
+
+def _channels(measured: list[Field], pmus: list[int], rate: float, units: Units) -> Channels:
+    number = {field: index for index, field in enumerate(measured)}
+    partners = [number[field.partner] if field.partner else -1 for field in measured]
+    return Channels(np.array(list(map(_kind, measured))), np.array(pmus), np.array(partners), rate, units.nominal_hz)
+
+
+def _status_maps(
+    scopes: Scopes, styles: dict[Field, StatusStyle], measured: list[Field], pmus: list[int]
+) -> list[StatusMap]:
+    number = {field: index for index, field in enumerate(measured)}
+    index = {column: index for index, column in enumerate(sorted({status.column for status in scopes}))}
+    owners, sizes = np.array(pmus), np.bincount(pmus)
+    maps = []
+    for status, members in scopes.items():
+        channels = np.array([number[field] for field in members])
+        own, counts = np.unique(owners[channels], return_counts=True)
+        whole = own[counts == sizes[own]]
+        maps.append(StatusMap(status.terminal, index[status.column], styles[status], channels, own, whole))
+    return maps
 
 
 def map_channels(
-    fields: list[Field], terminal_names: list[str], rate: float, style: NumberStyle, options: TableOptions
-) -> FoundChannels:
-    """`terminal_names` is empty unless each terminal is a PMU.
+    fields: list[Field], rows: RowLayout, blocks: Iterable[Placed], options: TableOptions, in_full: bool
+) -> tuple[ChannelMap, Catalog, list[str]]:
+    """The mapping, the catalog, and lines that describe them. `in_full` says that numbers have all their digits.
+
+    `blocks` are the whole table, which is read only if a status needs it.
 
     Raises:
         PdcFilterError: a role, a status or a unit is in doubt.
     """
+    style, rate = rows.style, float(rows.grid.rate)
     markers = [value for value in map(NumberStyle(style.decimal).parse, options.missing) if value is not None]
-    for field in fields:
+    for field in fields if markers else ():
         field.values[np.isin(field.values, markers)] = np.nan
-    measured = settle_roles(fields)
+    settle_roles(fields)
+    measured = pair_halves(fields)
+    count_values(fields, blocks)
     scopes = _scopes(fields, measured)
     styles = _styles(list(scopes), options.status_base)
     _hide_unusable(measured, scopes, styles)
     settle_differences(measured)
-    pmus, pmu_names = assign_pmus(measured, list(scopes), terminal_names)
+    each_terminal_is_a_pmu = bool(rows.terminals.columns) and all(field.scope == field.terminal for field in fields)
+    pmus, pmu_names = assign_pmus(measured, scopes, list(map(printable, rows.terminals.names)) * each_terminal_is_a_pmu)
+    pmu_names = unique([name or f"PMU {index + 1}" for index, name in enumerate(pmu_names)])
     units = find_units(measured, pmus, rate, options.nominal_hz, options.angle_unit)
-    number = {field: index for index, field in enumerate(measured)}
-    columns, status_columns = sorted({f.column for f in measured}), sorted({status.column for status in scopes})
-    partners = [number[field.partner] if field.partner else -1 for field in measured]
+    check_phasors(fields, measured, pmus, units)
+
+    used = {*measured, *scopes}
+    others = [field for field in fields if field not in used]
+    extras = [field for field in others if len(field.known) or field.name.endswith(EXTRA)]
+    quality = [field for field in extras if field.name == f"{TIME_QUALITY} {EXTRA}"][:1]
+    extras = [field for field in extras if field not in quality] + quality
+    extra_pmus = pmus_of_extras(extras, measured, pmus)
+    extra_templates = [_template(field, style, in_full) for field in extras]
+    columns = sorted({field.column for field in measured})
     low, high = np.array([plausible_range(field) for field in measured]).T
-    extras = [f for f in fields if f not in number and f not in scopes and (len(f.known) or f.name.endswith(EXTRA))]
-    extra_columns = sorted({field.column for field in extras})
-    extra_terminals = np.array([field.terminal for field in extras], dtype=np.int64)
     mapping = ChannelMap(
-        extra_columns=extra_columns,
-        extra_places=(extra_terminals, np.searchsorted(extra_columns, [field.column for field in extras])),
-        channels=Channels(
-            np.array([_kind(f) for f in measured]), np.array(pmus), np.array(partners), rate, units.nominal_hz
-        ),
+        channels=_channels(measured, pmus, rate, units),
         columns=columns,
         terminal=np.array([field.terminal for field in measured]),
         index=np.searchsorted(columns, [field.column for field in measured]),
         scale=np.array([units.scale[field] for field in measured]),
         offset=np.array([units.offset[field] for field in measured]),
+        cell_size=np.array([field.meaning.unit.size for field in measured]),
         low=low,
         high=high,
         real=np.flatnonzero([field.role == "real" for field in measured]),
-        templates=[_template(field, style) for field in measured],
+        templates=[_template(field, style, in_full) for field in measured],
         markers=markers,
-        status_columns=status_columns,
-        statuses=[
-            StatusMap(s.terminal, status_columns.index(s.column), styles[s], np.array([number[f] for f in members]))
-            for s, members in scopes.items()
-        ],
+        status_columns=sorted({status.column for status in scopes}),
+        statuses=_status_maps(scopes, styles, measured, pmus),
+        others=_other_columns(others, extras, extra_pmus, extra_templates, len(rows.terminals)),
     )
-    names = unique([name or f"PMU {index + 1}" for index, name in enumerate(pmu_names)])
-    notes = _notes(fields, measured, styles, len(names))
+    listed = list(map(_extra, extras[: len(extras) - len(quality)], extra_pmus))
     channel_names = unique([_channel_name(field) for field in measured])
-    extra_names = unique([field.name.removesuffix(EXTRA).strip() for field in extras])
-    return FoundChannels(mapping, channel_names, names, extra_names, notes[:1] + units.notes + notes[1:])
-
-
-def _template(field: Field, style: NumberStyle) -> str:
-    if field.pmu_name is not None:
-        return "%r"
-    usable = np.flatnonzero(np.isfinite(field.values))[:200]
-    typed = any("." in field.texts[row] and style.decimal == "," and "," not in field.texts[row] for row in usable[:5])
-    return number_template([field.texts[row] for row in usable], NumberStyle() if typed else style)
+    catalog = Catalog(mapping.channels, channel_names, pmu_names, range(1, len(pmu_names) + 1), listed)
+    return mapping, catalog, describe_columns(fields, measured, styles, pmu_names, units)

@@ -4,6 +4,7 @@ A heading is a column's header cells, one a line. A dialect applies when one hea
 read at least half of the headings. The first rule that matches a whole heading says what the column holds. Its
 groups are `device`, the PMU; `phasor` and `end`, equal for the halves of one phasor; and `unit`.
 
+A Parquet file that was made from a table has the lines of each heading on one, so those forms are allowed for too.
 The entries were built from the programs' public source, manuals and exported files.
 """
 
@@ -98,7 +99,7 @@ OWN = Dialect(
 _MAKER = r"(?:[a-z]{2,4}_?)??"
 _LEVEL = r"[012abcn_]?(?:_\d+)?"  # the phase and the base voltage that end a new tag's label
 GPA = Dialect(
-    name="GPA point tags (openPDC, openHistorian)",
+    name="openPDC and openHistorian",
     signature=r"(?:-P[MA]\d+|[:.](?:MAG|ANG)|:FREQ|-FQ|_\S+:[a-z]{0,4}F)(?:[:\s]|$)",
     frame=r"(?:\[\d+\]\s*)?(?P<device>[^\s:]+?)<>(?:\s[\s\S]*)?",
     rules=(
@@ -158,8 +159,8 @@ PHASORPOINT = Dialect(
 # WECC JSIS CSV. Four rows give each signal's name, type, unit and description. P stands for positive sequence.
 JSIS = Dialect(
     name="JSIS CSV",
-    signature=r"^.*\n(?:Type|T|[VI][PABC][MA])\n",
-    frame=r".*\n<>\n(?P<unit>.*)(?:\n.*)?",
+    signature=r"^.*\n(?:Type|T|[VI][PABC][MA])\n| [VI]P[MA] \[",
+    frame=r".*(?:\n| (?=\S+ \[))<>(?:\n| \[)(?P<unit>[^\]\n]*)(?:[\]\n].*)?",
     rules=(
         Rule(r"(?P<phasor>V[PABCNZ012])M", "magnitude", "voltage"),
         Rule(r"(?P<phasor>I[PABCNZ012])M", "magnitude", "current"),
@@ -175,7 +176,7 @@ JSIS = Dialect(
 POWERFACTORY = Dialect(
     name="PowerFactory",
     signature=r"\bb:tnow\b|\nTime in s$",
-    frame=r"(?:(?P<device>.*)\n)?<>(?P<end>(?::\w+)*)(?: in (?P<unit>.+))?",
+    frame=r"(?:(?P<device>.*?)(?:\n| (?=[a-z]:)))?<>(?P<end>(?::\w+)*)(?: in (?P<unit>.+))?",
     rules=(
         Rule(r"[mn]:u(?:l|1l?|(?P<phasor>[02]))?|s:ut", "magnitude", "voltage"),
         Rule(r"[mn]:phiu(?:1|(?P<phasor>[02]))?", "angle", "voltage"),

@@ -1,21 +1,23 @@
-"""What each column measures, and which columns make a phasor."""
+"""What each column measures."""
 
+import dataclasses
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import is_marker, quoted
+from pdc_filter.archive.formats.table.cells import is_marker, quoted, split_unit
+from pdc_filter.archive.formats.table.detect.dialects import LONGEST_HEADING, Dialect, Signal
 from pdc_filter.archive.formats.table.detect.names import Meaning
 from pdc_filter.archive.formats.table.options import selects
+from pdc_filter.archive.formats.table.units import MILLIHERTZ, unit_of
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats
 
 PARTS = ("magnitude", "angle", "real", "imaginary")
 MEASURED = (*PARTS, "frequency", "rocof")
 STATUSES = ("stat", "valid", "invalid")
-_OTHER_HALF = {"magnitude": "angle", "real": "imaginary"}
 
 
 @dataclass(eq=False)
@@ -26,8 +28,10 @@ class Field:
         texts, values, seconds: its sample (rows,), as cells, as numbers, and the time of each.
         scope: only fields of one scope can belong together: the terminal; or, where each row is a signal,
             -1 for the values and -2 - terminal for the columns beside them.
-        given: its role comes from the user or from our own header, not from a guess.
-        pmu_name: its PMU, where the header says so in as many words.
+        origin: whence its role comes: "guess", "dialect" or "user".
+        device, phasor: as a dialect's `Signal` says, or None.
+        spelling: how a dialect spells its values: the `status`, the `angle_unit`, or "".
+        seen: how often each cell of a status occurs.
     """
 
     terminal: int
@@ -38,9 +42,16 @@ class Field:
     values: Floats
     seconds: Floats
     scope: int = 0
-    given: bool = False
-    pmu_name: str | None = None
+    origin: str = "guess"
+    device: str | None = None
+    phasor: str | None = None
+    spelling: str = ""
     partner: "Field | None" = None
+    seen: Counter[str] = dataclasses.field(default_factory=Counter)
+
+    @property
+    def given(self) -> bool:
+        return self.origin != "guess"
 
     @property
     def role(self) -> str:
@@ -57,26 +68,58 @@ class Field:
     def wraps(self, turn: float) -> bool:
         """Whether it stays within one turn and jumps by a whole turn somewhere."""
         known = self.known
-        if len(known) < 2 or np.ptp(known) > turn * 1.001:
+        if len(known) < 2 or not 0.9 * turn < known.max() - known.min() <= turn * 1.001:
             return False
         half_turns = np.array([known.min(), known.max()]) / (turn / 2)
         at_the_ends = np.allclose(half_turns, (-1, 1), atol=0.1) or np.allclose(half_turns, (0, 2), atol=0.1)
         return bool(at_the_ends and (abs(np.diff(known)) > 0.9 * turn).any())
 
 
+def _is_contradicted(field: Field, role: str) -> bool:
+    """Whether the values show that the name only happens to look like one of a dialect, as AMPS does like ABBS."""
+    if role == "stat":
+        return bool((field.known % 1).any())
+    return role in MEASURED and _holds_words(field)
+
+
+def apply_dialect(fields: list[Field], dialect: Dialect, signals: list[Signal | None]) -> None:
+    devices = {signal.device for signal in signals if signal}
+    for field, signal in zip(fields, signals, strict=True):
+        if signal is None or _is_contradicted(field, signal.role):
+            tag = re.sub(r"^\[\d+\]\s*", "", field.name[:LONGEST_HEADING])
+            starts = ["", *(tag[: end.start()] for end in re.finditer(r"[\W_]", tag))]
+            field.device = next((start for start in reversed(starts) if start in devices), None)
+            continue
+        role, meaning = signal.role, field.meaning
+        if role == "rocof" and not dialect.in_full and len(field.known) and 45 < np.median(field.known) < 65:
+            role = "frequency"  # the maker's letters end in D
+        stated = unit_of(signal.unit) or meaning.unit
+        if any(split_unit(text)[1] for text in field.texts[:1]):
+            stated = meaning.unit
+        quantity = signal.quantity or meaning.quantity * (role == "magnitude")
+        words = () if role == "frequency" and signal.device else meaning.words  # a station may be called Delta
+        field.meaning = Meaning(role, quantity, stated, meaning.stem, words)
+        field.origin, field.device, field.phasor = "dialect", signal.device, signal.phasor
+        field.spelling = {"stat": dialect.status, "angle": dialect.angle_unit}.get(role, "")
+
+
 def apply_given_roles(fields: list[Field], roles: tuple[tuple[str, str], ...], column_names: list[str]) -> None:
+    by_name: dict[str, list[Field]] = defaultdict(list)
+    for field in fields if roles else ():
+        for name in {field.name.casefold(), column_names[field.column].casefold(), f"#{field.column + 1}"}:
+            by_name[name].append(field)
     for pattern, role in roles:
-        chosen = [
-            f for f in fields if any(selects(pattern, name, f.column) for name in (f.name, column_names[f.column]))
-        ]
+        chosen = by_name.get(pattern.strip().casefold(), [])
+        if "*" in pattern or "?" in pattern:
+            chosen = [f for f in fields if any(selects(pattern, n, f.column) for n in (f.name, column_names[f.column]))]
         if not chosen:
             known = ", ".join(quoted(field.name) for field in fields[:5])
             raise PdcFilterError(f"--column {quoted(pattern)} matches no column of values; they start {known}")
         quantity, _, part = role.rpartition("-")
         for field in chosen:
-            field.given = True
+            field.origin, field.phasor = "user", None
             if role == "frequency-mhz":
-                field.meaning = replace(field.meaning, role="frequency", unit="mhz")
+                field.meaning = replace(field.meaning, role="frequency", unit=MILLIHERTZ)
             else:
                 field.become(part, field.meaning.stem or field.meaning.words, quantity)
 
@@ -103,46 +146,43 @@ def _settle_short_names(fields: list[Field]) -> None:
         if field.role == "short-angle":
             if (field.scope, field.meaning.stem) in magnitudes:
                 field.become("angle")
-            elif field.meaning.unit_kind in ("deg", "rad"):
+            elif field.meaning.unit.kind in ("deg", "rad"):
                 field.become("angle", field.meaning.words)
             else:
                 field.become("phasor" if field.meaning.quantity else "", field.meaning.words)
 
 
 def _holds_words(field: Field) -> bool:
-    words = sum(not is_marker(text) and not re.search(r"\d", text) for text in field.texts[:200])
-    return not len(field.known) and words > 0
+    return not len(field.known) and any(
+        not is_marker(text) and not re.search(r"\d", text) for text in field.texts[:200]
+    )
+
+
+def _role_by_values(field: Field, has_angle: bool, has_phasors: bool) -> str:
+    """The role of a column of numbers whose name gives no part. It is a magnitude if it behaves like one."""
+    known = field.known
+    positive = (known >= 0).mean() > 0.5 and not ((known < 0) & (known > -999)).any()
+    if has_angle and positive:
+        return "magnitude"
+    counts = np.isin(known, (0, 1)).all() or (len(known) > 2 and (np.diff(known) == 1).all())
+    is_setting = has_phasors and np.ptp(known) == 0 and known[0] % 1 == 0  # such as an ID or a nominal voltage
+    if field.role != "phasor" or counts or is_setting:
+        return field.role
+    if field.wraps(360) or field.wraps(2 * np.pi):
+        return "angle"
+    return "magnitude" if positive else ""
 
 
 def _settle_by_values(fields: list[Field]) -> None:
-    """A voltage or current that names no part is a magnitude if it behaves like one."""
-    angles = {(field.scope, field.meaning.stem) for field in fields if field.role == "angle"}
+    angles = {(field.scope, field.meaning.stem) for field in fields if field.role == "angle" and field.meaning.stem}
+    has_phasors = any(field.role == "magnitude" for field in fields)
     for field in fields:
-        known = field.known
         if field.given:
             continue
-        if (field.role in MEASURED and _holds_words(field)) or (field.role in STATUSES and (known % 1).any()):
+        if (field.role in MEASURED and _holds_words(field)) or (field.role in STATUSES and (field.known % 1).any()):
             field.become("other")
-        elif field.role in ("", "phasor") and len(known):
-            counts = np.isin(known, (0, 1)).all() or (len(known) > 2 and (np.diff(known) == 1).all())
-            positive = (known >= 0).mean() > 0.5 and not ((known < 0) & (known > -999)).any()
-            if field.meaning.stem and (field.scope, field.meaning.stem) in angles and positive:
-                field.become("magnitude")
-            elif field.role == "phasor" and not counts:
-                wraps = field.wraps(360) or field.wraps(2 * np.pi)
-                field.become("angle" if wraps else "magnitude" if positive else "")
-
-
-def _settle_maker_codes(fields: list[Field]) -> None:
-    """openPDC ends the tag of a frequency with three letters for the maker and F, and of a ROCOF with those and DF."""
-    for field in fields:
-        words = field.meaning.words
-        if field.given or not re.search(r":[A-Za-z]{3}[Dd]?[Ff]$", field.name):
-            continue
-        if field.role == "rocof":
-            field.become("rocof", field.meaning.stem[:-1])
-        elif not field.role and len(field.known) and 49 < np.median(field.known) < 61:
-            field.become("frequency", words[:-1])
+        elif field.role in ("", "phasor") and len(field.known):
+            field.become(_role_by_values(field, (field.scope, field.meaning.stem) in angles, has_phasors))
 
 
 def _settle_unnamed(fields: list[Field]) -> None:
@@ -160,73 +200,8 @@ def _settle_unnamed(fields: list[Field]) -> None:
             field.become("angle")
 
 
-def _join(first: Field, second: Field) -> None:
-    first.partner, second.partner = second, first
-    quantity = first.meaning.quantity or second.meaning.quantity
-    first.become(first.role, quantity=quantity)
-    second.become(second.role, quantity=quantity)
-
-
-def _may_join(first: Field, second: Field) -> bool:
-    """Whether neighbours whose stems differ are still halves of one phasor."""
-    one, other = first.meaning, second.meaning
-    if first.partner or second.partner or first.scope != second.scope or _OTHER_HALF.get(one.role) != other.role:
-        return False
-    if first.pmu_name is not None or (one.quantity and other.quantity and one.quantity != other.quantity):
-        return False
-    numbered = [[word for word in stem if word[-1].isdigit()] for stem in (one.stem, other.stem)]
-    alike = set(other.stem) <= set(one.stem) or (one.stem[-1:] == other.stem[-1:] and numbered[0] == numbered[1])
-    bare = all(word.isdigit() or word == "phase" for word in other.stem)  # "V2" beside "theta2"
-    alike |= bare and re.findall(r"\d+", " ".join(one.stem)) == re.findall(r"\d+", " ".join(other.stem))
-    return alike or (first.given and second.given)
-
-
-def _pair(fields: list[Field]) -> None:
-    waiting: dict[tuple[object, ...], list[Field]] = defaultdict(list)
-    for field in fields:
-        if field.role in _OTHER_HALF.values():
-            waiting[field.scope, field.role, field.meaning.stem].append(field)
-    for field in fields:
-        halves = waiting.get((field.scope, _OTHER_HALF.get(field.role), field.meaning.stem), [])
-        half = next(
-            (h for h in halves if h.meaning.quantity in ("", field.meaning.quantity or h.meaning.quantity)), None
-        )
-        if half is not None:
-            halves.remove(half)
-            _join(field, half)
-    for step in (1, -1):
-        for first, second in zip(fields[::step], fields[::step][1:], strict=False):
-            if _may_join(first, second):
-                _join(first, second)
-
-
-def settle_roles(fields: list[Field]) -> list[Field]:
-    """Settle every role and partner in place, and return the measured fields.
-
-    Raises:
-        PdcFilterError: there are none, or a real or imaginary part has no other half.
-    """
+def settle_roles(fields: list[Field]) -> None:
+    """Settle, in place, the roles that a name alone leaves open."""
     _settle_short_names(fields)
-    _settle_maker_codes(fields)
     _settle_by_values(fields)
     _settle_unnamed(fields)
-    _pair(fields)
-    for field in fields:
-        if field.role in ("real", "imaginary") and field.partner is None:
-            if field.given or field.meaning.quantity:
-                raise PdcFilterError(
-                    f"{quoted(field.name)} is a {field.role} part with no other half; "
-                    f"name both with --column, as real and imaginary, or give --column '#{field.column + 1}=other'"
-                )
-            field.become("other")
-    measured = [field for field in fields if field.role in MEASURED]
-    if not measured:
-        numeric = next((field for field in fields if len(field.known)), None)
-        if numeric is None:
-            raise PdcFilterError("it has no columns of numbers besides the time; check --separator and --decimal")
-        label = f"#{numeric.column + 1}" if all(f.scope == f.terminal for f in fields) else numeric.name
-        raise PdcFilterError(
-            f"no column name, such as {quoted(numeric.name)}, says what it measures; give each a role, as in "
-            f"--column '{label}=voltage-magnitude' or --column '*=angle'"
-        )
-    return measured

@@ -3,37 +3,22 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Self
 
 from pdc_filter.archive.formats.table import marks
 from pdc_filter.archive.formats.table.cells import Cell, is_marker, is_numberlike, printable, text_of, unguard
-from pdc_filter.archive.formats.table.detect.names import is_time_name, unit_of
+from pdc_filter.archive.formats.table.detect.names import is_time_name
 from pdc_filter.archive.formats.table.read.blocks import MAX_COLUMNS, Extent
-from pdc_filter.archive.formats.table.stamps import is_stamplike
+from pdc_filter.archive.formats.table.read.layout import Header
+from pdc_filter.archive.formats.table.stamps import is_stamplike, is_value
+from pdc_filter.archive.formats.table.units import unit_of
 from pdc_filter.errors import PdcFilterError
 
 MAX_ROWS_ABOVE = 1000  # some exports list every signal above the table
+_JUDGED_COLUMNS = 300
 _RUN = 5  # a title block may hold a few rows of numbers; the data is the first run this long
 Rows = list[list[str]]
-
-
-@dataclass(frozen=True)
-class Header:
-    """The rows above the data.
-
-    Attributes:
-        names: per column, its header cells joined from top to bottom; "" if it has none.
-        name_row: the row that holds most of the names, or None.
-        rows: every row that contributes to a name.
-    """
-
-    extent: Extent
-    names: list[str]
-    name_row: int | None
-    rows: list[int]
-
-
-def is_value(text: str) -> bool:
-    return is_numberlike(text) or is_stamplike(text)
 
 
 def _is_word(text: str) -> bool:
@@ -45,33 +30,56 @@ def _length(row: list[str]) -> int:
     return next((len(row) - back for back, cell in enumerate(reversed(row)) if cell), 0)
 
 
-def _find_top(rows: Rows) -> int:
-    filled = [index for index, row in enumerate(rows) if any(row)]
-    body = [rows[index] for index in filled[len(filled) // 2 :][-30:]]
-    counts = Counter(column for row in body for column, cell in enumerate(row) if is_value(cell))
-    if not counts:
-        raise PdcFilterError("it has no rows of numbers; export the data again, or check --separator and --sheet")
-    columns = sorted(column for column, count in counts.items() if 3 * count >= max(counts.values()))
-    stamped = [c for c in columns if any(is_stamplike(row[c]) for row in body if len(row) > c)]
-    lead = (stamped or columns)[0]
+@dataclass(frozen=True)
+class _Body:
+    """What the rows of data look like, by some rows well below the top.
 
-    def is_data(row: list[str]) -> bool:
-        if len(row) > lead and stamped and is_stamplike(row[lead]):
+    Attributes:
+        columns: those that hold values; of a wide table, the first few hundred.
+        lead: the first that holds times as text if `is_stamped`, and otherwise the first of all.
+    """
+
+    columns: list[int]
+    lead: int
+    is_stamped: bool
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        counts: Counter[int] = Counter()
+        for row in rows:
+            counts.update(islice((column for column, cell in enumerate(row) if is_value(cell)), _JUDGED_COLUMNS))
+        if not counts:
+            raise PdcFilterError("it has no rows of numbers; export the data again, or check --separator and --sheet")
+        most = max(counts.values())
+        columns = sorted(column for column, count in counts.items() if 3 * count >= most)
+        stamped = [c for c in columns if any(is_stamplike(row[c]) for row in rows if len(row) > c)]
+        return cls(columns, (stamped or columns)[0], bool(stamped))
+
+    def is_data(self, row: list[str]) -> bool:
+        if len(row) > self.lead and self.is_stamped and is_stamplike(row[self.lead]):
             return True
-        cells = [row[column] for column in columns if column < len(row)]
+        cells = [row[column] for column in self.columns if column < len(row)]
         return 2 * sum(map(_is_word, cells)) < len(cells) or not any(cells)
 
-    def can_start(row: list[str]) -> bool:
-        if row == [str(number) for number in range(len(row))] and len(row) > 2:
-            return False  # pandas numbers columns that have no names
-        if len(row) <= lead or _is_word(row[lead]):
-            return False
-        return is_stamplike(row[lead]) if stamped else any(map(is_value, row)) and (bool(row[lead]) or lead > 0)
+    def is_names(self, row: list[str]) -> bool:
+        return not self.is_data(row) and 2 * sum(map(_is_word, row)) >= max(len(self.columns), 3)
 
+    def can_start(self, row: list[str]) -> bool:
+        if len(row) > 2 and all(cell == str(number) for number, cell in enumerate(row)):
+            return False  # pandas numbers columns that have no names
+        if len(row) <= self.lead or _is_word(row[self.lead]):
+            return False
+        if self.is_stamped:
+            return is_stamplike(row[self.lead])
+        return any(map(is_value, row)) and (bool(row[self.lead]) or self.lead > 0)
+
+
+def _find_top(rows: Rows) -> int:
+    filled = [index for index, row in enumerate(rows) if any(row)]
+    body = _Body.of([rows[index] for index in filled[len(filled) // 2 :][-30:]])
     for position, index in enumerate(filled[:MAX_ROWS_ABOVE]):
         run = [rows[later] for later in filled[position : position + _RUN]]
-        named_below = any(not is_data(row) and 2 * sum(map(_is_word, row)) >= max(len(columns), 3) for row in run)
-        if can_start(run[0]) and is_data(run[0]) and not named_below:
+        if body.can_start(run[0]) and body.is_data(run[0]) and not any(map(body.is_names, run)):
             return index
     raise PdcFilterError(f"no data starts within {MAX_ROWS_ABOVE} rows; give --header-rows, or check --separator")
 
@@ -105,20 +113,29 @@ def _is_note(row: list[str], labels: list[int], width: int) -> bool:
     return not (is_time_name(row[0]) and len(row) >= width and not is_value(row[1]))
 
 
-def _names(rows: Rows, header_rows: list[int], name_row: int | None, width: int) -> list[str]:
+def _labels(rows: Rows, index: int, width: int, spanning: bool) -> list[str]:
+    """One header row's label for each column. If it is `spanning`, a label also covers the empty cells after it."""
+    row = [printable(unguard(cell)) for cell in rows[index][:width]] + [""] * (width - len(rows[index]))
+    if len(row[0]) > 1:
+        row[0] = row[0].lstrip("#%/ ")
+    row = ["" if re.fullmatch(r"Unnamed: \d+\w*", cell) else cell for cell in row]
+    carried = ""
+    for column, cell in enumerate(row if spanning else ()):
+        if cell:
+            carried = "" if is_time_name(cell) else cell
+        row[column] = cell or carried
+    return row
+
+
+def _names(labels: Rows, width: int) -> list[str]:
+    """Each column's labels on one line, with those of a row of units in brackets."""
     parts: Rows = [[] for _ in range(width)]
-    for index in header_rows:
-        row = [printable(unguard(cell)) for cell in rows[index][:width]] + [""] * (width - len(rows[index]))
-        row[0] = row[0].lstrip("#%/ ") if len(row[0]) > 1 else row[0]
-        row = ["" if re.fullmatch(r"Unnamed: \d+\w*", cell) else cell for cell in row]
-        labels = [cell for cell in row if cell]
-        units = index != header_rows[0] and 2 * sum(unit_of(cell) is not None for cell in labels) > len(labels)
-        spanning = name_row is not None and index < name_row
-        label = ""
-        for column, cell in enumerate(row):
-            label = cell or (label if spanning else "")
-            if label and (cell or not is_time_name(label)):
-                parts[column].append(f"[{label.strip('[]()')}]" if units else label)
+    for index, row in enumerate(labels):
+        filled = [label for label in row if label]
+        is_units = index > 0 and 2 * sum(unit_of(label) is not None for label in filled) > len(filled)
+        for column, label in enumerate(row):
+            if label:
+                parts[column].append(f"[{label.strip('[]()')}]" if is_units else label)
     return [" ".join(dict.fromkeys(part)) for part in parts]
 
 
@@ -139,7 +156,8 @@ def find_header(sample: list[list[Cell]], top: int | None) -> Header:
     width = len(marked) - 1
     header = _header([row[:width] for row in rows], top)
     names = [*header.names, *[""] * (width - len(header.names)), marked[-1]]
-    return replace(header, extent=replace(header.extent, width=width + 1), names=names)
+    headings = [*header.headings, *names[len(header.headings) :]]
+    return replace(header, extent=replace(header.extent, width=width + 1), names=names, headings=headings)
 
 
 def _header(rows: Rows, top: int) -> Header:
@@ -162,4 +180,6 @@ def _header(rows: Rows, top: int) -> Header:
             f"row {name_row + 1} names {len(rows[name_row])} columns but the data has {needed}; "
             "name every column, or give --separator or --decimal"
         )
-    return Header(Extent(top, width, needed), _names(rows, header_rows, name_row, width), name_row, header_rows)
+    labels = [_labels(rows, index, width, spanning=index < (name_row or 0)) for index in header_rows]
+    headings = ["\n".join(row[column] for row in labels) for column in range(width)]
+    return Header(Extent(top, width, needed), _names(labels, width), headings, name_row, header_rows)

@@ -1,4 +1,4 @@
-"""What the name of a column says about it."""
+"""What the name of a column says about it, where no dialect knows the name."""
 
 import re
 import unicodedata
@@ -6,28 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from pdc_filter.archive.formats.table.detect.dialects import LONGEST_HEADING
+from pdc_filter.archive.formats.table.units import NO_UNIT, Unit, unit_of
+
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# unit -> (what it measures, its size in volts, amperes or hertz)
-_UNITS = {
-    **dict.fromkeys(("v", "volt", "volts", "vrms"), ("voltage", 1.0)),
-    **dict.fromkeys(("kv", "kvrms"), ("voltage", 1e3)),
-    **dict.fromkeys(("a", "amp", "amps", "ampere", "amperes", "arms"), ("current", 1.0)),
-    "ka": ("current", 1e3),
-    "ma": ("current", 1e-3),
-    **dict.fromkeys(("pu", "p.u.", "p.u"), ("pu", 1.0)),
-    **dict.fromkeys(_words("deg degs degree degrees ° º grad graus grados degres"), ("deg", 1.0)),
-    **dict.fromkeys(("rad", "rads", "radian", "radians", "radianos"), ("rad", 1.0)),
-    "hz": ("frequency", 1.0),
-    "mhz": ("frequency", 1e-3),
-    **dict.fromkeys(("hz/s", "hz/sec", "hzps"), ("rocof", 1.0)),
-    "mhz/s": ("rocof", 1e-3),
-    **dict.fromkeys(_words("w kw mw var kvar mvar va kva mva % ohm °c degc rad/s rpm analog digital"), ("other", 1.0)),
-    **dict.fromkeys(("s", "sec", "ms", "us", "ns", "utc"), ("time", 1.0)),
-}
 _PARTS = {
     "magnitude": _words("mag magn magnitude magnitudes magnitud mod modulo module abs rms amplitude betrag"),
     "angle": _words("ang angle angles angulo winkel phasenwinkel theta phi arg"),
@@ -44,21 +30,33 @@ _DEVIATION = _words("delta dev deviation offset desvio")
 _STATUS = _words("status stat sf flag flags statusflags quality qual estado qualidade")
 _VALID = _words("valid good ok")
 _INVALID = _words("missing invalid bad lost faltante faltantes dropped questionable error")
-_NOT_STATUS = _words("time breaker cb brk switch digital digitals relay sync gps clock")
+_NOT_STATUS = _words("time breaker cb brk switch digital digitals relay sync gps clock ip tcp udp")
 _OTHER = _words("power potencia leistung mw mvar mva kw kvar pf thd sag swell digital digitals analog alog impedance")
+_OTHER |= _words("length len port address addr ttl checksum")
 _TIME = _words("time times timestamp timestamps stamp t ts date datetime tempo tiempo temps zeit zeitstempel uhrzeit")
-_TIME |= _words("hora heure datum data fecha soc epoch utc seconds sec secs ticks unixtime")
+_TIME |= _words("hora heure datum data fecha soc epoch utc seconds sec secs ticks unixtime tnow")
 _FILLER = _words("phase phasor ph seq sequence pos neg zero positive negative part value val word of the dt")
 _GLUED = sorted(
     (word for words in (*_PARTS.values(), *_QUANTITIES.values(), _FREQUENCY) for word in words if len(word) > 2),
     key=len,
     reverse=True,
 )
+_HAS_GLUED = re.compile("|".join(_GLUED))
+_NUMBERED = _FREQUENCY | _ROCOF | _STATUS
+_CACHED_NAMES = 2 * 16_384  # each of the widest table, with and without its unit
 # A voltage or current by letter: V, VA, V1, IAN, UL1, SEL's V1LPM, India's VR and IY.
-_LETTER = re.compile(r"(?P<letter>[vui])(?:[abcnrypz]{0,2}|l?\d{1,4}|l{1,2}n?|pos|neg|bus|ph)(?:[lswxyz]?pm)?")
+_LETTER = re.compile(r"(?P<letter>[vui])(?:[abcnrypz]{0,2}|[abc]\d|l?\d{1,6}|l{1,2}n?|pos|neg|bus|ph)(?:[lswxyz]?pm)?")
 # The same with the part as a last letter: Vm and Va, VAM and VAA, V1M, VPHM and VPHA, openPDC's PM1 and PA1.
 _LETTER_AND_PART = re.compile(r"(?P<stem>[vui](?:[abcn]|\d|p|ph)?|p)(?P<part>[ma])(?P<number>\d{0,3})")
 _LINE = re.compile(r"(?P<letter>[lc])[123]")  # micro-PMUs call voltages L1 and currents C1
+_BRACKETS = re.compile(
+    r"[\[({<\uff08\uff3b\uff5b\u3010\u3014\u3008\u300c]([^\[({<]{1,24}?)[\])}>\uff09\uff3d\uff5d\u3011\u3015\u3009\u300d]"
+)
+_BARE_UNITS = [
+    re.compile(rf"(?i)(?:^|[\s_,/:-])({ending})$")
+    for ending in (r"m?hz(?:[/_]|[ _]per[ _])s\w*", r"k[va][ _]rms|per[ _]unit", r"[^\s_,/:-]+")
+]
+_NO_BARE_UNITS = _words("a v va ma mv w vln vll vac vpp van aln aac varms valn vall vapp vaac")  # phases and signals
 _TERMINAL = re.compile(
     r"(?:term|terminal|pmu|station|substation|device|site|location|source|bus|signal|tag|point|pointtag|channel"
     r"|measurement|historian|sensor|stream)(?:id|name|no|number|code|key)?|idcode|id|name|variable"
@@ -73,14 +71,13 @@ class Meaning:
         role: a part of a phasor; "frequency", "rocof", "stat", "valid", "invalid" or "other"; "short-angle" for an
             "a" that is an angle only if an "m" matches it; "phasor" for a voltage or current with no part; or "".
         quantity: "voltage", "current" or "".
-        unit: a key of the unit table, or "".
         stem: the words that the two halves of a phasor share.
         words: all the words but the unit.
     """
 
     role: str
     quantity: str
-    unit: str
+    unit: Unit
     stem: tuple[str, ...]
     words: tuple[str, ...] = ()
 
@@ -94,27 +91,15 @@ class Meaning:
     def is_difference(self) -> bool:
         return not _DEVIATION.isdisjoint(self.words)
 
-    @property
-    def unit_kind(self) -> str:
-        return _UNITS.get(self.unit, ("", 1.0))[0]
-
-    @property
-    def unit_size(self) -> float:
-        return _UNITS.get(self.unit, ("", 1.0))[1]
-
-
-def unit_of(text: str) -> str | None:
-    unit = text.strip("[]() ").lower().replace("µ", "u").replace("\u03bc", "u").replace(" ", "")
-    return unit if unit in _UNITS else None
-
 
 def _unglue(word: str) -> list[str]:
     """Part a known word from the end or the start of a longer one, as in "voltagemag"."""
-    if word in _GLUED:
+    if word in _GLUED or not (_HAS_GLUED.search(word) or word.rstrip("0123456789") in _NUMBERED):
         return [word]
     base = word.rstrip("0123456789")
-    if base != word and (base in _GLUED or base in _FREQUENCY | _ROCOF | _STATUS or len(_unglue(base)) > 1):
-        return [*_unglue(base), word[len(base) :]]
+    parts = _unglue(base) if base != word else []
+    if parts and (base in _GLUED or base in _NUMBERED or len(parts) > 1):
+        return [*parts, word[len(base) :]]
     for known in _GLUED:
         rest = word.removesuffix(known)
         short_is_safe = rest in _GLUED or _LETTER.fullmatch(rest) or rest[-1:].isdigit() or rest in _FILLER
@@ -128,21 +113,30 @@ def _unglue(word: str) -> list[str]:
 
 def split_words(name: str) -> list[str]:
     """Lower-case words with no accents, parted at punctuation and in camelCase."""
+    return list(_split_words(name[:LONGEST_HEADING]))
+
+
+@lru_cache(maxsize=_CACHED_NAMES)
+def _split_words(name: str) -> tuple[str, ...]:
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     plain = re.sub(r"(?i)d\W?f\s*[/_]\s*dt", " dfdt ", plain)
     plain = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z\d])(?=[A-Z][a-z]{2})", " ", plain)
-    return [part for word in re.findall(r"[^\W_]+", plain.lower()) for part in _unglue(word)]
+    return tuple(part for word in re.findall(r"[^\W_]+", plain.lower()) for part in _unglue(word))
 
 
 def _take_unit(name: str) -> tuple[str, str]:
     """The name without its unit, and the unit. A bare last word counts unless it may be a phase or a letter."""
-    for found in reversed(list(re.finditer(r"[\[(]([^\[\]()]*)[\])]", name))):
-        if unit := unit_of(found[1]):
-            return name[: found.start()] + name[found.end() :], unit
-    bare = re.search(r"(?i)(?:^|[\s_,:-])(m?hz[/_]s)$", name) or re.search(r"(?:^|[\s_,/:-])([^\s_,/:-]+)$", name)
-    unit = unit_of(bare[1].replace("_", "/")) if bare else None
-    if bare and unit and unit not in ("a", "v", "va", "ma", "s", "w") and _UNITS[unit][0] != "time":
-        return name[: bare.start()], unit
+    for inside in reversed(list(_BRACKETS.finditer(name))):
+        if unit_of(inside[1]):
+            return name[: inside.start()] + name[inside.end() :], inside[1].strip()
+    if (found := re.search(r"(?i)\sin\s+(\S.*)$", name)) and unit_of(found[1]):
+        return name[: found.start()], found[1]
+    for ending in _BARE_UNITS:
+        found = ending.search(name)
+        text = re.sub("(?i)(?<=z)_", "/", found[1]) if found else ""
+        unit = unit_of(text)
+        if found and unit and unit.kind != "time" and re.sub(r"[\W_]", "", text.lower()) not in _NO_BARE_UNITS:
+            return name[: found.start()], text
     return name, ""
 
 
@@ -184,8 +178,6 @@ def _part(words: list[str], unit_kind: str) -> tuple[str, list[str]]:
         found = _LETTER_AND_PART.fullmatch(words[index])
         if found and not (words[-1] == "phase" or words[index + 1 :] in (["m"], ["a"])):
             stem = [*words[:index], found["stem"] + found["number"], *words[index + 1 :]]
-            if found["stem"] == "p" and (code := re.fullmatch(r"[a-z]{0,3}([vi])h?", stem[-1])):
-                stem[-1] = code[1]  # openPDC ends a tag with the maker's code and V, VH, I or IH
             if found["part"] == "m":
                 return "magnitude", stem
             return "angle" if unit_kind in ("deg", "rad") and found["stem"] == "p" else "short-angle", stem
@@ -194,52 +186,71 @@ def _part(words: list[str], unit_kind: str) -> tuple[str, list[str]]:
     return "", words
 
 
-def _not_a_phasor(words: list[str], unit: str) -> Meaning | None:
-    kind, present = _UNITS.get(unit, ("", 1.0))[0], set(words)
-    if present & (_STATUS | _VALID | _INVALID) and not kind:
-        last = next(word for word in reversed(words) if word in _STATUS | _VALID | _INVALID)
-        role = "valid" if present & _VALID else "invalid" if present & _INVALID else "stat"
-        rest = _without(words, _STATUS | _VALID | _INVALID | _words("word is data hex code"))
-        if present & _NOT_STATUS:
-            return Meaning("other", "", unit, ())
-        if words.index(last) >= len(words) - 2 or not _part(words, kind)[0]:
-            return Meaning(role, "", unit, rest)
+def _status(words: list[str], unit: Unit) -> Meaning | None:
+    present = set(words)
+    said = [index for index, word in enumerate(words) if word in _STATUS or word in _VALID or word in _INVALID]
+    if not said or unit.kind:
+        return None
+    if present & _NOT_STATUS:
+        return Meaning("other", "", unit, ())
+    if said[-1] < len(words) - 2 and _part(words, "")[0]:
+        return None  # "Good Hope voltage magnitude"
+    rest = _without(words, _STATUS | _VALID | _INVALID | _words("word is data hex code"))
+    if present & _VALID:
+        return Meaning("valid", "", unit, rest)
+    return Meaning("invalid" if present & _INVALID else "stat", "", unit, rest)
+
+
+def _frequency(words: list[str], unit: Unit) -> Meaning | None:
+    present = set(words)
     rest = _without(words, _ROCOF | _FREQUENCY | _DEVIATION | _FILLER | _words("rate change d"))
-    named = present & (_FREQUENCY - {"f"}) or ("f" in present and not _quantity(words, kind))
-    if kind == "rocof" or present & _ROCOF or (named and present & _words("rate change d")):
+    named = present & (_FREQUENCY - {"f"}) or ("f" in present and not _quantity(words, unit.kind))
+    if unit.kind == "rocof" or present & _ROCOF or (named and present & _words("rate change d")):
         return Meaning("rocof", "", unit, rest)
-    if named or kind == "frequency":
-        role = "other" if present & _words("nominal nom fnom rate sampling") else "frequency"
-        return Meaning(role, "", unit, rest)
-    return None
+    if not named and unit.kind != "frequency":
+        return None
+    if present & _words("nominal nom fnom rate sampling"):
+        return Meaning("other", "", unit, rest)
+    return Meaning("frequency", "", unit, rest)
 
 
-@lru_cache(maxsize=4096)
-def meaning_of(name: str) -> Meaning:
-    bare, unit = _take_unit(re.sub(r"^\[\d+\]", "", name))  # historians put the number of a point first
+def _phasor(words: list[str], unit: Unit) -> Meaning:
+    part, rest = _part(words, unit.kind)
+    quantity = _quantity(rest, unit.kind)
+    if set(words[-2:]) & _OTHER or (set(words) & _OTHER and not (part and quantity)):
+        return Meaning("other", "", unit, ())
+    if unit.kind in ("deg", "rad"):
+        return Meaning("short-angle" if part == "short-angle" else "angle", quantity, unit, tuple(rest))
+    if unit.kind and part in ("", "short-angle") and (quantity or part):
+        return Meaning("magnitude", quantity, unit, tuple(words))
+    if not part and words[-1:] == ["phase"]:
+        return Meaning("angle", quantity, unit, tuple(words[:-1]))
+    return Meaning(part or "phasor" * bool(quantity), quantity, unit, tuple(rest))
+
+
+def _read_words(words: list[str], unit: Unit) -> Meaning:
+    if unit.kind in ("other", "time"):
+        return Meaning("other", "", unit, ())
+    ends_in_part = any(word in known for word in words[-2:] for known in _PARTS.values())
+    frequency = _frequency(words, unit)
+    if frequency and ends_in_part and frequency.role != "other":
+        frequency = None  # "Bay F voltage magnitude"
+    return _status(words, unit) or frequency or _phasor(words, unit)
+
+
+@lru_cache(maxsize=_CACHED_NAMES)
+def _meaning_of(name: str, unit_in_cells: Unit) -> Meaning:
+    name = re.sub(r"^\[\d+\]", "", name[:LONGEST_HEADING])  # historians put the number of a point first
+    bare, spelt = _take_unit(name)
     words = split_words(bare)
     part, rest = _part(words, "")
-    if (unit == "va" and part) or (unit == "a" and (part == "angle" or _quantity(rest, "") == "voltage")):
-        words, unit = split_words(name), ""  # "Voltage (A)" names a phase
+    letters = spelt.lower()
+    if (letters == "va" and part) or (letters == "a" and (part == "angle" or _quantity(rest, "") == "voltage")):
+        words, spelt = split_words(name), ""  # "Voltage (A)" names a phase
+    unit = unit_in_cells if unit_in_cells.kind else unit_of(spelt) or NO_UNIT
     return replace(_read_words(words, unit), words=tuple(words))
 
 
-def _read_words(words: list[str], unit: str) -> Meaning:
-    kind = _UNITS.get(unit, ("", 1.0))[0]
-    if kind in ("other", "time"):
-        return Meaning("other", "", unit, ())
-    part, rest = _part(words, kind)
-    explicit = any(word in known for word in words[-2:] for known in _PARTS.values())
-    signal = _not_a_phasor(words, unit)
-    if signal and not (explicit and signal.role in ("frequency", "rocof")):
-        return signal
-    quantity = _quantity(rest, kind)
-    if set(words[-2:]) & _OTHER or (set(words) & _OTHER and not (part and quantity)):
-        return Meaning("other", "", unit, ())
-    if kind in ("deg", "rad"):
-        part = "short-angle" if part == "short-angle" else "angle"
-    elif kind and part in ("", "short-angle") and (quantity or part):
-        part, rest = "magnitude", words
-    elif not part and words[-1:] == ["phase"]:
-        part, rest = "angle", words[:-1]
-    return Meaning(part or ("phasor" if quantity else ""), quantity, unit, tuple(rest))
+def meaning_of(name: str, unit_in_cells: Unit = NO_UNIT) -> Meaning:
+    """A unit that the cells state overrules the name's."""
+    return _meaning_of(name, unit_in_cells)

@@ -1,10 +1,11 @@
 """Which PMU each column belongs to."""
 
 import re
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from itertools import takewhile
 
-from pdc_filter.archive.formats.table.detect.fields import Field
+from pdc_filter.archive.formats.table.detect.fields import PARTS, Field
 
 Words = tuple[str, ...]
 
@@ -28,12 +29,11 @@ def _repeats(fields: list[Field]) -> list[int]:
 
 def by_position(leaders: list[Field], fields: list[Field]) -> list[Field] | None:
     """The leader of each field, if each leader opens or closes a run of columns."""
-    opens = leaders[0].column <= min(field.column for field in fields)
-    ordered = leaders[::-1] if opens else leaders
-    found = [
-        next((lead for lead in ordered if (lead.column <= f.column if opens else lead.column >= f.column)), ordered[-1])
-        for f in fields
-    ]
+    columns = [leader.column for leader in leaders]
+    if columns[0] <= min(field.column for field in fields):
+        found = [leaders[bisect_right(columns, field.column) - 1] for field in fields]
+    else:
+        found = [leaders[min(bisect_left(columns, field.column), len(leaders) - 1)] for field in fields]
     led = {lead for lead, field in zip(found, fields, strict=True) if lead is not field}
     return found if len(led) == len(leaders) else None
 
@@ -42,9 +42,9 @@ def named_by(leaders: list[Field], fields: list[Field]) -> list[Field | None]:
     """For each field, the leader whose name, less its role, is part of the field's."""
     by_word: dict[str, list[Field]] = {}
     common = Counter(word for leader in leaders for word in set(leader.meaning.stem))
-    for leader in leaders:
+    for leader in {leader.meaning.stem: leader for leader in reversed(leaders)}.values():
         if leader.meaning.stem:
-            by_word.setdefault(min(leader.meaning.stem, key=common.__getitem__), []).append(leader)
+            by_word.setdefault(min(leader.meaning.stem, key=common.__getitem__), []).insert(0, leader)
     found: list[Field | None] = []
     for field in fields:
         words = field.meaning.words
@@ -53,17 +53,43 @@ def named_by(leaders: list[Field], fields: list[Field]) -> list[Field | None]:
     return found
 
 
-def _keys(fields: list[Field], statuses: list[Field]) -> list[object]:
+def _is_voltage(field: Field) -> bool:
+    return field.role in PARTS and field.meaning.quantity != "current"
+
+
+def _by_status(fields: list[Field], scopes: dict[Field, list[Field]]) -> dict[Field, Field | None] | None:
+    """The STAT word of each field, if there are more of those than frequencies and each covers a PMU's worth."""
+    words = {
+        status: members
+        for status, members in scopes.items()
+        if status.role == "stat" and 1 < len(members) < len(fields) and any(map(_is_voltage, members))
+    }
+    if len(words) < 2 or len(words) <= sum(field.role == "frequency" for field in fields):
+        return None
+    leaders: dict[Field, Field | None] = {field: status for status, members in words.items() for field in members}
+    return leaders if all(field in leaders for field in fields) else None
+
+
+def _keys(fields: list[Field], scopes: dict[Field, list[Field]]) -> list[object]:
     """Something equal for the fields of one PMU. A PMU has one frequency and one status, so those lead."""
+    if by_status := _by_status(fields, scopes):
+        return [by_status[field] for field in fields]
     frequencies = [field for field in fields if field.role == "frequency" and not field.meaning.is_difference]
-    leaders = frequencies or [field for field in statuses if field.role == "stat"]
-    if len(leaders) == 1:
-        return [0] * len(fields)
+    leaders = frequencies or [field for field in scopes if field.role == "stat"]
     repeats = _repeats(fields)
     named = named_by(leaders, fields)
+    if len(leaders) == 1:
+        # One frequency serves all, unless it is named after one station and a voltage is named after another.
+        voltages = [
+            (field.meaning.owner, bool(lead)) for field, lead in zip(fields, named, strict=True) if _is_voltage(field)
+        ]
+        others = {owner for owner, is_named in voltages if owner and not is_named}
+        if not any(is_named for _, is_named in voltages):
+            others = set()
+        return [field.meaning.owner if field.meaning.owner in others else 0 for field in fields]
     phasors = [index for index, field in enumerate(fields) if field.role not in ("frequency", "rocof")]
-    if leaders and not any(repeats) and not any(named[index] for index in phasors):
-        runs = by_position(leaders, [fields[index] for index in phasors]) if phasors else None
+    if leaders and phasors and not any(repeats) and not any(named[index] for index in phasors):
+        runs = by_position(leaders, [fields[index] for index in phasors])
         for index, leader in zip(phasors, runs or [], strict=False):
             named[index] = leader
     return [
@@ -81,29 +107,46 @@ def _name(members: list[Field]) -> str:
     return re.sub(r"[\W_]+$", "", shared) if re.search(r"\w\w", shared) else ""
 
 
-def assign_pmus(fields: list[Field], statuses: list[Field], terminal_names: list[str]) -> tuple[list[int], list[str]]:
-    """The PMU of each measured field, and the names of the PMUs ("" if they have none)."""
-    keys: dict[Field, object] = {}
-    scopes: dict[int, list[Field]] = {}
-    for field in fields:
-        scopes.setdefault(field.scope, []).append(field)
-    for scope, members in scopes.items():
-        found = _keys(members, [status for status in statuses if status.scope == scope]) if len(scopes) == 1 else None
-        for index, field in enumerate(members):
-            keys[field] = field.pmu_name or (scope, found and found[index])
+def assign_pmus(
+    fields: list[Field], scopes: dict[Field, list[Field]], terminal_names: list[str]
+) -> tuple[list[int], list[str]]:
+    """The PMU of each measured field, and the names of the PMUs ("" if they have none).
+
+    `scopes` has what each status speaks for. `terminal_names` is empty unless each terminal is a PMU.
+    """
+    is_wide = len({field.scope for field in fields}) == 1
+    guessed = [field for field in fields if field.device is None]
+    keys: dict[Field, object] = {field: (field.scope, field.device) for field in fields}
+    if is_wide and guessed:
+        keys |= zip(guessed, _keys(guessed, scopes), strict=True)
     taken: set[tuple[object, str]] = set()
     for field in fields:
         if field.partner and field.role in ("angle", "imaginary"):
             keys[field] = keys[field.partner]
         elif field.role in ("frequency", "rocof"):
-            keys[field] = field if (keys[field], field.role) in taken else keys[field]
+            if (keys[field], field.role) in taken:
+                keys[field] = field
             taken.add((keys[field], field.role))
-    groups: dict[object, list[Field]] = {status.pmu_name: [] for status in statuses if status.pmu_name}
+    groups: dict[object, list[Field]] = {(status.scope, status.device): [] for status in scopes if status.device}
     for field in fields:
         groups.setdefault(keys[field], []).append(field)
+    groups = {key: members for key, members in groups.items() if members}
     numbers = {key: number for number, key in enumerate(groups)}
     names = [
-        members[0].pmu_name or (terminal_names[members[0].scope] if terminal_names else _name(members))
+        members[0].device or (terminal_names[members[0].scope] if terminal_names else _name(members))
         for members in groups.values()
     ]
     return [numbers[keys[field]] for field in fields], names
+
+
+def pmus_of_extras(extras: list[Field], measured: list[Field], pmus: list[int]) -> list[int]:
+    """The PMU of each other column: that of its device, or else of the measured column before it."""
+    by_device = {field.device: pmu for field, pmu in zip(measured, pmus, strict=True) if field.device}
+    places = [(field.terminal, field.column) for field in measured]
+
+    def beside(extra: Field) -> int:
+        index = bisect_left(places, (extra.terminal, extra.column))
+        is_first = index < len(places) and (index == 0 or places[index - 1][0] != extra.terminal == places[index][0])
+        return pmus[index if is_first else index - 1]
+
+    return [by_device[extra.device] if extra.device in by_device else beside(extra) for extra in extras]

@@ -1,151 +1,87 @@
-"""Status columns. Each cell is read as a STAT word: bit 15 for "bad" and bit 9 for "estimated" if it is not one."""
+"""How a status column spells its values, and which columns it speaks for.
+
+A status that is all zeros for the first hour shows neither. So these rules look at every value in the file.
+"""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import is_marker, quoted
-from pdc_filter.archive.formats.table.detect.fields import Field
+from pdc_filter.archive.formats.table.detect.fields import STATUSES, Field
 from pdc_filter.archive.formats.table.detect.pmus import by_position, named_by
+from pdc_filter.archive.formats.table.grid import NO_SLOT
+from pdc_filter.archive.formats.table.read.placing import Placed
+from pdc_filter.archive.formats.table.status import BAD, GOOD, MARKED, NO, YES, StatusStyle, bare_digits
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Ints
 
-FLAGGED, INVALID, ESTIMATED = 0xC000, 0x8000, 0x0200
-LASTING = 0x25F0  # the bits that an absent row takes over from the last usable one
-_GOOD = re.compile(r"good|ok|okay|valid|normal|healthy|pass|gut|bom|boa|bon|bueno|no ?error")
-_BAD = re.compile(
-    r"bad|invalid|not |error|fail|missing|lost|suspect|questionable|uncertain|test|drop|no data|timeout|stale|schlecht"
-)
-_MARKED = re.compile(r"estimated|substituted|interpolated|calculated")
-_YES, _NO = ("true", "yes", "y", "t", "x", "*", "wahr", "sim", "vrai"), ("false", "no", "n", "f", "falsch", "faux")
-_OPC_GOOD = 0xC0
-_HEX_OR_DECIMAL = re.compile(r"[48][02][0248]0")  # usual flags in hex, and most unusual words in decimal
+_TRIGGER, _TRIGGER_REASON = 0x0800, 0x000F
+_WHOLE_ROW = frozenset({"pmu", "pdc", "device", "frame", "row", "value", "crc"})
+_MOST_VALUES = 1000  # a status has a few dozen at most
 
 
-def _digits(text: str) -> str:
-    """Without the grouping of "32,768" or "80 00", and the decimals of "16.0"."""
-    if re.fullmatch(r"[1-9]\d?[^\w](?!000)\d{3}|[\da-f]{2} [\da-f]{2}", text):
-        return re.sub(r"\W", "", text)
-    return re.sub(r"[.,]0*$", "", text)
+def count_values(fields: list[Field], blocks: Iterable[Placed]) -> None:
+    """Set `Field.seen` of every status. `blocks` are read only if the first rows leave some status open."""
+    statuses = [field for field in fields if field.role in STATUSES]
+    for status in statuses:
+        status.seen = Counter(status.texts)
+    unsettled = [
+        status
+        for status in statuses
+        if not status.spelling and all(re.fullmatch(r"\d{1,4}", text) or is_marker(text) for text in status.seen)
+    ]
+    if not unsettled:
+        return
+    columns = sorted({status.column for status in unsettled})
+    by_cell = {(status.terminal, columns.index(status.column)): status for status in unsettled}
+    for status in unsettled:
+        status.seen = Counter()
+    for placed in blocks:
+        is_wanted = np.isin(placed.terminals, [status.terminal for status in unsettled])
+        rows = np.flatnonzero(is_wanted & (placed.slots != NO_SLOT))
+        texts, which = placed.block.cells(rows, columns).distinct()
+        cells = placed.terminals[rows, None] * len(columns) + np.arange(len(columns))
+        keys, counts = np.unique(cells * len(texts) + which, return_counts=True)
+        for key, count in zip(keys.tolist(), counts.tolist(), strict=True):
+            cell, text = divmod(key, len(texts))
+            found = by_cell.get(divmod(cell, len(columns)))
+            if found is not None and len(found.seen) < _MOST_VALUES:
+                found.seen[texts[text]] += count
 
 
-@dataclass(frozen=True)
-class StatusStyle:
-    """How one column spells its status.
-
-    Attributes:
-        kind: "stat"; "opc" (192 is good); "valid" (true is good); or "invalid" (anything but 0 or false is bad).
-        base: 16, 10, or 0 for "10, unless a cell throws doubt on it".
-        example: a filled cell, whose prefix, width and case a new one follows.
-        worded: its cells are words such as Good and Bad.
-    """
-
-    name: str
-    kind: str
-    base: int
-    example: str
-    worded: bool
-
-    def read(self, texts: list[str]) -> Ints:
-        """Raises: PdcFilterError: a cell is no status, or its base is in doubt."""
-        words = {text: self._word(text.lower()) for text in set(texts)}
-        return np.fromiter(map(words.__getitem__, texts), dtype=np.int64, count=len(texts))
-
-    def _word(self, text: str) -> int:
-        if self.kind != "stat" and text in _YES + _NO:
-            return INVALID * ((text in _NO) == (self.kind == "valid"))
-        if _MARKED.match(text):
-            return ESTIMATED
-        if _GOOD.match(text):
-            return 0
-        if _BAD.search(text) or text == "*":
-            return INVALID
-        if is_marker(text):
-            return 0
-        number = self._number(text)
-        if self.kind == "stat":
-            return number & 0xFFFF
-        good = {"opc": number & _OPC_GOOD == _OPC_GOOD, "valid": number != 0}.get(self.kind, number == 0)
-        return 0 if good else INVALID
-
-    def _number(self, text: str) -> int:
-        digits = _digits(text)
-        if self.base != 16 and re.fullmatch(r"\d[.,]\d+e[-+]\d+", text):
-            digits = str(round(float(text.replace(",", "."))))
-        if re.fullmatch(r"[01]{16}", digits):
-            return int(digits, 2)
-        if re.fullmatch(r"0x[\da-f]+|[\da-f]+h", digits) or (self.base == 16 and re.fullmatch(r"[\da-f]+", digits)):
-            return int(digits.removesuffix("h"), 16)
-        doubtful = self.kind == "stat" and not self.base and _HEX_OR_DECIMAL.fullmatch(digits)
-        if re.fullmatch(r"-?\d{1,10}", digits) and not doubtful:
-            return int(digits)
-        if re.fullmatch(r"[\da-f]{1,4}", digits):
-            raise PdcFilterError(
-                f"the status {quoted(text)} in {quoted(self.name)} may be hexadecimal; give --status-base hex or dec"
-            )
-        raise PdcFilterError(
-            f"the status {quoted(text)} is neither good nor bad as far as is known; "
-            f"give --column {quoted(self.name + '=other')} to ignore the column"
-        )
-
-    def spell(self, word: int) -> str:
-        """The cell for a row with estimates or, if `word` is flagged, for an empty row."""
-        example, bad = self.example, bool(word & FLAGGED)
-        if self.worded:
-            return "Bad" if bad else "Estimated"
-        if self.kind == "opc":
-            return "0" if bad else "216"  # good, with a local override
-        if self.kind != "stat":
-            return self._truth(bad != (self.kind == "valid"))
-        if re.fullmatch(r"[01]{16}", example):
-            return f"{word:016b}"
-        found = re.fullmatch(r"(?i)(0x)?([\da-f]+?)( [\da-f]{2})?(h)?", example)
-        if found is None or not (found[1] or found[4] or self.base == 16):
-            return str(word)
-        case = "x" if re.search("[a-f]", example) else "X"
-        if found[3]:
-            return f"{word >> 8:02{case}} {word & 0xFF:02{case}}"
-        return f"{found[1] or ''}{word:0{len(found[2])}{case}}{found[4] or ''}"
-
-    def _truth(self, value: bool) -> str:
-        example = self.example
-        for pair in (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t")):
-            if example.lower() in pair:
-                return (
-                    pair[value].upper()
-                    if example.isupper()
-                    else pair[value]
-                    if example.islower()
-                    else pair[value].title()
-                )
-        return str(int(value)) if example[:1].isdigit() else (example or "*") * value
-
-    def describe(self) -> str:
-        if self.worded:
-            return "words such as Good and Bad"
-        return {
-            "stat": f"STAT in {'hexadecimal' if self.base == 16 else 'decimal'}; bits 15-14 flag a row",
-            "opc": "OPC quality; under 192 flags a row",
-            "valid": "false or 0 flags a row",
-            "invalid": "anything but empty, false or 0 flags a row",
-        }[self.kind]
+def _could_be_stat(cells: set[str], base: int) -> bool:
+    """A device gives the reason for a trigger only with the trigger bit. A misread word nearly always breaks that."""
+    words = [int(text, base) & 0xFFFF for text in cells]
+    return all(word & _TRIGGER or not word & _TRIGGER_REASON for word in words)
 
 
 def _base(field: Field, cells: set[str], option: str | None) -> int:
-    words = field.meaning.words
-    if option or {"hex", "dec"} & set(words):
-        return 16 if (option or ("hex" if "hex" in words else "dec")) == "hex" else 10
-    if any(re.fullmatch(r"0x\w+|0\d{3}|(?=.*[a-f])[\da-f]{4}h?", text) for text in cells):
+    """Raises: PdcFilterError: the words are all digits, and the base decides which rows they flag."""
+    named = next((word for word in field.meaning.words if word in ("hex", "dec")), "")
+    if said := option or named or field.spelling:
+        return 16 if said == "hex" else 10
+    if any(re.fullmatch(r"0x\w+|0\d{3}|(?=.*[a-f])(?=.*\d|.{4})[\da-f]{2,6}h?", text) for text in cells):
         return 16
-    return 10 if any(re.fullmatch(r"[1-9]\d{4}", text) for text in cells) else 0
+    numbers = {text for text in cells if re.fullmatch(r"\d+", text, re.ASCII)}
+    if any(len(text) > 4 for text in numbers):
+        return 10
+    is_hex, is_decimal = _could_be_stat(numbers, 16), _could_be_stat(numbers, 10)
+    if is_hex != is_decimal:
+        return 16 if is_hex else 10
+    if flagging := [text for text in numbers if int(text) >= 4000]:
+        raise PdcFilterError(
+            f"the status {quoted(min(flagging))} in {quoted(field.name)} may be hexadecimal; "
+            "give --status-base hex or dec"
+        )
+    return 10
 
 
 def _kind(field: Field, cells: Counter[str]) -> str:
     """Raises: PdcFilterError: the column is two-valued, and which value is good is in doubt."""
     words, values = set(field.meaning.words), set(cells)
-    two_valued = len(values) > 1 and values <= {"0", "1", *_YES, *_NO} and values != {"0", "*"}
+    two_valued = len(values) > 1 and values <= {"0", "1", *YES, *NO} and values != {"0", "*"}
     # The standard's own "data valid" bit is 0 for valid data.
     inverted = field.role == "valid" and 2 * cells["0"] > cells.total()
     if inverted or (field.role == "stat" and two_valued and "stat" not in words):
@@ -161,50 +97,94 @@ def _kind(field: Field, cells: Counter[str]) -> str:
         return "invalid"
     if words & {"quality", "qual", "flag"} and values <= set("0123456789") and "0" in values:
         return "invalid"
-    return "valid" if values and values <= set(_YES) else "stat"
+    return "valid" if values and values <= set(YES) else "stat"
 
 
-def status_style(field: Field, texts: list[str], base: str | None) -> StatusStyle:
+def status_style(field: Field, seen: Counter[str], base: str | None) -> StatusStyle:
     """Raises: PdcFilterError: the column does not show which of its values is good."""
-    filled = [text for text in texts if text == "*" or not is_marker(text) or _BAD.match(text.lower())]
-    cells = Counter(_digits(text.lower()) for text in filled)
+    filled = [text for text in seen if text == "*" or not is_marker(text) or BAD.match(text.lower())]
+    cells: Counter[str] = Counter()
+    for text in filled:
+        cells[bare_digits(text.lower())] += seen[text]
     kind = field.role if field.given else _kind(field, cells)
-    worded = any(pattern.match(text) for text in cells for pattern in (_GOOD, _BAD, _MARKED))
+    worded = any(pattern.match(text) for text in cells for pattern in (GOOD, BAD, MARKED))
     example = max(filled, key=lambda text: bool(re.search("[a-fA-F]", text[2:])), default="")
-    return StatusStyle(field.name, kind, _base(field, set(cells), base), example, worded)
+    if kind != "stat":
+        return StatusStyle(field.name, kind, 16 if base == "hex" else 10, example, worded)
+    radix = _base(field, set(cells), base)
+    if radix == 16 and re.fullmatch(r"[\da-f]{1,3}", min(filled, key=len, default="")):
+        example = "a" if example.islower() else "0"  # it is not padded
+    has_more_bits = any(re.fullmatch(r"\d{5,7}", text, re.ASCII) and int(text) > 0xFFFF for text in cells)
+    return StatusStyle(
+        field.name, kind, radix, example, worded, radix == 10 and (field.spelling == "gsf" or has_more_bits)
+    )
 
 
 def _is_about_the_data(status: Field) -> bool:
     """Of a status that is named after no PMU. A two-valued one with a name of its own is a breaker's or an alarm's."""
-    if status.given or status.role != "stat" or set(status.meaning.stem) <= {"pmu", "device", "frame", "value"}:
+    if status.given or status.role != "stat" or set(status.meaning.stem) <= _WHOLE_ROW:
         return True
-    if {"stat", "sf"} & set(status.meaning.words):
+    words = set(status.meaning.words)
+    if words & {"stat", "sf", "statusflags"} or {"status", "flags"} <= words or {"status", "word"} <= words:
         return True
-    words = {text.lower() for text in status.texts}
-    return bool(set(status.known.tolist()) - {0, 1}) or any(_GOOD.match(w) or _BAD.match(w) or "0x" in w for w in words)
+    cells = {bare_digits(text.lower()) for text in status.seen}
+    is_wider = any(re.fullmatch(r"-?\d+|[\da-f]{4}", text) for text in cells - {"0", "1"})
+    return is_wider or any(GOOD.match(text) or BAD.match(text) or "0x" in text for text in cells)
+
+
+def _are_several_pmus(fields: list[Field]) -> bool:
+    frequencies = [field for field in fields if field.role == "frequency" and not field.meaning.is_difference]
+    return len(frequencies) > 1 or len({field.name for field in fields}) < len(fields)
+
+
+def _unclear(status: Field) -> PdcFilterError:
+    return PdcFilterError(
+        f"it is unclear which columns {quoted(status.name)} speaks for; start their names alike, or give "
+        f"--column '#{status.column + 1}={status.role}' if it is for the whole row, or =other"
+    )
+
+
+def _share_out(idle: list[Field], fields: list[Field]) -> dict[Field, list[Field]]:
+    """What statuses of one kind speak for when no name says: the run of columns beside each, or else all."""
+    if len(idle) > 1 and (runs := by_position(idle, fields)):
+        scopes: dict[Field, list[Field]] = {status: [] for status in idle}
+        for field, status in zip(fields, runs, strict=True):
+            scopes[status].append(field)
+        return scopes
+    guessed = [status for status in idle if status.origin != "user"]
+    if guessed and len(idle) > 1 and len({field.meaning.owner for field in fields}) > 1:
+        raise _unclear(guessed[0])
+    for status in guessed if _are_several_pmus(fields) else ():
+        is_amid = fields[0].column < status.column < fields[-1].column
+        if is_amid or not set(status.meaning.stem) <= _WHOLE_ROW:
+            if len(status.seen) > 1:
+                raise _unclear(status)
+            return {}  # it never changes, so it need not be anyone's
+    return dict.fromkeys(idle, fields)
 
 
 def status_scopes(statuses: list[Field], fields: list[Field]) -> dict[Field, list[Field]]:
-    """The measured fields that each status speaks for. One that is about something else is left out."""
+    """The measured fields that each status speaks for. One that is about something else is left out.
+
+    Raises:
+        PdcFilterError: a status may be one PMU's or the whole row's.
+    """
     scopes: dict[Field, list[Field]] = {status: [] for status in statuses}
-    for field, status in zip(fields, named_by(statuses, fields), strict=True):
-        if field.pmu_name is not None:
-            status = next((status for status in statuses if status.pmu_name == field.pmu_name), None)
-        if status is not None:
+    of_device = {status.device: status for status in reversed(statuses) if status.device and status.origin != "guess"}
+    guessed = [status for status in statuses if of_device.get(status.device or "") is not status]
+    for field, named in zip(fields, named_by(guessed, fields), strict=True):
+        for status in filter(None, (of_device.get(field.device or ""), named)):
             scopes[status].append(field)
-    idle = [status for status in statuses if not scopes[status] and status.pmu_name is None]
     kinds: dict[tuple[str, ...], list[Field]] = {}
-    for status in filter(_is_about_the_data, idle):
-        kinds.setdefault(tuple(word for word in status.meaning.words if word not in status.meaning.stem), []).append(
-            status
-        )
+    for status in guessed:
+        kind = tuple(word for word in status.meaning.words if word not in status.meaning.stem)
+        kinds.setdefault(kind, []).append(status)
     for alike in kinds.values():
-        runs = by_position(alike, fields) if len(alike) > 1 else None
-        if runs is None and len(alike) > 1 and len({field.meaning.owner for field in fields}) > 1:
-            raise PdcFilterError(
-                f"it is unclear which columns {quoted(alike[0].name)} speaks for; "
-                f"start their names alike, or give --column '#{alike[0].column + 1}=other'"
-            )
-        for status in alike:
-            scopes[status] = [field for index, field in enumerate(fields) if runs is None or runs[index] is status]
+        idle = [status for status in alike if not scopes[status]]
+        spoken_for = {field for status in alike for field in scopes[status]}
+        rest = [field for field in fields if field not in spoken_for and field.device not in of_device]
+        if len(idle) == 1 and not idle[0].meaning.stem:
+            rest = fields  # a plain "Status" beside those of the PMUs is the whole row's
+        if rest and any(map(_is_about_the_data, idle)):
+            scopes |= _share_out(idle, rest)
     return {status: members for status, members in scopes.items() if members}

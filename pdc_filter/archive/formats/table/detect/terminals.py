@@ -2,48 +2,20 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import Cell, is_marker, is_numberlike, quoted, unguard
+from pdc_filter.archive.formats.table.cells import Cell, is_marker, is_numberlike, quoted
 from pdc_filter.archive.formats.table.detect.names import is_terminal_name, meaning_of
 from pdc_filter.archive.formats.table.options import find_column
 from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Block, CellBlock, Extent, Source
+from pdc_filter.archive.formats.table.read.layout import Terminals, keys_of
 from pdc_filter.archive.formats.table.read.times import TimeColumns, TimeReader
 from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, is_stamplike
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Ints
 
 MAX_TERMINALS = 2000
 _ROWS_EACH = 600  # of every terminal, to learn its units from
-
-
-@dataclass(frozen=True)
-class Terminals:
-    """The columns that tell the terminals apart, and each terminal's cells in them. A wide table has one terminal."""
-
-    columns: tuple[int, ...] = ()
-    keys: tuple[tuple[str, ...], ...] = ((),)
-
-    def __len__(self) -> int:
-        return len(self.keys)
-
-    @cached_property
-    def names(self) -> list[str]:
-        return [" ".join(map(unguard, key)) for key in self.keys]
-
-    def of_rows(self, block: Block) -> Ints:
-        """The terminal of each row, or -1."""
-        if not self.columns:
-            return np.zeros(len(block), dtype=np.int64)
-        numbers = {key: number for number, key in enumerate(self.keys)}
-        return np.array([numbers.get(key, -1) for key in _keys(block, self.columns)], dtype=np.int64)
-
-
-def _keys(block: Block, columns: tuple[int, ...]) -> list[tuple[str, ...]]:
-    return list(zip(*(block.texts(column) for column in columns), strict=True))
 
 
 def find_terminal_columns(
@@ -69,7 +41,7 @@ def find_terminal_columns(
     chosen: tuple[int, ...] = ()
     told_apart, sharing = len(set(times)), max(Counter(times).values())
     for column in dict.fromkeys(named + worded):
-        count = len(set(zip(times, _keys(sample, (*chosen, column)), strict=True)))
+        count = len(set(zip(times, keys_of(sample, (*chosen, column))[1].tolist(), strict=True)))
         is_row_number = len(set(texts[column])) > max(2 * sharing, len(sample) // 2)
         if count > 1.1 * told_apart and not is_row_number:
             chosen, told_apart = (*chosen, column), count
@@ -88,10 +60,13 @@ def scan_terminals(
     samples: dict[tuple[str, ...], list[list[Cell]]] = {}
     reader = None if time is None else TimeReader(time)
     for block in source.blocks(extent):
-        keys = _keys(block, columns)
-        timed = range(len(block)) if reader is None else np.flatnonzero(reader.read(block)[0] > LEAP_SECOND).tolist()
-        present = dict.fromkeys(keys[row] for row in timed if any(keys[row]))
-        samples |= {key: [] for key in present if key not in samples}
+        keys, which = keys_of(block, columns)
+        timed = np.arange(len(block)) if reader is None else np.flatnonzero(reader.read(block) > LEAP_SECOND)
+        numbers, firsts = np.unique(which[timed], return_index=True)
+        present = {keys[number] for number in numbers.tolist() if any(keys[number])}
+        for number in numbers[np.argsort(firsts)].tolist():
+            if keys[number] in present:
+                samples.setdefault(keys[number], [])
         if len(samples) > MAX_TERMINALS:
             raise PdcFilterError(
                 f"column {columns[0] + 1} names over {MAX_TERMINALS} terminals, such as {quoted(keys[-1][0])}; "
@@ -100,9 +75,9 @@ def scan_terminals(
         enough = min(_ROWS_EACH, max(4 * BLOCK_CELLS // (extent.width * max(len(samples), 1)), 30))
         if any(len(samples[key]) < enough for key in present):
             rows = block.rows()
-            for row in timed:
-                if keys[row] in present and len(samples[keys[row]]) < enough:
-                    samples[keys[row]].append(rows[row])
+            for row, number in zip(timed.tolist(), which[timed].tolist(), strict=True):
+                if keys[number] in present and len(samples[keys[number]]) < enough:
+                    samples[keys[number]].append(rows[row])
     if not samples:
         raise PdcFilterError(f"column {columns[0] + 1} names no terminal; give another --terminal-column, or none")
     return Terminals(columns, tuple(samples)), [CellBlock(rows, extent.width) for rows in samples.values()]

@@ -1,4 +1,8 @@
-"""The unit of each measured column, and the numbers that stand for "no value" in it."""
+"""The unit of each measured column, and the range in which its numbers are values.
+
+The user's word is final. A unit in the file holds unless the values prove another, which is then used and said.
+Values that merely throw doubt on it stop the reading.
+"""
 
 from dataclasses import dataclass, field
 
@@ -6,13 +10,14 @@ import numpy as np
 
 from pdc_filter.archive.formats.table.cells import quoted
 from pdc_filter.archive.formats.table.detect.fields import Field
+from pdc_filter.archive.formats.table.read.mapping import HUGE, is_sentinel
+from pdc_filter.archive.formats.table.units import DEGREES, HERTZ, MILLIHERTZ, NO_UNIT, RADIANS
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Floats, Mask, wrap
+from pdc_filter.recovery.channels import wrap
 
-DEGREE = np.pi / 180
-_NINES = (999.0, 999.9, 999.99, 999.999, 9999.0, 9999.9, 9999.99, 9999.999, 99999.0, 999999.0, 9999999.0)
-SENTINELS = np.array([*_NINES, *(-nines for nines in _NINES), -32768.0])
-_HUGE = 1e30  # the largest float is a common filler
+DEGREE = DEGREES.size
+_HIGHEST_VOLTS, _HIGHEST_AMPERES = 2e6, 1e6  # the highest grid has 1,200 kV
+_TURN = 2 * np.pi + 0.01
 
 
 @dataclass
@@ -22,13 +27,15 @@ class Units:
     scale: dict[Field, float] = field(default_factory=dict)
     offset: dict[Field, float] = field(default_factory=dict)
     nominal_hz: float = 60.0
+    is_nominal_assumed: bool = False
+    frequency_spellings: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 
 
 def plausible_range(column: Field) -> tuple[float, float]:
     """Within this range a sentinel, such as 9999, may be a real value."""
     known = column.known
-    known = known[~np.isin(known, SENTINELS) & (abs(known) < _HUGE)]
+    known = known[~is_sentinel(known) & (abs(known) < HUGE)]
     if not len(known):
         return (0.0, np.inf) if column.role == "magnitude" else (0.0, 0.0)
     if column.role in ("real", "imaginary"):  # as a phasor turns they pass through everything; see `is_filler`
@@ -39,56 +46,46 @@ def plausible_range(column: Field) -> tuple[float, float]:
     return (-np.inf, np.inf) if column.role == "angle" and high - low > 361 else (low - abs(low), high + abs(high))
 
 
-def is_filler(cells: Floats, low: Floats, high: Floats, halves: tuple[np.ndarray, np.ndarray]) -> Mask:
-    """Which cells (rows, channels) are sentinels. `halves` are the channels of real and of imaginary parts."""
-    large = abs(cells) >= _NINES[0]
-    sentinel = np.zeros(cells.shape, dtype=bool)
-    sentinel[large] = np.isin(cells[large], SENTINELS)
-    filler: Mask = (sentinel & ((cells < low) | (cells > high))) | (abs(cells) >= _HUGE)
-    real, imaginary = halves
-    # Half a phasor is filler if its other half is too, or if it is round where the other has decimals.
-    for one, other in ((real, imaginary), (imaginary, real)):
-        beside = np.nan_to_num(cells[:, other], nan=0.5, posinf=0.5, neginf=0.5)
-        filler[:, one] |= sentinel[:, one] & (sentinel[:, other] | ((cells[:, one] <= -9999) & (beside % 1 != 0)))
-    return filler
-
-
 def _typical(column: Field) -> float:
     known = column.known
     return float(np.median(known[known != 0])) if known.any() else 0.0
 
 
-def _nominal(frequencies: list[Field], rate: float) -> tuple[float, str]:
+def _nominal(frequencies: list[Field], rate: float) -> tuple[float, bool]:
+    """The nominal frequency, and whether it is only assumed from the rate."""
     for column in frequencies:
         for nominal in (50.0, 60.0):
             if any(abs(_typical(column) / (nominal * size) - 1) < 0.09 for size in (1, 1000)):
-                return nominal, ""
-    nominal = 50.0 if rate % 25 == 0 and rate % 60 else 60.0
-    return nominal, f"Nominal frequency: {nominal:g} Hz, assumed from the rate (see --nominal-hz)"
+                return nominal, False
+    return 50.0 if rate % 25 == 0 and rate % 60 else 60.0, True
 
 
 def _frequency_unit(column: Field, nominal: float, others_absolute: bool) -> tuple[float, float, str]:
-    typical, known, meaning = _typical(column), column.known, column.meaning
-    if not meaning.is_difference and (not len(known) or (others_absolute and not known.any())):
-        return meaning.unit_size, 0.0, ""
-    if 0.5 < typical / nominal < 1.5 and meaning.unit != "mhz" and not meaning.is_difference:
-        return 1.0, 0.0, ""
+    """The scale, the offset, and how to say them."""
+    typical, known, unit = _typical(column), column.known, column.meaning.unit
+    is_difference = column.meaning.is_difference
+    if not is_difference and (not len(known) or (others_absolute and not known.any())):
+        return unit.size, 0.0, ""
+    if 0.5 < typical / nominal < 1.5 and unit != MILLIHERTZ and not is_difference:
+        return 1.0, 0.0, "in Hz"
     if 500 < typical / nominal < 1500:
-        return 1e-3, 0.0, "mHz"
-    if meaning.unit == "pu" or (not meaning.unit and 0.95 < typical < 1.05 and (known > 0.9).mean() > 0.9):
+        return 1e-3, 0.0, "in mHz"
+    if unit.kind == "pu" or (not unit.kind and 0.95 < typical < 1.05 and (known > 0.9).mean() > 0.9):
         return nominal, nominal * (typical < 0.5), "per unit"
-    if meaning.unit == "mhz" or (not meaning.unit and known.any() and (known % 1 == 0).all()):
-        return 1e-3, nominal, f"deviation from {nominal:g} Hz in mHz"
-    if abs(typical) < 1.5 or (meaning.unit == "hz" and abs(typical) < 0.1 * nominal):
-        return 1.0, nominal, f"deviation from {nominal:g} Hz"
+    if unit == MILLIHERTZ or (not unit.kind and known.any() and (known % 1 == 0).all()):
+        return 1e-3, nominal, f"as deviation from {nominal:g} Hz in mHz"
+    if abs(typical) < 1.5 or (unit == HERTZ and abs(typical) < 0.1 * nominal):
+        return 1.0, nominal, f"as deviation from {nominal:g} Hz"
     raise PdcFilterError(
         f"{quoted(column.name)} is about {typical:.4g}, which is no frequency of a {nominal:g} Hz grid; give "
         f"--nominal-hz, or --column '#{column.column + 1}=frequency-mhz' for a deviation in mHz, or =other"
     )
 
 
-def _by_drift(angle: Field, frequency: Field, units: Units) -> float | None:
+def _by_drift(angle: Field, frequency: Field | None, units: Units) -> float | None:
     """An angle turns by 2 pi (f - nominal) radians a second, which shows its unit."""
+    if frequency is None or frequency.terminal != angle.terminal:
+        return None
     deviation = frequency.values * units.scale[frequency] + units.offset[frequency] - units.nominal_hz
     expected = np.pi * (deviation[1:] + deviation[:-1]) * np.diff(angle.seconds)
     usable = np.isfinite(expected) & np.isfinite(np.diff(angle.values)) & (abs(expected) > 1e-5) & (abs(expected) < 1)
@@ -98,54 +95,98 @@ def _by_drift(angle: Field, frequency: Field, units: Units) -> float | None:
     return next((unit for unit in (1.0, DEGREE) if (abs(ratios * unit - 1) < 0.4).mean() > 0.6), None)
 
 
-def _shared_angle_unit(angles: list[Field], drifts: list[float]) -> float:
+def shown_angle_unit(column: Field, frequency: Field | None, units: Units) -> float | None:
+    """The size of the unit in which a column wraps or drifts as an angle does, if it does."""
+    if column.wraps(360):
+        return DEGREE
+    if column.wraps(2 * np.pi):
+        return 1.0
+    return _by_drift(column, frequency, units)
+
+
+def _unit_by_range(angles: list[Field]) -> float:
+    """The unit of angles that neither state one, nor wrap, nor drift."""
     values = np.concatenate([angle.known for angle in angles])
-    beyond = (abs(values) > 2 * np.pi + 0.01).mean() if len(values) else 1.0
-    if len(set(drifts)) == 1:
-        return drifts[0]
-    if beyond > 0.05 and (not len(values) or abs(values).max() <= 360.01):
+    if not len(values):
+        return RADIANS.size if angles[0].spelling == "rad" else DEGREE
+    beyond = (abs(values) > _TURN).mean()
+    if beyond > 0.05 and abs(values).max() <= 360.01:
         return DEGREE
     middles = [np.median(angle.known) for angle in angles if len(angle.known)]
-    three_phase = sum(abs(abs(wrap(step)) - 2 * np.pi / 3) < 0.15 for step in np.diff(middles)) >= 2
+    three_phase = (abs(abs(wrap(np.diff(middles))) - 2 * np.pi / 3) < 0.15).sum() >= 2
     fills_circle = abs(values).max() <= np.pi + 1e-3 and np.ptp(values) > 5
-    if not beyond and (three_phase or fills_circle):
+    if not beyond and (three_phase or fills_circle or angles[0].spelling == "rad"):
         return 1.0
+    if angles[0].spelling == "deg":
+        return DEGREE
     raise PdcFilterError(
         f"the angles in {quoted(angles[0].name)}, from {values.min():.4g} to {values.max():.4g}, may be degrees "
         "or radians; give --angle-unit deg or --angle-unit rad"
     )
 
 
-def _angle_units(fields: list[Field], pmus: list[int], option: str | None, units: Units) -> None:
-    frequency_of = {pmu: column for column, pmu in zip(fields, pmus, strict=True) if column.role == "frequency"}
-    open_angles, drifts, wrapped = [], [], set()
-    for angle, pmu in zip(fields, pmus, strict=True):
-        if angle.role != "angle":
-            continue
-        stated = angle.meaning.unit_kind if angle.meaning.unit_kind in ("deg", "rad") else None
-        seen = "deg" if angle.wraps(360) else "rad" if angle.wraps(2 * np.pi) else None
-        if said := option or stated or seen:
-            units.scale[angle] = DEGREE if said == "deg" else 1.0
-            wrapped.add(units.scale[angle])
-            continue
-        open_angles.append(angle)
-        frequency = frequency_of.get(pmu)
-        if frequency and frequency.terminal == angle.terminal and (drift := _by_drift(angle, frequency, units)):
-            drifts.append(drift)
-    if open_angles:
-        small = all(abs(angle.known).max(initial=0) < 2 * np.pi + 0.01 for angle in open_angles)
-        follows = len(wrapped) == 1 and not drifts and (small or DEGREE in wrapped)
-        unit = wrapped.pop() if follows else _shared_angle_unit(open_angles, drifts)
-        units.scale |= dict.fromkeys(open_angles, unit)
-    used = {"degrees" if units.scale[angle] == DEGREE else "radians" for angle in fields if angle.role == "angle"}
-    units.notes += [f"Angles: {' and '.join(sorted(used))}"] * bool(used)
+def _checked_units(stated: list[Field], shown: dict[Field, float], units: Units) -> None:
+    """Angles whose names give one unit. What some of them prove holds for those that show nothing."""
+    said = stated[0].meaning.unit.size
+    proofs = {shown[angle] for angle in stated if angle in shown}
+    unit = proofs.pop() if len(proofs) == 1 else said
+    for angle in stated:
+        units.scale[angle] = shown.get(angle, unit)
+        largest = abs(angle.known).max(initial=0)
+        looks_like_degrees = _TURN < largest <= 360.01 and (abs(angle.known) > _TURN).mean() > 0.05
+        if units.scale[angle] == 1 and angle not in shown and looks_like_degrees:
+            raise PdcFilterError(
+                f"{quoted(angle.name)} says radians but reaches {largest:.4g}; "
+                "give --angle-unit deg, or --angle-unit rad if it is radians that are never wrapped"
+            )
+    if wrong := [angle for angle in stated if units.scale[angle] != said]:
+        units.notes.append(
+            f"Unit overruled: {quoted(wrong[0].name)}{f' and {len(wrong) - 1} more' * (len(wrong) > 1)}: the values "
+            f"turn as {'radians' if said == DEGREE else 'degrees'} do (see --angle-unit)"
+        )
+
+
+def _angle_units(angles: list[Field], frequencies: list[Field | None], units: Units) -> None:
+    found = (shown_angle_unit(angle, frequency, units) for angle, frequency in zip(angles, frequencies, strict=True))
+    shown = {angle: unit for angle, unit in zip(angles, found, strict=True) if unit}
+    for unit in (DEGREES, RADIANS):
+        if stated := [angle for angle in angles if angle.meaning.unit == unit]:
+            _checked_units(stated, shown, units)
+    unstated = [angle for angle in angles if angle.meaning.unit not in (DEGREES, RADIANS)]
+    silent = [angle for angle in unstated if angle not in shown]
+    units.scale |= {angle: shown[angle] for angle in unstated if angle in shown}
+    if not silent:
+        return
+    others = {shown[angle] for angle in unstated if angle in shown}
+    others = others or {units.scale[angle] for angle in set(angles) - set(unstated)}
+    drifted = any(not (angle.wraps(2 * np.pi)) for angle in unstated if angle in shown)
+    fits = drifted or DEGREE in others or all(abs(angle.known).max(initial=0) < _TURN for angle in silent)
+    units.scale |= dict.fromkeys(silent, others.pop() if len(others) == 1 and fits else _unit_by_range(silent))
+
+
+def _check_levels(fields: list[Field], units: Units) -> None:
+    """Kilovolts beyond any grid's are volts, and likewise amperes."""
+    highest = {"voltage": _HIGHEST_VOLTS, "current": _HIGHEST_AMPERES}
+    levels = [column for column in fields if column.meaning.unit.kind in highest and column.meaning.unit.size > 1]
+    wrong = [c for c in levels if abs(_typical(c)) * c.meaning.unit.size > highest[c.meaning.unit.kind]]
+    units.scale |= dict.fromkeys(wrong, 1.0)
+    if wrong:
+        units.notes.append(
+            f"Unit overruled: {quoted(wrong[0].name)}{f' and {len(wrong) - 1} more' * (len(wrong) > 1)}: at about "
+            f"{_typical(wrong[0]):,.0f} the values can only be volts or amperes"
+        )
 
 
 def settle_differences(fields: list[Field]) -> None:
     """A "delta frequency" beside a frequency is its ROCOF, unless it is that frequency less the nominal."""
     owners = {(f.terminal, f.meaning.stem): f for f in fields if f.role == "frequency" and not f.meaning.is_difference}
     for column in fields:
-        if column.role == "frequency" and column.meaning.is_difference and not column.given and not column.meaning.unit:
+        if (
+            column.role == "frequency"
+            and column.meaning.is_difference
+            and not column.given
+            and not column.meaning.unit.kind
+        ):
             frequency = owners.get((column.terminal, column.meaning.stem))
             if frequency is not None:
                 rest = (frequency.values - column.values)[np.isfinite(frequency.values - column.values)]
@@ -153,19 +194,33 @@ def settle_differences(fields: list[Field]) -> None:
                 column.become("frequency" if copied else "rocof")
 
 
+def frequencies_beside(fields: list[Field], pmus: list[int]) -> dict[Field, Field | None]:
+    """The frequency of each field's PMU."""
+    of_pmu = {pmu: column for column, pmu in zip(fields, pmus, strict=True) if column.role == "frequency"}
+    return {column: of_pmu.get(pmu) for column, pmu in zip(fields, pmus, strict=True)}
+
+
 def find_units(fields: list[Field], pmus: list[int], rate: float, nominal_hz: float | None, angle: str | None) -> Units:
     """Raises: PdcFilterError: the unit of an angle or a frequency is in doubt."""
-    units = Units({column: column.meaning.unit_size for column in fields}, dict.fromkeys(fields, 0.0))
+    units = Units({column: column.meaning.unit.size for column in fields}, dict.fromkeys(fields, 0.0))
     frequencies = [column for column in fields if column.role == "frequency"]
-    units.nominal_hz, assumed = (nominal_hz, "") if nominal_hz else _nominal(frequencies, rate)
-    units.notes.append(assumed or f"Nominal frequency: {units.nominal_hz:g} Hz")
-    spellings, absolute = set(), any(40 < _typical(column) < 70 for column in frequencies)
+    units.nominal_hz, units.is_nominal_assumed = (nominal_hz, False) if nominal_hz else _nominal(frequencies, rate)
+    absolute = any(40 < _typical(column) < 70 for column in frequencies)
     for column in frequencies:
         units.scale[column], units.offset[column], spelling = _frequency_unit(column, units.nominal_hz, absolute)
-        spellings.add(spelling)
-    units.notes += [f"Frequency: {spelling}" for spelling in sorted(spellings - {""})]
-    _angle_units(fields, pmus, angle, units)
+        units.frequency_spellings.add(spelling)
+    angles = [column for column in fields if column.role == "angle"]
+    if angle:
+        units.scale |= dict.fromkeys(angles, DEGREE if angle == "deg" else 1.0)
+    else:
+        beside = frequencies_beside(fields, pmus)
+        _angle_units(angles, [beside[column] for column in angles], units)
+    _check_levels([column for column in fields if column.role in ("magnitude", "real")], units)
     for column in fields:
-        if column.role == "imaginary" and column.partner and not column.meaning.unit:
+        if (
+            column.role == "imaginary"
+            and column.partner
+            and column.meaning.unit in (NO_UNIT, column.partner.meaning.unit)
+        ):
             units.scale[column] = units.scale[column.partner]
     return units

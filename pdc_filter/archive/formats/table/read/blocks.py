@@ -1,19 +1,43 @@
-"""What every type of table offers: its first rows as cells, and then all its rows in blocks."""
+"""What every type of table offers: its first rows as cells, and then all its rows in blocks.
+
+Blank rows are in no block, so they cost nothing further on. A file that is small but stands for a great deal,
+by packing or by leaving cells out, is refused as soon as that shows.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, UnreadableCell, quoted, text_of
+from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, quoted, text_of
+from pdc_filter.archive.formats.table.read.spans import Spans
+from pdc_filter.archive.formats.table.stamps import LONGEST_STAMP, Texts
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Floats
+from pdc_filter.recovery.channels import Floats, Ints
 
 MAX_COLUMNS = 16_383  # what a worksheet holds, less the column that marks estimates
 BLOCK_CELLS = 250_000  # a block of Python objects then takes some tens of megabytes
 SAMPLE_ROWS = 4000  # over half a minute at 120 rows a second
+FREE_BYTES = 20 << 20  # any file may unpack to this much, which takes a few seconds at worst
+MOST_PACKING = 300  # measurements pack 3 to 20 times, and mostly dead channels some 100 times
+FREE_CELLS = 4_000_000  # any table may leave out this many
+_CELLS_FOR_EACH_WRITTEN = 20
+
+
+def require_modest_packing(unpacked_bytes: int, file_bytes: int) -> None:
+    if unpacked_bytes > max(FREE_BYTES, MOST_PACKING * file_bytes):
+        raise PdcFilterError(
+            f"it unpacks to over {MOST_PACKING} times its size, which measurements do not; "
+            "delete its empty or repeated content, or save it as plain CSV"
+        )
+
+
+def require_modest_padding(cells: int, written_cells: int) -> None:
+    if cells > FREE_CELLS + _CELLS_FOR_EACH_WRITTEN * written_cells:
+        raise PdcFilterError("millions of its cells are empty; delete the rows and columns that hold no data")
 
 
 @dataclass(frozen=True)
@@ -24,85 +48,108 @@ class Extent:
         top: the number of rows above it.
         width: its columns.
         needed: how many cells a row needs to reach the last column that is usually filled.
+        counted: rows are counted for want of a time, so one of empty cells is no blank row.
     """
 
     top: int
     width: int
     needed: int
+    counted: bool = False
 
 
 class Block(ABC):
-    """Consecutive rows. `first` is the index of the first in the file, and `progress` the size read after the last."""
+    """Consecutive rows. Wherever several rows or columns are asked for, they must be in rising order.
 
-    first: int
-    progress: int
+    Attributes:
+        places: (rows,), the index of each in the file.
+        progress: the share of the file that has been read after the last.
+    """
 
+    places: Ints
+    progress: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @property
     @abstractmethod
-    def __len__(self) -> int: ...
-
-    @abstractmethod
-    def column(self, column: int) -> Sequence[Cell]: ...
+    def spans(self) -> Spans:
+        """(rows, columns), every cell as text."""
 
     @abstractmethod
     def rows(self) -> list[list[Cell]]:
-        """The cells of each row, as many as the table is wide."""
+        """The cells of each row, at least as many as the table is wide."""
 
-    def is_blank(self, row: int) -> bool:
-        return False
+    def cells(self, rows: Ints, columns: list[int]) -> Spans:
+        return self.spans.pick(rows, columns)
+
+    def column(self, column: int) -> Spans:
+        return self.cells(np.arange(len(self)), [column])[:, 0]
 
     def texts(self, column: int) -> list[str]:
-        return [text_of(cell) for cell in self.column(column)]
+        return self.column(column).texts()
 
-    def numbers(self, columns: Sequence[int], style: NumberStyle, wanted: np.ndarray) -> Floats:
-        """The values (rows, columns) of the rows whose indices are `wanted`.
+    def stamps(self, column: int) -> Texts:
+        """A column of times, in the form that is quickest to parse."""
+        cells = self.column(column)
+        letters = cells.letters(LONGEST_STAMP)
+        return letters if letters.view(np.uint8).max(initial=0) < 128 else cells.texts()
+
+    def numbers(
+        self, rows: Ints, columns: list[int], style: NumberStyle, scales: Floats | None = None, strict: bool = False
+    ) -> Floats:
+        """The values (rows, columns), with NaN for a cell that is no number.
+
+        A cell that states its own unit is converted to the unit of size `scales` (rows, columns), if they are given.
 
         Raises:
-            PdcFilterError: a cell holds digits but is no number.
+            PdcFilterError: a cell holds digits but is no number, and `strict` is set.
         """
-        values = np.empty((len(wanted), len(columns)))
-        picks = None if len(wanted) == len(self) else wanted.tolist()
-        for index, column in enumerate(columns):
-            cells = self.column(column)
-            try:
-                values[:, index] = style.parse_all(cells if picks is None else [cells[row] for row in picks])
-            except UnreadableCell as bad:
-                raise PdcFilterError(
-                    f"row {self.first + wanted[bad.index] + 1}, column {column + 1}: {quoted(bad.text)} is not "
-                    f"a number with the decimal mark '{style.decimal}'; correct it, "
-                    f"or give --missing {quoted(bad.text)} or --decimal"
-                ) from None
+        cells = self.cells(rows, columns)
+        values, odd = cells.plain_numbers(style.decimal)
+        if not odd.any():
+            return values
+        texts, which = cells[odd].distinct()
+        numbers, units = zip(*map(style.parse_with_unit, texts), strict=True)
+        unreadable = np.array([number is None for number in numbers])[which]
+        if strict and unreadable.any():
+            row, index = np.argwhere(odd)[unreadable.argmax()]
+            raise _unreadable(self.places[rows[row]], columns[index], texts[which[unreadable.argmax()]], style)
+        values[odd] = np.array(numbers, dtype=np.float64)[which]
+        if scales is not None:
+            sizes = np.array([unit.size if unit.kind else np.nan for unit in units])[which]
+            values[odd] *= np.nan_to_num(sizes / scales[odd], nan=1.0)
         return values
 
-    def any_numbers(self, columns: Sequence[int], style: NumberStyle, wanted: np.ndarray) -> Floats:
-        """As `numbers`, but with NaN for a cell that is no number."""
-        try:
-            return self.numbers(columns, style, wanted)
-        except PdcFilterError:
-            values = [[style.parse(text) for text in self.texts(column)] for column in columns]
-            return np.take(np.array(values, dtype=np.float64).T, wanted, axis=0)
+
+def _unreadable(row: int, column: int, text: str, style: NumberStyle) -> PdcFilterError:
+    cell = f"row {row + 1}, column {column + 1}: {quoted(text)}"
+    if text.startswith("="):
+        return PdcFilterError(f"{cell} is a formula with no saved value; open the file in a spreadsheet and save it")
+    return PdcFilterError(
+        f"{cell} is not a number with the decimal mark '{style.decimal}'; correct it, "
+        f"or give --missing {quoted(text)} or --decimal"
+    )
 
 
 class CellBlock(Block):
     """Rows that are already cells."""
 
-    def __init__(self, rows: Sequence[Sequence[Cell]], width: int, first: int = 0, progress: int = 0) -> None:
+    def __init__(self, rows: Sequence[Sequence[Cell]], width: int, places: Sequence[int] = ()) -> None:
         self._rows = [[*row[:width], *[None] * (width - len(row))] for row in rows]
-        self.first, self.progress = first, progress
-        self._texts: dict[int, list[str]] = {}
+        self._width = width
+        self.places = np.array(places or range(len(rows)), dtype=np.int64)
 
-    def __len__(self) -> int:
-        return len(self._rows)
+    @cached_property
+    def _texts(self) -> list[str]:
+        return [text_of(cell) for row in self._rows for cell in row]
 
-    def column(self, column: int) -> Sequence[Cell]:
-        return [row[column] for row in self._rows]
+    @cached_property
+    def spans(self) -> Spans:
+        return Spans.of(self._texts, self._width)
 
     def texts(self, column: int) -> list[str]:
-        if column not in self._texts:
-            self._texts[column] = super().texts(column)
-        return self._texts[column]
-
-    def is_blank(self, row: int) -> bool:
-        return not any(map(text_of, self._rows[row]))
+        return self._texts[column :: self._width]
 
     def rows(self) -> list[list[Cell]]:
         return [list(row) for row in self._rows]
@@ -113,14 +160,14 @@ class Source(ABC):
 
     Attributes:
         sample: the first rows, from the very top.
-        size: what `Block.progress` counts up to.
         top: the number of rows above the data, where the type of file fixes it.
+        warnings: lines for the user.
     """
 
     path: Path
     sample: list[list[Cell]]
-    size: int
     top: int | None = None
+    warnings: Sequence[str] = ()
 
     @abstractmethod
     def blocks(self, extent: Extent) -> Iterator[Block]:

@@ -6,15 +6,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.chunks import TableChunk
-from pdc_filter.archive.formats.table.detect.layout import Layout
-from pdc_filter.archive.formats.table.detect.status import ESTIMATED, FLAGGED, INVALID
+from pdc_filter.archive.content import Catalog, Chunk, Words
 from pdc_filter.archive.formats.table.grid import NO_SLOT
 from pdc_filter.archive.formats.table.marks import Marks
 from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Source
+from pdc_filter.archive.formats.table.read.layout import Layout
 from pdc_filter.archive.formats.table.read.mapping import ChannelMap
+from pdc_filter.archive.formats.table.read.placing import Placed, place_rows
 from pdc_filter.archive.formats.table.read.sorting import Records, sort_records
-from pdc_filter.archive.formats.table.read.survey import Placed, Survey, place_rows
+from pdc_filter.archive.formats.table.read.survey import Survey
+from pdc_filter.archive.formats.table.status import ESTIMATED, FLAGGED, INVALID
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
@@ -24,83 +25,118 @@ _CONFLICTS, _CONFLICT_SHARE = 10, 0.02
 
 @dataclass(frozen=True)
 class Frames:
-    """Consecutive slots of a table.
+    """Consecutive slots of a table, as the file has them.
 
     Attributes:
-        rows, ahead_ns: (slots, terminals): the index in the file of each row, or -1, and its offset from UTC.
+        rows: (slots, terminals), the place in the file of each row, or -1.
         cells: (slots, channels) in the table's own units, flagged or not; NaN where there is no number.
         words: (slots, statuses), each as a STAT word.
         marked: (slots, channels), by an earlier run.
+        extras: (slots, extras), with the time quality last if the table has it.
+        progress: the share of the table that has been read.
     """
 
     slots: Ints
     rows: Ints
-    ahead_ns: Ints
     cells: Floats
     words: Ints
     marked: Mask
-    progress: int
     extras: Floats
+    progress: float
 
-    def flagged(self, mapping: ChannelMap) -> Mask:
-        flagged = np.zeros(self.cells.shape, dtype=bool)
+    def usable(self, mapping: ChannelMap, statuses: Iterable[int] | None = None) -> Floats:
+        """The cells, with NaN where one of these statuses flags them; by default any."""
         bad = self.words & FLAGGED != 0
-        for index in np.flatnonzero(bad.any(axis=0)):
-            flagged[np.ix_(bad[:, index], mapping.statuses[index].channels)] = True
-        return flagged
+        flagging = set(np.flatnonzero(bad.any(axis=0)).tolist())
+        flagging = flagging if statuses is None else flagging.intersection(statuses)
+        cells = self.cells.copy() if flagging else self.cells
+        for index in flagging:
+            cells[np.ix_(bad[:, index], mapping.statuses[index].channels)] = np.nan
+        return cells
 
-    def chunk(self, mapping: ChannelMap) -> TableChunk:
-        channels = mapping.channels
-        values = mapping.to_values(np.where(self.flagged(mapping), np.nan, self.cells))
+    def _stat(self, mapping: ChannelMap, catalog: Catalog, marked: Mask) -> Words:
+        stat = np.zeros((len(self.slots), len(catalog.pmu_names)), dtype=np.uint16)
+        for index in np.flatnonzero(self.words.any(axis=0)):
+            status, words = mapping.statuses[index], self.words[:, index, None].astype(np.uint16)
+            stat[:, status.whole_pmus] |= words
+            stat[:, status.pmus] |= words & np.uint16(ESTIMATED)
+        if marked.any():
+            stat[catalog.any_per_pmu(marked)] |= ESTIMATED
+        if (self.rows < 0).any():
+            stat[~catalog.any_per_pmu(self.rows[:, mapping.terminal] >= 0)] = INVALID
+        return stat
+
+    def chunk(self, mapping: ChannelMap, catalog: Catalog) -> Chunk:
+        """Values that a STAT flags are kept, as a capture's are. A flag on part of a PMU has no STAT to go in."""
+        partial = (index for index, status in enumerate(mapping.statuses) if len(status.whole_pmus) < len(status.pmus))
+        values = mapping.to_values(self.usable(mapping, partial))
         marked = self.marked.copy()
         marked[:, mapping.real] = marked[:, mapping.imaginary] = marked[:, mapping.real] | marked[:, mapping.imaginary]
-        stat = np.zeros((len(self.slots), channels.pmu_count), dtype=np.uint16)
-        sizes = np.bincount(channels.pmu)
-        for words, status in zip(self.words.T.astype(np.uint16), mapping.statuses, strict=True):
-            covered = np.bincount(channels.pmu[status.channels], minlength=len(sizes))
-            stat[:, covered == sizes] |= words[:, None]
-            stat[:, covered > 0] |= words[:, None] & np.uint16(ESTIMATED)
-        order = np.argsort(channels.pmu, kind="stable")
-        starts = np.r_[0, np.cumsum(sizes)[:-1]]
-        if marked.any():
-            stat[np.logical_or.reduceat(marked[:, order], starts, axis=1)] |= ESTIMATED
-        if (self.rows < 0).any():
-            stat[np.logical_and.reduceat(self.rows[:, mapping.terminal[order]] < 0, starts, axis=1)] = INVALID
-        return TableChunk(self.slots, values, stat, marked, self.progress, self.extras)
+        extras, quality = np.hsplit(self.extras, [len(catalog.extras)])
+        time_quality = np.nansum(quality, axis=1).clip(0, 255).astype(np.uint8)
+        stat = self._stat(mapping, catalog, marked)
+        return Chunk(self.slots, values, stat, marked, np.zeros(values.shape), extras, time_quality)
 
 
-def _records(placed: Placed, layout: Layout, extra_columns: list[int]) -> Records:
+def _words(placed: Placed, rows: Ints, mapping: ChannelMap) -> Ints:
+    """(rows, status columns)."""
+    words = np.zeros((len(rows), len(mapping.status_columns)), dtype=np.int64)
+    if not words.size:
+        return words
+    cells = placed.block.cells(rows, mapping.status_columns)
+    for style, by_terminal in mapping.statuses_by_style.items():
+        own = by_terminal[placed.terminals[rows]]
+        texts, which = cells[own].distinct()
+        words[own] = np.array(list(map(style.read, texts)), dtype=np.int64)[which]
+    return words
+
+
+def _records(placed: Placed, layout: Layout) -> Records:
+    """The rows that have a slot, in a form that can be sorted through a file."""
     mapping, block = layout.mapping, placed.block
     width = len(mapping.columns)
-    wanted = np.flatnonzero(placed.slots != NO_SLOT)
-    integers = [(name, np.int64) for name in ("slot", "terminal", "row", "ahead_ns", "progress")]
-    lists = [("cells", "f8", (width,)), ("words", "i4", (len(mapping.status_columns),)), ("marked", "?", (width,))]
-    records: Records = np.zeros(len(wanted), dtype=[*integers, *lists, ("extras", "f8", (len(extra_columns),))])
-    if extra_columns:
-        records["extras"] = block.any_numbers(extra_columns, layout.style, wanted)
-    records["slot"], records["terminal"] = placed.slots[wanted], placed.terminals[wanted]
-    records["row"], records["ahead_ns"], records["progress"] = (
-        block.first + wanted,
-        placed.ahead_ns[wanted],
-        block.progress,
-    )
-    measuring = np.isin(records["terminal"], mapping.terminal)
-    records["cells"][measuring] = block.numbers(mapping.columns, layout.style, wanted[measuring])
-    texts = [np.array(block.texts(column), dtype=object)[wanted] for column in mapping.status_columns]
-    for status in mapping.statuses:
-        own = records["terminal"] == status.terminal
-        records["words"][own, status.index] = status.style.read(texts[status.index][own].tolist())
+    rows = np.flatnonzero(placed.slots != NO_SLOT)
+    terminals = placed.terminals[rows]
+    dtype = [
+        *((name, np.int64) for name in ("slot", "terminal", "row")),
+        ("progress", np.float64),
+        ("cells", np.float64, (width,)),
+        ("extras", np.float64, (len(mapping.others.columns),)),
+        ("words", np.int32, (len(mapping.status_columns),)),
+        ("marked", np.bool_, (width,)),
+    ]
+    records: Records = np.zeros(len(rows), dtype=np.dtype(dtype, align=True))
+    records["slot"] = placed.slots[rows]
+    records["terminal"] = terminals
+    records["row"] = block.places[rows]
+    records["progress"] = block.progress
+    records["words"] = _words(placed, rows, mapping)
+    if mapping.others.columns:
+        records["extras"] = block.numbers(rows, mapping.others.columns, layout.style)
+    if len(layout.terminals) == 1:
+        measuring: Mask | slice = slice(None)
+        scales = np.broadcast_to(mapping.cell_scales, (len(rows), width))
+    else:
+        measuring = np.isin(terminals, mapping.terminal)
+        scales = mapping.cell_scales[terminals[measuring]]
+    records["cells"][measuring] = block.numbers(rows[measuring], mapping.columns, layout.style, scales, strict=True)
     if layout.marks_column is not None:
-        cells = np.array(block.texts(layout.marks_column), dtype=object)[wanted]
-        records["marked"] = Marks(layout.header.names, mapping.columns).read(cells.tolist())
+        texts, which = block.cells(rows, [layout.marks_column]).distinct()
+        if any(texts):
+            records["marked"] = Marks(layout.header.names, mapping.columns).read(texts)[which[:, 0]]
     return records
+
+
+def _joined(first: Records, second: Records) -> Records:
+    """As `np.concatenate`, which copies records field by field and so takes several times as long."""
+    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(first.dtype)
 
 
 def _whole_slots(blocks: Iterable[Records], most_slots: int) -> Iterator[Records]:
     """The same sorted records, cut only between slots."""
     held: Records | None = None
     for block in blocks:
-        records = block if held is None else np.concatenate([held, block])
+        records = block if held is None else _joined(held, block)
         if not len(records):
             continue
         starts = np.flatnonzero(np.r_[True, np.diff(records["slot"]) != 0])
@@ -141,41 +177,45 @@ def _frames(records: Records, layout: Layout) -> Frames:
     if len(records) > len(slots):
         keys = np.searchsorted(slots, records["slot"]) * terminals + records["terminal"]
         records = _drop_repeats(records, keys) if len(np.unique(keys)) < len(keys) else records
-    where = np.searchsorted(slots, records["slot"]), records["terminal"]
+    where = np.cumsum(np.r_[0, np.diff(records["slot"]) != 0]), records["terminal"]
 
-    def spread(name: str, absent: float) -> np.ndarray:
+    def spread(name: str, absent: float, terminal: Ints, index: Ints) -> np.ndarray:
+        """(slots, len(index)), each terminal's fields side by side."""
+        if terminals == 1:
+            return np.take(records[name], index, axis=1)
         table = np.full((len(slots), terminals, *records[name].shape[1:]), absent, dtype=records[name].dtype)
         table[where] = records[name]
-        return table
+        return table[:, terminal, index]
 
-    statuses = [status.terminal for status in mapping.statuses], [status.index for status in mapping.statuses]
-    extras = spread("extras", np.nan)
+    rows = np.full((len(slots), terminals), -1)
+    rows[where] = records["row"]
+    cells = spread("cells", np.nan, mapping.terminal, mapping.index)
+    mapping.drop_fillers(cells)
+    statuses = np.array([(status.terminal, status.index) for status in mapping.statuses], np.int64).reshape(-1, 2)
     return Frames(
         slots=slots,
-        rows=spread("row", -1),
-        ahead_ns=spread("ahead_ns", 0),
-        cells=mapping.without_fillers(spread("cells", np.nan)[:, mapping.terminal, mapping.index]),
-        words=spread("words", 0)[:, statuses[0], statuses[1]].astype(np.int64),
-        marked=spread("marked", False)[:, mapping.terminal, mapping.index],
-        progress=int(records["progress"].max()),
-        extras=extras[:, *mapping.extra_places] if extras.size else np.empty((len(slots), 0)),
+        rows=rows,
+        cells=cells,
+        words=spread("words", 0, *statuses.T).astype(np.int64),
+        marked=spread("marked", False, mapping.terminal, mapping.index),
+        extras=spread("extras", np.nan, mapping.others.terminal, mapping.others.index),
+        progress=float(records["progress"].max()),
     )
 
 
-def _with_even_progress(blocks: Iterable[Records], rows: int, size: int) -> Iterator[Records]:
+def _with_even_progress(blocks: Iterable[Records], rows: int) -> Iterator[Records]:
     done = 0
     for records in blocks:
-        records["progress"] = (done + 1 + np.arange(len(records))) * (size / rows)
+        records["progress"] = (done + 1 + np.arange(len(records))) / rows
         done += len(records)
         yield records
 
 
-def read_frames(source: Source, layout: Layout, survey: Survey, extras: bool) -> Iterator[Frames]:
+def read_frames(source: Source, layout: Layout, survey: Survey) -> Iterator[Frames]:
     """Raises: PdcFilterError: a cell cannot be read, or many rows contradict each other."""
-    extra_columns = layout.mapping.extra_columns if extras else []
-    blocks: Iterator[Records] = (_records(placed, layout, extra_columns) for placed in place_rows(source, layout))
+    blocks: Iterator[Records] = (_records(placed, layout) for placed in place_rows(source, layout, survey.moves))
     if survey.falls:
-        blocks = _with_even_progress(sort_records(blocks, "slot"), survey.rows, source.size)
+        blocks = _with_even_progress(sort_records(blocks, "slot"), survey.rows)
     most_slots = max(2 * BLOCK_CELLS // (len(layout.terminals) * len(layout.mapping.columns)), 1)
     for records in _whole_slots(blocks, most_slots):
         yield _frames(records, layout)

@@ -5,19 +5,59 @@ from functools import cached_property
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.detect.status import StatusStyle
-from pdc_filter.archive.formats.table.detect.units import is_filler
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, wrap
+from pdc_filter.archive.formats.table.status import StatusStyle
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+
+_NINES = (999.0, 999.9, 999.99, 999.999, 9999.0, 9999.9, 9999.99, 9999.999, 99999.0, 999999.0, 9999999.0)
+_SENTINELS = np.sort([*_NINES, *(-nines for nines in _NINES), -32768.0])
+HUGE = 1e30  # the largest float is a common filler
+
+
+def is_sentinel(numbers: Floats) -> Mask:
+    """Which are runs of nines or the like, which some programs write for "no value"."""
+    found: Mask = _SENTINELS.take(_SENTINELS.searchsorted(numbers), mode="clip") == numbers
+    return found
 
 
 @dataclass(frozen=True)
 class StatusMap:
-    """One terminal's status column, and the channels that it speaks for. `index` is into `status_columns`."""
+    """One terminal's status column.
+
+    Attributes:
+        index: its place in `status_columns`.
+        channels, pmus: those that it speaks for, and their PMUs.
+        whole_pmus: the PMUs of which it speaks for every channel, so that it is their STAT.
+    """
 
     terminal: int
     index: int
     style: StatusStyle
     channels: Ints
+    pmus: Ints
+    whole_pmus: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class OtherColumns:
+    """The columns that are never estimated. Those of numbers are the extras of a chunk, and last its time quality.
+
+    Attributes:
+        columns: those that hold extras.
+        terminal, index, pmu: (extras,), whose row each is in, where in `columns`, and whose STAT covers it.
+        templates: per extra, how to spell a number; "" for a counter, whose last value says nothing of the next.
+        identities: columns that an added row repeats, such as the station and the date.
+        states: columns of text that a row with estimates repeats, as it does the extras.
+        filled: per terminal, the columns that its rows usually fill.
+    """
+
+    columns: list[int]
+    terminal: Ints
+    index: Ints
+    pmu: Ints
+    templates: list[str]
+    identities: list[int]
+    states: list[int]
+    filled: list[set[int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +68,11 @@ class ChannelMap:
         columns, status_columns: the columns of the table that hold measurements, and statuses.
         terminal, index: (channels,), whose row a channel is in, and where in `columns`.
         scale, offset: (channels,); SI value = cell x scale + offset.
+        cell_size: (channels,), the size of the unit that the file states, to which a cell with another is converted.
         low, high: (channels,), the range in which a sentinel may be a real value.
         real: the channels whose cell is a real part.
         templates: per channel, how to spell a number.
         markers: the numbers that the user says mean "no value".
-        extra_columns, extra_places: the other columns of numbers; each extra's terminal and place among them.
     """
 
     channels: Channels
@@ -41,6 +81,7 @@ class ChannelMap:
     index: Ints
     scale: Floats
     offset: Floats
+    cell_size: Floats
     low: Floats
     high: Floats
     real: Ints
@@ -48,8 +89,24 @@ class ChannelMap:
     markers: list[float]
     status_columns: list[int]
     statuses: list[StatusMap]
-    extra_columns: list[int]
-    extra_places: tuple[Ints, Ints]
+    others: OtherColumns
+
+    @cached_property
+    def cell_scales(self) -> Floats:
+        """(terminals, columns), the `cell_size` of each measured cell."""
+        scales = np.ones((len(self.others.filled), len(self.columns)))
+        scales[self.terminal, self.index] = self.cell_size
+        return scales
+
+    @cached_property
+    def statuses_by_style(self) -> dict[StatusStyle, Mask]:
+        """(terminals, status columns), the cells that have each style."""
+        cells: dict[StatusStyle, Mask] = {}
+        for status in self.statuses:
+            if status.style not in cells:
+                cells[status.style] = np.zeros((len(self.others.filled), len(self.status_columns)), bool)
+            cells[status.style][status.terminal, status.index] = True
+        return cells
 
     @cached_property
     def imaginary(self) -> Ints:
@@ -59,9 +116,23 @@ class ChannelMap:
     def polar_angles(self) -> Ints:
         return np.setdiff1d(np.flatnonzero(self.channels.is_angle), self.imaginary)
 
-    def without_fillers(self, cells: Floats) -> Floats:
-        """The cells (rows, channels), with NaN for infinities and for numbers that stand for "no value"."""
-        missing = is_filler(cells, self.low, self.high, (self.real, self.imaginary))
+    def _sentinels(self, cells: Floats) -> Mask:
+        """Which cells (rows, channels) hold a run of nines or the like that cannot be a value."""
+        odd = (cells < self.low) | (cells > self.high)
+        odd[:, self.real] = odd[:, self.imaginary] = True
+        sentinel = np.zeros(cells.shape, dtype=bool)
+        if odd.any():
+            sentinel[odd] = is_sentinel(cells[odd])
+        filler = sentinel.copy()
+        # Half a phasor is filler if its other half is too, or if it is round where the other has decimals.
+        for one, other in ((self.real, self.imaginary), (self.imaginary, self.real)):
+            beside = np.nan_to_num(cells[:, other], nan=0.5, posinf=0.5, neginf=0.5)
+            filler[:, one] = sentinel[:, one] & (sentinel[:, other] | ((cells[:, one] <= -9999) & (beside % 1 != 0)))
+        return filler
+
+    def drop_fillers(self, cells: Floats) -> None:
+        """Set to NaN the cells (rows, channels) that hold infinities, or numbers that stand for "no value"."""
+        missing = self._sentinels(cells) | (abs(cells) >= HUGE)
         if self.markers:
             missing |= np.isin(cells, self.markers)
         # No PMU measures 0 Hz. With nothing but zeros beside it, the row is an exporter's filling for a dropout.
@@ -69,14 +140,15 @@ class ChannelMap:
         for channel in absolute[(cells[:, absolute] == 0).any(axis=0)]:
             own = self.channels.pmu == self.channels.pmu[channel]
             missing[np.ix_((cells[:, channel] == 0) & ~np.nan_to_num(cells[:, own]).any(axis=1), own)] = True
-        return np.where(missing, np.nan, cells)
+        cells[missing] = np.nan
 
     def to_values(self, cells: Floats) -> Floats:
-        values = cells * self.scale + self.offset
+        values = cells * self.scale
+        values += self.offset
         real, imaginary = values[:, self.real], values[:, self.imaginary]
         values[:, self.real], values[:, self.imaginary] = np.hypot(real, imaginary), np.arctan2(imaginary, real)
-        angles = values[:, self.polar_angles]
-        values[:, self.polar_angles] = np.where(abs(angles) > np.pi, wrap(angles), angles)
+        beyond = (abs(values) > np.pi) & self.channels.is_angle
+        values[beyond] = wrap(values[beyond])
         return values
 
     def to_cells(self, values: Floats) -> Floats:

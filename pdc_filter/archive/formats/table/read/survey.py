@@ -1,62 +1,26 @@
-"""Giving every row its slot, and one pass over the times to learn the order of the rows."""
+"""One pass over the times of a whole table, to learn the order of its rows and to check the reading of its times."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import quoted
-from pdc_filter.archive.formats.table.detect.layout import Layout
-from pdc_filter.archive.formats.table.grid import NO_SLOT, Placer
-from pdc_filter.archive.formats.table.read.blocks import Block, Source
-from pdc_filter.archive.formats.table.read.text import TextBlock
-from pdc_filter.archive.formats.table.read.times import TimeReader
-from pdc_filter.archive.formats.table.stamps import LEAP_SECOND
+from pdc_filter.archive.formats.table.grid import NO_SLOT
+from pdc_filter.archive.formats.table.read.blocks import Source
+from pdc_filter.archive.formats.table.read.gaps import GapFinder
+from pdc_filter.archive.formats.table.read.layout import Layout
+from pdc_filter.archive.formats.table.read.placing import Placed, place_rows
+from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, SECOND
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 
+MAX_HOLE_S = 60  # a longer hole gains only its estimated rows, so that a wild time cannot blow up the table
+
 # Footers and a few damaged rows are kept as they are. More than this means that the times were misunderstood.
 _STRAY_ROWS, _STRAY_SHARE = 5, 0.02
-
-
-@dataclass(frozen=True)
-class Placed:
-    """A block and, per row, its slot (or NO_SLOT), its terminal, and how far its time is ahead of UTC."""
-
-    block: Block
-    slots: Ints
-    terminals: Ints
-    ahead_ns: Ints
-    leap_rows: int = 0
-    doubtful_rows: int = 0
-
-
-def _counted(block: Block, terminals: Ints, following: Ints) -> Ints:
-    """With no time column, each row is its terminal's next slot. An empty line is no row, but empty cells are."""
-    real = terminals >= 0
-    if isinstance(block, TextBlock):
-        real &= [bool(line.strip("` \t" if block.form.separator != "\t" else "` ")) for line in block.lines]
-    slots = np.full(len(block), NO_SLOT)
-    for terminal in np.unique(terminals[real]):
-        rows = np.flatnonzero(real & (terminals == terminal))
-        slots[rows] = following[terminal] + np.arange(len(rows))
-        following[terminal] += len(rows)
-    return slots
-
-
-def place_rows(source: Source, layout: Layout) -> Iterator[Placed]:
-    reader = TimeReader(layout.time) if layout.time else None
-    placer = Placer(layout.grid)
-    following = np.full(len(layout.terminals), layout.start_slot)
-    for block in source.blocks(layout.header.extent):
-        terminals = layout.terminals.of_rows(block)
-        if reader is None:
-            yield Placed(block, _counted(block, terminals, following), terminals, np.zeros_like(terminals))
-            continue
-        times, ahead = reader.read(block)
-        placer.doubtful = 0
-        slots = np.where(terminals >= 0, placer.place(times, terminals), NO_SLOT)
-        yield Placed(block, slots, terminals, ahead, int((times == LEAP_SECOND).sum()), placer.doubtful)
+# So does a table in which nine slots in ten are absent, over more holes than a few outages would make.
+_ABSENT_FOR_EACH_ROW, _FEWEST_HOLES = 9, 5
 
 
 @dataclass
@@ -64,23 +28,29 @@ class Survey:
     """What the times of a whole table show.
 
     Attributes:
+        last_slots: (terminals,).
         rises, falls: how often the slot goes up, and down, from one row to the next.
         switches: how often the terminal changes.
+        holes, absent: the holes between rows that are short enough to be filled, and the slots in them.
         strays: rows that are not blank but have no slot; `first_stray` is where the first is, and its time.
-        last_slots: (terminals,).
+        moves, located, doubtful: see `GapFinder`.
     """
 
     last_slots: Ints
-    first_slot: int = np.iinfo(np.int64).max
     rows: int = 0
     rises: int = 0
     falls: int = 0
     switches: int = 0
     repeats: int = 0
+    holes: int = 0
+    absent: int = 0
     strays: int = 0
     leap_rows: int = 0
-    doubtful_rows: int = 0
     first_stray: str = ""
+    moves: dict[int, int] = field(default_factory=dict)
+    located: int = 0
+    doubtful: list[int] = field(default_factory=list)
+    _last_row: tuple[Ints, Ints] = field(default_factory=lambda: (np.empty(0, np.int64), np.empty(0, np.int64)))
 
     @property
     def newest_first(self) -> bool:
@@ -91,48 +61,82 @@ class Survey:
         """Whether each terminal's rows stand together."""
         return 4 * self.switches < self.rows
 
-    def add(self, slots: Ints, terminals: Ints, before: tuple[Ints, Ints]) -> None:
-        steps, switched = np.diff(np.r_[before[0], slots]), np.diff(np.r_[before[1], terminals]) != 0
+    def add(self, placed: Placed, layout: Layout) -> None:
+        known = placed.slots != NO_SLOT
+        slots, terminals = placed.slots[known], placed.terminals[known]
         self.rows += len(slots)
+        np.maximum.at(self.last_slots, terminals, slots)
+        slots, terminals = np.r_[self._last_row[0], slots], np.r_[self._last_row[1], terminals]
+        self._last_row = slots[-1:], terminals[-1:]
+        steps, switched = np.diff(slots), np.diff(terminals) != 0
         self.rises += int((steps > 0).sum())
         self.falls += int((steps < 0).sum())
         self.switches += int(switched.sum())
         self.repeats += int(((steps == 0) & ~switched).sum())
-        self.first_slot = int(slots.min(initial=self.first_slot))
-        np.maximum.at(self.last_slots, terminals, slots)
+        holes = abs(steps)[(abs(steps) > 1) & (abs(steps) <= MAX_HOLE_S * float(layout.grid.rate))] - 1
+        self.holes += len(holes)
+        self.absent += int(holes.sum())
+        if not known.all():
+            self._add_strays(placed, np.flatnonzero(~known), layout)
+
+    def _add_strays(self, placed: Placed, rows: Ints, layout: Layout) -> None:
+        block = placed.block
+        is_leap = placed.times_ns[rows] == LEAP_SECOND
+        self.leap_rows += int(is_leap.sum())
+        rows = rows[~is_leap]
+        texts, which = block.cells(rows, list(range(layout.header.extent.width))).distinct()
+        rows = rows[np.array([re.search(r"\w", text) is not None for text in texts], bool)[which].any(axis=1)]
+        self.strays += len(rows)
+        if len(rows) and not self.first_stray:
+            time = block.cells(rows[:1], layout.time.columns[-1:] if layout.time else [0]).texts()[0]
+            self.first_stray = f"row {block.places[rows[0]] + 1} ({quoted(time)})"
 
     def notes(self) -> list[str]:
-        order = "newest first" if self.newest_first else "not in time order" if self.falls else "in time order"
-        notes = [f"Data: {self.rows:,} rows, {order}"]
+        order = "not in time order" if self.falls else "in time order"
+        notes = [f"Data: {self.rows:,} rows, {'newest first' if self.newest_first else order}"]
         for count, remark in (
             (self.repeats, "Rows that repeat the time before them, of which the first value counts"),
             (self.leap_rows, "Rows in a leap second, kept as they are"),
-            (self.doubtful_rows, "Rows that share a time with absent rows, and are taken to come before those"),
+            (self.located, "Absent rows that were placed within their time by the steps of the values"),
+            (len(self.doubtful), "Rows that share a time with absent rows, and are taken to come before those"),
         ):
             notes += [f"{remark}: {count:,}"] * bool(count)
         stray = f"Rows with no usable time, kept as they are: {self.strays:,}, the first at {self.first_stray}"
         return notes + [stray] * bool(self.strays)
 
 
-def take_survey(source: Source, layout: Layout) -> Survey:
-    """Raises: PdcFilterError: many rows have no slot."""
-    survey = Survey(np.full(len(layout.terminals), NO_SLOT))
-    before = (np.empty(0, dtype=np.int64),) * 2
-    for placed in place_rows(source, layout):
-        block, known = placed.block, placed.slots != NO_SLOT
-        survey.add(placed.slots[known], placed.terminals[known], (before[0], before[1]))
-        if known.any():
-            before = placed.slots[known][-1:], placed.terminals[known][-1:]
-        strays = [row for row in np.flatnonzero(~known).tolist() if not block.is_blank(row)]
-        survey.strays += len(strays) - placed.leap_rows
-        survey.leap_rows += placed.leap_rows
-        survey.doubtful_rows += placed.doubtful_rows
-        if len(strays) > placed.leap_rows and not survey.first_stray:
-            time = block.texts(layout.time.columns[-1] if layout.time else 0)[strays[0]]
-            survey.first_stray = f"row {block.first + strays[0] + 1} ({quoted(time)})"
+def _require_plausible(survey: Survey, layout: Layout) -> None:
+    column = layout.time.label if layout.time else "its rows"
+    rate = f"{float(layout.grid.rate):g}"
     if not survey.rows or survey.strays > max(_STRAY_ROWS, _STRAY_SHARE * survey.rows):
         raise PdcFilterError(
-            f"{survey.strays:,} rows have no time that fits {float(layout.grid.rate):g} rows a second, the first at "
-            f"{survey.first_stray}; give --rate, --date-order or --terminal-column, or --time-column none with --rate"
+            f"{survey.strays:,} rows have no time that fits {rate} rows a second, the first at {survey.first_stray} "
+            f"of {column}; give --rate, --date-order or --terminal-column, or --time-column none with --rate"
         )
+    if layout.is_rate_given:
+        return
+    in_order = 10 * min(survey.rises, survey.falls) < survey.holes
+    if in_order and survey.holes >= _FEWEST_HOLES and survey.absent > _ABSENT_FOR_EACH_ROW * survey.rows:
+        raise PdcFilterError(
+            f"the times in {column} make {rate} rows a second, so {survey.absent:,} rows would be invented among "
+            f"its {survey.rows:,}; give --time-column none with the true --rate, or --rate {rate} if that is right"
+        )
+    if survey.doubtful and layout.grid.resolution_ns >= SECOND:
+        raise PdcFilterError(
+            f"{column} has no fractions of a second, and nothing shows which rows are absent from the time of row "
+            f"{min(survey.doubtful) + 1}; export finer times, or give --rate {rate} to take them as its last"
+        )
+
+
+def take_survey(source: Source, layout: Layout) -> Survey:
+    """Raises: PdcFilterError: many rows have no slot, or most slots have no row, or absent rows cannot be placed."""
+    survey = Survey(np.full(len(layout.terminals), NO_SLOT))
+    gaps = GapFinder(layout)
+    for placed in place_rows(source, layout, {}):
+        survey.add(placed, layout)
+        if layout.grid.coarse:
+            gaps.add(placed)
+    gaps.finish()
+    survey.moves, survey.located, survey.doubtful = gaps.moves, gaps.found, gaps.doubtful
+    _require_plausible(survey, layout)
     return survey

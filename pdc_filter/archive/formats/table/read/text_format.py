@@ -10,7 +10,7 @@ from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
 
-from pdc_filter.archive.formats.table.cells import is_marker, is_numberlike
+from pdc_filter.archive.formats.table.cells import is_marker, is_quantity
 from pdc_filter.archive.formats.table.stamps import is_stamplike
 
 GZIP_MAGIC = b"\x1f\x8b"
@@ -140,7 +140,7 @@ def _value_share(form: TextFormat, lines: list[str]) -> float:
     rows = [form.cells(line) for line in lines]
     rows = [row if len(row) > 1 else ["unsplit"] for row in rows]
     cells = [cell for row in rows for cell in row[:200] if not is_marker(cell)]
-    return sum(is_numberlike(cell) or is_stamplike(cell) for cell in cells) / max(len(cells), 1)
+    return sum(is_quantity(cell) or is_stamplike(cell) for cell in cells) / max(len(cells), 1)
 
 
 def detect_format(lines: list[str], base: TextFormat, separator: str | None) -> TextFormat:

@@ -1,16 +1,26 @@
 """From the cells of the time columns to Unix nanoseconds and back."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import lru_cache
 
 import numpy as np
 
 from pdc_filter.archive.formats.table import stamps
 from pdc_filter.archive.formats.table.read.blocks import Block
-from pdc_filter.archive.formats.table.stamps import DAY, LEAP_SECOND, NO_OFFSET, SECOND, StampStyle
+from pdc_filter.archive.formats.table.stamps import DAY, LEAP_SECOND, NO_OFFSET, SECOND, StampStyle, Texts
 from pdc_filter.recovery.channels import Ints
 
 MINUTE, HOUR = 60 * SECOND, 3600 * SECOND
+
+
+@lru_cache(maxsize=16)
+def _stated_offset(text: str) -> int:
+    if not re.search(r"(?:Z|UTC|GMT|:[\d.,]+ ?[-+][\d:]+)$", text):
+        return NO_OFFSET
+    return int(stamps.parse_stamps([text], "dmy")[1][0])
 
 
 @dataclass(frozen=True)
@@ -33,11 +43,12 @@ class Part:
     cycle_ns: int = 0
     base: float = 0
 
-    def read(self, texts: list[str]) -> tuple[Ints, Ints]:
+    def read(self, texts: Texts) -> tuple[Ints, Ints]:
         if not self.unit_ns:
-            shown, offset = stamps.parse_stamps(texts, self.style.order)
+            shown, offset = stamps.parse_stamps(texts, self.style.order, self.style.base)
         else:
-            shown, offset = stamps.parse_counts(texts, self.unit_ns, self.zero), np.full(len(texts), NO_OFFSET)
+            shown = stamps.parse_counts(texts, self.unit_ns, self.zero, self.style.base)
+            offset = np.full(len(texts), NO_OFFSET)
         known = shown > LEAP_SECOND
         if self.base:
             shown[known] = np.rint(shown[known] * (SECOND / self.base))
@@ -62,20 +73,33 @@ class TimeColumns:
     """The time of a row is the sum of its parts, plus `origin_ns` if they hold no date.
 
     Attributes:
+        label, spelling: the names of the columns and how they are read, for the user.
         relative: the parts count from an arbitrary zero, so no time zone applies.
         cycle_ns: the parts start again after this long, as a time of day does, or 0.
     """
 
     parts: tuple[Part, ...]
-    description: str
+    label: str
+    spelling: str
     zone: tzinfo = UTC
     origin_ns: int = 0
     relative: bool = False
+    is_dated: bool = False
     cycle_ns: int = 0
 
     @property
     def columns(self) -> list[int]:
         return [part.column for part in self.parts]
+
+    def ahead_ns(self, time_ns: int, like: Sequence[str]) -> int:
+        """How far these columns are ahead of the Unix time `time_ns`, in a row that is spelt like the cells `like`."""
+        for text in like:
+            if (offset := _stated_offset(text)) != NO_OFFSET:
+                return offset - self.origin_ns
+        if self.relative or self.zone is UTC:
+            return -self.origin_ns
+        local = datetime.fromtimestamp(time_ns // SECOND, self.zone)
+        return int((local.utcoffset() or timedelta()).total_seconds()) * SECOND - self.origin_ns
 
 
 @dataclass
@@ -87,18 +111,16 @@ class TimeReader:
     _latest_ns: int = stamps.NO_TIME
     _days_gone_back: set[int] = field(default_factory=set)
 
-    def read(self, block: Block) -> tuple[Ints, Ints]:
-        """Each row's Unix nanoseconds (or NO_TIME, LEAP_SECOND), and by how much its cells are ahead of that."""
-        parts = [part.read(block.texts(part.column)) for part in self.time.parts]
-        worst = np.min([shown for shown, _ in parts], axis=0)
-        known = worst > LEAP_SECOND
+    def read(self, block: Block) -> Ints:
+        """Each row's Unix nanoseconds, or NO_TIME, or LEAP_SECOND."""
+        parts = [part.read(block.stamps(part.column)) for part in self.time.parts]
+        times: Ints = np.min([shown for shown, _ in parts], axis=0)
+        known = times > LEAP_SECOND
         shown = np.sum([shown[known] for shown, _ in parts], axis=0)
         stated = np.max([offset[known] for _, offset in parts], axis=0)
         local = self._unroll(shown) + self.time.origin_ns
-        ahead = np.zeros(len(block), dtype=np.int64)
-        worst[known] = local - np.where(stated == NO_OFFSET, self._zone_offsets(local), stated)
-        ahead[known] = shown - worst[known]
-        return worst, ahead
+        times[known] = local - np.where(stated == NO_OFFSET, self._zone_offsets(local), stated)
+        return times
 
     def _unroll(self, shown: Ints) -> Ints:
         cycle = self.time.cycle_ns

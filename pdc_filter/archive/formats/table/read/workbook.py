@@ -1,105 +1,98 @@
 """Reading xlsx workbooks. Formulas are read as the values that were saved with them."""
 
-import warnings
-import zipfile
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
-from typing import Any
 
-from pdc_filter.archive.formats.table.cells import Cell, quoted, text_of
-from pdc_filter.archive.formats.table.detect.header import is_value
-from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, SAMPLE_ROWS, Block, CellBlock, Extent, Source
+from pdc_filter.archive.formats.table.cells import quoted, text_of
+from pdc_filter.archive.formats.table.read.blocks import (
+    BLOCK_CELLS,
+    SAMPLE_ROWS,
+    Block,
+    CellBlock,
+    Extent,
+    Source,
+    require_modest_padding,
+)
+from pdc_filter.archive.formats.table.read.sheet_xml import Row, Sheet, Workbook
+from pdc_filter.archive.formats.table.stamps import is_value
 from pdc_filter.errors import PdcFilterError
 
-MAX_UNPACKED_BYTES = 2 << 30  # a full sheet of 40 columns
-MAX_STRING_BYTES = 200 << 20  # the shared strings are held in memory
-_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, SyntaxError, EOFError, TypeError, IndexError)
-
-
-@contextmanager
-def open_workbook(path: Path) -> Iterator[Any]:
-    import openpyxl
-
-    try:
-        with path.open("rb") as file:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # about styles and extensions that hold no data
-                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            yield book
-    except _DAMAGE as error:
-        raise PdcFilterError(f"the workbook is damaged ({quoted(str(error))}); save it again") from None
-
-
-def sheet_rows(sheet: Any, values_only: bool = True) -> Iterator[Any]:
-    sheet.reset_dimensions()  # some programs declare a size of one cell
-    rows: Iterator[Any] = sheet.iter_rows(values_only=values_only)
-    return rows
-
-
-def _holds_data(sheet: Any) -> bool:
-    rows = islice(sheet_rows(sheet), 250)
-    return sum(sum(is_value(text_of(cell)) for cell in row) >= 2 for row in rows) >= 2
-
-
-def _check_size(path: Path) -> None:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            sizes = {item.filename: item.file_size for item in archive.infolist()}
-    except zipfile.BadZipFile:
-        raise PdcFilterError("the workbook is damaged or cut short; save it again") from None
-    if sum(sizes.values()) > MAX_UNPACKED_BYTES or sizes.get("xl/sharedStrings.xml", 0) > MAX_STRING_BYTES:
-        raise PdcFilterError("the workbook unpacks to over 2 GB, or 200 MB of text; save the sheet as CSV")
+_ROWS_TO_JUDGE_A_SHEET = 250
 
 
 class WorkbookSource(Source):
-    """One sheet. `size` counts rows."""
+    """One sheet of `book`."""
 
     def __init__(self, path: Path, sheet: str | None) -> None:
-        _check_size(path)
         self.path = path
-        with open_workbook(path) as book:
-            chosen = self._choose(book.worksheets, sheet)
-            self.sheet: str = chosen.title
-            declared = chosen.max_row or 0
-            self.sample, cells = [], 0
-            self._whole = True
-            for row in sheet_rows(chosen):
-                if len(self.sample) == SAMPLE_ROWS or cells > 2 * BLOCK_CELLS:
-                    self._whole = False
-                    break
-                self.sample.append(list(row))
-                cells += len(row)
-            self.size = len(self.sample) if self._whole else declared
-            if self.size < len(self.sample):
-                self.size = sum(1 for _ in sheet_rows(chosen))
+        self.book = Workbook(path)
+        self.sheet = self._choose(sheet)
+        self._row_count: int | None = None  # once it is known, the empty rows below the last are not read again
+        self._first_rows: list[Row] = []
+        cells = 0
+        for row in self._rows():
+            self._first_rows.append(row)
+            cells += len(row.cells)
+            if len(self._first_rows) == SAMPLE_ROWS or cells > 2 * BLOCK_CELLS:
+                break
+        by_place = {row.place: row.cells for row in self._first_rows if row.place < SAMPLE_ROWS}
+        self.sample = [by_place.get(place, []) for place in range(max(by_place, default=-1) + 1)]
+        if self.book.unsaved:
+            self.warnings = [f"formulas with no saved value, such as {self.book.unsaved}, are taken as text"]
 
-    @staticmethod
-    def _choose(sheets: list[Any], wanted: str | None) -> Any:
+    def _holds_data(self, sheet: Sheet) -> bool:
+        rows = takewhile(lambda row: row.place < _ROWS_TO_JUDGE_A_SHEET, self.book.rows(sheet))
+        return sum(sum(is_value(text_of(cell)) for cell in row.cells if cell is not None) >= 2 for row in rows) >= 2
+
+    def _choose(self, wanted: str | None) -> Sheet:
+        sheets = self.book.sheets
         if wanted is not None:
             matching = [sheet for sheet in sheets if sheet.title.strip().casefold() == wanted.strip().casefold()]
+            cause = f"no sheet is named {quoted(wanted)}"
         else:
-            matching = sheets if len(sheets) == 1 else [sheet for sheet in sheets if _holds_data(sheet)]
+            matching = sheets if len(sheets) == 1 else list(filter(self._holds_data, sheets))
+            matching = [sheet for sheet in matching if sheet.state == "visible"] or matching
+            cause = "several sheets hold data" if matching else "no sheet seems to hold data"
         if len(matching) == 1:
             return matching[0]
-        cause = "several sheets hold data" if matching else f"no sheet is named {quoted(wanted)}" if wanted else ""
         names = ", ".join(quoted(sheet.title) for sheet in (matching or sheets)[:8])
-        raise PdcFilterError(f"{cause or 'no sheet seems to hold data'}; choose one of {names} with --sheet")
+        raise PdcFilterError(f"{cause}; choose one of {names} with --sheet")
 
-    def _rows(self) -> Iterator[list[Cell]]:
-        if self._whole:
-            yield from self.sample
+    def formats_at(self, place: int) -> dict[int, str]:
+        """The number formats of one of the first rows."""
+        return next((row.formats for row in self._first_rows if row.place >= place), {})
+
+    def _rows(self) -> Iterator[Row]:
+        if self._row_count == len(self._first_rows):
+            yield from self._first_rows
             return
-        with open_workbook(self.path) as book:
-            yield from sheet_rows(book[self.sheet])
+        count = 0
+        for row in islice(self.book.rows(self.sheet), self._row_count):
+            count += 1
+            yield row
+        self._row_count = count
+
+    def _data_rows(self, extent: Extent) -> Iterator[Row]:
+        following = extent.top
+        cells = written = 0
+        for row in self._rows():
+            if row.place < extent.top:
+                continue
+            empty = range(following, row.place) if extent.counted else range(0)
+            following = row.place + 1
+            cells += (len(empty) + 1) * extent.width
+            written += len(row.cells) - row.cells.count(None)
+            require_modest_padding(cells, written)
+            yield from map(Row, empty)
+            yield row
 
     def blocks(self, extent: Extent) -> Iterator[Block]:
-        rows, first = islice(self._rows(), extent.top, None), extent.top
+        rows = self._data_rows(extent)
         while some := list(islice(rows, max(BLOCK_CELLS // extent.width, 1))):
-            yield CellBlock(some, extent.width, first, min(first + len(some), self.size))
-            first += len(some)
+            block = CellBlock([row.cells for row in some], extent.width, [row.place for row in some])
+            block.progress = some[-1].progress
+            yield block
 
     def describe(self) -> str:
-        return f"xlsx workbook, sheet {quoted(self.sheet)}"
+        return f"xlsx workbook, sheet {quoted(self.sheet.title)}"

@@ -8,17 +8,20 @@ from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
-from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, is_marker, text_of
-from pdc_filter.archive.formats.table.detect.header import is_value
-from pdc_filter.archive.formats.table.detect.layout import Layout
+from pdc_filter.archive.formats.table.arrow import arrow
+from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, is_marker, split_unit, text_of
 from pdc_filter.archive.formats.table.own_header import unique
-from pdc_filter.archive.formats.table.read.blocks import Block, CellBlock, Source
-from pdc_filter.archive.formats.table.read.parquet import ParquetSource, arrow
+from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Block, Source
+from pdc_filter.archive.formats.table.read.layout import Layout
+from pdc_filter.archive.formats.table.read.parquet import ParquetSource
 from pdc_filter.archive.formats.table.read.text import TextSource
 from pdc_filter.archive.formats.table.read.text_format import TextFormat
 from pdc_filter.archive.formats.table.read.workbook import WorkbookSource
-from pdc_filter.archive.formats.table.write.sinks import Rows, Sink, parquet_sink, text_sink, workbook_sink
+from pdc_filter.archive.formats.table.stamps import is_value
+from pdc_filter.archive.formats.table.write.parquet import parquet_sink
+from pdc_filter.archive.formats.table.write.sinks import Rows, Sink, text_sink
 from pdc_filter.archive.formats.table.write.spelling import RowEdit
+from pdc_filter.archive.formats.table.write.workbook import workbook_sink
 
 
 def _like(text: str, model: Cell) -> Cell:
@@ -47,6 +50,10 @@ def _as_number(cell: Cell, style: NumberStyle) -> Cell:
     return cell if number is None or number != number or re.match(r"0\d", cell) else number
 
 
+def _has_unit(cell: Cell) -> bool:
+    return isinstance(cell, str) and bool(split_unit(cell)[1])
+
+
 def _mostly_numbers(cells: list[Cell], style: NumberStyle) -> bool:
     """All but a footer or a repeated header."""
     others = sum(type(_as_number(cell, style)) not in (int, float) for cell in cells)
@@ -60,13 +67,18 @@ class CellRows:
         self._source, self._layout, self._format = source, layout, format
         self._width = max(layout.header.extent.width, marks_column + 1)
         self._marks_column = marks_column
-        sample = CellBlock(source.sample[layout.header.extent.top :], self._width)
-        self._sample = [[cell for cell in sample.column(c) if not is_marker(text_of(cell))] for c in range(self._width)]
+        self._sample: list[list[Cell]] = [[] for _ in range(self._width)]
+        for row in source.sample[layout.header.extent.top :][: 4 * BLOCK_CELLS // self._width]:
+            for cells, cell in zip(self._sample, row, strict=False):
+                if cell is not None and not is_marker(text_of(cell)):
+                    cells.append(cell)
         self._models = [cells[0] if cells else None for cells in self._sample]
         for column in layout.mapping.columns:
             self._models[column] = self._models[column] if isinstance(self._models[column], str) else 0.0
         for column in layout.mapping.status_columns:
             self._models[column] = "" if self._models[column] is None else self._models[column]
+        times = [*filter(None, [layout.time]), *(clock.time for clock in layout.other_clocks)]
+        self._time_columns = [column for time in times for column in time.columns]
         self._numeric = self._numeric_columns()
         self._rows: list[list[Cell]] = []
 
@@ -78,11 +90,13 @@ class CellRows:
         if isinstance(source, ParquetSource) or (isinstance(source, WorkbookSource) and self._format == "xlsx"):
             return []
         spelt = {mapping.status_columns[s.index] for s in mapping.statuses if s.style.base == 16} | {self._marks_column}
-        for column in layout.time.columns if layout.time else ():
+        for column in self._time_columns:
             if any(re.fullmatch(r"(?=.{17})\d+[.,]\d+", text_of(cell)) for cell in self._sample[column]):
                 spelt.add(column)
+        spelt |= {part.column for part in layout.time.parts if part.style.base} if layout.time else set()
         numeric = {column for column, cells in enumerate(self._sample) if _mostly_numbers(cells[:200], layout.style)}
-        return sorted((numeric - spelt - set(layout.terminals.columns)) | set(mapping.columns))
+        with_units = {column for column in mapping.columns if any(_has_unit(cell) for cell in self._sample[column])}
+        return sorted((numeric - spelt - set(layout.terminals.columns) | set(mapping.columns)) - with_units)
 
     def _converted(self, row: list[Cell]) -> list[Cell]:
         for column in self._numeric:
@@ -116,13 +130,12 @@ class CellRows:
         names = unique(
             [name or f"column_{c + 1}" for c, name in enumerate([*layout.header.names, label][: self._width])]
         )
-        whole = {*layout.mapping.status_columns, *(layout.time.columns if layout.time else ())} - {
-            *layout.mapping.columns
-        }
+        whole = {*layout.mapping.status_columns, *self._time_columns} - {*layout.mapping.columns}
+        numeric = set(self._numeric)
         kinds = []
         for column, cells in enumerate(self._sample):
             integers = column in whole and all(re.fullmatch(r"[^.,]*", text_of(cell)) for cell in cells)
-            if column in self._numeric:
+            if column in numeric:
                 kinds.append(pa.int64() if integers else pa.float64())
             else:
                 kinds.append(
@@ -139,7 +152,8 @@ class CellRows:
         measured = set(self._layout.mapping.columns)
         for row in kept:
             for column in self._numeric:
-                if isinstance(row[column], str) and (column in measured or is_marker(str(row[column]))):
+                cell = row[column]
+                if isinstance(cell, str) and (is_marker(cell) or (column in measured and not _has_unit(cell))):
                     row[column] = None
         return kept
 
@@ -154,10 +168,8 @@ class CellRows:
                 yield lambda rows: write(self._for_parquet(rows))
             return
         if self._format == "xlsx":
-            top = self._layout.header.extent.top
-            opened = workbook_sink(
-                path, (source.path, source.sheet, top) if isinstance(source, WorkbookSource) else None
-            )
+            original = source if isinstance(source, WorkbookSource) else None
+            opened = workbook_sink(path, original, self._layout.header.extent.top)
         else:
             form = source.form if isinstance(source, TextSource) else TextFormat()
             comma = ";" if isinstance(source, TextSource) and self._layout.style.decimal == "," else ","

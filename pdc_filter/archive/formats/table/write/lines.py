@@ -3,8 +3,8 @@
 import re
 
 from pdc_filter.archive.formats.table.cells import guard, is_numberlike, looks_like_formula
-from pdc_filter.archive.formats.table.detect.layout import Layout
 from pdc_filter.archive.formats.table.read.blocks import Block
+from pdc_filter.archive.formats.table.read.layout import Layout
 from pdc_filter.archive.formats.table.read.text import TextBlock, TextSource
 from pdc_filter.archive.formats.table.write.spelling import RowEdit
 
@@ -62,14 +62,16 @@ class LineRows:
         else:
             lines = [self._with_empty_mark(line) for line in self._lines]
         if self._is_cut(len(block) - 1):
-            lines[-1] = self.edited(RowEdit(len(block) - 1, False, False, {}))  # half a number must not pass for one
+            lines[-1] = self._edited(RowEdit(len(block) - 1, False, False, {}))  # half a number must not pass for one
+        for row, blanks in zip(block.places.searchsorted(list(block.blanks)), block.blanks.values(), strict=True):
+            lines[row] += blanks
         return lines
 
     def _is_cut(self, row: int) -> bool:
         block = self._block
-        if not block.lines[row].lstrip(" \"'")[:1].isdigit():
+        if not block.cut or row != len(block) - 1 or not block.lines[row].lstrip(" \"'")[:1].isdigit():
             return False
-        return block.cut and row == len(block) - 1 and len(self._form.tokens(block.lines[row])) < block.extent.needed
+        return len(self._form.tokens(block.lines[row])) < block.extent.needed
 
     def _with_empty_mark(self, line: str) -> str:
         form = self._form
@@ -79,6 +81,11 @@ class LineRows:
         return f"{line}{form.separator * (self._width + 1 - count) * (count > 1)}\n"
 
     def edited(self, edit: RowEdit) -> str:
+        if edit.added or not self._block.blanks:
+            return self._edited(edit)
+        return self._edited(edit) + self._block.blanks.get(int(self._block.places[edit.row]), "")
+
+    def _edited(self, edit: RowEdit) -> str:
         form, line = self._form, self._lines[edit.row]
         near = form.tokens(line)
         cut = self._is_cut(edit.row)

@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, groupby, islice
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
 from pdc_filter.archive.formats.table import marks
-from pdc_filter.archive.formats.table.detect.layout import Layout
 from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Block, Source
+from pdc_filter.archive.formats.table.read.layout import Layout
+from pdc_filter.archive.formats.table.read.placing import place_rows
 from pdc_filter.archive.formats.table.read.sorting import Records
+from pdc_filter.archive.formats.table.read.survey import Survey
 from pdc_filter.archive.formats.table.read.text import TextSource
 from pdc_filter.archive.formats.table.read.text_format import TextFormat
 from pdc_filter.archive.formats.table.write.cells import CellRows
@@ -59,20 +61,17 @@ def _keeps_its_lines(source: Source, name: str) -> bool:
     return same or name == "txt" or source.form.separator in {"csv": ",;|", "tsv": "\t"}[name]
 
 
-def rewrite(
-    source: Source, layout: Layout, edits: Iterable[Records], newest_first: bool, path: Path, format: str
-) -> None:
+def rewrite(source: Source, layout: Layout, edits: Iterable[Records], survey: Survey, path: Path, format: str) -> None:
     name, packed = format.removesuffix(".gz"), format.endswith(".gz")
     header = layout.header
     column = header.extent.width if layout.marks_column is None else layout.marks_column
     label = marks.NAME + "_" * any(known.lower() == marks.NAME for known in header.names)
     size = max(BLOCK_CELLS // (4 * header.extent.width), 1)
 
-    def copy(maker: RowMaker[Row], write: Callable[[list[Row]], None], spaced: bool = False) -> None:
+    def copy(maker: RowMaker[Row], write: Callable[[list[Row]], object], spaced: bool = False) -> None:
         speller = Speller(layout, column, spaced)
-        for block, own in match_blocks(source.blocks(header.extent), edits):
-            spelt = chain.from_iterable(speller.spell(some, block) for some in own)
-            rows = _merged(maker, block, spelt, newest_first)
+        for placed, own in match_blocks(place_rows(source, layout, survey.moves), edits):
+            rows = _merged(maker, placed.block, speller.spell(own, placed), survey.newest_first)
             while some_rows := list(islice(rows, size)):
                 write(some_rows)
 
@@ -81,7 +80,7 @@ def rewrite(
         lines = LineRows(source, layout, column)
         with text_file(path, form, packed) as file:
             file.writelines(lines.head(label))
-            copy(lines, file.writelines, form.spaced)
+            copy(lines, lambda some: file.write("".join(some)), form.spaced)
     else:
         cells = CellRows(source, layout, column, name)
         with cells.sink(path, label, packed) as write:

@@ -2,15 +2,13 @@
 
 from pathlib import Path
 
-from pdc_filter.errors import PdcFilterError
-
-FORMATS = ("csv", "tsv", "txt", "xlsx", "parquet", "csv.gz", "tsv.gz", "txt.gz")
+KINDS = ("csv", "tsv", "txt", "xlsx", "parquet", "csv.gz", "tsv.gz", "txt.gz")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
-def table_format(path: Path) -> str | None:
-    """The format that an output's extension asks for, or None if it is not a table's."""
-    return next((name for name in FORMATS if path.name.lower().endswith(f".{name}")), None)
+def kind_named(path: Path) -> str | None:
+    """The kind that an output's extension asks for, or None if it is not a table's."""
+    return next((name for name in KINDS if path.name.lower().endswith(f".{name}")), None)
 
 
 def container(path: Path) -> str | None:
@@ -40,8 +38,3 @@ def looks_like_table(path: Path) -> bool:
         return container(path) is not None
     except OSError:
         return False
-
-
-def check_format(format: str) -> None:
-    if format not in FORMATS:
-        raise PdcFilterError(f"a table cannot be written as {format!r}; use one of: {' '.join(FORMATS)}")
