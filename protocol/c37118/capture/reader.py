@@ -22,6 +22,7 @@ from c37118.framing import MAX_FRAME_SIZE, SYNC, FrameType, idcode_of, type_of
 from c37118.parser import StreamParser
 
 _GZIP_MAGIC = b"\x1f\x8b"
+_OTHER_CONTAINERS = {b"snoo": "snoop", b"GMBU": "Network Monitor"}  # by their first bytes
 _REST_WAS_READ = "; everything before that point was read"
 _GZIP_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile)
 _CHUNK_SIZE = 1 << 16
@@ -107,7 +108,14 @@ class CaptureReader:
         if stream is None:
             raise CaptureError(f"{self.path} holds only command frames; record what the device sends")
         if unframed and not self.warnings:
-            self.warnings.append(f"{self.path} is truncated or damaged: {unframed} bytes are in no good frame")
+            self.warnings.append(self._describe_unframed(unframed))
+
+    def _describe_unframed(self, size: int) -> str:
+        with _opened(self.path) as (_, content):
+            program = _OTHER_CONTAINERS.get(next(_head(content))[:4])
+        if program:
+            return f"{self.path} is from {program}, so only whole frames were found; convert it with editcap -F pcapng"
+        return f"{self.path} is truncated or damaged: {size} bytes are in no good frame"
 
     def _chunks(self, read: Read) -> Iterator[bytes]:
         """The last is empty."""
@@ -139,7 +147,8 @@ class CaptureReader:
             return UnsupportedProtocolError(f"{self.path}: {min(finder.refusals)}")
         if self.warnings:
             damage = self.warnings[0].removesuffix(_REST_WAS_READ)
-            return CaptureError(f"found no C37.118 frame: {damage}; copy or capture it again")
+            remedy = "" if ";" in damage else "; copy or capture it again"
+            return CaptureError(f"found no C37.118 frame: {damage}{remedy}")
         if finder.commands:
             return CaptureError(f"{self.path} holds only command frames; capture both directions")
         return CaptureError(f"{self.path} holds no C37.118 frames; capture unencrypted traffic while a PMU is sending")

@@ -117,6 +117,12 @@ def test_raw_file_separates_idcodes_and_counts_bad_crcs(read):
     assert reader.crc_errors == {StreamKey(7): 1}
 
 
+def test_another_program_s_capture_is_searched_for_frames_and_not_called_damaged(read):
+    frames, reader = read(b"GMBU" + b"".join(p.tcp_run(FRAMES)))
+    assert raws(frames) == FRAMES
+    assert "editcap" in reader.warnings[0]
+
+
 def test_progress_runs_from_nothing_to_the_whole_file(tmp_path):
     path = tmp_path / "long"
     path.write_bytes(b"".join(p.data_frames(10_000)))

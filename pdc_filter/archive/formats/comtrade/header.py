@@ -16,6 +16,8 @@ VARIANTS = {
 COUNTS = re.compile(r"(?i)\d*\s*,\s*(?P<analogs>\d{1,9})\s*A(?:\s*,\s*(?P<statuses>\d{0,9})\s*D?)?[\s,]*")
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
+_UNQUOTABLE = re.compile(r"[,\x00-\x1f]")
+
 
 @dataclass(frozen=True)
 class Analog:
@@ -116,4 +118,4 @@ def spell_number(number: float) -> str:
 
 def _line(*fields: str | float) -> str:
     """The format has no quoting, so a comma or a line end cannot stay in a name."""
-    return ",".join(re.sub(r"[,\x00-\x1f]", " ", f) if isinstance(f, str) else spell_number(f) for f in fields)
+    return ",".join(_UNQUOTABLE.sub(" ", f) if isinstance(f, str) else spell_number(f) for f in fields)

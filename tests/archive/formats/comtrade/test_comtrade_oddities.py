@@ -112,6 +112,10 @@ def test_a_record_with_no_date_says_so(record, start):
     assert "--start" in opened(path).warnings[0]
 
 
+def test_samples_between_reporting_instants_draw_a_warning(record):
+    assert "+12 ms" in opened(record(config_text("BINARY", start="02/03/2024,10:00:00.012000"))).warnings[0]
+
+
 def test_a_date_that_fits_only_the_other_order_is_read_in_it(record):
     path = record(config_text("BINARY", 1999, start="12/31/2023,10:00:00.000000"))
     assert read(path)[1].slots[0] == slot_at("2023-12-31T10:00Z")
@@ -188,6 +192,14 @@ def test_samples_past_the_stated_number_are_read_with_a_warning(record, clean):
     path = record(config_text("BINARY", rows=50))
     assert_same(path, clean)
     assert "not the 50 stated" in opened(path).warnings[0]
+
+
+@pytest.mark.parametrize("numbers", [range(ROWS), [*range(1, 40), *range(45, ROWS + 6)]], ids=["from 0", "skipping"])
+def test_the_stated_number_may_be_that_of_the_last_sample(record, numbers):
+    lines = samples("ASCII", counts()).splitlines()
+    data = b"\n".join(b"%d,%s" % (n, line.partition(b",")[2]) for n, line in zip(numbers, lines, strict=True))
+    path = record(config_text("ASCII", rows=numbers[-1]), data)
+    assert (len(read(path)[1]), opened(path).warnings) == (ROWS, [])
 
 
 @pytest.mark.parametrize("filler", [b"\0", b"\x1a"])

@@ -164,13 +164,14 @@ def test_a_missing_value_is_never_an_empty_field(tmp_path):
 
 def test_the_samples_of_a_combined_file_lie_where_counting_its_lines_puts_them(tmp_path):
     data = samples("FLOAT32", counts())
-    source = write_record(tmp_path / "a.cfg", config_text("FLOAT32"), data)
+    source = write_record(tmp_path / "a.cfg", config_text("FLOAT32", 1999), data)
     (tmp_path / "a.hdr").write_bytes("Storm\nat -5 °C\n\nnight".encode("cp1252"))
     succeed("convert", source, "-o", tmp_path / "b.cff")
     content = (tmp_path / "b.cff").read_bytes()
     lines = content[: -len(data)].decode().splitlines()
     assert content[sum(len(line.encode()) + 2 for line in lines) :] == data
     assert lines[-1] == f"--- file type: DAT BINARY: {len(data)} ---"
+    assert lines[1].endswith(",2013")
     assert "at -5 °C" in load(tmp_path / "b.cff")[0].hdr
 
 

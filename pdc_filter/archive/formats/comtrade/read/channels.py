@@ -4,6 +4,7 @@ The evidence, strongest first: the user's --column; a unit that only an angle, a
 field of the schema for phasor data; a GPA point tag; a word in the name.
 """
 
+import functools
 import itertools
 import math
 import re
@@ -107,6 +108,7 @@ def _quantity(analog: Analog, tag: Signal | None, given: str) -> Quantity:
     return quantity
 
 
+@functools.lru_cache(maxsize=256)
 def _unit(text: str) -> tuple[str, float]:
     """What a unit measures, and its size. One that is not known measures "other", and none at all ""."""
     plain = _QUALIFIER.sub("", text.lower().replace("kilo", "k").lstrip("â"))  # which leads a degree sign in mojibake

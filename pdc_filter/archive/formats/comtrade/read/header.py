@@ -20,17 +20,19 @@ from pdc_filter.archive.formats.comtrade.header import COUNTS, EPOCH, VARIANTS, 
 from pdc_filter.archive.formats.table import TableOptions
 from pdc_filter.errors import PdcFilterError
 
-MAX_CHANNELS = 200_000  # four times what the widest C37.118 stream has, with every bit of its STAT words
-
-_LONGEST_LINE = 4096  # the standard's fields come to 400 letters
+_MOST_ANALOGS = 33_000  # as many values as a C37.118 frame can hold
+_MOST_STATUSES = 150_000  # the STAT bits of every PMU in such a frame, and a digital word each
+_LONGEST_LINE = 1024  # the standard's fields come to 400 letters
 _MOST_TIMING_LINES = 1010  # 999 rates and the lines around them
 _DATA_TYPES = {data_type for _, data_type in VARIANTS.values()}
 _FILLED_LINE = re.compile(r"[^\s,][^\n]*")
+_DATED = re.compile("[:/]")
 _TIME = re.compile(r"(\d{1,4})[/.-](\d{1,2})[/.-](\d{1,4})[\s,T]+(\d\d?):(\d\d?):(\d\d?)(?:[.,](\d*))?")
 _TIME_CODE = re.compile(
     r"(?i)(?:utc?|gmt|z)?\s*(?:(?P<sign>[+-]?)(?P<hours>\d\d?)(?:[h:]?(?P<minutes>[0-5]\d)|h0?|\.(?P<part>\d+))?)?t?"
 )
 _FURTHEST_ZONE = timedelta(hours=14)
+_LARGEST_SCALE = 1e39  # the range of a 32-bit float
 _ANALOG_FIELDS = 12  # after the channel's number
 
 
@@ -43,7 +45,7 @@ class _Line(NamedTuple):
 
     @property
     def fields(self) -> list[str]:
-        return [field.strip() for field in self.text.split(",")]
+        return list(map(str.strip, self.text.split(",")))
 
     def wrong(self, cause: str, remedy: str = "correct it") -> PdcFilterError:
         return PdcFilterError(f"line {self.number} of its configuration is wrong ({cause}); {remedy}")
@@ -65,7 +67,7 @@ def parse_header(text: str, options: TableOptions, warnings: list[str]) -> Heade
     lines = _lines(text)
     header = _channels(lines)
     timing, data_type = _up_to_data_type(lines)
-    times = [line for line in timing if re.search("[:/]", line.text)]
+    times = [line for line in timing if _DATED.search(line.text)]
     header = _with_rates(replace(header, data_type=data_type), [line for line in timing if line not in times])
     header = _with_closing_lines(header, list(itertools.islice(lines, 3)), options)
     return _with_times(header, times, options, warnings)
@@ -106,8 +108,9 @@ def _channels(lines: Iterator[_Line]) -> Header:
         raise line.wrong("it should count the channels, as in 20,4A,16D")
     analog_count = int(counts["analogs"])
     status_count = int(counts["statuses"] or 0)
-    if analog_count + status_count > MAX_CHANNELS:
-        raise line.wrong(f"a record may have {MAX_CHANNELS:,} channels at most", "export fewer at a time")
+    if analog_count > _MOST_ANALOGS or status_count > _MOST_STATUSES:
+        limits = f"a record may have {_MOST_ANALOGS:,} analog and {_MOST_STATUSES:,} status channels"
+        raise line.wrong(limits, "export fewer at a time")
     analogs = tuple(_analog(_next(lines, "its last channel")) for _ in range(analog_count))
     statuses = tuple(_status(_next(lines, "its last channel")) for _ in range(status_count))
     return Header(*_identity(names), analogs, statuses, nominal_hz=0.0)
@@ -130,23 +133,23 @@ def _number(text: str, default: float) -> float:
 
 
 def _analog(line: _Line) -> Analog:
-    fields = line.fields[1:]
+    number, *fields = line.fields
     if len(fields) > _ANALOG_FIELDS and fields[-1].upper() in ("P", "S"):  # commas in the name
         cut = len(fields) - _ANALOG_FIELDS + 1
         fields = [" ".join(fields[:cut]), *fields[cut:]]
-    if len(fields) < 4 or re.search("[:/]", line.fields[0]):
+    if len(fields) < 4 or _DATED.search(number):
         raise line.wrong("it is no analog channel", "correct it, or the count of channels")
     name, phase, component, unit, *texts, side = [*fields, *[""] * _ANALOG_FIELDS][:_ANALOG_FIELDS]
     for text in texts[:2]:
-        if text and math.isnan(_number(text, math.nan)):
-            raise line.wrong(f"{text[:20]!r} is not a number")
+        if text and abs(_number(text, math.inf)) > _LARGEST_SCALE:
+            raise line.wrong(f"{text[:20]!r} is no scale or offset")
     scale, offset, skew, low, high, primary, secondary = map(_number, texts, (1.0, 0.0, 0.0, 0.0, 0.0, 1.0, 1.0))
     return Analog(name, phase, component, unit, scale, offset, skew, low, high, primary, secondary, side or "P")
 
 
 def _status(line: _Line) -> Status:
-    fields = line.fields[1:]
-    if re.search("[:/]", line.fields[0]) or len(fields) >= _ANALOG_FIELDS - 3:
+    number, *fields = line.fields
+    if _DATED.search(number) or len(fields) >= _ANALOG_FIELDS - 3:
         raise line.wrong("it is no status channel", "correct it, or the count of channels")
     if len(fields) == 2 and fields[1] in ("0", "1"):  # as 1991 has it
         return Status(fields[0], normal=fields[1])

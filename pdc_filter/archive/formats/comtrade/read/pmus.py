@@ -57,7 +57,9 @@ def understand(header: Header, options: TableOptions) -> Meaning:
 def _is_stat(statuses: Sequence[Status], at: int) -> bool:
     if statuses[at].name.upper().endswith("TRG1") and statuses[at + 15].name.upper().endswith("DTVLD"):
         return True
-    return all(statuses[at + bit].phase.upper() == f"S{bit:X}" for bit in range(16))
+    return statuses[at].phase.upper() == "S0" and all(
+        statuses[at + bit].phase.upper() == f"S{bit:X}" for bit in range(16)
+    )
 
 
 def _owner(first_bit: Status) -> str:

@@ -24,6 +24,7 @@ from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 
 _WAVEFORM_SAMPLES_PER_CYCLE = 4  # the fewest that relays record; PMUs report once or twice a cycle
+_OFF_GRID_S = 1e-3  # a start that is written in milliseconds is nearer
 _MOST_LISTED = 4
 _LEAP_SECONDS = {"1": "later", "2": "earlier"}  # by the configuration's last field: one was added, or left out
 
@@ -84,7 +85,8 @@ class ComtradeRecording(RowRecording):
             self._progress("scanning", reader.share)
         self._samples = reader.count
         name = self.parts.data[-1].path.name
-        stated = self.header.samples
+        # What is stated is the last sample's number, and GSF counts from 0. Other writers state how many there are.
+        stated = reader.count if reader.last_number == self.header.samples else self.header.samples
         if reader.count < stated:
             self.warnings.append(f"{name} is truncated: it has {reader.count:,} of {stated:,} samples")
         elif reader.cut_short or reader.has_litter:
@@ -99,6 +101,11 @@ class ComtradeRecording(RowRecording):
             yield (
                 f"the STAT channels of {_listing(self.meaning.spare_words)} name none of its PMUs, so they flag "
                 f"nothing; name them as {quoted(without[0] + ':TRG1')} and so on"
+            )
+        if abs(self.timing.past_slot_s) > _OFF_GRID_S:
+            yield (
+                f"its samples lie {1000 * self.timing.past_slot_s:+.3g} ms from the reporting instants, to which any "
+                "other format moves them"
             )
         if direction := _LEAP_SECONDS.get(self.header.time_quality.rpartition(",")[2].strip()):
             yield f"it counts through a leap second, so the samples after that are dated a second {direction} than UTC"

@@ -38,6 +38,7 @@ class SampleReader:
     Attributes:
         share: how much has been read.
         count: how many samples have been.
+        last_number: the sample number of the newest.
         cut_short: the file ended within a sample.
         has_litter: something other than padding followed the last sample.
     """
@@ -49,26 +50,26 @@ class SampleReader:
         self._size = sum(span.size for span in spans)
         self.share = 0.0
         self.count = 0
+        self.last_number = np.nan
         self.cut_short = False
         self.has_litter = False
 
     def __iter__(self) -> Iterator[Rows]:
-        last_number = np.nan
         for rows in self._text() if self._header.data_type == "ASCII" else self._binary():
-            own = self._own_rows(rows.numbers, last_number)
+            own = self._own_rows(rows.numbers)
             self.count += own
             if own:
+                self.last_number = rows.numbers[own - 1]
                 self._markers.blank(rows.counts[:own])
                 yield rows.head(own)
             if own < len(rows.numbers):
                 self.has_litter = True
                 return
-            last_number = rows.numbers[-1]
 
-    def _own_rows(self, numbers: Floats, last_number: float) -> int:
+    def _own_rows(self, numbers: Floats) -> int:
         """How many of a block's rows are samples."""
         is_past = self.count + np.arange(len(numbers)) >= (self._header.samples or np.inf)
-        steps = np.diff(numbers, prepend=last_number)
+        steps = np.diff(numbers, prepend=self.last_number)
         litter = np.flatnonzero(is_past & ~((steps >= 1) & (steps <= self._size)))
         return int(litter[0]) if len(litter) else len(numbers)
 
@@ -130,9 +131,30 @@ class SampleReader:
         return 2 + len(self._header.analogs) + len(self._header.statuses)
 
     def _lines(self) -> Iterator[list[bytes]]:
-        """Blocks of lines that are not blank. A part may end within a line, or at its end without a line break."""
-        longest = _BLOCK_BYTES + _FIELD_BYTES * self._width
+        """Blocks of lines that are not blank."""
         lines: list[bytes] = []
+        rest = b""
+        for whole, following in self._texts():
+            rest = following
+            lines += _FILLED_LINE.findall(re.sub(rb"\n\n+", b"\n", whole))
+            if len(lines) >= _FEWEST_BLOCK_ROWS:
+                yield lines
+                lines = []
+        if rest.strip(b" \t,"):
+            self.cut_short = self._may_be_cut(rest, self.count + len(lines) + 1)
+            lines += [rest] * (not self.cut_short)
+        if lines:
+            yield lines
+
+    def _may_be_cut(self, line: bytes, place: int) -> bool:
+        """The last line has no line break. If more were stated, a number at its end may have lost digits."""
+        is_stated_last = (
+            place >= self._header.samples or line.partition(b",")[0].strip() == b"%d" % self._header.samples
+        )
+        return line.count(b",") + 1 < self._width or not (is_stated_last or self._header.statuses)
+
+    def _texts(self) -> Iterator[tuple[bytes, bytes]]:
+        """Whole lines, and what follows them so far. A part may end within a line, or at its end without a break."""
         rest = b""
         for span in self._spans:
             for number, block in enumerate(_as_ascii(self._blocks(span, _BLOCK_BYTES))):
@@ -140,18 +162,9 @@ class SampleReader:
                 if not number and text.partition(b"\n")[0].count(b",") + rest.count(b",") >= 2 * (self._width - 1):
                     rest += b"\n"
                 whole, _, rest = (rest + text).rpartition(b"\n")
-                if len(rest) > longest:
+                if len(rest) > _BLOCK_BYTES + _FIELD_BYTES * self._width:
                     raise self._not_a_sample(rest)
-                lines += _FILLED_LINE.findall(re.sub(rb"\n\n+", b"\n", whole))
-                if len(lines) >= _FEWEST_BLOCK_ROWS:
-                    yield lines
-                    lines = []
-        if rest.strip(b" \t,"):
-            is_short = self.count + len(lines) + 1 < self._header.samples  # so even its last number may be cut
-            self.cut_short = is_short or rest.count(b",") + 1 < self._width
-            lines += [rest] * (not self.cut_short)
-        if lines:
-            yield lines
+                yield whole, rest
 
     def _numbers(self, lines: list[bytes]) -> Floats:
         """(rows, width). They stop at a line that is no sample, if all those that the .cfg states came before it."""
@@ -226,7 +239,7 @@ def _padding(span: Span, fillers: bytes) -> int:
 def _require_fit(data: bytes, header: Header) -> None:
     """`data` is the start of a binary file."""
     layout = sample_type(header)
-    size = _sample_size(data)
+    size = _sample_size(data, header.samples)
     if size not in (None, layout.itemsize):
         raise PdcFilterError(
             f"each of its samples has {size} bytes, but its channels and the type {header.data_type} make "
@@ -237,12 +250,12 @@ def _require_fit(data: bytes, header: Header) -> None:
         raise PdcFilterError(f"its sample numbers and timestamps do not count up, as {header.data_type}; {_MISMATCH}")
 
 
-def _sample_size(data: bytes) -> int | None:
+def _sample_size(data: bytes, stated: int) -> int | None:
     """The distance at which the first sample numbers follow one another, if they do."""
     if len(data) < 8:
         return None
     (first,) = struct.unpack_from("<I", data)
-    numbers = [struct.pack("<I", (first + step) & NO_STAMP) for step in range(1, 5)]
+    numbers = [struct.pack("<I", (first + step) & NO_STAMP) for step in range(1, 3 if stated in (3, 4) else 5)]
     size = 7
     while (size := data.find(numbers[0], size + 1, len(data) // len(numbers))) > 0:
         if all(data.startswith(number, size * step) for step, number in enumerate(numbers, start=1)):

@@ -25,13 +25,20 @@ _FASTEST_RATE = 1e7
 
 @dataclass(frozen=True)
 class Timing:
-    """`stamped`: the timestamps, and not the sample numbers, time the record. `remark` says what was overruled."""
+    """How a record's samples become slots.
+
+    Attributes:
+        stamped: the timestamps, and not the sample numbers, time the record.
+        past_slot_s: how long after its slot the first sample was taken.
+        remark: what was overruled.
+    """
 
     rate: float
     stamped: bool
     first_slot: int
     tick_s: float
-    remark: str = ""
+    past_slot_s: float
+    remark: str
 
     def slotted(self, blocks: Iterable[Rows]) -> Iterator[tuple[Ints, Rows]]:
         """Each step is rounded by itself, so timestamps that drift (33333 us at 30/s) or overflow do no harm."""
@@ -67,13 +74,14 @@ def find_timing(header: Header, first: Rows, options: TableOptions) -> Timing:
     lead_s = np.nan_to_num(first.stamps[0]) * header.tick_s if stamped else 0.0
     if abs(lead_s) > NO_STAMP:
         raise PdcFilterError("its first timestamp is centuries from its start; give --time-column none and --rate")
-    first_slot = round(Fraction(header.start_ns + round(lead_s * 1e9), 10**9) * as_rate(rate))
+    position = Fraction(header.start_ns + round(lead_s * 1e9), 10**9) * as_rate(rate)
+    first_slot = round(position)
     remark = ""
     if stated and not _agree(stated, rate):
         remark = f"not the {stated:g} that it states"
     elif shown and not _agree(shown, rate):
         remark = f"though its timestamps show {shown:.6g}"
-    return Timing(float(as_rate(rate)), stamped, first_slot, header.tick_s, remark)
+    return Timing(float(as_rate(rate)), stamped, first_slot, header.tick_s, float(position - first_slot) / rate, remark)
 
 
 def _agree(one: float, other: float) -> bool:

@@ -60,6 +60,7 @@ def write_comtrade(
 
 
 def _analog(catalog: Catalog, stations: list[str], channel: int) -> Analog:
+    """Its name has one colon, or GSF would not find the station in it."""
     channels = catalog.channels
     phase, unit = _PART_AND_UNIT[Kind(channels.kind[channel])]
     lead = channel
@@ -68,7 +69,7 @@ def _analog(catalog: Catalog, stations: list[str], channel: int) -> Analog:
     name = printable(short_name(catalog, lead))
     if channels.is_magnitude[lead] or channels.is_angle[lead]:
         phase = _phase_letter(catalog, lead, name) + phase
-    return Analog(f"{stations[channels.pmu[channel]]}:{name}", phase, unit=unit)
+    return Analog(f"{stations[channels.pmu[channel]]}:{name.replace(':', '_')}", phase, unit=unit)
 
 
 def _phase_letter(catalog: Catalog, channel: int, name: str) -> str:

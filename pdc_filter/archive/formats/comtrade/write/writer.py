@@ -83,6 +83,8 @@ def write_record(path: Path, draft: Draft, blocks: Iterable[tuple[Ints, Rows]]) 
     Returns warnings. Raises PdcFilterError if they do not fit the format.
     """
     files = output_files(path, tuple(draft.notes))
+    if "cff" in files:  # no earlier revision has it
+        draft = replace(draft, header=replace(draft.header, revision=max(draft.header.revision, 2013)))
     with ExitStack() as stack:
         parts = {kind: stack.enter_context(staged(file)) for kind, file in files.items()}  # the .cfg lands last
         folder = next(iter(parts.values())).parent
