@@ -9,10 +9,10 @@ import numpy as np
 
 from c37118 import ConfigFrame, Configuration, FrameType, PmuConfig
 from c37118.framing import time_of, type_of
-from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra
+from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra, Words
 from pdc_filter.conditioning.stream import DATA_ERROR_BITS, Stream
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Ints
+from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
 
 Item = TypeVar("Item")
 
@@ -95,8 +95,7 @@ class FrameDecoder:
         self.off_grid += int(np.count_nonzero(np.abs(offsets) > _OFF_GRID_SLOTS))
         chunk = self.catalog.absent(np.array(slots, np.int64))
         stat, values, deviation = layout.decode_many(frames)
-        filler = deviation & (stat & DATA_ERROR_BITS != 0)  # a flagged block's FREQ of 0 is not the nominal frequency
-        values[:, layout.frequencies] -= filler * np.array([pmu.nominal_hz for pmu in stream.config.pmus])
+        _restore_zero_frequencies(stream, stat, values, deviation)
         chunk.stat[:, blocks], chunk.values[:, columns] = stat, values
         chunk.extras[:, extras] = np.c_[layout.analogs(frames), layout.digitals(frames)]
         chunk.time_quality[:] = [quality for _, _, quality in times]
@@ -105,6 +104,16 @@ class FrameDecoder:
                 filled = columns[entry.estimates.columns]
                 chunk.estimated[row, filled], chunk.bounds[row, filled] = True, entry.estimates.bounds
         return chunk
+
+
+def _restore_zero_frequencies(stream: Stream, stat: Words, values: Floats, deviation: Mask) -> None:
+    """A float FREQ of 0 is read as no deviation. In a flagged block it is filler, and on a dead line it is 0 Hz."""
+    frequencies = values[:, stream.layout.frequencies]
+    is_zero = deviation & (frequencies == [pmu.nominal_hz for pmu in stream.config.pmus])
+    for pmu in np.flatnonzero(is_zero.any(axis=0)):
+        voltages = values[:, (stream.channels.pmu == pmu) & (stream.channels.kind == Kind.V_MAG)]
+        is_dead = ~voltages.any(axis=1) & bool(voltages.shape[1])
+        frequencies[is_zero[:, pmu] & (is_dead | (stat[:, pmu] & DATA_ERROR_BITS != 0)), pmu] = 0
 
 
 def _keyed(items: Iterable[Item], name: Callable[[Item], Hashable]) -> dict[Hashable, Item]:

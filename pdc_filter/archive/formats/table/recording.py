@@ -16,6 +16,7 @@ from pdc_filter.archive.formats.table.read.parquet import ParquetSource
 from pdc_filter.archive.formats.table.read.survey import Survey, take_survey
 from pdc_filter.archive.formats.table.read.text import TextSource
 from pdc_filter.archive.formats.table.read.workbook import WorkbookSource
+from pdc_filter.archive.formats.table.read.zeros import without_zero_fillers
 from pdc_filter.archive.formats.table.write.edits import make_edits
 from pdc_filter.archive.formats.table.write.rewrite import rewrite
 from pdc_filter.archive.recording import InputOptions, Progress, RowRecording, no_progress
@@ -64,6 +65,8 @@ class TableRecording(RowRecording):
             self._layout = find_layout(self._source, options.table)
         super().__init__(path, kind, options)
         self.warnings += self._source.warnings
+        if self._layout.time:
+            self.timed_by = f"its times in {self._layout.time.label}"
         self.has_time_quality = len(self._layout.mapping.others.pmu) > len(self.catalog.extras)
 
     @property
@@ -82,7 +85,7 @@ class TableRecording(RowRecording):
     def _frames(self) -> Iterator[Frames]:
         survey = self._survey
         with _naming(self.path):
-            yield from read_frames(self._source, self._layout, survey)
+            yield from without_zero_fillers(read_frames(self._source, self._layout, survey), self._layout.mapping)
 
     def recorded_chunks(self) -> Iterator[Chunk]:
         """In time order, whatever the order of the file."""

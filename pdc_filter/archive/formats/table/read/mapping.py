@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pdc_filter.archive.formats.table.status import StatusStyle
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask, wrap
 
 _NINES = (999.0, 999.9, 999.99, 999.999, 9999.0, 9999.9, 9999.99, 9999.999, 99999.0, 999999.0, 9999999.0)
 _SENTINELS = np.sort([*_NINES, *(-nines for nines in _NINES), -32768.0])
@@ -135,11 +135,6 @@ class ChannelMap:
         missing = self._sentinels(cells) | (abs(cells) >= HUGE)
         if self.markers:
             missing |= np.isin(cells, self.markers)
-        # No PMU measures 0 Hz. With nothing but zeros beside it, the row is an exporter's filling for a dropout.
-        absolute = np.flatnonzero((self.channels.kind == Kind.FREQ) & (self.offset == 0))
-        for channel in absolute[(cells[:, absolute] == 0).any(axis=0)]:
-            own = self.channels.pmu == self.channels.pmu[channel]
-            missing[np.ix_((cells[:, channel] == 0) & ~np.nan_to_num(cells[:, own]).any(axis=1), own)] = True
         cells[missing] = np.nan
 
     def to_values(self, cells: Floats) -> Floats:
