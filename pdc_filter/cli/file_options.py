@@ -12,7 +12,7 @@ import click
 
 from pdc_filter.archive import Catalog, Chunk
 from pdc_filter.archive.formats.comtrade import VARIANTS
-from pdc_filter.archive.repair.outcome import Reason, Summary
+from pdc_filter.archive.repair.outcome import GAPS_KEPT, Reason, Summary
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.progress import say, warn
 from pdc_filter.conditioning.plan import MAX_GAP_S
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path)
 _NO_BEARING = ("--output", "--report", "--jobs", "--scheduler")  # on the values that are written
-_GAPS_IN_REPORT = 10
 
 
 class Number(click.FloatRange):
@@ -129,11 +128,11 @@ class Report:
         outcomes = [outcome for summary in summaries for outcome in summary.outcomes]
         gaps = sum((outcome.empty_gaps for outcome in outcomes), Counter[Reason]())
         blocks = sum((outcome.empty_blocks for outcome in outcomes), Counter[Reason]())
-        longest = heapq.nlargest(_GAPS_IN_REPORT, (gap for outcome in outcomes for gap in outcome.longest_gaps))
+        longest = heapq.nlargest(GAPS_KEPT, (gap for outcome in outcomes for gap in outcome.longest_gaps))
         circumstances = Circumstances(
             settings=list(_settings(click.get_current_context())),
             reasons=[(reason.words, gaps[reason], count) for reason, count in blocks.most_common()],
-            longest=[(gap.who, gap.start, gap.length_s, gap.reason.words) for gap in longest],
+            longest=[(gap.who, gap.start_s, gap.length_s, gap.reason.words) for gap in longest],
         )
         write_repair_report(self._path, title, list(self._logs.values()), circumstances)
 

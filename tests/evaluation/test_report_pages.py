@@ -9,7 +9,7 @@ from pdc_filter.errors import PdcFilterError
 from pdc_filter.evaluation import answer
 from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.methods import Method
-from pdc_filter.evaluation.report import RepairLog, write_repair_report
+from pdc_filter.evaluation.report import Circumstances, RepairLog, write_repair_report
 from pdc_filter.evaluation.report.scores import write_evaluation_report
 from pdc_filter.evaluation.study import Plan, evaluate
 from tests.support.ambient import ambient, columns_of
@@ -65,6 +65,18 @@ def test_a_repair_report_shows_availability_gaps_and_plots_with_names_as_text(sh
     assert re.fullmatch(r"22:13:21\.\d+ · estimate 60\.03\d+ ± 0\.0500 Hz", shown.locator("output").last.inner_text())
 
 
+def test_what_stayed_empty_and_why_and_the_settings_follow_the_answer(show):
+    why = "longer than --max-gap"
+    known = Circumstances([("--column", HOSTILE_NAME)], [(why, 1, 10)], [("North", 1.7e9, 3, why), ("X", 2.5, 1, why)])
+    _, empty, settings, *_ = show(write_repair_report, [repair_log()], known).locator("section").all()
+    assert empty.locator("td").all_inner_texts() == [
+        *("1", "10", why),
+        *("North", "2023-11-14 22:13:20.000 UTC", "3 s", why),
+        *("X", "2.500 s", "1 s", why),
+    ]
+    assert settings.locator("code").all_inner_texts() == [f"--column {HOSTILE_NAME}"]
+
+
 def test_magnitudes_that_a_file_gave_per_unit_are_not_called_volts(show):
     shown = show(write_repair_report, [repair_log(fill=1.02)])
     assert shown.locator("figcaption").first.inner_text().startswith("Voltage magnitude, pu")
@@ -87,15 +99,18 @@ def test_several_streams_empty_and_extreme_ones_too_share_a_page(show):
 def test_an_evaluation_report_leads_with_the_answer_and_folds_the_evidence(show):
     channels, values = ambient(("VI",) * 2, slots=700)
     values[600:, channels.is_magnitude] *= 0.9
-    evaluation = evaluate(values, channels, Plan((Loss("bursts", 0.5),), METHODS))
+    evaluation = evaluate(values, channels, Plan((Loss("bursts", 0.5),), METHODS, max_outage_s=3))
     shown = show(write_evaluation_report, evaluation, [HOSTILE_NAME, "B"], ["C"] * len(channels), FIRST_SLOT)
-    lead, settings, _, methods, repairs, detection, availability = shown.locator("section").all()
-    assert shown.evaluate("document.documentElement.scrollHeight") < 1400
+    lead, settings, outages, _, methods, repairs, detection, availability = shown.locator("section").all()
+    assert shown.evaluate("document.documentElement.scrollHeight") < 1600
     assert shown.inner_text(".verdict") == answer.verdict(evaluation)
     assert lead.locator("th").all_inner_texts()[:4] == ["Gap", "Median", "99th pct", "Worst"]
     assert "Rotating hold is the simple alternative" in lead.inner_text()
     assert all(shows_colour(lead.locator("canvas"), name) for name in ("measured", "tone3", "down"))
     assert "--max-gap" in settings.inner_text()
+    cells = {row[0]: row for row in (tr.locator("td").all_inner_texts() for tr in outages.locator("tbody tr").all())}
+    assert (cells["B"][2], cells["B"][-1]) == ("3 s", HOSTILE_NAME)
+    assert shows_colour(outages.locator("canvas").last, "repaired")
 
     shown.locator("details").evaluate_all("all => all.forEach(fold => fold.open = true)")
     assert methods.locator("tbody tr").nth(3).locator("td").all_inner_texts() == ["rotating hold", "1.00", "1.00"]

@@ -15,6 +15,7 @@ from pdc_filter.archive.content import Catalog, Completeness
 from pdc_filter.conditioning.notices import Detection, Late, Notice, Remark, Stray
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
+GAPS_KEPT = 1000  # for a report
 _GAPS_LISTED = 10
 _REMARKS_LISTED = 10
 
@@ -74,7 +75,7 @@ class Outcome:
         left_out: frames that are not in the output, by cause.
         detections: episodes of suspect data and grid events, by cause.
         empty_gaps, empty_blocks: by reason, the gaps that were left empty, PMU by PMU, and the blocks in them.
-        longest_gaps: the longest of those. `condition` follows gaps only in rows.
+        longest_gaps: the longest of those, as a heap. `condition` follows gaps only in rows.
     """
 
     name: str
@@ -117,9 +118,10 @@ class Outcome:
         yield from (f"  {text}" + f" ({count:,} times)" * (count > 1) for text, count in self.remarks.items())
         for reason, count in self.empty_gaps.most_common():
             yield f"  gaps left empty, PMU by PMU: {count:,} ({reason.words})"
-        for gap in sorted(self.longest_gaps, key=lambda gap: gap.start_s):
+        listed = heapq.nlargest(_GAPS_LISTED, self.longest_gaps)
+        for gap in sorted(listed, key=lambda gap: gap.start_s):
             yield f"    {gap.start}, {gap.length_s:,.3f} s: {gap.who}"
-        if unlisted := self.empty_gaps.total() - sum(len(gap.stations) for gap in self.longest_gaps):
+        if unlisted := self.empty_gaps.total() - sum(len(gap.stations) for gap in listed):
             yield f"    and {unlisted:,} that are no longer than these"
 
 
@@ -196,7 +198,9 @@ class Tallier:
         gap = EmptyGap((stop - start) / rate, float(self._zero_s + start / rate), stations, reason)
         outcome.empty_gaps[reason] += len(pmus)
         outcome.empty_blocks[reason] += len(pmus) * (stop - start)
-        outcome.longest_gaps = heapq.nlargest(_GAPS_LISTED, [*outcome.longest_gaps, gap])
+        heapq.heappush(outcome.longest_gaps, gap)
+        if len(outcome.longest_gaps) > GAPS_KEPT:
+            heapq.heappop(outcome.longest_gaps)
 
 
 @dataclass

@@ -6,9 +6,8 @@ from pdc_filter.evaluation.lengths import LONGEST_SLOTS
 from pdc_filter.evaluation.report import charts, html
 from pdc_filter.evaluation.report.html import Markup, tag
 from pdc_filter.evaluation.report.log import Availability, RepairLog
-from pdc_filter.evaluation.wording import duration, percent, plural
+from pdc_filter.evaluation.wording import duration, percent
 
-OPEN_ROWS = 20  # further PMUs are folded away, so that the plots stay within reach
 AVAILABILITY_NOTE = (
     "A block, one PMU's part of a frame, is available when it has every value that the PMU reports. Gaps are those of "
     "the recording as it came. The least available PMUs come first."
@@ -23,10 +22,7 @@ def availability_tables(log: RepairLog, repaired: bool = True) -> list[Markup]:
     headings.append("Longer gaps")
     rows = [_row(log, found, int(pmu), repaired) for pmu in np.lexsort((found.after, found.before))]
     keys = [("good", "measured"), *([("repaired", "repaired")] if repaired else []), ("down", "missing")]
-    parts = [html.legend(keys), html.table(headings, rows[:OPEN_ROWS])]
-    if rest := rows[OPEN_ROWS:]:
-        parts.append(html.folded(f"Show the other {plural(len(rest), 'PMU')}", html.table(headings, rest)))
-    return parts
+    return [html.legend(keys), *html.long_table(headings, rows, "PMU")]
 
 
 def _row(log: RepairLog, found: Availability, pmu: int, repaired: bool) -> list[str]:

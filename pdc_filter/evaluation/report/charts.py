@@ -11,6 +11,7 @@ from pdc_filter.recovery.channels import Floats
 
 _SHADES = 3  # of a strip: up to a third, up to two thirds, and more of a stretch is affected
 _MARKS = np.array(list(".123abc"))  # nothing; the shades of repaired; the shades of missing
+_BAR_CELLS = 80
 _DIGITS = 8  # significant: a little more than a PMU's 32-bit floats hold
 
 
@@ -42,6 +43,12 @@ def strip(repaired: Floats, missing: Floats) -> Markup:
     """Equal stretches of time, from the share (stretches,) of each that was repaired or is missing."""
     shades = np.where(missing > 0, _SHADES + np.ceil(missing * _SHADES), np.ceil(repaired * _SHADES))
     return _canvas("timeline", {"kind": "strip", "marks": "".join(_MARKS[shades.astype(int)])})
+
+
+def bar(label: str, share: float) -> Markup:
+    """A strip that is repaired for this share of its length, and missing for the rest."""
+    filled = int(_BAR_CELLS * share)
+    return _canvas(label, {"kind": "strip", "marks": _MARKS[_SHADES] * filled + "a" * (_BAR_CELLS - filled)})
 
 
 def _listed(line: Floats) -> list[float | None]:

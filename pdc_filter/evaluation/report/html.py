@@ -10,7 +10,9 @@ from pathlib import Path
 
 from pdc_filter import plotting
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.evaluation.wording import plural
 
+_OPEN_ROWS = 20  # so that what follows a table stays within reach
 _NO_SCRIPT = "The plots need JavaScript. The tables do not."
 
 
@@ -60,6 +62,16 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[str]], is_prose: bool
     head = tag("thead", tag("tr", *(tag("th", heading) for heading in headings)))
     body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
     return tag("div", tag("table", head, body, css="prose" * is_prose), css="scroll")
+
+
+def long_table(
+    headings: Sequence[str], rows: Sequence[Sequence[str]], noun: str, is_prose: bool = False
+) -> list[Markup]:
+    """The first rows, with the rest folded away. `noun` is what a row stands for."""
+    parts = [table(headings, rows[:_OPEN_ROWS], is_prose)]
+    if rest := rows[_OPEN_ROWS:]:
+        parts.append(folded(f"Show the other {plural(len(rest), noun)}", table(headings, rest, is_prose)))
+    return parts
 
 
 def folded(summary: str, *content: str) -> Markup:

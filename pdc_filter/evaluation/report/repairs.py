@@ -19,12 +19,12 @@ class Circumstances(NamedTuple):
     Attributes:
         settings: each option and its value.
         reasons: why gaps stayed empty, each with how many did, PMU by PMU, and the blocks in them.
-        longest: the PMUs, start, length in seconds and reason of the longest of those gaps.
+        longest: the PMUs, Unix time, length in seconds and reason of the longest of those gaps.
     """
 
     settings: Sequence[tuple[str, str]] = ()
     reasons: Sequence[tuple[str, int, int]] = ()
-    longest: Sequence[tuple[str, str, float, str]] = ()
+    longest: Sequence[tuple[str, float, float, str]] = ()
 
 
 def write_repair_report(
@@ -35,33 +35,45 @@ def write_repair_report(
     Raises:
         PdcFilterError: if the file cannot be written.
     """
-    body: list[str] = []
+    known = circumstances or Circumstances()
+    answers, details = [], []
     for number, log in enumerate(logs, start=1):
+        name = log.name or f"Stream {number}"
         if len(logs) > 1:
-            body.append(tag("h2", log.name or f"Stream {number}", css="stream"))
-        body += _stream(log) if log.slots else [tag("p", "There was no data.")]
-    body = body or [tag("p", "There was no data.")]
-    html.write_page(Path(path), title, body + _circumstances(circumstances or Circumstances()))
+            answers.append(tag("h2", name, css="stream"))
+        answers.append(_answer(log) if log.slots else tag("p", "There was no data."))
+        if log.slots:
+            details += _details(log, f": {name}" * (len(logs) > 1))
+    body = [*(answers or [tag("p", "There was no data.")]), _left_empty(known), _settings(known), *details]
+    html.write_page(Path(path), title, body)
 
 
-def _circumstances(known: Circumstances) -> list[Markup]:
-    parts = []
-    if known.reasons:
-        counts = [(reason, f"{gaps:,}", f"{blocks:,}") for reason, gaps, blocks in known.reasons]
-        longest = [(who, start, duration(length_s), reason) for who, start, length_s, reason in known.longest]
-        tables = html.table(["Why", "Gaps", "Blocks"], counts), html.table(["PMU", "From", "Length", "Why"], longest)
-        parts.append(html.section("Left empty", "By reason, and then the longest gaps.", *tables))
-    if known.settings:
-        parts.append(html.section("Settings", "", html.table(["Option", "Value"], known.settings, is_prose=True)))
-    return parts
+def _left_empty(known: Circumstances) -> Markup:
+    if not known.reasons:
+        return Markup()
+    counts = [(f"{gaps:,}", f"{blocks:,}", reason) for reason, gaps, blocks in known.reasons]
+    rows = [(who, moment(start_s), duration(length_s), reason) for who, start_s, length_s, reason in known.longest]
+    return html.section(
+        "Gaps that stayed empty",
+        "Counted PMU by PMU for each reason, and then listed, longest first. A very long list is cut short.",
+        html.table(["Gaps", "Blocks", "Why"], counts, is_prose=True),
+        *html.long_table(["PMU", "Start", "Length", "Why"], rows, "gap", is_prose=True),
+    )
 
 
-def _stream(log: RepairLog) -> list[Markup]:
-    parts = [_answer(log), html.section("Availability and gaps", AVAILABILITY_NOTE, *availability_tables(log))]
+def _settings(known: Circumstances) -> Markup:
+    if not known.settings:
+        return Markup()
+    options = (tag("code", f"{option} {value}") for option, value in known.settings)
+    return html.section("Settings used", "Defaults are included.", tag("div", *options, css="options"))
+
+
+def _details(log: RepairLog, suffix: str) -> list[Markup]:
+    parts = [html.section(f"Availability and gaps{suffix}", AVAILABILITY_NOTE, *availability_tables(log))]
     if plots := repair_plots(log):
         legend, longest, *rest = plots
         others = html.folded(f"Show the next {len(rest)}", *rest) if rest else ""
-        parts.append(html.section("Longest repairs", "Point at a plot to read it.", legend, longest, others))
+        parts.append(html.section(f"Longest repairs{suffix}", "Point at a plot to read it.", legend, longest, others))
     return parts
 
 

@@ -15,6 +15,7 @@ from pdc_filter.evaluation.report.charts import Curve
 from pdc_filter.evaluation.report.html import Markup, tag
 from pdc_filter.evaluation.report.log import RepairLog
 from pdc_filter.evaluation.report.plots import repair_plots
+from pdc_filter.evaluation.stand_ins import StandIns
 from pdc_filter.evaluation.study import Evaluation, Result
 from pdc_filter.evaluation.wording import duration, moment, some_of
 
@@ -41,6 +42,7 @@ def write_evaluation_report(
         tag("p", f"{summary.scope(evaluation)}, from {moment(own.time_s(0))}."),
         _answer(evaluation, pmu_names),
         html.section("Suggested settings", "To be used together.", _table(summary.settings_table(evaluation))),
+        _stand_ins(evaluation.stand_ins, pmu_names),
     ]
     for accuracy in evaluation.accuracy[1:]:
         note = "A current near zero has a large TVE even when it is measured, so currents do not decide the settings."
@@ -87,6 +89,23 @@ def _accuracy(accuracy: Accuracy, evaluation: Evaluation) -> Markup:
     keys = html.legend([*((line.colour, line.name) for line in lines), ("down", f"{LIMIT_PERCENT:g}% limit")])
     chart = tag("div", charts.curves("TVE %, in gaps of up to each length", labels, lines, LIMIT_PERCENT), keys)
     return html.join([tag("h3", table.title), tag("div", chart, _table(table), css="beside")])
+
+
+def _stand_ins(tried: StandIns | None, pmu_names: Sequence[str]) -> Markup:
+    if tried is None:
+        note = "Add --max-outage 60 to see how long each PMU could be stood in for, and from which neighbours."
+        return html.folded_section("Outages", note)
+    table = summary.stand_in_table(tried, pmu_names)
+    held_s = sorted(result.held_s for result in tried.pmus)  # in the order of the table's rows
+    rows = [
+        [name, charts.bar(f"held for {held}", min(seconds / (tried.tried_s or 1), 1)), held, *rest]
+        for (name, held, *rest), seconds in zip(table.rows, held_s, strict=True)
+    ]
+    note = (
+        "Each PMU was withheld alone. Held for is how long its best voltage was given without a break, and was truly "
+        "within the limit. Wrong is the share of its estimates that were past the limit all the same."
+    )
+    return html.section(table.title, note, *html.long_table(["PMU", "The outage", *table.headings[1:]], rows, "PMU"))
 
 
 def _methods(evaluation: Evaluation) -> Markup:

@@ -158,8 +158,8 @@ def test_the_report_shows_the_repair_and_names_stay_text(tmp_path, command):
     assert "&lt;b&gt;" in page
     assert f" {61 if command == 'condition' else 1} got it" in page, "the blocks made whole"
     assert "\x1b" not in result.out
-    assert "<td>--max-gap</td><td>2</td>" in page
-    assert ("<td>longer than --max-gap</td><td>1</td><td>100</td>" in page) == (command == "impute")
+    assert "<code>--max-gap 2</code>" in page
+    assert ("<td>1</td><td>100</td><td>longer than --max-gap</td>" in page) == (command == "impute")
     assert "should end in .html" in refusal(command, source, "-o", tmp_path / "out.csv", "--report", source)
 
 
