@@ -30,7 +30,7 @@ def network(buses=8, seconds=60, rate=10, seed=0, trip=None, split=None, at_s=0.
     machine = np.where(np.arange(buses) % 2 == 0, 1 / 0.2j, 0)
     swing = 0.005 * wandering(rng, slots, buses, max(1, rate // 3)) + 0.01 * wandering(rng, slots, buses, 5 * rate)
     load = (1 - 0.3j) * rng.uniform(0.3, 0.6, buses) * (1 + 0.005 * wandering(rng, slots, buses, 2 * rate))
-    injected = machine * 1.08 * np.exp(1j * (swing + 0.5 * np.arange(buses) / buses)) - load
+    injected = machine * 1.08 * np.exp(1j * (swing + 0.3 * (np.arange(buses) % 4 == 2))) - load
     deviation_hz = np.repeat(0.02 + 0.02 * wandering(rng, slots, 1, 3 * rate), buses, axis=1)
     phasors = _solve(lines, machine, injected)
     if trip or split:

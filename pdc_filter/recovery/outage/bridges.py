@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+from pdc_filter.recovery.outage.bound import jumps
 from pdc_filter.recovery.outage.coordinates import ANGLES
 from pdc_filter.recovery.outage.course import Course
 from pdc_filter.recovery.outage.limits import Limits
+from pdc_filter.recovery.outage.panel import convene, usable
 from pdc_filter.recovery.outage.relation import Relation
-from pdc_filter.recovery.outage.testimony import Finding, Testimony, convene, judge, jumps, unexplained, usable
+from pdc_filter.recovery.outage.testimony import Finding, Testimony, judge, unexplained
 
 MOST_ROWS = 4096  # at a time, which bounds the working memory
 

@@ -4,6 +4,7 @@ No network model says which PMUs are close. The angles do: the nearer two buses 
 them, and between islands it is not steady at all.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -55,6 +56,14 @@ class Evidence:
         columns = self.columns
         last = np.where(columns >= 0, edge[columns], np.nan).astype(np.float32)
         return replace(self, sides=(*self.sides, np.vstack([history.read(slots, columns), last])))
+
+
+def by_pmu(channels: Channels, columns: Ints, slots: Ints) -> Iterator[tuple[int, Ints]]:
+    """The columns that share a PMU and a slot, with that slot, the earliest first."""
+    groups: dict[tuple[int, int], list[int]] = {}
+    for column, pmu, slot in zip(columns.tolist(), channels.pmu[columns].tolist(), slots.tolist(), strict=True):
+        groups.setdefault((slot, pmu), []).append(column)
+    return ((slot, np.unique(group)) for (slot, _), group in sorted(groups.items()))
 
 
 class Layout:

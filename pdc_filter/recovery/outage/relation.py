@@ -32,11 +32,14 @@ MOST_CHANGES = 256  # rows for each lag; they overlap, so more say little more
 ANCHOR_ROWS = 3  # averaged, so that one sample's noise does not stay for the whole outage
 MOST_KEPT = 24  # live phasors that are read in every slot
 NEARNESS_POWER = 1.5
+SAME_BUS = 0.2  # of the second witness's distance: the first is never taken to be nearer than this
 CURRENT_PRIOR = 0.3  # what a current says of a voltage, against what another voltage does
 FREQ_PRIOR = 0.3
 ROUNDS = 5
 RIDGE_OF_RESIDUAL, RIDGE_FLOOR = 3e-3, 1e-4  # for a history of RIDGE_HISTORY_S; a shorter one has more in proportion
 RIDGE_HISTORY_S = 40.0
+UNPROVEN_S = 0.7  # with this little history, a fit is not believed to explain anything
+UNSEEN_S = 5.0  # and with this little, half of the variance to come has not shown itself
 NOTICEABLE = 0.05  # of all the weight; a PMU with less is not named as a witness
 LEAST_MOTION = 1e-6  # per unit: what single precision leaves of a constant
 
@@ -54,7 +57,6 @@ class Relation(NamedTuple):
         skew: (1, 2G), how y moves per Hz of `freq`, which is counted from `rest_hz` (1, 1). PMUs differ in their
             timing and filters, so the angle between two depends on frequency.
         drift, trend: (1, G), the root mean square and the mean of how far what is left of y moved in `lag_s` (1, 1).
-        history_s: (1, 1), for how long the lost PMU was seen.
         miss: (1, 2G), offline: what is left of y at the far end of the outage. Zero if that is not known.
     """
 
@@ -72,7 +74,6 @@ class Relation(NamedTuple):
     drift: Reals
     trend: Reals
     lag_s: Floats
-    history_s: Floats
     miss: Reals
 
     @property
@@ -127,7 +128,9 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
     changes = np.concatenate(by_lag)
     covariance = (changes.T @ changes).astype(float) / max(len(changes), 1)
 
-    nearness = (evidence.distance[0] / evidence.distance) ** NEARNESS_POWER
+    # A witness on the very same bus must not make all the others count for nothing.
+    distance = np.maximum(evidence.distance, SAME_BUS * evidence.distance[min(1, count - 1)])
+    nearness = (distance[0] / distance) ** NEARNESS_POWER
     shortness = RIDGE_HISTORY_S / max(history_s, evidence.step_s)
     kept, weights = _regress(covariance, _prior(nearness, series), count, max(shortness, 1))
     inputs = np.append(halves(kept), width)
@@ -145,10 +148,9 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
         rest_hz=series.rest_hz,
         freq=freq,
         dfreq=dfreq,
-        drift=lengths(np.sqrt((left**2).sum(0, keepdims=True) / len(left))),
+        drift=_drift(left, by_lag[-1][:, width + 1 :], history_s),
         trend=lengths(left.sum(0, keepdims=True) / len(left)),
         lag_s=np.full((1, 1), lags[-1] * evidence.step_s),
-        history_s=np.full((1, 1), history_s),
         miss=np.zeros(v.shape),
     )
 
@@ -204,6 +206,18 @@ def _changes(rows: Reals, series: _Series, lag: int) -> Reals:
     first = np.flatnonzero(series.seen[lag:] & series.seen[:-lag] & (side[lag:] == side[:-lag]))
     first = first[:: -(1 + len(first) // MOST_CHANGES)]
     return rows[first + lag] - rows[first]
+
+
+def _drift(left: Reals, whole: Reals, history_s: float) -> Reals:
+    """How far what is left of y will move in a lag, (1, G), from the changes of that and of the whole of y.
+
+    A fit flatters itself, the more so the shorter its history. So some of what it claims to explain is counted too.
+    """
+    if not len(left):
+        return np.full((1, left.shape[1] // 2), np.nan)
+    ambient_square = 2 * np.median(whole**2, axis=0)  # about the mean, but without a fault's part in it
+    square = (left**2).mean(0, keepdims=True) + ambient_square * (UNPROVEN_S / history_s) ** 2
+    return lengths(np.sqrt(square * (1 + (UNSEEN_S / history_s) ** 2)))
 
 
 def _prior(nearness: Floats, series: _Series) -> Floats:

@@ -17,7 +17,7 @@ from pdc_filter.recovery.history import LARGEST, NEVER
 from pdc_filter.recovery.outage.bridges import Bridge, Span, far_miss
 from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
 from pdc_filter.recovery.outage.course import Course, End
-from pdc_filter.recovery.outage.evidence import Evidence, Layout
+from pdc_filter.recovery.outage.evidence import Evidence, Layout, by_pmu
 from pdc_filter.recovery.outage.relation import ANCHOR_ROWS, learn
 
 AFTER_S = 60.0  # what follows an outage is learnt from too
@@ -124,7 +124,7 @@ class Scout:
         lost = np.flatnonzero(~self._away & (following - self._last - 1 > self._shortest))
         self._away[lost] = True
         sides: dict[int, _Side] = {}
-        for last, columns in self._by_pmu(lost, self._last[lost]):
+        for last, columns in by_pmu(self._channels, lost, self._last[lost]):
             gap = _Gap(columns, last + 1)
             if last >= self._start:
                 if last not in sides:
@@ -191,10 +191,3 @@ class Scout:
     def _end(self, side: _Side, columns: Ints) -> End:
         rows = np.vstack([self._coarse.read(side.slots, columns), side.edge[columns]])
         return End.of(np.append(side.slots, side.edge_slot), rows, self._channels.is_angle[columns])
-
-    def _by_pmu(self, columns: Ints, slots: Ints) -> Iterator[tuple[int, Ints]]:
-        """The columns that share a PMU and a slot, with that slot."""
-        groups: dict[tuple[int, int], list[int]] = {}
-        for column, slot in zip(columns.tolist(), slots.tolist(), strict=True):
-            groups.setdefault((slot, int(self._channels.pmu[column])), []).append(column)
-        return ((slot, np.array(group)) for (slot, _), group in sorted(groups.items()))

@@ -1,31 +1,27 @@
 """Follows the outages of a stream, learns a relation for each, and answers from them.
 
-- An outage is some columns of one PMU that were last measured at one slot. It opens when they are asked for, half a
-  second into their gap, so a source that is merely late opens none.
+- An outage opens when its columns are asked for, half a second into their gap, so a source that is merely late
+  opens none.
 - Its relation is learnt a step at a time in `housekeep`, at the pace that has it ready for the hand-over. If it is
   needed sooner, it is learnt then.
 - From the hand-over, the short-gap estimate fades into this one, so there is no step.
-- A witness in a short gap of its own testifies through its short-gap estimate. After that it is absent.
-- An outage is kept until the slowest output can no longer ask about it.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
 from pdc_filter.recovery.estimates import Estimate
-from pdc_filter.recovery.history import LARGEST, NEVER, History
-from pdc_filter.recovery.outage.batch import renumbered, stacked
+from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
-from pdc_filter.recovery.outage.coordinates import ANGLES
 from pdc_filter.recovery.outage.evidence import MOST_WITNESSES, Evidence, Layout
+from pdc_filter.recovery.outage.hearing import Hearing, ShortGaps
 from pdc_filter.recovery.outage.limits import Limits
-from pdc_filter.recovery.outage.relation import Relation, learn
-from pdc_filter.recovery.outage.testimony import Panel, Testimony, convene, judge, jumps, usable
+from pdc_filter.recovery.outage.panel import convene
+from pdc_filter.recovery.outage.register import LEARNING_STEPS, Outage, Register
+from pdc_filter.recovery.outage.relation import learn
 
 FADE_S = 1.0
 STALE_S = 0.5  # a gap this long may become an outage, and its PMU is no longer a witness
@@ -46,46 +42,6 @@ class StandIn(NamedTuple):
     witnesses: tuple[int, ...]
 
 
-@dataclass(eq=False)
-class _Outage:
-    """Attributes:
-    last: the slot at which `columns` were last measured.
-    until: (columns,), the slot at which each was next measured, or NEVER.
-    steps: how many steps of learning are left: 2 to gather evidence, 1 to learn from it.
-    is_new: no attempt at learning has ended yet. Only the first is hurried when an estimate needs it.
-    live_count: how many columns were live when evidence was last sought.
-    jump_rad: the largest jump of a lone witness's angle, which has been searched for up to the slot `searched`.
-    """
-
-    pmu: int
-    columns: Ints
-    last: int
-    until: Ints
-    steps: int = 2
-    is_new: bool = True
-    live_count: int = 0
-    evidence: Evidence | None = None
-    relation: Relation | None = None
-    panel: Panel | None = None
-    jump_rad: float = 0.0
-    searched: int = 0
-
-    @property
-    def witness_count(self) -> int:
-        if self.relation is None or self.panel is None:
-            return 0
-        return int((self.relation.leading & self.panel.present[ANGLES]).sum())
-
-
-class _Batch(NamedTuple):
-    """The outages that have a relation, with their arrays stacked."""
-
-    outages: list[_Outage]
-    relations: Relation
-    panels: Panel
-    last: Ints
-
-
 class Outages:
     """Stands between a model's caller and its short-gap method. Slots are those of `history`.
 
@@ -101,7 +57,7 @@ class Outages:
         self,
         channels: Channels,
         history: History,
-        short: Callable[[int, Ints], Estimate],
+        short: ShortGaps,
         limits: Limits,
         hand_over_s: float,
         lag: int,
@@ -113,23 +69,16 @@ class Outages:
         self._stale = max(1, round(STALE_S * channels.rate))
         self._layout = Layout(channels)
         self._coarse = CoarseHistory(channels)
-        self._last = np.full(len(channels), -NEVER)
-        self._away = np.zeros(len(channels), bool)  # in an outage, and not yet back
-        self._outages: list[_Outage] = []
-        self._batch: _Batch | None = None
+        self._outages = Register(channels, history)
+        self._hearing: Hearing | None = None
         self._found: dict[int, Estimate] = {}
         self._asked = self._reviewed = -NEVER
 
     def put(self, slot: int, values: Floats, start: int, unsynced: Mask | None) -> None:
         self._coarse.put(slot, values, start, unsynced)
-        span, measured = slice(start, start + len(values)), abs(values) < LARGEST
-        np.maximum(self._last[span], slot, out=self._last[span], where=measured)
-        if not self._outages:
-            return
         self._found.pop(slot, None)
-        back = measured & self._away[span]
-        if back.any():
-            self._note_return(slot, set(self._channels.pmu[span][back].tolist()))
+        if self._outages.put(slot, values, start):
+            self._found.clear()
 
     def estimate(self, slot: int, columns: Ints) -> Estimate:
         """As `Model.estimate`."""
@@ -152,7 +101,7 @@ class Outages:
         if slot - self._reviewed >= REVIEW_S * self._channels.rate:
             self._reviewed = slot
             self._review(slot)
-        learning = [outage for outage in self._outages if outage.steps]
+        learning = [outage for outage in self._outages if outage.steps and outage.end > outage.last + self._hand_over]
         if not learning:
             return
         due = min(outage.last for outage in learning) + self._hand_over
@@ -165,7 +114,7 @@ class Outages:
 
     def stand_ins(self) -> dict[int, StandIn]:
         """As `Model.stand_ins`, at the latest slot that was asked for."""
-        away = [o for o in self._outages if o.relation and o.last + self._hand_over < self._now < o.until.max()]
+        away = [o for o in self._outages if o.relation and o.last + self._hand_over < self._now < o.end]
         if not away:
             return {}
         everything = np.arange(len(self._channels))
@@ -180,26 +129,9 @@ class Outages:
         return found
 
     def adopt(self, old: "Outages", new_columns: Ints, old_columns: Ints) -> None:
-        """Take over the history, the outages and their relations. A witness that has left is absent from now on."""
         self._coarse.adopt(old._coarse, new_columns, old_columns)
-        self._last[new_columns], self._away[new_columns] = old._last[old_columns], old._away[old_columns]
+        self._outages.adopt(old._outages, new_columns, old_columns)
         self._asked = old._asked
-        new_column = np.full(len(old._channels) + 1, -1)
-        new_column[old_columns] = new_columns
-        for was in old._outages:
-            stays = new_column[was.columns] >= 0
-            if not stays.any():
-                continue
-            lost = new_column[was.columns[stays]]
-            outage = _Outage(int(self._channels.pmu[lost[0]]), lost, was.last, was.until[stays], 2 * bool(was.steps))
-            outage.is_new = was.is_new
-            outage.jump_rad, outage.searched = was.jump_rad, was.searched
-            if was.relation:
-                relation = renumbered(was.relation, new_column)
-                pmu = np.append(self._channels.pmu, -1)[relation.live.columns].reshape(-1, 2).max(1)
-                outage.relation = relation._replace(pmu=np.repeat(pmu, 2)[None].clip(0))
-                outage.panel = was.panel
-            self._outages.append(outage)
 
     @property
     def _now(self) -> int:
@@ -234,41 +166,17 @@ class Outages:
     def _open(self, slot: int, columns: Ints, age: Ints) -> bool:
         """Open outages for those of these columns, which are in none, whose gaps are long enough. Whether any was."""
         long = (age > self._stale) & (age <= self._limits.longest_s * self._channels.rate + 1)
-        groups: dict[tuple[int, int], list[int]] = {}
-        for column, last in zip(columns[long].tolist(), (slot - age[long]).tolist(), strict=True):
-            groups.setdefault((last, int(self._channels.pmu[column])), []).append(column)
-        for (last, pmu), group in sorted(groups.items()):
-            lost = np.unique(group)
-            until = np.full(len(lost), NEVER)
-            back = self._last[lost] > slot
-            if back.any():
-                until[back] = np.minimum(slot + self._history.distance(slot, lost[back], 1), self._last[lost[back]])
-            self._away[lost[~back]] = True
-            self._outages.append(_Outage(pmu, lost, last, until, searched=last))
-        if groups:
-            self._changed()
-        return bool(groups)
-
-    def _note_return(self, slot: int, pmus: set[int]) -> None:
-        """These PMUs, which were away, have values at this slot. That ends an outage, unless it is from before."""
-        measured = ~np.isnan(self._history.row(slot))
-        for outage in (outage for outage in self._outages if outage.pmu in pmus):
-            back = measured[outage.columns] & (outage.until == NEVER)
-            if slot > outage.last and back.any():
-                outage.until[back] = slot
-                self._away[outage.columns[back]] = False
-                outage.steps *= bool(outage.until.max() > outage.last + self._hand_over)
-                self._changed()
+        if opened := self._outages.open(slot, columns[long], age[long]):
+            self._found.clear()
+        return opened
 
     def _review(self, slot: int) -> None:
         """Forget outages that are over, open those that nobody has asked about, and look for better witnesses."""
         rate = self._channels.rate
-        kept = [outage for outage in self._outages if outage.until.max() >= slot - self._lag]
-        if len(kept) < len(self._outages):
-            self._outages = kept
+        if self._outages.forget(slot - self._lag):
             self._changed()
-        silent = np.flatnonzero(~self._away & (self._last < slot - self._lag - self._hand_over))
-        self._open(slot, silent, slot - self._last[silent])
+        unnoticed = self._outages.unnoticed(slot - self._lag - self._hand_over)
+        self._open(slot, unnoticed, slot - self._outages.last[unnoticed])
         live_count = int(self._live(-NEVER).sum())
         for outage in self._outages:
             age_s = (self._now - outage.last) / rate
@@ -276,11 +184,11 @@ class Outages:
                 outage.relation = outage.panel = None
                 self._changed()
             may_gain = outage.live_count != live_count and outage.witness_count < MOST_WITNESSES / 2
-            if may_gain and age_s < min(RELEARN_S, self._limits.longest_s) and outage.until.max() == NEVER:
-                outage.steps = outage.steps or 2
+            if may_gain and age_s < min(RELEARN_S, self._limits.longest_s) and outage.end == NEVER:
+                outage.steps = outage.steps or LEARNING_STEPS
 
     def _changed(self) -> None:
-        self._batch = None
+        self._hearing = None
         self._found.clear()
 
     # Learning
@@ -289,11 +197,11 @@ class Outages:
         """The columns that are being measured, and have been since this slot, with a good clock."""
         recent = self._now - self._stale
         unsynced = self._channels.is_angle & (self._history.unsynced_at >= recent)
-        live: Mask = (self._last >= recent) & (self._last > after) & ~unsynced
+        live: Mask = (self._outages.last >= recent) & (self._outages.last > after) & ~unsynced
         return live
 
-    def _learn_a_step(self, outage: _Outage) -> None:
-        if outage.steps == 2:
+    def _learn_a_step(self, outage: Outage) -> None:
+        if outage.steps == LEARNING_STEPS:
             outage.live_count = int(self._live(-NEVER).sum())
             evidence = self._gather(outage)
             if evidence and evidence.witness_count > outage.witness_count:
@@ -311,7 +219,7 @@ class Outages:
             self.failures += 1
         self._changed()
 
-    def _gather(self, outage: _Outage) -> Evidence | None:
+    def _gather(self, outage: Outage) -> Evidence | None:
         live = self._live(outage.last + self._stale // 2)
         slots = self._coarse.slots_within(-NEVER, outage.last - 1)
         if not live.any() or not len(slots):
@@ -342,80 +250,14 @@ class Outages:
         return self._found[slot]
 
     def _work_out(self, slot: int) -> Estimate:
-        width = len(self._channels) + 1
-        found = Estimate(np.full(width, np.nan), np.full(width, np.nan), np.full(width, NEVER))
-        row, is_due = np.append(self._history.row(slot), np.nan), False
-        for outage in self._outages:
-            if slot > outage.last:
-                found.age[outage.columns[slot < outage.until]] = slot - outage.last
-            if slot > outage.last + self._hand_over:
-                while outage.steps and outage.is_new:
-                    self._learn_a_step(outage)
-                is_due |= outage.relation is not None
-        found.age[~np.isnan(row)] = NEVER
-        if not is_due:
-            return found
-        batch, testimony = self._hear(slot, row)
-        since_s = (slot - batch.last) / self._channels.rate
-        finding = judge(batch.relations, batch.panels, testimony, since_s, np.full(since_s.shape, np.inf))
-        columns = batch.relations.lost_columns
-        applies = found.age[columns] == slot - batch.last
-        found.values[columns[applies]], found.bounds[columns[applies]] = (
-            finding.values[applies],
-            finding.bounds[applies],
-        )
+        row = np.append(self._history.row(slot), np.nan)
+        found = Estimate(np.full(len(row), np.nan), np.full(len(row), np.nan), self._outages.ages(slot, np.isnan(row)))
+        due = [outage for outage in self._outages if slot > outage.last + self._hand_over]
+        for outage in due:
+            while outage.steps and outage.is_new and slot < outage.end:
+                self._learn_a_step(outage)
+        if any(outage.relation for outage in due):
+            if self._hearing is None:
+                self._hearing = Hearing(self._outages, self._channels, self._history, self._short, self._stale)
+            self._hearing.answer(slot, row, found)
         return found
-
-    def _hear(self, slot: int, row: Floats) -> tuple[_Batch, Testimony]:
-        """The witnesses' values at this slot, and the batch with panels of just those that have one."""
-        batch = self._batch = self._batch or self._stack()
-        relations, columns = batch.relations, batch.relations.live.columns
-        bounds, age = np.zeros(len(row)), np.where(np.isnan(row), NEVER, 0)
-        heard = np.zeros(len(row), bool)
-        heard[columns] = heard[relations.freq.columns] = heard[relations.dfreq.columns] = True
-        missing = np.flatnonzero((heard & (age > 0))[:-1])
-        if len(missing):
-            row[missing], bounds[missing], age[missing] = self._short(slot, missing)
-        unsynced = self._channels.is_angle & (self._history.unsynced_at >= slot - age[:-1])
-        age[:-1][unsynced] = NEVER
-        age[np.isnan(row)] = NEVER
-
-        # If all of an outage's witnesses are in a gap, the freshest still testify, and their own bound is passed on.
-        freshest = np.where(relations.leading, age[columns[ANGLES]], NEVER).min(-1, keepdims=True)
-        oldest = np.minimum(freshest + self._stale, NEVER - 1)
-        present = usable(relations, age[columns] <= oldest)
-        self._convene(batch, present)
-        anchoring = relations.leading & present[ANGLES]
-        nearness = relations.nearness * anchoring
-        doubt = (nearness * np.nan_to_num(bounds[columns[ANGLES]])).sum(-1, keepdims=True)
-        doubt /= 100 * nearness.sum(-1, keepdims=True) + 1e-30
-        for place in np.flatnonzero(anchoring.sum(-1) == 1):
-            doubt[place] += self._jump(batch.outages[place], slot, columns[ANGLES][place][anchoring[place]])
-        freq, dfreq = (
-            np.where(age[part.columns] <= oldest, row[part.columns], np.nan)
-            for part in (relations.freq, relations.dfreq)
-        )
-        return batch, Testimony(np.where(present, row[columns], np.nan), doubt, freq, dfreq)
-
-    def _stack(self) -> _Batch:
-        ready = [(o, o.relation, o.panel) for o in self._outages if o.relation and o.panel]
-        outages = [outage for outage, _, _ in ready]
-        last = np.array([outage.last for outage in outages]).reshape(-1, 1, 1)
-        return _Batch(outages, stacked([part[1] for part in ready]), stacked([part[2] for part in ready]), last)
-
-    def _convene(self, batch: _Batch, present: Mask) -> None:
-        """Give a new panel to each outage whose witnesses have come or gone."""
-        for place in np.flatnonzero((present != batch.panels.present).any(-1)):
-            outage = batch.outages[place]
-            assert outage.relation
-            outage.panel = convene(outage.relation, present[place][:, : outage.relation.live.columns.size])
-            for whole, part in zip(batch.panels, outage.panel, strict=True):
-                whole[place, : part.shape[0], : part.shape[1]] = part
-
-    def _jump(self, outage: _Outage, slot: int, column: Ints) -> float:
-        first = max(min(outage.searched, slot) - 2 * self._stale, self._history.oldest)
-        slots = np.arange(first, slot + 1)
-        found = jumps(slots, self._history.window(first, len(slots), column)[:, 0])
-        outage.jump_rad = max(outage.jump_rad, found.max(initial=0))
-        outage.searched = slot
-        return outage.jump_rad
