@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
@@ -62,9 +62,13 @@ def _text_bytes(array: Any) -> int:
 class ArrowBlock(Block):
     """Columns of numbers are used as they are. Only those that are asked for as text become text."""
 
-    def __init__(self, batch: Any, first: int) -> None:
+    def __init__(self, batch: Any, first: int, keeps_blank_rows: bool) -> None:
         self._batch = batch
         self.places = first + np.arange(batch.num_rows)
+        if not keeps_blank_rows and all(array.null_count for array in batch.columns):
+            is_filled = reduce(arrow().compute.or_, (array.is_valid() for array in batch.columns))
+            self._batch = batch.filter(is_filled)
+            self.places = self.places[to_numpy(is_filled.cast(arrow().uint8()), np.uint8) == 1]
 
     @cached_property
     def spans(self) -> Spans:
@@ -106,7 +110,7 @@ class ParquetSource(Source):
             self._study(file.metadata)
         rows = min(SAMPLE_ROWS, max(BLOCK_CELLS // max(len(self.schema), 1), 100))
         self.sample = [list(self.schema.names)]
-        for block in self._blocks(rows):
+        for block in self._blocks(rows, keeps_blank_rows=False):
             self.sample += block.rows()
             if len(self.sample) > rows:
                 break
@@ -136,19 +140,20 @@ class ParquetSource(Source):
             except (pa.ArrowException, OSError) as error:
                 raise PdcFilterError(f"the Parquet file is damaged ({quoted(str(error))}); copy it again") from None
 
-    def _blocks(self, rows: int) -> Iterator[Block]:
+    def _blocks(self, rows: int, keeps_blank_rows: bool) -> Iterator[Block]:
         first, unpacked = 1, 0
         with self._open() as file:
             for batch in file.iter_batches(min(rows, self._most_rows), use_threads=False):
                 unpacked += sum(map(_text_bytes, batch.columns))
                 require_modest_packing(unpacked, self.path.stat().st_size)
-                block = ArrowBlock(batch, first)
+                block = ArrowBlock(batch, first, keeps_blank_rows)
                 first += batch.num_rows
                 block.progress = (first - 1) / self._row_count
-                yield block
+                if len(block):
+                    yield block
 
     def blocks(self, extent: Extent) -> Iterator[Block]:
-        return self._blocks(max(BLOCK_CELLS // extent.width, 1))
+        return self._blocks(max(BLOCK_CELLS // extent.width, 1), extent.counted)
 
     def describe(self) -> str:
         return "Parquet"

@@ -204,7 +204,9 @@ class TextSource(Source):
     def _runs(self, text: str, extent: Extent) -> list[str]:
         """Lines that hold something and blank lines, in turn, starting with the former. Any may be ""."""
         separator = self.form.separator
-        filling = " \t`".replace(separator, "") if extent.counted and not self.form.spaced else f" \t`{separator}"
+        filling = f' \t`"{separator}'
+        if extent.counted and not self.form.spaced:
+            filling = " \t`".replace(separator, "")
         runs, start = [], 0
         for found in re.finditer(rf"\n([{re.escape(filling)}\n]*\n)", f"\n{text}"):
             lines = text[start : found.start()]
