@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 QUICK = ("codec", "prediction", "imputation", "files", "live", "accuracy")
-LONG = ("paper", "day", "soak")
+LONG = ("tables", "paper", "day", "soak")
 
 
 def main() -> None:

@@ -20,6 +20,8 @@ _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _PATH_VALUE = re.compile(r'\b((?:state_folder|folder|config_file|ca|certificate|key)[ \t]*=[ \t]*)"([^"\n]*)"')
 _DELIBERATE_ESCAPE = re.compile(r"\\\\|\\u[0-9A-Fa-f]{4}")
 _NO_BREAK_SPACE_OUTSIDE_QUOTES = re.compile("(\"[^\"\\n]*\"|'[^'\\n]*')|\N{NO-BREAK SPACE}")
+# tomllib's time grows with the square of the parts in a key. No setting has over three.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){16}""")
 _HINTS = (
     (r"[\u2018\u2019\u201c\u201d]", "replace the curly quotes with straight ones"),
     (r'"[^"]*\\', "put text with backslashes in 'single quotes'"),
@@ -42,13 +44,16 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = _PATH_VALUE.sub(_with_plain_backslashes, _decode(content))
     if "\0" in text:
         raise PdcFilterError(f"{path} is not a text file; give the TOML settings file")
+    if _DEEP_KEY.search(text):
+        raise PdcFilterError(f"{path} is nested too deeply; simplify it")
     try:
         document = tomllib.loads(text)
+        is_undecoded = _UNDECODED in repr(document)
     except tomllib.TOMLDecodeError as error:
         raise PdcFilterError(f"{path} is not valid TOML: {_explain(str(error), text)}") from None
     except (RecursionError, ValueError):
         raise PdcFilterError(f"{path} is nested too deeply or has too long a number; simplify it") from None
-    if _UNDECODED in repr(document):  # in a comment, an unknown code page does no harm
+    if is_undecoded:  # in a comment, an unknown code page does no harm
         raise PdcFilterError(f"{path} has a value in an unknown code page; save the file as UTF-8")
     return document
 
