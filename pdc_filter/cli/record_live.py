@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -29,14 +28,14 @@ class Session(Handler):
 
     Attributes:
         frames: data frames recorded.
-        most_frames: it ends when it has this many.
+        is_past_end: says of a data frame whether the recording ends before it.
         is_patient: a source that gives nothing at first is tried for as long as it would have been recorded.
         on_configured: may end it, by raising PdcFilterError.
     """
 
     def __init__(self, endpoint: Endpoint, recorder: Recorder, config_from: Path | None) -> None:
         self.frames = 0
-        self.most_frames = math.inf
+        self.is_past_end: Callable[[bytes], bool] = lambda _: False
         self.is_patient = True
         self.on_configured: Callable[[StreamInfo], None] = lambda _: None
         self._endpoint = endpoint
@@ -116,7 +115,8 @@ class Session(Handler):
         self._recorder.describe(info)
 
     def data(self, frame: bytes, arrived: float) -> None:
-        if self._ended.is_set():
+        if self._ended.is_set() or self.is_past_end(frame):
+            self.stop()
             return
         try:
             self._recorder.add(frame, time.time() - (asyncio.get_running_loop().time() - arrived))
@@ -127,8 +127,6 @@ class Session(Handler):
         if self.frames == 1:
             say([f"{_now()} recording {self._endpoint}"], err=True)
             self._begun.set()
-        if self.frames >= self.most_frames:
-            self.stop()
         self._last_problem = ""
 
     def _fail(self, error: Exception) -> None:

@@ -39,12 +39,13 @@ async def holds(path, frame):
     await until(lambda: path.exists() and frame in path.read_bytes())
 
 
-async def serve_while(server, *arguments, tick_s=1 / RATE):
+async def serve_while(server, *arguments, tick_s=1 / RATE, lost=()):
     """Stream until the command has ended."""
     running = asyncio.create_task(asyncio.to_thread(run, *arguments))
     tick = 0
     while not running.done():
-        server.send(DEVICE.data(tick))
+        if tick % 50 not in lost:
+            server.send(DEVICE.data(tick))
         tick += 1
         await asyncio.sleep(tick_s)
     return await running
@@ -165,10 +166,10 @@ async def test_a_live_source_is_evaluated_in_one_command(tmp_path, monkeypatch):
     async with Server("tcp://:0/7") as server:
         server.set_config(StreamInfo(7, DEVICE.config))
         options = "--seconds", 6, "--method", "osvt", "--loss", "random:5", "--json"
-        done = await serve_while(server, "evaluate", server.endpoint, *options, tick_s=0.001)
+        done = await serve_while(server, "evaluate", server.endpoint, *options, tick_s=0.001, lost=[7])
         too_much = await serve_while(server, "evaluate", server.endpoint, "--seconds", 10**6)
     assert done.status == 0, done.err
     report = json.loads(done.out)
-    assert (report["slots"], report["cut"]) == (600, False)
+    assert (report["slots"], report["cut"]) == (pytest.approx(600, abs=1), False)
     assert "too much to hold" in too_much.err
     assert list(tmp_path.iterdir()) == []

@@ -157,6 +157,11 @@ def test_a_frequency_that_no_grid_has_stops_until_the_user_says(tmp_path):
     assert len(read(path, roles=(("#2", "other"),))[0].channels) == 1
 
 
+def test_one_odd_frequency_among_sound_ones_is_only_shown(tmp_path):
+    path = write(tmp_path, {"N:f,F,,Hz": HERTZ, "S:f,F,,Hz": 0 * HERTZ + 27.232})
+    assert "'S:f' is about 27.23 Hz" in opened(path).describe()[-1]
+
+
 def test_the_reading_is_described(tmp_path):
     analogs = {"N:V,Pm,,V": VOLTS, "N:V,Pa,,deg": WRAPPING, "S:f,F,,Hz": HERTZ, "S:P,,,MW": VOLTS}
     assert opened(write(tmp_path, analogs, ["N:{}"])).describe() == [

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from c37118 import Configuration, FrameType, PhasorChannel, PmuConfig
+from c37118 import AnalogChannel, Configuration, FrameType, PhasorChannel, PmuConfig
 from c37118.config import Component
 from c37118.timestamps import TimeQuality
 from pdc_filter.archive import Chunk, open_recording
@@ -186,3 +186,17 @@ def test_holes_are_not_filled_where_they_would_be_nearly_all_of_the_record(tmp_p
     done = run("convert", write_raw(tmp_path / "in.bin", stream_of(Device(), ticks)), "-o", tmp_path / "a.cfg")
     np.testing.assert_allclose(load(tmp_path / "a.cfg")[0].time, np.array(ticks) / 30)
     assert "time multiplier" in done.err
+
+
+def test_a_new_record_opens_whatever_its_device_sent(tmp_path):
+    device = Device(["V"])
+    frames = [device.frame.encode(), *(device.data(k, values=np.array([9.0, 100.0, 27.0, 0.0])) for k in range(30))]
+    succeed("convert", write_raw(tmp_path / "in.bin", frames), "-o", tmp_path / "a.cfg")
+    np.testing.assert_allclose(read(tmp_path / "a.cfg")[1].values[0], [9, 100 - 32 * np.pi, 27, 0], atol=1e-4)
+
+
+def test_the_analogs_of_a_new_record_stay_analogs_whatever_they_are_called(tmp_path):
+    device = Device(["V"], analogs=tuple(map(AnalogChannel, ["Freq 2", "F", "V1.MAG", "ROCOF"])))
+    succeed("convert", write_raw(tmp_path / "in.bin", stream_of(device, range(30))), "-o", tmp_path / "a.cfg")
+    catalog, _ = read(tmp_path / "a.cfg")
+    assert (len(catalog.channels), len(catalog.extras)) == (4, 4)

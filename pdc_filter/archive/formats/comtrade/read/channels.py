@@ -1,7 +1,8 @@
 """Which analog channels are the halves of phasors, frequencies and ROCOFs.
 
 The evidence, strongest first: the user's --column; a unit that only an angle, a frequency or a ROCOF has; the phase
-field of the schema for phasor data; a GPA point tag; a word in the name.
+field of the schema for phasor data; a GPA point tag; a word in the name. Where a record follows the schema, a channel
+with neither a phase nor a unit is a plain analog, whatever it is called.
 """
 
 import functools
@@ -80,16 +81,20 @@ class Quantity:
     pmu: int = 0
 
 
-def read_channels(analogs: Sequence[Analog], options: TableOptions) -> list[Quantity]:
+def read_channels(analogs: Sequence[Analog], options: TableOptions, may_be_tags: bool) -> list[Quantity]:
     """Raises PdcFilterError if a --column cannot apply. The halves of phasors are not paired yet."""
     names = [analog.name for analog in analogs]
     for pattern, role in options.roles:
         find_column(pattern, names, "--column")
         if role in ("stat", "valid", "invalid"):
             raise PdcFilterError(f"an analog channel cannot be {role}; a record keeps STAT in its status channels")
+    tags = read_point_tags(names) if may_be_tags else [None] * len(names)
+    follows_schema = any(_stated_role(analog, None) for analog in analogs)
     quantities = []
-    for number, (analog, tag) in enumerate(zip(analogs, read_point_tags(names), strict=True)):
+    for number, (analog, tag) in enumerate(zip(analogs, tags, strict=True)):
         given = [role for pattern, role in options.roles if selects(pattern, analog.name, number)]
+        if follows_schema and not (given or analog.phase or analog.unit):
+            given = ["other"]
         quantities.append(_quantity(analog, tag, given[-1] if given else ""))
     return quantities
 

@@ -15,6 +15,7 @@ from pdc_filter.archive.formats.table import TableOptions
 
 _BREAK = re.compile(r"[\s_!.:-]")
 _SIGNAL = re.compile(r"[_-](?:[A-Z]{3}S|SF|FLAG|STATUSFLAGS)$")  # what ends the point tag of a status word
+_IDCODE = re.compile(r"IDCODE (\d{1,5})")  # the circuit component that we give a STAT word
 _MOST_BREAKS = 8  # in a station's name
 
 
@@ -31,19 +32,27 @@ class Pmu:
 
 @dataclass(frozen=True)
 class Meaning:
-    """`time_quality` is the first of eight status channels. `spare_words` names the STAT words that no PMU has."""
+    """What a record's channels are.
+
+    Attributes:
+        time_quality: the first of its eight status channels.
+        spare_words: the names of the STAT words that no PMU has.
+        is_own: this program made the record, so its names and values are whatever devices sent.
+    """
 
     quantities: list[Quantity]
     pmus: list[Pmu]
     time_quality: int | None
     spare_words: list[str]
+    is_own: bool
 
 
 def understand(header: Header, options: TableOptions) -> Meaning:
     """Raises PdcFilterError if the channels are in doubt."""
     statuses = header.statuses
     words = {at: _owner(statuses[at]) for at in range(len(statuses) - 15) if _is_stat(statuses, at)}
-    quantities = read_channels(header.analogs, options)
+    is_own = any(_IDCODE.fullmatch(statuses[at].component) for at in words)
+    quantities = read_channels(header.analogs, options, may_be_tags=not is_own)
     _name_stations(header.analogs, quantities, set(words.values()) - {""})
     pair_halves(header.analogs, quantities)
     pmus = _group(quantities, header.station or "PMU")
@@ -51,7 +60,7 @@ def understand(header: Header, options: TableOptions) -> Meaning:
     quality = next((at for at in range(len(statuses) - 15) if statuses[at].name.upper() == "TQ_CNT0"), None)
     firsts = [first for first in (quality, *(pmu.stat for pmu in pmus)) if first is not None]
     _share_statuses(statuses, pmus, {at for first in firsts for at in range(first, first + 16)})
-    return Meaning(quantities, pmus, quality, spare)
+    return Meaning(quantities, pmus, quality, spare, is_own)
 
 
 def _is_stat(statuses: Sequence[Status], at: int) -> bool:
@@ -119,7 +128,7 @@ def _share_words(header: Header, quantities: list[Quantity], pmus: list[Pmu], wo
         pmu = pmus[min(numbers)] if len(numbers) == 1 else None
         if pmu and pmu.stat is None:
             pmu.stat = at
-            stated = re.fullmatch(r"IDCODE (\d{1,5})", header.statuses[at].component)
+            stated = _IDCODE.fullmatch(header.statuses[at].component)
             pmu.idcode = int(stated[1]) & 0xFFFF if stated else None
             del spare[at]
 

@@ -1,7 +1,8 @@
 """A record's units, checked against its values.
 
 Labels are often a writer's defaults: GSF calls angles "Rads" whatever they are, and every grid 60 Hz. So the data
-overrules a label where it proves it wrong, and the reading stops where it only casts doubt on it.
+overrules a label where it proves it wrong, and the reading stops where it only casts doubt on it. A record that this
+program made is taken at its word, since its odd values are what the devices sent.
 """
 
 import math
@@ -107,13 +108,16 @@ def find_units(header: Header, meaning: Meaning, survey: Survey, rate: float, op
     notes = [note]
     for channel in by_role[Role.FREQUENCY]:
         notes += _settle_frequency(channel, nominal_hz)
+    if not meaning.is_own:
+        notes += _doubt_frequencies(by_role[Role.FREQUENCY], nominal_hz)
     for channel in by_role[Role.MAGNITUDE]:
         notes += _settle_level(channel)
     frequencies = {channel.quantity.pmu: channel for channel in by_role[Role.FREQUENCY]}
     for label in ("deg", "rad", ""):
         angles = [channel for channel in by_role[Role.ANGLE] if channel.angle_label == label]
         if angles:
-            unit = options.angle_unit or _angle_unit(label, angles, frequencies, nominal_hz, rate)
+            said = options.angle_unit or (label if meaning.is_own else "")
+            unit = said or _angle_unit(label, angles, frequencies, nominal_hz, rate)
             notes.append(_settle_angles(angles, label, unit))
     scale = np.array([channel.scale * channel.factor for channel in channels])
     offset = np.array([channel.offset * channel.factor + channel.shift for channel in channels])
@@ -139,6 +143,11 @@ class _Channel:
         self.typical_count = float(ranges.typical[at])
         self.typical = self.typical_count * self.scale + self.offset
         self.angle_label = quantity.unit if quantity.unit in ("deg", "rad") else ""
+
+    @property
+    def usual(self) -> float:
+        """Its typical value in SI units, even if it has no counts but 0."""
+        return (self.offset if math.isnan(self.typical) else self.typical) * self.factor + self.shift
 
     @property
     def slots(self) -> Ints:
@@ -174,21 +183,26 @@ def _nominal(header: Header, frequencies: list[_Channel], rate: float, options: 
 def _settle_frequency(channel: _Channel, nominal_hz: float) -> list[str]:
     if channel.quantity.unit == "pu":
         channel.factor = nominal_hz
-    measured_hz = channel.typical * channel.factor
-    if math.isnan(measured_hz):  # it has no counts but 0
-        measured_hz = channel.offset * channel.factor
-    if abs(measured_hz / nominal_hz - 1000) < 1000 * _NEAR_NOMINAL:
+    if abs(channel.usual / nominal_hz - 1000) < 1000 * _NEAR_NOMINAL:
         channel.factor /= 1000
         return ["frequency in mHz, as the data shows"]
-    if abs(measured_hz) < _DEVIATION_BELOW_HZ:
+    if abs(channel.usual) < _DEVIATION_BELOW_HZ:
         channel.shift = nominal_hz
         return ["frequency as a deviation"]
-    if not 0.5 < measured_hz / nominal_hz < 1.5:
-        raise PdcFilterError(
-            f"{channel.analog.name!r} is about {measured_hz:.4g} Hz, which is no frequency of a {nominal_hz:g} Hz "
-            f"grid; check that the .cfg belongs to the samples, or give --nominal-hz, or {channel.option('other')}"
-        )
     return []
+
+
+def _doubt_frequencies(channels: list[_Channel], nominal_hz: float) -> list[str]:
+    """One odd frequency among sound ones is a faulty device. If all are odd, the record is misread."""
+    odd = [channel for channel in channels if not 0.5 < channel.usual / nominal_hz < 1.5]
+    if not odd:
+        return []
+    doubt = f"{odd[0].analog.name!r} is about {odd[0].usual:.4g} Hz, which is no frequency of a {nominal_hz:g} Hz grid"
+    if len(odd) < len(channels):
+        return [f"{doubt} (see --column)"]
+    raise PdcFilterError(
+        f"{doubt}; check that the .cfg belongs to the samples, or give --nominal-hz, or {odd[0].option('other')}"
+    )
 
 
 def _settle_level(channel: _Channel) -> list[str]:
