@@ -8,11 +8,12 @@ import click
 from pdc_filter.archive import InputOptions
 from pdc_filter.archive.repair.impute import Batch, FileResult, find_inputs, start_workers
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
-from pdc_filter.cli.file_options import PATH, Report, announce, output_options, repair_options, show
+from pdc_filter.cli.file_options import PATH, Number, Report, announce, output_options, repair_options, show
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.offline import METHODS
+from pdc_filter.recovery.outage.limits import LONGEST_OUTAGE_S
 
 _LONGEST_GAP_S = 3600
 
@@ -21,6 +22,15 @@ _LONGEST_GAP_S = 3600
 @click.argument("sources", metavar="INPUT...", type=PATH, nargs=-1, required=True)
 @output_options("The file to write, whose extension sets the format; or a folder, for a file per input.")
 @repair_options(METHODS, _LONGEST_GAP_S, "Leave longer gaps empty, and list them.")
+@click.option(
+    "--max-outage",
+    "max_outage_s",
+    type=Number(0, LONGEST_OUTAGE_S),
+    default=0.0,
+    metavar="SECONDS",
+    help="Fill gaps up to this long from the other PMUs, where the 95% error bound is within --max-tve.",
+)
+@click.option("--max-tve", type=Number(0, min_open=True), metavar="PERCENT", help="The limit for that.  [default: 1]")
 @click.option("--denoise", is_flag=True, help="Also replace the measured values, marking them.")
 @click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes to use.  [default: one per core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Estimate on this Dask cluster.")
@@ -34,6 +44,8 @@ def command(
     replace_suspect: bool,
     pass_codes: frozenset[int],
     report: Path | None,
+    max_outage_s: float,
+    max_tve: float | None,
     denoise: bool,
     jobs: int | None,
     scheduler: str | None,
@@ -42,7 +54,11 @@ def command(
     """Fill the gaps in files or folders, using both sides of each gap and the other PMUs."""
     if jobs and scheduler:
         raise PdcFilterError("a cluster has its own workers; give --jobs or --scheduler, not both")
-    plan = OfflinePlan(method, max_gap_s, denoise, replace_suspect, pass_codes, bounds=report is not None)
+    if max_tve and not max_outage_s:
+        raise PdcFilterError("--max-tve limits what --max-outage fills; give both, or neither")
+    plan = OfflinePlan(
+        method, max_gap_s, denoise, replace_suspect, pass_codes, report is not None, max_outage_s, max_tve
+    )
     inputs = find_inputs(sources, output)
     page = Report(report, [file for source in inputs for file in source.files]) if report else None
     results: list[FileResult] = []

@@ -9,7 +9,7 @@ import numpy as np
 
 from c37118 import Stat
 from pdc_filter.archive.content import LASTING_STATES, Catalog, Chunk, Words
-from pdc_filter.archive.repair.outcome import Outcome, Tallier
+from pdc_filter.archive.repair.outcome import Outcome, Reason, Tallier
 from pdc_filter.conditioning.stream import CODE_SHIFT, DATA_ERROR_BITS
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
@@ -40,11 +40,16 @@ class Merger:
     """
 
     def __init__(
-        self, catalog: Catalog, outcome: Outcome, before: Chunk | None = None, pass_codes: frozenset[int] = frozenset()
+        self,
+        catalog: Catalog,
+        outcome: Outcome,
+        before: Chunk | None = None,
+        pass_codes: frozenset[int] = frozenset(),
+        usual_reason: Reason = Reason.TOO_LONG,
     ) -> None:
         self._pass_codes = sorted(pass_codes)
         self._catalog, self._outcome = catalog, outcome
-        self._tallier = Tallier(outcome, catalog, int(before.slots[-1]) if before else None)
+        self._tallier = Tallier(outcome, catalog, int(before.slots[-1]) if before else None, usual_reason)
         self._held: deque[Chunk] = deque()
         self._last = before[-1:] if before else catalog.absent(np.zeros(1, np.int64))
         self._usable: Words = np.zeros(len(catalog.pmu_names), np.uint16)

@@ -29,6 +29,7 @@ class Reason(IntEnum):
     NEVER_MEASURED = 3
     PASSED = 4
     NOTHING_HELD = 5
+    UNVOUCHED = 6
 
     @property
     def words(self) -> str:
@@ -38,6 +39,7 @@ class Reason(IntEnum):
 _REASON_WORDS = {
     Reason.TOO_LONG: "longer than --max-gap",
     Reason.PAST_LIMIT: "past --max-gap or --max-tve, or before the first measurement",
+    Reason.UNVOUCHED: "longer than --max-outage, or past --max-tve",
     Reason.NEVER_MEASURED: "no measurement to estimate from",
     Reason.PASSED: "passed as it came, by --pass-code",
     Reason.NOTHING_HELD: "no earlier usable block to hold analogs and digitals from",

@@ -72,6 +72,12 @@ class Scout:
         self._closed: deque[_Closed] = deque()
         self._start = self._newest = -NEVER
 
+    @property
+    def settled(self) -> int:
+        """Every bridge that starts before this slot has been given."""
+        waiting = (*self._open, *(closed.gap for closed in self._closed))
+        return min([self._newest - self._shortest, *(gap.first for gap in waiting)])
+
     def add(self, slots: Ints, values: Floats, unsynced: Mask | None = None) -> Iterator[Bridge]:
         """Take (slots, channels) at increasing slots, and give the bridges that they complete."""
         fresh = slots > np.maximum.accumulate(np.append(self._newest, slots[:-1]))

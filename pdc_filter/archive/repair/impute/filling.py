@@ -15,7 +15,7 @@ _PIECE_VALUES = 500_000  # of the arrays in which estimates are handed on
 
 
 def estimates(samples: Iterable[Samples], channels: Channels, plan: OfflinePlan, workers: Workers) -> Iterator[Fills]:
-    """The estimates for one stream, in order, a few rows at a time. Raises PdcFilterError as `Windower` does."""
+    """The estimates for one stream, in order, a few rows at a time."""
     windows, width = Windower(channels, plan).cut(samples), len(channels)
     # The published methods are defined on all channels together.
     if width <= _WIDE_CHANNELS or plan.method in ("paper", "hankel"):

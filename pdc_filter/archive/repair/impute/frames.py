@@ -5,6 +5,7 @@ import pickle
 import tempfile
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import groupby, islice
 from typing import IO, NamedTuple
 
@@ -20,7 +21,8 @@ from pdc_filter.archive.recording import FrameRecording, FrameStream
 from pdc_filter.archive.repair.arrivals import Arrivals
 from pdc_filter.archive.repair.batching import read_ahead
 from pdc_filter.archive.repair.impute.edges import Stamped, Surroundings, identity
-from pdc_filter.archive.repair.impute.filling import estimates
+from pdc_filter.archive.repair.impute.outages import estimates_with_outages
+from pdc_filter.archive.repair.impute.rereading import Rereading
 from pdc_filter.archive.repair.impute.windows import OfflinePlan, Samples
 from pdc_filter.archive.repair.impute.workers import Workers
 from pdc_filter.archive.repair.merging import Fills
@@ -33,19 +35,25 @@ from pdc_filter.conditioning.stream import Stream
 from pdc_filter.recovery.channels import Ints
 
 _BATCH_SLOTS = 256
+_LONGEST_VOUCHED_HOLE_S = 30.0  # with every PMU lost, no estimate stays within a limit on TVE for this long
 
 
 def imputed_frames(
     recording: FrameRecording,
     plan: OfflinePlan,
     around: dict[str, Surroundings],
+    again: Rereading,
     workers: Workers,
     summary: Summary,
 ) -> Iterator[Entry]:
     """All the recording's streams, repaired, in the order of their arrival. `around` is by `identity`."""
     runs = {
         stream.key: _StreamRun(
-            stream, plan, around.get(identity(stream), Surroundings()), summary.new_outcome(f"IDCODE {stream.label}")
+            stream,
+            plan,
+            around.get(identity(stream), Surroundings()),
+            again,
+            summary.new_outcome(f"IDCODE {stream.label}"),
         )
         for stream in recording.configured()
     }
@@ -88,9 +96,14 @@ class _Placed(NamedTuple):
 
 
 class _StreamRun:
-    def __init__(self, stream: FrameStream, plan: OfflinePlan, around: Surroundings, outcome: Outcome) -> None:
+    def __init__(
+        self, stream: FrameStream, plan: OfflinePlan, around: Surroundings, again: Rereading, outcome: Outcome
+    ) -> None:
         self._key, self._plan, self._around, self._outcome = stream.key, plan, around, outcome
-        self._aligner = Aligner(stream.config, RepairPlan(max_gap_s=plan.max_gap_s), plan.pass_codes)
+        self._recorded, self._again = stream, again
+        self._runs_ahead = enumerate(self._reread_runs())
+        hole_s = max(plan.max_gap_s, min(plan.max_outage_s, _LONGEST_VOUCHED_HOLE_S))
+        self._aligner = Aligner(stream.config, RepairPlan(max_gap_s=hole_s), plan.pass_codes)
         self._arrivals, self._config = Arrivals(stream.config.config.data_rate), stream.config
         self._foreign = {id(frame.raw) for frame in (*around.frames_before, *around.frames_after)}
         self._hole: list[_Placed] = []  # empty slots, which belong with the frame that follows them
@@ -98,11 +111,11 @@ class _StreamRun:
         self._patcher: Patcher | None = None
 
     def repaired(self, entries: Iterable[Entry], workers: Workers) -> Iterator[Entry]:
-        for stream, items in groupby(self._placed(entries), self._stream_of):
+        for number, (stream, items) in enumerate(groupby(self._placed(entries), self._stream_of)):
             if stream is None:
                 yield from (item for item in items if isinstance(item, Entry))
             else:
-                yield from self._repaired(stream, items, workers)
+                yield from self._repaired(number, stream, items, workers)
         self._outcome.note_duplicates(self._aligner.counts.duplicates)
 
     def _placed(self, entries: Iterable[Entry]) -> Iterator[_Placed | Entry]:
@@ -159,10 +172,26 @@ class _StreamRun:
             self._stream = item.slot.stream
         return self._stream
 
-    def _repaired(self, stream: Stream, items: Iterator[_Placed | Entry], workers: Workers) -> Iterator[Entry]:
+    def _reread_runs(self) -> Iterator[Iterator[_Placed | Entry]]:
+        """The slots of each configuration once more, numbered as they were the first time."""
+        twin = _StreamRun(self._recorded, self._plan, self._around, self._again, Outcome(""))
+        entries = (entry for entry in self._again.open().entries() if entry.stream == self._key)
+        yield from (items for _, items in groupby(twin._placed(entries), twin._stream_of))
+
+    def _reread(self, number: int, stream: Stream) -> Iterator[Samples]:
+        items = next(items for ahead, items in self._runs_ahead if ahead == number)
+        slots = (item.slot for item in items if isinstance(item, _Placed) and item.slot.reading)
+        batches = iter(lambda: list(islice(slots, _BATCH_SLOTS)), [])
+        locate = stream.config.schedule.locate
+        own = ((Samples(*as_rows(batch)), batch[0].number - locate(*batch[0].stamp)[0]) for batch in batches)
+        return self._again.surrounded(identity(self._recorded), catalog_of(stream), own)
+
+    def _repaired(
+        self, number: int, stream: Stream, items: Iterator[_Placed | Entry], workers: Workers
+    ) -> Iterator[Entry]:
         """The slots of one configuration, and the other frames that lie among them."""
         self._patcher = patcher = Patcher(stream, self._patcher)
-        tallier = Tallier(self._outcome, catalog_of(stream))
+        tallier = Tallier(self._outcome, catalog_of(stream), usual_reason=self._plan.usual_reason)
         waiting: deque[_Placed | Entry] = deque()
 
         def samples() -> Iterator[Samples]:
@@ -171,7 +200,8 @@ class _StreamRun:
                 if slots := [item.slot for item in batch if isinstance(item, _Placed)]:
                     yield Samples(*as_rows(slots))
 
-        for fills in estimates(samples(), stream.channels, self._plan, workers):
+        reread = partial(self._reread, number, stream)
+        for fills in estimates_with_outages(samples(), reread, stream.channels, self._plan, workers):
             due = []
             while waiting and (isinstance(waiting[0], Entry) or waiting[0].slot.number <= fills.upto):
                 due.append(waiting.popleft())

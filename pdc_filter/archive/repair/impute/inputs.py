@@ -31,10 +31,12 @@ class Input(NamedTuple):
 
 
 class Neighbours(NamedTuple):
-    """The files that a stream's context comes from, each list in time order."""
+    """The files that a stream's context comes from, and those that may bear on its outages. Each is in time order."""
 
     before: list[Input]
     after: list[Input]
+    earlier: list[Input]
+    later: list[Input]
 
 
 def find_inputs(paths: Sequence[Path], output: Path) -> list[Input]:
@@ -80,9 +82,8 @@ def find_neighbours(
     for stream, files in by_stream.items():
         for chain in _chains(files, warnings):
             for at, (span, source) in enumerate(chain):
-                context = plan.context(span.rate)
-                before = _enough(chain[max(at - context, 0) : at][::-1], context)[::-1]
-                found[source][stream] = Neighbours(before, _enough(chain[at + 1 : at + 1 + context], context))
+                near, far = (_beside(chain, at, rows) for rows in (plan.context(span.rate), plan.reach(span.rate)))
+                found[source][stream] = Neighbours(*near, *far)
     return found, warnings
 
 
@@ -105,6 +106,11 @@ def _overlap(chain: list[tuple[Span, Input]]) -> str | None:
         if one.last_s - other.first_s > _SHARED_S or one.first_s == other.first_s or one.last_s >= other.last_s:
             return f"{first.name} and {second.name}"
     return None
+
+
+def _beside(chain: list[tuple[Span, Input]], at: int, rows: int) -> tuple[list[Input], list[Input]]:
+    """The files that hold so many rows before one of them, and after it."""
+    return _enough(chain[max(at - rows, 0) : at][::-1], rows)[::-1], _enough(chain[at + 1 : at + 1 + rows], rows)
 
 
 def _enough(files: list[tuple[Span, Input]], rows: int) -> list[Input]:

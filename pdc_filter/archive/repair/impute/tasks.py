@@ -16,6 +16,7 @@ from pdc_filter.archive.repair.impute.edges import Edges, Span, Surroundings, fi
 from pdc_filter.archive.repair.impute.frames import imputed_frames
 from pdc_filter.archive.repair.impute.inputs import Input, Neighbours
 from pdc_filter.archive.repair.impute.ledger import key_of
+from pdc_filter.archive.repair.impute.rereading import Rereading
 from pdc_filter.archive.repair.impute.rows import imputed_rows
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.archive.repair.impute.workers import Workers
@@ -68,21 +69,25 @@ class Task:
         around = {}
         for stream, sides in self.neighbours.items():
             if any(sides):
-                before, after = ([self._edges(file)[stream] for file in side] for side in sides)
+                before, after = ([self._edges(file)[stream] for file in side] for side in (sides.before, sides.after))
                 around[stream] = surroundings(self._edges(self.source)[stream].span, before, after)
         return around
+
+    def _rereading(self) -> Rereading:
+        return Rereading(self.source, self.options, self.neighbours)
 
     def chunks(
         self, recording: RowRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
     ) -> Iterator[Chunk]:
         around = self._around().get(identity(recording), Surroundings())
-        chunks = imputed_rows(recording, self.plan, around, workers, summary.new_outcome(str(self.source.name)))
+        outcome = summary.new_outcome(str(self.source.name))
+        chunks = imputed_rows(recording, self.plan, around, self._rereading(), workers, outcome)
         return watch_chunks(chunks, recording.label, recording.catalog, onlooker)
 
     def entries(
         self, recording: FrameRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
     ) -> Iterator[Entry]:
-        entries = imputed_frames(recording, self.plan, self._around(), workers, summary)
+        entries = imputed_frames(recording, self.plan, self._around(), self._rereading(), workers, summary)
         return watch_entries(entries, recording, onlooker) if onlooker else entries
 
     def write(self, recording: Recording, target: Target, workers: Workers, onlooker: Onlooker | None) -> Summary:

@@ -5,19 +5,24 @@ depends only on the data, so the result does not depend on who fills them.
 """
 
 import importlib
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdc_filter.archive.repair.outcome import Reason
 from pdc_filter.conditioning.plan import MAX_GAP_S
-from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.detection import Detector
-from pdc_filter.recovery.offline import context_slots, impute
+from pdc_filter.recovery.offline import context_slots
+from pdc_filter.recovery.offline.imputer import division_of_gaps, fill_gaps
 from pdc_filter.recovery.offline.pools import some_channels
+from pdc_filter.recovery.outage.coarse import KEPT_S
+from pdc_filter.recovery.outage.limits import Limits
 
 _CORE_VALUES = 1_000_000  # the estimator works on a few copies of these, at 8 MB each
 _AMPLE_CORE_SLOTS = 3840  # in a shorter window, learning the models costs more than using them
@@ -39,10 +44,34 @@ class OfflinePlan:
     replace_suspect: bool = False
     pass_codes: frozenset[int] = frozenset()
     bounds: bool = field(default=True, repr=False)  # they change no output, and so are no part of a rerun's key
+    max_outage_s: float = 0.0
+    max_tve: float | None = None
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.max_gap_s, self.max_outage_s, self.max_tve)
+
+    @property
+    def usual_reason(self) -> Reason:
+        """Why a gap was left, if nothing else accounts for it."""
+        return Reason.UNVOUCHED if self.max_outage_s > self.max_gap_s else Reason.TOO_LONG
 
     def context(self, rate: float) -> int:
         """Slots that a window needs on each side of those that it fills."""
-        return context_slots(rate, self.max_gap_s, self.method) + _DETECTOR_WARM_UP_SLOTS * self.replace_suspect
+        own_s, _ = division_of_gaps(self.method, self.limits)
+        return context_slots(rate, own_s, self.method) + _DETECTOR_WARM_UP_SLOTS * self.replace_suspect
+
+    def reach(self, rate: float) -> int:
+        """Slots on each side of a file that may bear on its outages."""
+        _, shortest_s = division_of_gaps(self.method, self.limits)
+        if self.limits.longest_s <= shortest_s:
+            return 0
+        return math.ceil((self.limits.longest_s + KEPT_S) * rate)
+
+    def affordable_gap_s(self, channels: Channels) -> float:
+        """The longest gap that a window of these channels can hold, if that is more than the usual one."""
+        spare = _MOST_CONTEXT_VALUES // max(len(channels), 1) - replace(self, max_gap_s=0).context(channels.rate)
+        return max((spare - 1) / channels.rate, MAX_GAP_S)
 
 
 class Samples(NamedTuple):
@@ -109,11 +138,11 @@ def fill(window: Window) -> Filled:
     plan, values, own = window.plan, window.values, slice(window.start, window.stop)
     if not window.needs_work:
         return Filled(np.zeros(values[own].shape, bool), np.zeros(0), None)
-    with _blas(plan.method).limit(limits=1):  # threads would sum in another order, and change the last digits
+    with one_thread(plan.method):
         if plan.replace_suspect:
             values = _without_suspects(values, window.channels)
         unsynced = window.unsynced if window.unsynced.any() else None
-        result = impute(
+        result = fill_gaps(
             values,
             window.channels,
             method=plan.method,
@@ -123,6 +152,12 @@ def fill(window: Window) -> Filled:
         )
     estimated = np.ascontiguousarray(result.estimated[own])
     return Filled(estimated, result.values[own][estimated], result.bounds[own][estimated] if plan.bounds else None)
+
+
+def one_thread(method: str = "") -> AbstractContextManager[object]:
+    """Threads would sum in another order, and change the last digits."""
+    limit: AbstractContextManager[object] = _blas(method).limit(limits=1)
+    return limit
 
 
 @cache
@@ -144,16 +179,11 @@ def _without_suspects(values: Floats, channels: Channels) -> Floats:
 
 
 class Windower:
-    """Cuts one stream's rows into windows. Raises PdcFilterError if the longest gap makes them too large."""
+    """Cuts one stream's rows into windows."""
 
     def __init__(self, channels: Channels, plan: OfflinePlan) -> None:
         self._channels, self._plan, width = channels, plan, max(len(channels), 1)
         self._context = plan.context(channels.rate)
-        if self._context * width > _MOST_CONTEXT_VALUES:
-            raise PdcFilterError(
-                f"--max-gap {plan.max_gap_s:g} is too long to hold in memory for {width:,} channels at "
-                f"{channels.rate:g} frames/s; shorten it, or split the file by PMU"
-            )
         core = max(_CORE_VALUES // width, min(_AMPLE_CORE_SLOTS, _MOST_CORE_VALUES // width))
         self._core = max(min(core, _MOST_CORE_SLOTS), _CORE_IN_CONTEXTS * self._context)
         room = self._core + 2 * self._context, len(channels)

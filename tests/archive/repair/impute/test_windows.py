@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from pdc_filter.archive.repair.impute import Workers, filling
 from pdc_filter.archive.repair.impute import windows as windowing
 from pdc_filter.archive.repair.impute.windows import OfflinePlan, Samples, Windower
-from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels
 from pdc_filter.recovery.offline import impute, pools
 from tests.support.grid_motion import errors, lose_blocks, lose_seconds, recording
@@ -71,8 +70,3 @@ def test_a_wide_stream_is_filled_in_parts_about_as_well_as_whole(monkeypatch):
     np.testing.assert_array_equal(np.isnan(parted), np.isnan(whole))
     assert np.nansum(errors(parted, truth, channels)) < 1.3 * np.nansum(errors(whole, truth, channels))
     assert all((fills.bounds[np.isfinite(fills.values)] > 0).all() for fills in found)
-
-
-def test_a_gap_limit_that_cannot_fit_in_memory_is_refused():
-    with pytest.raises(PdcFilterError, match="--max-gap 3600 is too long"):
-        Windower(Channels.of_pmus(["VI"] * 70, rate=60), OfflinePlan(max_gap_s=3600))
