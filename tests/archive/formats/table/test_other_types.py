@@ -1,6 +1,8 @@
 """Workbooks, Parquet, new tables and the command-line options."""
 
 import csv
+import re
+import zipfile
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -16,6 +18,7 @@ from hypothesis import strategies as st
 
 from pdc_filter.archive.content import Catalog, Extra
 from pdc_filter.archive.formats.table import TableOptions
+from pdc_filter.archive.formats.table.write import parquet as parquet_writing
 from pdc_filter.archive.formats.table.write import workbook as sinks
 from pdc_filter.archive.formats.table.write.fresh import write_table
 from pdc_filter.cli.table_options import table_options
@@ -25,6 +28,7 @@ from tests.support.tables import (
     FRAMES,
     HEADER,
     SECOND,
+    START,
     degrees,
     iso,
     numbers,
@@ -33,6 +37,8 @@ from tests.support.tables import (
     read_path,
     rewrite,
     text,
+    time_of,
+    truth,
     volts,
     without,
 )
@@ -85,6 +91,39 @@ def test_a_workbook_keeps_its_sheets_types_and_number_formats(tmp_path):
     assert book["Data"]["B4"].number_format == "#,##0.00"
 
 
+def test_a_hidden_sheet_stays_hidden(tmp_path):
+    path = workbook(tmp_path, Keys=[["secret"]], Data=sheet_of())
+    book = openpyxl.load_workbook(path)
+    book["Keys"].sheet_state, book.active = "veryHidden", 1
+    book.save(path)
+    written = openpyxl.load_workbook(rewrite(read_path(path), name="out.xlsx"))
+    assert ([sheet.sheet_state for sheet in written], written.active.title) == (["veryHidden", "visible"], "Data")
+
+
+def test_times_in_a_sheet_keep_their_microseconds(tmp_path):
+    def serials(path):
+        with zipfile.ZipFile(path) as archive:
+            return np.array(
+                re.findall(rb'r="A\d+"[^>]*><v>(\d+\.\d+)', archive.read("xl/worksheets/sheet1.xml")), float
+            )
+
+    whole = serials(workbook(tmp_path, Data=sheet_of(lambda n: [time_of(n, 60), *typed(n)[1:]])))
+    found = read_path(workbook(tmp_path, Data=sheet_of(lambda n: [time_of(n, 60), *typed(n)[1:]], without(7))))
+    written = serials(rewrite(found, patch([7], first_slot=SECOND * 60), name="out.xlsx"))
+    assert len(written) == len(FRAMES)
+    np.testing.assert_allclose(written, whole, rtol=0, atol=2e-6 / 86_400)
+
+
+def test_a_formula_with_no_saved_value_is_neither_estimated_nor_erased(tmp_path):
+    rows = sheet_of()
+    rows[6][1] = "=B6+1.25"
+    with pytest.raises(PdcFilterError, match=r"row 7, column 2: '=B6\+1.25' is a formula with no saved value"):
+        read_path(workbook(tmp_path, Data=rows))
+    found = read_path(workbook(tmp_path, Data=[*sheet_of(), ["Mean", "=AVERAGE(B2:B41)"]]))
+    assert "B42 of 'Data'" in found.table.warnings[0]
+    assert openpyxl.load_workbook(rewrite(found, name="out.xlsx")).active["B42"].value == "=AVERAGE(B2:B41)"
+
+
 def test_two_sheets_of_data_need_the_option(tmp_path):
     path = workbook(tmp_path, North=sheet_of(frames=range(9)), South=sheet_of())
     with pytest.raises(PdcFilterError, match="'North', 'South' with --sheet"):
@@ -129,6 +168,29 @@ def test_parquet_keeps_its_types_and_nanoseconds(tmp_path):
     assert (written["STAT"][4].as_py(), written["estimated"][4].as_py()) == (0x0200, "all")
     for name in ("out.csv", "out.xlsx"):
         read_path(rewrite(found, patch([4]), name=name)).assert_true()
+
+
+def test_parquet_keeps_a_date_and_a_time_of_day_in_nanoseconds(tmp_path):
+    def save(frames):
+        frames = np.array(frames)
+        clock = pa.array(36_000 * 10**9 + np.rint(frames * 1e9 / 30).astype(int)).cast(pa.time64("ns"))
+        columns = {"Date": [START.date()] * len(frames), "Time": clock, "V mag": volts(frames)}
+        pq.write_table(pa.table(columns), tmp_path / "in.parquet")
+        return tmp_path / "in.parquet"
+
+    whole = pq.read_table(save(FRAMES))
+    written = rewrite(read_path(save(without(4))), patch([4], values=[[volts(4)]]), name="out.parquet")
+    assert pq.read_table(written).drop_columns("estimated").equals(whole)
+
+
+def test_parquet_row_groups_grow_so_that_their_notes_stay_few(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet_writing, "_SMALLEST_GROUP_CELLS", 700)
+    catalog = Catalog(Channels.of_pmus(["V"], 30), list("MAFD"), ["North"], [1])
+    chunk = catalog.absent(SECOND * 30 + np.arange(20_000))
+    chunk.values[:], chunk.stat[:] = np.c_[truth(np.arange(20_000) % 50), np.zeros(20_000)], 0
+    write_table(tmp_path / "new.parquet", "parquet", catalog, [chunk])
+    assert pq.read_metadata(tmp_path / "new.parquet").num_row_groups == 20  # 200 if they kept their first size
+    np.testing.assert_allclose(read_path(tmp_path / "new.parquet").values, chunk.values)
 
 
 @pytest.mark.parametrize(

@@ -173,10 +173,11 @@ JSIS = Dialect(
 )
 
 # An element's name stands over its variable, as "m:u1 in p.u." or "m:phii:bus1:A in deg", or over the description.
+_VARIABLE = r"[a-z]:|[ui][l1]?, |Electrical|Voltage|Current|Positive-|Line-"  # how one starts
 POWERFACTORY = Dialect(
     name="PowerFactory",
-    signature=r"\bb:tnow\b|\nTime in s$",
-    frame=r"(?:(?P<device>.*?)(?:\n| (?=[a-z]:)))?<>(?P<end>(?::\w+)*)(?: in (?P<unit>.+))?",
+    signature=r"\bb:tnow\b|[\n ]Time in s$",
+    frame=rf"(?:(?P<device>.*?)(?:\n| (?={_VARIABLE})))?<>(?P<end>(?::\w+)*)(?: in (?P<unit>.+))?",
     rules=(
         Rule(r"[mn]:u(?:l|1l?|(?P<phasor>[02]))?|s:ut", "magnitude", "voltage"),
         Rule(r"[mn]:phiu(?:1|(?P<phasor>[02]))?", "angle", "voltage"),

@@ -76,6 +76,8 @@ def _keys(fields: list[Field], scopes: dict[Field, list[Field]]) -> list[object]
         return [by_status[field] for field in fields]
     frequencies = [field for field in fields if field.role == "frequency" and not field.meaning.is_difference]
     leaders = frequencies or [field for field in scopes if field.role == "stat"]
+    if not leaders and all(field.origin == "dialect" for field in fields):
+        return [0] * len(fields)  # a dialect that names no device has a file for each
     repeats = _repeats(fields)
     named = named_by(leaders, fields)
     if len(leaders) == 1:
@@ -104,6 +106,8 @@ def _name(members: list[Field]) -> str:
         return members[0].name
     words = zip(*(re.findall(r"[^\W_]+|.", field.name) for field in members), strict=False)
     shared = "".join(same[0] for same in takewhile(lambda column: len(set(column)) == 1, words))
+    if all(field.role in PARTS for field in members):  # they may all be one phasor's
+        shared = re.sub(r"(?i)(?<=\w\w)[\W_]+(?:[VI][ABC012]?|voltage|current)[\W_]*$", "", shared)
     return re.sub(r"[\W_]+$", "", shared) if re.search(r"\w\w", shared) else ""
 
 
