@@ -19,6 +19,8 @@ _SEARCH_BYTES = 256 << 10  # four of the largest frames; after this a flow is tr
 _MAX_SAMPLES_JUDGED = 100  # the test for IEEE 1344 takes milliseconds
 _MAX_HELD_BYTES = 32 << 20  # behind all holes together; several times the largest window that systems allow
 _SWEEP_EVERY_S = 1.0
+_KIND = slice(1, 6)  # a frame's type, size and IDCODE
+_STAMP = slice(6, 14)  # its SOC and FRACSEC, which sort as times do
 
 
 class _Flow:
@@ -35,19 +37,13 @@ class _Flow:
         self.arrival = Arrival(0, None)
         self.sample = b""
         self.searched = self.crc_errors_seen = 0
-        self.newest_stamps: dict[bytes, bytes] = {}  # by the frames' type, size and IDCODE
-
-    def note_stamp(self, raw: bytes) -> None:
-        kind, stamp = _kind_and_stamp(raw)
-        if stamp > self.newest_stamps.get(kind, b""):
-            self.newest_stamps[kind] = stamp
+        self.newest_stamps: dict[bytes, bytes] = {}  # by `_KIND`
 
     def is_new_connection(self, sequence: int, data: bytes) -> bool:
         """Old sequence numbers on a frame that is newer than all so far: no retransmission looks like that."""
         if len(data) < PREFIX_SIZE or data[0] != SYNC or not self.tcp.has_passed(sequence, int.from_bytes(data[2:4])):
             return False
-        kind, stamp = _kind_and_stamp(data)
-        return stamp > self.newest_stamps.get(kind, stamp)
+        return data[_STAMP] > self.newest_stamps.get(data[_KIND], data[_STAMP])
 
     def is_worth_searching(self, data: bytes) -> bool:
         """Most traffic is something else, and must cost little."""
@@ -132,6 +128,9 @@ class FrameFinder:
         if (segment.payload or segment.missing) and not segment.flags & RESET:
             flow = self._flow(segment.route)
             sequence = segment.sequence + bool(segment.flags & SYN)
+            if not segment.missing and flow.tcp.pass_next(sequence, len(segment.payload)):
+                self._parse(flow, [Piece(arrival, segment.payload)])
+                return
             if flow.is_new_connection(sequence, segment.payload):
                 self._release(flow, flow.tcp.restart(sequence))
             held_before = flow.tcp.held_bytes
@@ -224,13 +223,9 @@ class FrameFinder:
         if type_of(raw) == FrameType.COMMAND:
             self.commands += 1
         else:
-            flow.note_stamp(raw)
+            if raw[_STAMP] > flow.newest_stamps.get(raw[_KIND], b""):
+                flow.newest_stamps[raw[_KIND]] = raw[_STAMP]
             self._sorter.add(flow.leg(idcode_of(raw), arrival), arrival, raw)
-
-
-def _kind_and_stamp(raw: bytes) -> tuple[bytes, bytes]:
-    """A frame's type, size and IDCODE; and its SOC and FRACSEC without the time quality, which sort as times do."""
-    return raw[1:6], raw[6:10] + raw[11:14]
 
 
 def _endpoint(address: bytes, port: int) -> Endpoint:

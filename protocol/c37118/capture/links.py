@@ -13,6 +13,7 @@ Step = Callable[[bytes, int], Layer]
 IPV4, IPV6, ETHERNET = 0x0800, 0x86DD, 0x6558  # the last is how tunnels announce a whole Ethernet frame
 NOTHING = 0
 
+_IP = frozenset((IPV4, IPV6))
 _HSR, _ERSPAN_2 = 0x892F, 0x88BE
 _PRP_SUFFIX = b"\x88\xfb"
 _GRE_OPTIONS = (0x8000, 0x2000, 0x1000)  # checksum, key and sequence number, of four bytes each
@@ -100,12 +101,12 @@ UDP_TUNNELS: dict[int, tuple[bytes, Step]] = {
 def ip_packet(first: Step, data: bytes) -> tuple[bytes, bool]:
     """The IP packet of either version, or nothing; and whether its network sends every packet twice (HSR or PRP)."""
     kind, at = first(data, 0)
-    is_doubled = data.endswith(_PRP_SUFFIX) or data[-6:-4] == _PRP_SUFFIX  # a frame check sequence may follow
-    for _ in range(_MOST_LAYERS):
-        if kind in (IPV4, IPV6):
-            return data[at:], is_doubled
-        if kind not in _STEPS:
-            break
+    is_doubled = _PRP_SUFFIX in data[-6:]  # a frame check sequence may follow
+    layers = 0
+    while kind not in _IP:
+        layers += 1
+        if kind not in _STEPS or layers > _MOST_LAYERS:
+            return b"", False
         is_doubled |= kind == _HSR
         kind, at = _STEPS[kind](data, at)
-    return b"", False
+    return data[at:], is_doubled

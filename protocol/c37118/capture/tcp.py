@@ -53,6 +53,13 @@ class Reassembler:
         wait_s = _REORDERING_WAIT_S if self._held[0][0] <= self._acknowledged else _RETRANSMISSION_WAIT_S
         return abs(now_s - (self.waiting_since.time_s or 0.0)) > wait_s
 
+    def pass_next(self, sequence: int, size: int) -> bool:
+        """If these are simply the next bytes, as nearly all are, count them as given out; `add` is for the rest."""
+        if self._next is None or self._next % _WRAP != sequence or self._held or self._broken:
+            return False
+        self._next += size
+        return True
+
     def has_passed(self, sequence: int, size: int) -> bool:
         """Whether these bytes lie wholly behind the newest that were given out."""
         return self._next is not None and self._distance(sequence) + size <= 0
