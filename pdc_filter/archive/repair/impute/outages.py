@@ -87,9 +87,9 @@ def _release(held: deque[Samples], upto: int, width: int) -> Samples:
     while held and held[0].slots[0] <= upto:
         some = held.popleft()
         cut = int(some.slots.searchsorted(upto, "right"))
-        parts.append(Samples(*(array[:cut] for array in some)))
+        parts.append(some.only(slice(cut)))
         if cut < len(some.slots):
-            held.appendleft(Samples(*(array[cut:] for array in some)))
+            held.appendleft(some.only(slice(cut, None)))
     return Samples(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -124,4 +124,4 @@ def _bridged(known: Samples, fills: Fills, bridges: list[Bridge], channels: Chan
     found = Fills(
         known.slots, values, np.nan_to_num(bounds, posinf=np.inf) if plan.bounds else None, int(known.slots[-1])
     )
-    return found.only(~np.isnan(values).all(axis=1))
+    return found.only(np.any(~np.isnan(values), axis=1))

@@ -41,7 +41,7 @@ class Rereading:
         for samples, ahead in own:
             if shift is None:
                 for earlier in self._read(files.earlier, stream, catalog, ahead):
-                    yield _only(earlier, earlier.slots < samples.slots[0])
+                    yield earlier.only(earlier.slots < samples.slots[0])
             shift = ahead
             yield samples
         yield from self._read(files.later, stream, catalog, shift or 0)
@@ -55,8 +55,4 @@ class Rereading:
                         for samples in (samples_of(chunk, catalog) for chunk in found.recorded_chunks()):
                             # A wild timestamp must not hide the rows after it.
                             fits = np.append(samples.slots[:-1] < samples.slots[1:], True)
-                            yield _only(samples._replace(slots=samples.slots + shift), fits)
-
-
-def _only(samples: Samples, rows: np.ndarray) -> Samples:
-    return Samples(*(array[rows] for array in samples))
+                            yield samples._replace(slots=samples.slots + shift).only(fits)

@@ -81,6 +81,9 @@ class Samples(NamedTuple):
     values: Floats
     unsynced: Mask
 
+    def only(self, rows: Mask | slice) -> "Samples":
+        return Samples(self.slots[rows], self.values[rows], self.unsynced[rows])
+
 
 class Filled(NamedTuple):
     """(own rows, channels) which samples of a window are `estimated`; and their values and bounds, row by row."""
