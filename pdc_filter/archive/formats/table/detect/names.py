@@ -219,12 +219,12 @@ def _phasor(words: list[str], unit: Unit) -> Meaning:
     quantity = _quantity(rest, unit.kind)
     if set(words[-2:]) & _OTHER or (set(words) & _OTHER and not (part and quantity)):
         return Meaning("other", "", unit, ())
+    if not part and words[-1:] == ["phase"] and unit.kind in ("", "deg", "rad"):
+        return Meaning("angle", quantity, unit, tuple(words[:-1]))
     if unit.kind in ("deg", "rad"):
         return Meaning("short-angle" if part == "short-angle" else "angle", quantity, unit, tuple(rest))
     if unit.kind and part in ("", "short-angle") and (quantity or part):
         return Meaning("magnitude", quantity, unit, tuple(words))
-    if not part and words[-1:] == ["phase"]:
-        return Meaning("angle", quantity, unit, tuple(words[:-1]))
     return Meaning(part or "phasor" * bool(quantity), quantity, unit, tuple(rest))
 
 
