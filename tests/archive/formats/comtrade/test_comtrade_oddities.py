@@ -116,6 +116,12 @@ def test_samples_between_reporting_instants_draw_a_warning(record):
     assert "+12 ms" in opened(record(config_text("BINARY", start="02/03/2024,10:00:00.012000"))).warnings[0]
 
 
+def test_too_many_pmus_are_refused(record):
+    analogs = [f"{n},S{n}:f,F,,Hz,1,0" for n in range(8193)]
+    with pytest.raises(PdcFilterError, match="8,193 PMUs"):
+        read(record(config_text("BINARY", analogs=analogs)))
+
+
 def test_a_date_that_fits_only_the_other_order_is_read_in_it(record):
     path = record(config_text("BINARY", 1999, start="12/31/2023,10:00:00.000000"))
     assert read(path)[1].slots[0] == slot_at("2023-12-31T10:00Z")

@@ -12,10 +12,12 @@ from pdc_filter.archive.formats.comtrade.header import Analog, Header, Status
 from pdc_filter.archive.formats.comtrade.read.channels import Quantity, Role, pair_halves, read_channels
 from pdc_filter.archive.formats.comtrade.schema import MARK_NAME
 from pdc_filter.archive.formats.table import TableOptions
+from pdc_filter.errors import PdcFilterError
 
 _BREAK = re.compile(r"[\s_!.:-]")
 _SIGNAL = re.compile(r"[_-](?:[A-Z]{3}S|SF|FLAG|STATUSFLAGS)$")  # what ends the point tag of a status word
 _IDCODE = re.compile(r"IDCODE (\d{1,5})")  # the circuit component that we give a STAT word
+_MOST_PMUS = 8192  # more than a C37.118 frame holds with a phasor each
 _MOST_BREAKS = 8  # in a station's name
 
 
@@ -100,6 +102,8 @@ def _group(quantities: list[Quantity], default: str) -> list[Pmu]:
     for quantity in quantities:
         if quantity.role is not Role.OTHER:
             numbers.setdefault(quantity.station or default, len(numbers))
+    if len(numbers) > _MOST_PMUS:
+        raise PdcFilterError(f"its channels name {len(numbers):,} PMUs, of {_MOST_PMUS:,} at most; export fewer")
     for quantity in quantities:
         quantity.pmu = numbers.get(quantity.station or default, 0)
     return [Pmu(name) for name in numbers]
