@@ -4,8 +4,8 @@ import os
 import subprocess
 import sys
 
-QUICK = ("codec", "prediction", "imputation", "files", "live", "accuracy")
-LONG = ("tables", "paper", "day", "soak")
+QUICK = ("codec", "prediction", "imputation", "files", "live", "outages", "accuracy")
+LONG = ("outages_live", "tables", "paper", "day", "soak")
 
 
 def main() -> None:

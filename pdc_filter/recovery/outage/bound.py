@@ -37,6 +37,7 @@ def error_bound(relation: Relation, panel: Panel, measured: Reals, x: Reals, sin
         elapsed: (rows, 1), t / T; 0 if the far end is not known.
     """
     d = np.sqrt(relation.drift**2 + panel.loss**2 + LEAST_DRIFT**2)
+    w = np.sqrt(relation.walk**2 + panel.loss**2 + LEAST_DRIFT**2)
     n = since_s * (1 - elapsed) / relation.lag_s
 
     # q for all the witnesses, and r for those that each phasor leans on. Both are about 1 while the grid is as learnt.
@@ -46,7 +47,7 @@ def error_bound(relation: Relation, panel: Panel, measured: Reals, x: Reals, sin
     k = k * np.where(elapsed > 0, PINNED_SHARE, 1)
 
     bound: Reals = np.sqrt(
-        (WANDER_FACTOR * d) ** 2 * (1 + n)
+        WANDER_FACTOR**2 * (d**2 + w**2 * n)
         + (relation.trend * n) ** 2
         + (k * d) ** 2 * (q + r**2)
         + (d * q**2 / BROKEN_DISCORD) ** 2

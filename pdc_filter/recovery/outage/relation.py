@@ -40,6 +40,7 @@ RIDGE_OF_RESIDUAL, RIDGE_FLOOR = 3e-3, 1e-4  # for a history of RIDGE_HISTORY_S;
 RIDGE_HISTORY_S = 40.0
 UNPROVEN_S = 0.7  # with this little history, a fit is not believed to explain anything
 UNSEEN_S = 5.0  # and with this little, half of the variance to come has not shown itself
+LEAST_WALK = 0.05  # of the drift's variance: a smaller part could not be told from noise
 NOTICEABLE = 0.05  # of all the weight; a PMU with less is not named as a witness
 LEAST_MOTION = 1e-6  # per unit: what single precision leaves of a constant
 
@@ -57,6 +58,7 @@ class Relation(NamedTuple):
         skew: (1, 2G), how y moves per Hz of `freq`, which is counted from `rest_hz` (1, 1). PMUs differ in their
             timing and filters, so the angle between two depends on frequency.
         drift, trend: (1, G), the root mean square and the mean of how far what is left of y moved in `lag_s` (1, 1).
+        walk: (1, G), the part of `drift` that is not noise, and so goes on growing.
         miss: (1, 2G), offline: what is left of y at the far end of the outage. Zero if that is not known.
     """
 
@@ -72,6 +74,7 @@ class Relation(NamedTuple):
     freq: Followed
     dfreq: Followed
     drift: Reals
+    walk: Reals
     trend: Reals
     lag_s: Floats
     miss: Reals
@@ -114,7 +117,7 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
     rows, count = np.concatenate(evidence.sides), evidence.witness_count
     phasor_values, rate_values = np.split(rows, [evidence.live.size + evidence.lost.size], axis=1)
     freq, hz = follow(evidence.rates[0], rate_values[:, : count + 1])
-    dfreq, _ = follow(evidence.rates[1], rate_values[:, count + 1 : -1])
+    dfreq, _ = follow(evidence.rates[1], rate_values[:: -(1 + len(rows) // MOST_CHANGES), count + 1 : -1])
     series = _series(evidence, channels, phasor_values, rows[:, -1:], hz)
     history_s = series.seen.sum() * evidence.step_s
     width = series.x.shape[1]
@@ -134,7 +137,9 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
     shortness = RIDGE_HISTORY_S / max(history_s, evidence.step_s)
     kept, weights = _regress(covariance, _prior(nearness, series), count, max(shortness, 1))
     inputs = np.append(halves(kept), width)
-    left = by_lag[-1][:, width + 1 :] - by_lag[-1][:, inputs] @ weights
+    soon, left = (change[:, width + 1 :] - change[:, inputs] @ weights for change in (by_lag[0], by_lag[-1]))
+    drift = _drift(left, by_lag[-1][:, width + 1 :], history_s)
+    noise = lengths(np.sqrt((soon**2).sum(0, keepdims=True) / len(soon)))
     weights[1] = v[0] - u[0, inputs[:-1]] @ weights[:-1]
     return Relation(
         live=series.live.only(kept),
@@ -148,7 +153,8 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
         rest_hz=series.rest_hz,
         freq=freq,
         dfreq=dfreq,
-        drift=_drift(left, by_lag[-1][:, width + 1 :], history_s),
+        drift=drift,
+        walk=np.sqrt(np.maximum(drift**2 - noise**2, LEAST_WALK * drift**2)),
         trend=lengths(left.sum(0, keepdims=True) / len(left)),
         lag_s=np.full((1, 1), lags[-1] * evidence.step_s),
         miss=np.zeros(v.shape),

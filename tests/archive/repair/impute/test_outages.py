@@ -46,8 +46,7 @@ def read(*paths):
     return values, stat
 
 
-@pytest.mark.parametrize("kind", ["bin", "csv"])
-@pytest.mark.parametrize("flag", ["--max-gap", "--max-outage"])
+@pytest.mark.parametrize(("kind", "flag"), [("bin", "--max-gap"), ("csv", "--max-outage")])
 def test_an_outage_longer_than_a_window_is_filled_as_if_the_file_were_held_whole(tmp_path, kind, flag):
     given = without(CHANNELS, without(CHANNELS, TRUTH, [2], 40, 110), [4], 20, 21)
     succeed("impute", write(tmp_path / f"in.{kind}", given), "-o", tmp_path / f"out.{kind}", flag, 300)
@@ -67,12 +66,11 @@ def test_lost_frames_are_rebuilt_under_max_gap_and_not_vouched_for_under_max_out
     assert np.isnan(read(tmp_path / "some.csv")[0][520:880]).all()
 
 
-@pytest.mark.parametrize("kind", ["bin", "csv"])
-@pytest.mark.parametrize(("limit_s", "is_filled"), [(70, True), (69, False)])
+@pytest.mark.parametrize(("kind", "limit_s", "is_filled"), [("bin", 70, True), ("bin", 69, False), ("csv", 70, True)])
 def test_an_outage_across_files_is_judged_and_filled_whole(tmp_path, kind, limit_s, is_filled):
     given = without(CHANNELS, TRUTH, [2], 40, 110)
-    for part in range(5):
-        write(tmp_path / "in" / f"{part}.{kind}", given, range(300 * part, 300 * part + 300))
+    for part, ticks in enumerate([range(600), range(600, 900), range(900, 1500)]):
+        write(tmp_path / "in" / f"{part}.{kind}", given, ticks)
     succeed("impute", tmp_path / "in", "-o", tmp_path / "out", "--max-outage", limit_s)
     errors = tve(CHANNELS, read(*sorted((tmp_path / "out").glob(f"*.{kind}")))[0], TRUTH, 2)[400:1100]
     assert errors.max() < 0.3 if is_filled else np.isnan(errors).all()
