@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from c37118 import ConfigFrame, DigitalWord, Stat
 from c37118.capture import StreamKey
-from pdc_filter.conditioning.stream import ABSENT_STAT, DATA_ERROR_BITS
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
 Words = NDArray[np.uint16]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from pdc_filter.cli.progress import say, warn
-from pdc_filter.conditioning.plan import TCP_WAIT_MS, UDP_WAIT_MS
+from pdc_filter.conditioning.plan import DEFAULT_WAITS
 from pdc_filter.errors import PdcFilterError
 
 if TYPE_CHECKING:
@@ -45,6 +45,8 @@ def _describe(settings: "Settings") -> Iterator[str]:
     limit = "" if repair.max_tve is None else f" or {repair.max_tve:g}% TVE"
     suspects = "replaced" if repair.replace_suspect else "only reported"
     yield f"repair: {repair.method}, for up to {repair.max_gap_s:g} s{limit}; suspect data is {suspects}"
+    if repair.max_outage_s > repair.max_gap_s:
+        yield f"outages: a lost PMU is stood in for, for up to {repair.max_outage_s:g} s"
     if settings.state_folder:
         yield f"state folder: {settings.state_folder}"
     if settings.journal:
@@ -58,8 +60,9 @@ def _wait(output: "OutputSettings", settings: "Settings") -> str:
         return f"{output.wait_ms:g} ms"
     sources = [source for source in settings.source if source.name in output.sources]
     ordered = {endpoint.ordered for source in sources for endpoint in source.links.values()}
-    waits = {True: f"{TCP_WAIT_MS:g} ms on TCP", False: f"{UDP_WAIT_MS:g} ms on UDP"}
-    return " and ".join(text for kind, text in waits.items() if kind in ordered)
+    if ordered == {True} and sum(len(source.links) for source in sources) == 1:
+        return "for as long as its source is connected"
+    return " and ".join(text for kind, text in DEFAULT_WAITS.items() if kind in ordered)
 
 
 def _cautions(settings: "Settings") -> Iterator[str]:

@@ -10,7 +10,7 @@ from pdc_filter.archive.repair.condition import CausalPlan, condition
 from pdc_filter.cli.file_options import PATH, Number, Report, announce, output_options, repair_options, show
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say
-from pdc_filter.conditioning.plan import RepairPlan
+from pdc_filter.conditioning.plan import LONGEST_OUTAGE_S, RepairPlan
 from pdc_filter.recovery.model import METHODS
 
 _LONGEST_GAP_S = 300
@@ -21,6 +21,14 @@ _LONGEST_WAIT_MS = 60_000
 @click.argument("source", metavar="INPUT", type=PATH)
 @output_options("The file to write; its extension sets the format.")
 @repair_options(METHODS, _LONGEST_GAP_S, "Fill this much of each gap.")
+@click.option(
+    "--max-outage",
+    "max_outage_s",
+    type=Number(0, LONGEST_OUTAGE_S),
+    default=0.0,
+    metavar="SECONDS",
+    help="Stand in for a lost PMU for this long, while its bound is within --max-tve.  [default: off]",
+)
 @click.option(
     "--max-tve",
     type=Number(0, min_open=True),
@@ -43,13 +51,15 @@ def command(
     replace_suspect: bool,
     pass_codes: frozenset[int],
     report: Path | None,
+    max_outage_s: float,
     max_tve: float | None,
     wait_ms: float | None,
     input_options: InputOptions,
 ) -> None:
     """Run a recording through the live filter's engine. Estimates use only the past."""
     target = target_named(output, variant)
-    plan = CausalPlan(RepairPlan(method, max_gap_s, max_tve, replace_suspect), pass_codes, wait_ms)
+    repair = RepairPlan(method, max_gap_s, max_tve, replace_suspect, max_outage_s=max_outage_s)
+    plan = CausalPlan(repair, pass_codes, wait_ms)
     with progress_bar() as progress:
         recording = open_recording(source, input_options, progress)
         page = Report(report, recording.files) if report else None

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pdc_filter.conditioning.plan import MAX_GAP_S, TCP_WAIT_MS, UDP_WAIT_MS
+from pdc_filter.conditioning.plan import DEFAULT_WAITS, MAX_GAP_S
 from pdc_filter.recovery.model import METHODS
 
 if TYPE_CHECKING:
@@ -17,7 +17,17 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _KEYS = {  # each flag's parameter has the name of its key in the settings file
     "source": ("pass_codes", "config_file"),
     "output": ("listen", "idcode", "wait_ms", "forward_late", "estimate_code", "allow"),
-    "repair": ("method", "max_gap_s", "max_tve", "replace_suspect", "groups", "rows", "window", "single_channel"),
+    "repair": (
+        "method",
+        "max_gap_s",
+        "max_outage_s",
+        "max_tve",
+        "replace_suspect",
+        "groups",
+        "rows",
+        "window",
+        "single_channel",
+    ),
     "journal": ("folder", "max_mb"),
     "top": ("http", "state_folder", "max_channels"),
 }
@@ -35,9 +45,16 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
     "--wait-ms",
     type=float,
     metavar="MS",
-    help=f"How long to wait for a late frame.  [default: {TCP_WAIT_MS:g} on TCP, {UDP_WAIT_MS:g} on UDP]",
+    help=f"How long past its expected arrival a frame is awaited.  [default: {', '.join(DEFAULT_WAITS.values())}]",
 )
 @click.option("--max-gap", "max_gap_s", type=float, metavar="SECONDS", help=f"Longest fill.  [default: {MAX_GAP_S:g}]")
+@click.option(
+    "--max-outage",
+    "max_outage_s",
+    type=float,
+    metavar="SECONDS",
+    help="Stand in for a lost PMU for this long, while its bound is within --max-tve.  [default: off]",
+)
 @click.option("--max-tve", type=float, metavar="PERCENT", help="Stop filling when the 95% error bound passes this.")
 @click.option("--method", type=click.Choice(METHODS), help=f"The estimator.  [default: {METHODS[0]}]")
 @click.option("--rows", type=int, metavar="L", help="Rows of the matrix, for paper and hankel.")

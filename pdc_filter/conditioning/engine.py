@@ -1,24 +1,28 @@
-"""The conditioning engine: connects sources, models and outputs as a plan says."""
+"""The conditioning engine.
 
-from operator import attrgetter
+    frames that have come -> `place` each in the slot store -> `send_due`: decide, estimate, patch and send
+
+Inputs write the store, and models and outputs read it. The engine only connects them as a plan says.
+"""
+
+import math
+from collections.abc import Callable
 
 import numpy as np
 
-from c37118 import ConfigFrame, FrameError
-from c37118.config_codec import encode_configuration
-from pdc_filter.conditioning import alignment, twins
-from pdc_filter.conditioning.axis import Axis
-from pdc_filter.conditioning.concentrator import Concentrator
-from pdc_filter.conditioning.link import NEVER
-from pdc_filter.conditioning.mirror import Mirror
-from pdc_filter.conditioning.notices import Remark, Sink, Stray
-from pdc_filter.conditioning.output import Output
-from pdc_filter.conditioning.plan import START_UP_WAIT_S, TCP_WAIT_MS, OutputPlan, Plan, SourcePlan
-from pdc_filter.conditioning.pool import Pool, Tap
-from pdc_filter.conditioning.source import Source
-from pdc_filter.conditioning.status import SourceCounts, SourceStatus, Status
-from pdc_filter.conditioning.stream import Stream
-from pdc_filter.recovery.channels import Floats, Mask
+from c37118 import ConfigFrame
+from pdc_filter.conditioning.inputs.axis import FAR_S, TimeAxis
+from pdc_filter.conditioning.inputs.source import Source
+from pdc_filter.conditioning.inputs.store import SlotStore
+from pdc_filter.conditioning.models.registry import Models
+from pdc_filter.conditioning.models.shared_model import Health
+from pdc_filter.conditioning.notices import Sink
+from pdc_filter.conditioning.outputs.concentrator import Concentrator
+from pdc_filter.conditioning.outputs.mirror import Mirror
+from pdc_filter.conditioning.outputs.output import Output, Surroundings
+from pdc_filter.conditioning.outputs.slot_list import SlotList
+from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan, Plan
+from pdc_filter.conditioning.status import SourceStatus, Status
 
 _SPARE_S = 2.0  # frames are kept this long past the longest wait, so that late ones still have a place
 
@@ -26,271 +30,178 @@ _SPARE_S = 2.0  # frames are kept this long past the longest wait, so that late 
 class Engine:
     """Frames and a clock in, frames out. `now` is any monotonic time in seconds. Results go to the sink.
 
+    Args:
+        utc: turns a time on that clock into the host's Unix time, which settles ties between live sources' clocks.
+
     Attributes:
         deadline: call `tick` at this time, or sooner. It may move earlier in any call.
     """
 
-    _pool_type = Pool
-
-    def __init__(self, plan: Plan, sink: Sink, now: float = 0.0) -> None:
-        self._plan, self._sink = Plan((), (), plan.repair), sink
-        self._plans: dict[str, SourcePlan] = {}  # by link
-        self._sources: dict[str, Source] = {}  # those whose configuration is known
-        self._configs: dict[str, ConfigFrame] = {}  # by link
-        self._usable: dict[str, Source] = {}  # by link: those whose frames fit their source's configuration
-        self._up: set[str] = set()
-        self._holding: set[Source] = set()  # those that may hold a frame back, and so have a deadline
-        self._counts: dict[str, SourceCounts] = {}
+    def __init__(self, plan: Plan, sink: Sink, now: float = 0.0, utc: Callable[[float], float] | None = None) -> None:
+        self._sink = sink
+        self._store = SlotStore()
+        self._axis = TimeAxis(self._store, utc)
+        self._models = Models(self._store, sink.notify)
+        self._awake: dict[Output, None] = {}
+        self._around = Surroundings(self._store, self._axis, self._models, sink, self._awake)
+        self._sources: dict[str, Source] = {}
+        self._by_link: dict[str, Source] = {}
+        self._holding: dict[Source, None] = {}  # those that have a deadline of their own
         self._outputs: dict[str, Output] = {}
-        self._readers: dict[str, list[Output]] = {}  # by source
-        self._pools: dict[tuple[float, float], Pool] = {}
-        self._horizon_s = 0.0
-        self._axis = Axis(self._sources)
-        self._settled_at: dict[str, float] = {}  # by source, when its start-up ends
-        self.deadline = NEVER
+        self._keep_s = 0.0
+        self._estimates = True
+        self.deadline = math.inf
         self.replan(plan, now)
 
     def replan(self, plan: Plan, now: float) -> None:
         """Follow a new plan. Sources and outputs that it leaves unchanged carry on undisturbed."""
-        old, self._plan = self._plan, plan
-        passed = self._replan_outputs(now)
-        for source in [source for source in self._sources.values() if source.plan not in plan.sources]:
-            self._retire(source, now)
-        self._plans = {link.name: source for source in plan.sources for link in source.links}
-        self._configs = {link: frame for link, frame in self._configs.items() if link in self._plans}
-        self._up &= self._plans.keys()
-        self._counts = {source.name: self._counts.get(source.name) or SourceCounts() for source in plan.sources}
-        self._retune(old, now)
+        resume_s = self._close_outputs(plan, now)
+        wait_s = max([TCP_WAIT_MS, *(output.wait_ms or 0 for output in plan.outputs)]) / 1000
+        self._keep_s = max(self._keep_s, wait_s + (FAR_S if len(plan.sources) > 1 else 0) + _SPARE_S)
+        self._estimates = not any(output.lists_slots for output in plan.outputs)
+        self._models.retune(plan.repair, self._keep_s, now)
+        old, self._sources = self._sources, {}
+        for source_plan in plan.sources:
+            source = old.pop(source_plan.name, None) or Source(source_plan, self._store, self._axis, self._sink.notify)
+            source.replan(source_plan, plan.repair, self._keep_s, now)
+            self._sources[source_plan.name] = source
+        self._by_link = {link.name: self._sources[source.name] for source in plan.sources for link in source.links}
         for output_plan in plan.outputs:
             if output_plan.name not in self._outputs:
-                output = self._outputs[output_plan.name] = self._new_output(output_plan, self._sink, now)
-                output.resume_after_s = passed.get(output_plan.name)
-        self._readers = {s.name: [o for o in self._outputs.values() if s.name in o.plan.sources] for s in plan.sources}
-        for source in self._sources.values():
-            for output in self._readers[source.name]:
-                output.attach(source)
-        unused = [link for link in self._configs if self._plans[link].name not in self._sources]
-        for link in unused:
-            self.configure(link, self._configs[link], now)
-        for output in self._outputs.values():
-            output.pump(now)
-        self._gather_deadlines()
+                self._outputs[output_plan.name] = self._new_output(output_plan, resume_s.get(output_plan.name), now)
+            self._outputs[output_plan.name].replan(output_plan, now)
+        for source in old.values():
+            self._models.follow(source.row, None, now)
+            self._holding.pop(source, None)
+            source.close()
+        self._awake.update(dict.fromkeys(self._outputs.values()))
+        self.send_due(now)
 
     def configure(self, link: str, frame: ConfigFrame, now: float) -> None:
         """Take a link's configuration. Repeating one changes nothing."""
-        plan = self._plans[link]
-        source, before = self._sources.get(plan.name), self._configs.get(link)
-        self._configs[link] = frame
-        if source is None or self._takes_over(link, source, frame, before, now):
-            try:
-                source = self._apply(plan, Stream(frame, plan.pass_codes), now)
-            except FrameError as error:
-                self._usable.pop(link, None)
-                self._sink.notify(Remark(link, f"its configuration cannot be used: {error}"))
-                return
-        for name in source.links.keys() & self._configs.keys():
-            if twins.interchangeable(self._configs[name].config, source.stream.config):
-                self._usable[name] = source
-            elif self._usable.pop(name, None) or name == link:
-                self._sink.notify(Remark(name, f"its data is ignored while its layout differs from {source.name}'s"))
-        self._gather_deadlines()
+        source = self._by_link[link]
+        self.send_due(now)
+        source.configure(link, frame, now)
+        self._follow(source, now)
 
-    def receive(self, link: str, frame: bytes, now: float) -> None:
-        """Take a data frame whose CRC is good."""
-        source = self._usable.get(link)
-        if source is None:
-            name = self._plans[link].name
-            self._counts[name].frames += 1
-            self._counts[name].strays += 1
-            self._sink.notify(Stray(name, frame, "there is no usable configuration for it"))
-            return
-        if not source.take_if_plain(frame, now):
-            source.receive(source.links[link], frame, now)
-            if len(source.links) > 1:  # a second copy stores nothing, yet ends the wait for it
-                self._pump(source, now)
-            self._holding.add(source)
+    def link_up(self, link: str, now: float) -> None:
+        source = self._by_link[link]
+        self._wake(source, now)  # an outage is counted by the links as they were
+        source.link_up(link, now)
+        self._wake(source, now)
+
+    def link_down(self, link: str, now: float) -> None:
+        source = self._by_link[link]
+        source.link_down(link, now)
+        self._follow(source, now)
+
+    def place(self, link: str, frame: bytes, now: float) -> None:
+        """Take a data frame whose CRC is good. Call `send_due` once all those that are ready have been placed."""
+        source = self._by_link[link]
+        source.receive(link, frame, now)
+        if source.deadline < math.inf:
+            self._holding[source] = None
             self.deadline = min(self.deadline, source.deadline)
-        for output in self._readers[source.name]:
+
+    def send_due(self, now: float) -> None:
+        """Send the slots that the frames just placed have completed."""
+        while self._awake:
+            output = next(iter(self._awake))
+            del self._awake[output]
+            output.pump(now)
             if output.deadline < self.deadline:
                 self.deadline = output.deadline
 
-    def link_up(self, link: str, now: float) -> None:
-        self._up.add(link)
-        self._set_link(link, True, now)
-
-    def link_down(self, link: str, now: float) -> None:
-        self._up.discard(link)
-        self._set_link(link, False, now)
-        for twin in self._plans[link].links:  # one that was ignored for its layout may now be all there is
-            if twin.name in self._up and twin.name in self._configs and twin.name not in self._usable:
-                self.configure(twin.name, self._configs[twin.name], now)
+    def receive(self, link: str, frame: bytes, now: float) -> None:
+        """A batch of one frame."""
+        self.place(link, frame, now)
+        self.send_due(now)
 
     def tick(self, now: float) -> None:
         """Send the slots whose wait has run out."""
-        for source in sorted(self._holding, key=attrgetter("name")):
-            source.tick(now)
-        for output in self._outputs.values():
-            if output.deadline <= now:
-                output.pump(now)
-        self._gather_deadlines()
+        for source in list(self._holding):
+            if source.tick(now):
+                self._follow(source, now)
+        self._holding = {source: None for source in self._holding if source.deadline < math.inf}
+        self._awake.update((output, None) for output in self._outputs.values() if output.deadline <= now)
+        self.send_due(now)
+        waiting: list[Source | Output] = [*self._holding, *self._outputs.values()]
+        self.deadline = min((part.deadline for part in waiting), default=math.inf)
 
     def housekeep(self, now: float) -> None:
-        """Update the models and look for bad data. Call it after frames have left; it sends none."""
-        for pool in self._pools.values():
-            pool.housekeep(now)
-        self._axis.realign(now)
+        """Update the models, look for bad data and check the clocks. Call it after frames have left; it sends none."""
+        self._models.housekeep(now)
+        if now >= self._axis.check_at:
+            adrift = self._axis.check(now)
+            for source in self._sources.values():
+                source.check(source.row in adrift)
 
     def flush(self, now: float) -> None:
         """Send everything that has arrived, without waiting for what has not."""
         for source in self._sources.values():
             source.settle(now)
-        for source in self._sources.values():
-            for output in self._readers[source.name]:
-                output.drain(source.name, now)
-        self._gather_deadlines()
+        for output in self._outputs.values():
+            output.drain(now)
+            self.deadline = min(self.deadline, output.deadline)
 
     def finish(self, now: float) -> None:
         """Flush, and report the gaps and findings that are still open."""
         self.flush(now)
         for output in self._outputs.values():
             output.close_gaps()
-        for pool in self._pools.values():
-            pool.finish()
+        self._models.finish()
 
     def status(self, now: float) -> Status:
-        health = {tap: found for pool in self._pools.values() for tap, found in pool.health().items()}
-        sources = {plan.name: self._source_status(plan.name, health, now) for plan in self._plan.sources}
-        outputs = {name: output.status() for name, output in self._outputs.items()}
-        return Status(sources, outputs, sum(pool.failures for pool in self._pools.values()))
+        health = self._models.health()
+        sources = {name: _status(source, health.get(name), now) for name, source in self._sources.items()}
+        found = {name: output.status(now) for name, output in self._outputs.items()}
+        outputs = {name: status for name, (status, _) in found.items()}
+        return Status(sources, outputs, self._models.failures, tuple(gap for _, gaps in found.values() for gap in gaps))
 
-    def _source_status(self, name: str, health: dict[Tap, tuple[Floats, Mask]], now: float) -> SourceStatus:
-        source, counts = self._sources.get(name), self._counts[name]
-        if source is None:
-            return SourceStatus(name, None, counts, None, None, 0, np.zeros(0))
-        tap, started = source.taps[-1], bool(source.epochs)
-        count = len(tap.stream.config.pmus)
-        recent_error, suspect = health.get(tap) or (np.full(count, np.nan), np.zeros(count, bool))
-        return SourceStatus(
-            name,
-            source.stream,
-            counts,
-            silent_s=now - source.heard_at if started else None,
-            newest_time_s=source.time_at(source.timeline.newest) if started else None,
-            rank=tap.model.rank if tap.model else 0,
-            recent_error=recent_error,
-            suspect=suspect,
-        )
+    def _new_output(self, plan: OutputPlan, resume_s: float | None, now: float) -> Output:
+        if not plan.mirrors:
+            return Concentrator(plan, self._around, resume_s, now)
+        return (SlotList if plan.lists_slots else Mirror)(plan, self._around, resume_s)
 
-    def _takes_over(
-        self, link: str, source: Source, frame: ConfigFrame, before: ConfigFrame | None, now: float
-    ) -> bool:
-        """Whether this link's configuration replaces its source's.
-
-        The first link names the stream, unless a twin has carried it alone past start-up: consumers know it by then.
-        A twin's layout is taken only when no other link is delivering.
-        """
-        if _content(frame) == _content(source.stream.frame):
-            return False
-        is_first = link == source.plan.links[0].name
-        if twins.interchangeable(frame.config, source.stream.config):
-            changed = before is not None and _content(before) != _content(frame)
-            return is_first and (len(source.links) == 1 or changed or now < self._settled_at[source.name])
-        others_up = any(
-            other.up and other.name != link and other.name in self._usable for other in source.links.values()
-        )
-        return is_first or not others_up
-
-    def _apply(self, plan: SourcePlan, stream: Stream, now: float) -> Source:
-        source = self._sources.get(plan.name)
-        if source is not None:
-            source.remark("its configuration has changed", warning=False)
-            if self._pool(source.stream) is self._pool(stream):
-                source.configure(stream, now)
-                for output in self._readers[plan.name]:
-                    output.reconfigured(now)
-                return source
-            self._retire(source, now)
-        pool = self._pool(stream)
-        source = self._sources[plan.name] = Source(
-            plan, stream, self._plan.repair, self._horizon_s, pool, self._sink.notify
-        )
-        source.counts, source.place = self._counts[plan.name], self._axis.place
-        self._settled_at[plan.name] = now + START_UP_WAIT_S
-        for name in source.links.keys() & self._up:
-            source.links[name].come_up(now)
-        for output in self._readers[plan.name]:
-            output.attach(source)
-            output.pump(now)
-        return source
-
-    def _retire(self, source: Source, now: float) -> None:
-        source.settle(now)
-        for output in self._outputs.values():
-            if output in source.watchers:
-                output.detach(source, now)
-        source.closed = True
-        self._axis.retire(source)
-        self._pool(source.stream).leave(source.name)
-        self._pools = {key: pool for key, pool in self._pools.items() if pool.taps}
-        del self._sources[source.name], self._settled_at[source.name]
-        self._usable = {link: usable for link, usable in self._usable.items() if usable is not source}
-
-    def _retune(self, old: Plan, now: float) -> None:
-        """Apply the plan's repair settings, and keep frames for as long as any output may need them."""
-        plan = self._plan
-        wait_s = max([TCP_WAIT_MS, *(output.wait_ms or 0 for output in plan.outputs)]) / 1000
-        horizon_s = wait_s + (alignment.FAR_S if len(plan.sources) > 1 else 0) + _SPARE_S
-        if plan.repair == old.repair and horizon_s <= self._horizon_s:
-            return
-        self._horizon_s = max(horizon_s, self._horizon_s)
-        for pool in self._pools.values():
-            pool.plan, pool.horizon_s = plan.repair, self._horizon_s
-            pool.remodel()
-        for source in self._sources.values():
-            source.retune(plan.repair, self._horizon_s, now)
-
-    def _new_output(self, plan: OutputPlan, sink: Sink, now: float) -> Output:
-        return Mirror(plan, sink) if plan.mirrors else Concentrator(plan, sink, now)
-
-    def _replan_outputs(self, now: float) -> dict[str, float | None]:
-        """Hand each output its new plan, or close it. Returns where those to be replaced had got to."""
-        plans, passed = {plan.name: plan for plan in self._plan.outputs}, {}
+    def _close_outputs(self, plan: Plan, now: float) -> dict[str, float | None]:
+        """Close those that cannot carry on under a plan. Returns where the ones that it replaces had got to."""
+        plans, resume_s = {output.name: output for output in plan.outputs}, {}
         for name, output in list(self._outputs.items()):
-            old, new = output.plan, plans.get(name)
-            if new is None or not set(old.sources) & set(new.sources):
-                self._outputs.pop(name).close(now)
-            elif new.mirrors != old.mirrors:
-                self._outputs.pop(name).close(now)
-                passed[name] = output.passed_s
-            elif new != old:
-                output.replan(new)
-        return passed
+            new = plans.get(name)
+            if new is None or not set(new.sources) & set(output.plan.sources):
+                output.drain(now)
+            elif new.mirrors != output.plan.mirrors:
+                resume_s[name] = output.next_position_s
+            else:
+                continue
+            self._outputs.pop(name).close()
+            self._awake.pop(output, None)
+        return resume_s
 
-    def _pool(self, stream: Stream) -> Pool:
-        key = stream.channels.rate, stream.channels.nominal_hz
-        if key not in self._pools:
-            self._pools[key] = self._pool_type(
-                self._plan.repair, stream.channels.rate, self._horizon_s, self._sink.notify
-            )
-        return self._pools[key]
+    def _follow(self, source: Source, now: float) -> None:
+        """Have the models and the outputs take up a source's configuration, in case it has changed."""
+        self.send_due(now)
+        self._models.follow(source.row, source.row.shared if self._estimates else None, now)
+        for reader in source.row.readers:
+            if isinstance(reader, Output):
+                reader.reconfigured(now)
+        self._wake(source, now)
+        if source.deadline < math.inf:
+            self._holding[source] = None
+            self.deadline = min(self.deadline, source.deadline)
 
-    def _set_link(self, link: str, up: bool, now: float) -> None:
-        source = self._sources.get(self._plans[link].name)
-        if source is not None:
-            (source.links[link].come_up if up else source.links[link].go_down)(now)
-            self._pump(source, now)
-            self._gather_deadlines()
-
-    def _pump(self, source: Source, now: float) -> None:
-        for output in self._readers[source.name]:
-            output.pump(now)
-
-    def _gather_deadlines(self) -> None:
-        self._holding = {source for source in self._holding if source.holds_frames}
-        parts: list[Source | Output] = [*self._holding, *self._outputs.values()]
-        self.deadline = min((part.deadline for part in parts), default=NEVER)
+    def _wake(self, source: Source, now: float) -> None:
+        self._awake.update((reader, None) for reader in source.row.readers if isinstance(reader, Output))
+        self.send_due(now)
 
 
-def _content(frame: ConfigFrame) -> tuple[int, bytes]:
-    """What a configuration frame says, whenever it was sent. Bytes compare equal even where a float is NaN."""
-    return frame.idcode, encode_configuration(frame.config, extended=True)
+def _status(source: Source, health: Health | None, now: float) -> SourceStatus:
+    row = source.row
+    count = len(row.stream.config.pmus) if row.stream else 0
+    if health is None or len(health.suspect) != count:
+        health = Health(0, np.full(count, np.nan), np.zeros(count, bool), {})
+    silent_s = newest_time_s = None
+    if row.epochs:
+        silent_s = now - source.heard_at
+        newest_time_s = (row.epoch_at(row.newest) or row.epochs[-1]).time_s(row.newest)
+    return SourceStatus(row.name, row.stream, source.counts, silent_s, newest_time_s, *health)

@@ -1,6 +1,10 @@
-"""What the engine tells its owner. Notices never change, so another thread may read them."""
+"""What the engine tells its owner. Notices never change, so another thread may read them.
 
-from collections.abc import Iterator
+Hundreds of PMUs can need repair in one slot, so substitutions and gaps come in bundles. `singly` opens them, for
+whoever has the time.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple, Protocol
@@ -8,18 +12,22 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from c37118 import ConfigFrame
-from pdc_filter.conditioning.stream import Reading, Stream
-from pdc_filter.recovery.channels import Floats, Ints
+from pdc_filter.conditioning.frames.joining import JoinedStream
+from pdc_filter.conditioning.frames.stream import Reading, Stream
+from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.detection import Cause
 
 
 class Reason(StrEnum):
-    """Why a block has estimates."""
+    """Why a block needs repair."""
 
     LOST = "lost"
     FLAGGED = "flagged"
     ABSENT_VALUE = "absent-value"
     SUSPECT = "suspect"
+
+
+REASONS = tuple(Reason)
 
 
 class RepairedBlock(NamedTuple):
@@ -39,11 +47,11 @@ class Substitution:
     """Estimates for one source left in a frame.
 
     Attributes:
-        time_s: Unix time of the slot, by the source's clock.
+        time_s: Unix time of the slot, by the output's clock.
         frame: the bytes that the output sent.
         reading: what the source sent for this slot, or None.
         columns, values, bounds: (estimates,) the channels of `stream` that were filled, with what, and how surely.
-        offsets: (pmus,) where each of the source's blocks starts in `frame`.
+        offsets: (pmus,) where each of the source's blocks starts in `frame`, or -1.
     """
 
     output: str
@@ -86,8 +94,111 @@ class Substitution:
 
 
 @dataclass(frozen=True, slots=True)
+class Substitutions:
+    """All the estimates in one frame that left, in the columns of `joined`.
+
+    Attributes:
+        reading: the joined frame before its repair.
+        received: (parts,) each source's own frame, where it is `present`.
+        suspects: by part, the channels that detection objected to.
+    """
+
+    output: str
+    time_s: float
+    frame: bytes
+    joined: JoinedStream
+    reading: Reading
+    received: Sequence[bytes]
+    present: Mask
+    suspects: Mapping[int, Mask]
+    columns: Ints
+    values: Floats
+    bounds: Floats
+
+    def __iter__(self) -> Iterator[Substitution]:
+        joined, parts = self.joined, self.joined.part_of_channel[self.columns]
+        for part in sorted(set(parts.tolist())):
+            source, stream, blocks = joined.parts[part]
+            own = parts == part
+            offsets = np.full(len(stream.config.pmus), -1)
+            offsets[list(blocks)] = joined.stream.layout.block_starts[:-1][joined.part_of_block == part]
+            estimates = joined.own_channel[self.columns[own]], self.values[own], self.bounds[own]
+            yield Substitution(
+                self.output, source, self.time_s, self.frame, stream, self._reading_of(part), *estimates, offsets
+            )
+
+    def _reading_of(self, part: int) -> Reading | None:
+        stream = self.joined.parts[part].stream
+        if not self.present[part]:
+            return None
+        if stream is self.joined.stream:
+            return self.reading
+        reading = stream.read(self.received[part])
+        return reading.distrusting(self.suspects[part]) if part in self.suspects else reading
+
+
+class Gap(NamedTuple):
+    """A run of slots in which one PMU's block needed repair.
+
+    Attributes:
+        block: its number in the source.
+        time_s: Unix time of the first slot.
+        length_s: the slots, in seconds.
+        cause: what was wrong in the first.
+        estimated: how many of them left with estimates. The rest were given up.
+    """
+
+    output: str
+    source: str
+    block: int
+    station: str
+    time_s: float
+    slots: int
+    length_s: float
+    cause: Reason
+    estimated: int
+
+
+@dataclass(frozen=True, slots=True)
+class Gaps:
+    """The gaps of one output that ended in the same slot. Each array has an entry per gap; `causes` index `REASONS`."""
+
+    output: str
+    joined: JoinedStream
+    blocks: Ints
+    times_s: Floats
+    slots: Ints
+    causes: Ints
+    estimated: Ints
+
+    def __len__(self) -> int:
+        return len(self.blocks)
+
+    def __iter__(self) -> Iterator[Gap]:
+        return map(self._gap, range(len(self)))
+
+    @property
+    def longest(self) -> Gap:
+        return self._gap(int(self.slots.argmax()))
+
+    def _gap(self, k: int) -> Gap:
+        joined, block, slots = self.joined, self.blocks.item(k), self.slots.item(k)
+        return Gap(
+            self.output,
+            joined.parts[joined.part_of_block.item(block)].source,
+            joined.own_block.item(block),
+            joined.stream.config.pmus[block].station,
+            self.times_s.item(k),
+            slots,
+            slots / joined.stream.channels.rate,
+            REASONS[self.causes.item(k)],
+            self.estimated.item(k),
+        )
+
+
+@dataclass(frozen=True, slots=True)
 class Late:
-    """A source's frame came after `output` had sent its slot. `stream` decodes it."""
+    """A source's frame came after `output` had dealt with its slot. `stream` decodes it."""
 
     output: str
     source: str
@@ -98,23 +209,12 @@ class Late:
 
 @dataclass(frozen=True, slots=True)
 class Stray:
-    """A frame with a good CRC has no place in any output: a lone wild timestamp, or the wrong size."""
+    """A frame with a good CRC has no place in any output. `after` is the source's frame that came before it."""
 
     source: str
     frame: bytes
     cause: str
-
-
-@dataclass(frozen=True, slots=True)
-class Gap:
-    """A run of slots in which a source needed repair has ended. `time_s` is the Unix time of the first."""
-
-    output: str
-    source: str
-    time_s: float
-    slots: int
-    lost: int
-    estimated: int
+    after: bytes | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,7 +236,35 @@ class Remark:
     warning: bool = True
 
 
-Notice = Substitution | Late | Stray | Gap | Detection | Remark
+class Slot(NamedTuple):
+    """One slot of an output that `lists_slots`.
+
+    Attributes:
+        number: counts slots through holes, and runs on through clock jumps. It restarts when the rate changes.
+        reading: None if no frame came.
+        stamp: the SOC and FRACSEC for a frame made for it.
+        loose: timestamps do not fit the rate, so the frame must pass untouched.
+        barred: (channels,) those that must not be estimated, if any.
+    """
+
+    number: int
+    stream: Stream
+    reading: Reading | None
+    stamp: tuple[int, int]
+    loose: bool
+    barred: Mask | None = None
+
+
+Notice = Substitution | Gap | Late | Stray | Detection | Remark | Slot
+Bundle = Substitutions | Gaps
+
+
+def singly(notices: Iterable[Notice | Bundle]) -> Iterator[Notice]:
+    for notice in notices:
+        if isinstance(notice, Substitutions | Gaps):
+            yield from notice
+        else:
+            yield notice
 
 
 class Sink(Protocol):
@@ -147,5 +275,5 @@ class Sink(Protocol):
 
     def send_data(self, output: str, frame: bytes) -> None: ...
 
-    def notify(self, notice: Notice) -> None:
+    def notify(self, notice: Notice | Bundle) -> None:
         """Called after the frame that the notice is about has been sent."""

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from pdc_filter.conditioning.files import Slot
-from pdc_filter.conditioning.repair import Repairer
-from pdc_filter.conditioning.stream import Stream
+from c37118.framing import seal, set_time
+from pdc_filter.conditioning.frames.patching import FramePatcher, shared_blocks
+from pdc_filter.conditioning.frames.stream import TIME_QUALITY_AT, Stream
+from pdc_filter.conditioning.notices import Slot
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 
@@ -22,29 +23,37 @@ def as_rows(slots: list[Slot]) -> tuple[Ints, Floats, Mask]:
 class Patcher:
     """Makes the frame that leaves for each slot of one configuration, in order, by the live filter's rules."""
 
-    def __init__(self, stream: Stream, previous: "Patcher | None" = None) -> None:
-        self._repairer = Repairer(stream)
+    def __init__(self, stream: Stream, previous: "Patcher | None" = None, estimate_code: int = 0) -> None:
+        self._stream = stream
+        self._patcher = FramePatcher(stream, estimate_code)
+        self._all_blocks = np.ones(len(stream.config.pmus), bool)
         if previous:
-            self._repairer.inherit(previous._repairer)
-        partner = stream.channels.partner
-        self._other_half = np.where(partner < 0, np.arange(len(partner)), partner)
-        self._none: Ints = np.zeros(0, np.int64)
+            new, old = ([pmu.idcode for pmu in patcher._stream.config.pmus] for patcher in (self, previous))
+            self._patcher.inherit(previous._patcher, shared_blocks(new, old))
 
     def frame(self, slot: Slot, estimates: Floats | None) -> tuple[bytes | None, Ints]:
         """The frame, if there is one to send, and the columns of `estimates` (channels,) that went into it."""
-        reading, columns = slot.reading, self._none
-        raw = reading.raw if reading else None
+        reading = slot.reading
+        raw, columns = reading.raw if reading else None, np.zeros(0, np.int64)
         if estimates is not None and not slot.loose:
-            used = np.isfinite(estimates)
-            used &= used[self._other_half]
-            if reading is None:
-                columns = np.flatnonzero(used)
-                raw = self._repairer.rebuild(*slot.stamp, columns, estimates[columns]) if len(columns) else None
-            else:
-                measured = used & np.isfinite(reading.values)  # suspect, or to be denoised
-                doubted = reading.distrusting(measured) if measured.any() else reading
-                columns = self._none if doubted.wanted is None else np.flatnonzero(used & doubted.wanted)
-                raw = self._repairer.patch(doubted, columns, estimates[columns])
+            raw, columns = self._patched(slot, estimates) or (raw, columns)
         if reading:
-            self._repairer.remember(reading)
+            self._patcher.remember(reading.raw, reading)
         return raw, columns
+
+    def _patched(self, slot: Slot, estimates: Floats) -> tuple[bytes, Ints] | None:
+        used = np.isfinite(estimates)
+        used &= used[self._stream.other_half]
+        if slot.barred is not None:
+            used &= ~slot.barred
+        if (reading := slot.reading) is None:
+            frame = self._patcher.stand_in()
+            set_time(frame, *slot.stamp, frame[TIME_QUALITY_AT])
+            reading, lost, wanted = self._stream.read(bytes(frame)), self._all_blocks, np.ones_like(used)
+        else:
+            if (measured := used & np.isfinite(reading.values)).any():  # suspect, or to be denoised
+                reading = reading.distrusting(measured)
+            lost, wanted = None, np.zeros_like(used) if reading.wanted is None else reading.wanted
+        columns = np.flatnonzero(used & wanted)
+        frame, repaired, taken = self._patcher.patch(reading, wanted, lost, columns, estimates[columns])
+        return (seal(frame), columns if taken is None else columns[taken]) if repaired.any() else None

@@ -1,10 +1,16 @@
 """What the engine is asked to do: its sources, its outputs and how it estimates. Defaults live here."""
 
+import math
 from dataclasses import dataclass
 
 TCP_WAIT_MS = 1000.0  # outlasts a retransmission
 UDP_WAIT_MS = 100.0  # outlasts reordering
+DEFAULT_WAITS = {  # in words, by whether the link keeps order
+    True: f"{TCP_WAIT_MS:g} ms after another source on TCP",
+    False: f"{UDP_WAIT_MS:g} ms on UDP",
+}
 MAX_GAP_S = 2.0
+LONGEST_OUTAGE_S = 3600
 START_UP_WAIT_S = 5.0  # how long a concentrated output waits for its sources' configurations
 
 
@@ -13,7 +19,9 @@ class RepairPlan:
     """How estimates are made.
 
     Attributes:
+        max_gap_s: how long after its last measurement a channel is filled, whatever the bound.
         max_tve: stop filling where the 95% bound passes this many percent.
+        max_outage_s: how long a lost PMU is stood in for, from the live ones, while its bound is within `max_tve`.
         groups: PMU IDCODEs that are modelled together; the rest are grouped automatically.
         causal: an estimate never uses a later slot, even one that has arrived.
     """
@@ -27,6 +35,12 @@ class RepairPlan:
     window: int | None = None
     single_channel: bool = False
     causal: bool = False
+    max_outage_s: float = 0.0
+
+    @property
+    def reach_s(self) -> float:
+        """How long after its last measurement a channel can have an estimate at all."""
+        return max(self.max_gap_s, self.max_outage_s)
 
 
 @dataclass(frozen=True)
@@ -62,11 +76,12 @@ class OutputPlan:
         idcode: by default, that of the first source.
         pmus: IDCODEs of the blocks to carry; by default all.
         rate: DATA_RATE, which must divide every source's; by default the lowest of theirs.
-        wait_ms: how long past its expected arrival a slot is awaited; by default set by each link's transport.
+        wait_ms: how long past its expected arrival a slot is awaited. `outputs.waits` has the default.
         look_ahead: also hold a frame with flagged values, within the wait, until the far side of its gap
             arrives. By default true when `wait_ms` is above the TCP default.
         forward_late: send a measurement even after its substitute has left.
         estimate_code: STAT bits 15-14 of a block with estimates.
+        lists_slots: a mirror gives notice of each `Slot` and repairs nothing, for a caller that looks ahead.
     """
 
     name: str
@@ -78,6 +93,7 @@ class OutputPlan:
     look_ahead: bool | None = None
     forward_late: bool = False
     estimate_code: int = 0
+    lists_slots: bool = False
 
     @property
     def mirrors(self) -> bool:
@@ -93,3 +109,8 @@ class Plan:
     sources: tuple[SourcePlan, ...]
     outputs: tuple[OutputPlan, ...]
     repair: RepairPlan = RepairPlan()
+
+
+def slots_in(seconds: float, rate: float) -> int:
+    """How many whole slots fit, allowing for the rounding of a decimal such as 0.1."""
+    return math.floor(seconds * rate + 1e-6)

@@ -1,10 +1,12 @@
 """The engine's counts. They only grow, except that arrays per PMU restart when the PMUs change."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from pdc_filter.conditioning.stream import Stream
+from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.notices import Gap
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 
@@ -25,13 +27,14 @@ class SourceCounts:
 
 @dataclass(slots=True)
 class Tally:
-    """What one output did with one source.
+    """What one output did with one source. Each block of each slot is passed, estimated or given up.
 
     Attributes:
-        slots: slots passed, sent or not.
+        slots: slots that have been due, sent or not.
         lost: slots for which no frame had come.
         rebuilt: lost slots that were sent with estimates.
-        late: frames that came after their slot had left.
+        late: frames that came after their slot had been dealt with.
+        passed: blocks that needed no repair.
         estimated, given_up: blocks that needed repair and got estimates, or got none.
         pmu_slots: slots that the two arrays cover.
         pmu_estimated, pmu_given_up: (pmus,) the same by block of the source.
@@ -43,9 +46,17 @@ class Tally:
     late: int = 0
     estimated: int = 0
     given_up: int = 0
+    passed: int = 0
     pmu_slots: int = 0
     pmu_estimated: Ints = field(default_factory=_no_counts)
     pmu_given_up: Ints = field(default_factory=_no_counts)
+
+
+class StandIn(NamedTuple):
+    """A PMU is being estimated from others. Its `witnesses` pair source names with block numbers."""
+
+    bound_tve: float
+    witnesses: tuple[tuple[str, int], ...]
 
 
 @dataclass(frozen=True)
@@ -58,6 +69,7 @@ class SourceStatus:
         rank: retained rank of the model that this source shares with others at its rate.
         recent_error: (pmus,) recent one-step prediction error in percent TVE, NaN if unknown.
         suspect: (pmus,) which have sent suspect values in the last second, that were not replaced.
+        stand_ins: by block number.
     """
 
     name: str
@@ -68,6 +80,7 @@ class SourceStatus:
     rank: int
     recent_error: Floats
     suspect: Mask = field(default_factory=lambda: np.zeros(0, bool))
+    stand_ins: dict[int, StandIn] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -82,8 +95,9 @@ class OutputStatus:
 
 @dataclass(frozen=True)
 class Status:
-    """`estimator_failures` counts the times that a simpler estimate stood in."""
+    """`estimator_failures` counts the times that a simpler estimate stood in. `open_gaps` have not ended yet."""
 
     sources: dict[str, SourceStatus]
     outputs: dict[str, OutputStatus]
     estimator_failures: int
+    open_gaps: tuple[Gap, ...] = ()

@@ -5,7 +5,9 @@ Notices, observers and model upkeep wait in one queue until the frames have left
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -13,7 +15,7 @@ import structlog
 
 from c37118 import ConfigFrame
 from pdc_filter.conditioning import Engine
-from pdc_filter.conditioning.notices import Notice
+from pdc_filter.conditioning.notices import Bundle, Notice, singly
 from pdc_filter.conditioning.plan import Plan
 from pdc_filter.service.backlog import Backlog, Track
 from pdc_filter.service.monitor import Observer
@@ -48,11 +50,12 @@ class Driver:
         self._loop = asyncio.get_running_loop()
         self.outlets: dict[str, Outlet] = {}
         self.observers: Sequence[Observer] = ()
-        self.on_notice: Callable[[Notice], None] = lambda notice: None
+        self.on_notice: Callable[[Notice | Bundle], None] = lambda notice: None
         self.on_config: Callable[[str, ConfigFrame], None] = lambda output, frame: None
         self.on_idle: Callable[[float], None] = lambda now: None
         self.faults = 0
-        self._pending: list[Notice | tuple[str, bytes]] = []  # a pair is a source and its frame
+        self._notices: list[Notice | Bundle] = []
+        self._frames: list[tuple[str, bytes]] = []  # for the observers, each with its source
         self._upkeep: asyncio.TimerHandle | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
@@ -60,7 +63,8 @@ class Driver:
         self._backlog: Backlog | None = None
         self._now = self._loop.time()  # the engine's time
         self._empty_at = math.inf  # when the sockets were last seen empty
-        self.engine = Engine(plan, self, self._now)
+        self._in_batch = False
+        self.engine = Engine(plan, self, self._now, utc=lambda at: at + time.time() - self._loop.time())
 
     def start(self) -> None:
         """Begin watching for stalls."""
@@ -72,6 +76,16 @@ class Driver:
         else:
             self._feed(link, source, frame, arrived)
             track.frame, track.at = frame, arrived
+
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        """The frames that are received inside are all placed before any is sent."""
+        self._in_batch = True
+        try:
+            yield
+        finally:
+            self._in_batch = False
+            self._step(self.engine.send_due, (), self._now)
 
     def tell(self, track: Track, method: Callable[..., None], *arguments: Any) -> None:
         """Call one of the engine's methods about a link, in order with that link's frames. The time is added."""
@@ -100,21 +114,24 @@ class Driver:
 
     def deliver(self) -> None:
         """Give the observers all that has happened."""
-        events, self._pending = self._pending, []
-        for notice in [event for event in events if not isinstance(event, tuple)]:
+        notices, self._notices = self._notices, []
+        frames, self._frames = self._frames, []
+        for notice in notices:
             try:
                 self.on_notice(notice)
             except Exception:
                 self.fault("a notice could not be logged")
+        if self.observers:
+            self._tell_observers(frames, list(singly(notices)))
+
+    def _tell_observers(self, frames: list[tuple[str, bytes]], notices: list[Notice]) -> None:
         for observer in self.observers:
-            for event in events:
-                try:
-                    if isinstance(event, tuple):
-                        observer.received(*event)
-                    else:
-                        observer.notify(event)
-                except Exception:
-                    self.fault("an observer failed", subject=type(observer).__name__)
+            for tell, events in (observer.received, frames), (observer.notify, zip(notices)):
+                for event in events:
+                    try:
+                        tell(*event)
+                    except Exception:
+                        self.fault("an observer failed", subject=type(observer).__name__)
 
     # The engine's sink.
 
@@ -131,8 +148,8 @@ class Driver:
         except Exception:
             self.fault("a configuration could not be sent", output=output)
 
-    def notify(self, notice: Notice) -> None:
-        self._pending.append(notice)
+    def notify(self, notice: Notice | Bundle) -> None:
+        self._notices.append(notice)
 
     # The engine's clock.
 
@@ -140,12 +157,14 @@ class Driver:
         if at > self._now:
             self._now = at
         try:
-            self.engine.receive(link, frame, self._now)
+            self.engine.place(link, frame, self._now)
+            if not self._in_batch:
+                self.engine.send_due(self._now)
         except Exception:
             self.fault("a frame could not be handled", source=source)
         if self.observers:
-            self._pending.append((source, frame))
-        if self._upkeep is None or self.engine.deadline < self._timer_at:
+            self._frames.append((source, frame))
+        if not self._in_batch:
             self._follow_up()
 
     def _step(self, method: Callable[..., None], arguments: tuple[Any, ...], at: float) -> None:

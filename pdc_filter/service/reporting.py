@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import structlog
 
-from pdc_filter.conditioning.notices import Detection, Gap, Late, Notice, Remark, Stray
+from pdc_filter.conditioning.notices import Bundle, Detection, Gaps, Late, Notice, Remark, Stray
 from pdc_filter.service.logs import printable
 from pdc_filter.service.monitor import ServiceStatus
 
@@ -32,10 +32,11 @@ class Reporter:
         self._told: set[tuple[str, ...]] = set()
         self._totals: Counter[str] = Counter()
 
-    def notify(self, notice: Notice) -> None:
-        if isinstance(notice, Gap):
-            counts = {"slots": notice.slots, "lost": notice.lost, "estimated": notice.estimated}
-            _log.info("gap", source=notice.source, output=notice.output, start=_iso(notice.time_s), **counts)
+    def notify(self, notice: Notice | Bundle) -> None:
+        if isinstance(notice, Gaps):  # one line for those that end together, as a wide stream's do
+            gap = notice.longest
+            facts = {"station": gap.station, "start": _iso(gap.time_s), "slots": gap.slots, "estimated": gap.estimated}
+            _log.info("gap", source=gap.source, output=gap.output, **facts, cause=gap.cause, pmus=len(notice))
         elif isinstance(notice, Remark):
             (_log.warning if notice.warning else _log.info)(notice.message, subject=notice.subject)
         elif isinstance(notice, Detection):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Self
 import structlog
 
 from c37118 import ConfigFrame, FrameError
-from c37118.aio import Endpoint
+from c37118.aio import Endpoint, batching
 from c37118.aio.sockets import describe
 from pdc_filter.conditioning.plan import OutputPlan, Plan
 from pdc_filter.errors import PdcFilterError
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pdc_filter.service.web import WebServer
 
 _GATHER_CFG3_S = 0.25  # sources that connect together make one new CFG-3 between them
+_BATCHED_LINKS = 8  # with fewer, a poller of their own would only add a call to each frame's path
 
 _log = structlog.get_logger()
 
@@ -59,6 +60,7 @@ class Service:
         self._journal: Journal | None = None
         self._state: StateFolder | None = None
         self._web: WebServer | None = None
+        self._batcher: batching.SocketBatcher | None = None
         self._summaries: asyncio.TimerHandle | None = None
         self._republishing: asyncio.TimerHandle | None = None
 
@@ -104,6 +106,8 @@ class Service:
             if self._summaries:
                 self._summaries.cancel()
             await asyncio.gather(*(inlet.client.close() for inlet in self._inlets.values()))
+            if self._batcher:
+                self._batcher.close()
             self._driver.finish()
             await close_listeners([k for outlet in self._driver.outlets.values() for k in outlet.listeners])
             if self._web:
@@ -200,8 +204,12 @@ class Service:
             if name not in self._inlets:
                 self._inlets[name] = Inlet(route, resources.remembered.get(route.source), self._driver, self._learnt)
             self._inlets[name].renew()
+        if len(routes) >= _BATCHED_LINKS and batching.IS_AVAILABLE:
+            self._batcher = self._batcher or batching.SocketBatcher(self._driver.batch)
         for inlet in self._inlets.values():
             self._learnt(inlet)
+            if self._batcher:
+                inlet.client._read_with(self._batcher)
             inlet.client.start()
 
     # Configurations.

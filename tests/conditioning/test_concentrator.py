@@ -185,13 +185,22 @@ def test_separately_mirrored_sources_inform_each_other():
     assert error(with_neighbour=True) < error(with_neighbour=False) / 3
 
 
-@pytest.mark.parametrize("delay", [1.5, 3, 4.5])
-def test_a_source_that_is_seconds_behind_is_awaited(delay):
+@pytest.mark.parametrize(("delay", "wait_ms"), [(0.9, None), (0.9, 50), (1.5, 1000), (3, 2500), (4.5, 4000)])
+def test_a_source_that_is_steadily_behind_is_awaited(delay, wait_ms):
     a, b = Device(["V"]), Device(["V"], idcode=8)
-    rig = rig_of(a, b)
+    rig = rig_of(a, b, wait_ms=wait_ms)
     play(rig, (0, 8), b={"delay": delay})
     assert rig.ticks() == list(range(240))
     assert [raw[14:-2] for raw in rig.sent()[180:]] == [bodies(tick, a, b) for tick in range(180, 240)]
+
+
+@pytest.mark.parametrize(("wait_ms", "longest_s"), [(None, 1), (100, 1.1)])
+def test_a_source_that_is_seconds_behind_costs_the_others_one_wait(wait_ms, longest_s):
+    a, b = Device(["V"]), Device(["V"], idcode=8)
+    rig = rig_of(a, b, wait_ms=wait_ms)
+    play(rig, (0, 12), b={"delay": 3})
+    assert max(at - tick / 30 for tick, at in rig.sent_at().items() if tick < 270) == pytest.approx(longest_s)
+    assert {late.frame for late in rig.of(Late)} >= {b.data(tick) for tick in range(270)}
 
 
 def test_a_backlog_is_not_taken_for_a_wrong_clock():

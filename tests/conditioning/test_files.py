@@ -3,17 +3,18 @@
 import numpy as np
 import pytest
 
-from pdc_filter.conditioning.files import Aligner, Conditioner, Slot
-from pdc_filter.conditioning.notices import Stray
+from pdc_filter.conditioning.files import Conditioner
+from pdc_filter.conditioning.notices import Slot, Stray
 from pdc_filter.conditioning.plan import RepairPlan
 from tests.support.rig import Device, Rig, output
 
 DEVICE = Device()
 
 
-def run(frames, kind=bytes, engine=Conditioner):
-    conditioner = engine(DEVICE.frame, RepairPlan())
-    results = [result for raw in frames for result in conditioner.push(raw)] + conditioner.finish()
+def run(frames, kind=bytes, batch=1, **options):
+    conditioner = Conditioner(DEVICE.frame, RepairPlan(), **options)
+    results = [r for k in range(0, len(frames), batch) for r in conditioner.push(frames[k : k + batch])]
+    results += conditioner.finish()
     return [result for result in results if isinstance(result, kind)]
 
 
@@ -59,13 +60,13 @@ def test_with_a_wait_a_capture_reproduces_the_live_run():
     results = []
     for raw, at in arrivals:
         rig.receive(raw, at)
-        results += conditioner.push(raw, at)
+        results += conditioner.push([raw], at)
     assert [result for result in results if isinstance(result, bytes)] == rig.sent()
     assert conditioner.tally.late == rig.tally().late > 0
 
 
 def test_the_aligner_lists_slots_without_estimates():
-    slots = run(frames_of([0, 1, 2, 5, 4, 200, 201, 202]), Slot, Aligner)
+    slots = run(frames_of([0, 1, 2, 5, 4, 200, 201, 202]), Slot, lists_slots=True)
     assert [slot.number for slot in slots] == [*range(66), 200, 201, 202]
     assert [slot.number for slot in slots if slot.reading] == [0, 1, 2, 4, 5, 200, 201, 202]
     assert slots[3].stamp == (1_700_000_000, 100_000)

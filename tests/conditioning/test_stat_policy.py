@@ -47,13 +47,13 @@ def test_a_lost_frame_is_rebuilt_in_the_format_of_its_blocks(form):
 @pytest.mark.parametrize("code", [0x4000, 0x8000, 0xC000])
 def test_a_flagged_block_is_replaced_and_its_neighbour_untouched(code):
     device = Device(**EXTRAS)
-    rig = warmed(device)
-    (came,) = rig.play(device, [40], stat=[code | 0x0841, 0], analogs=np.array([5.0, 6.0]), digitals=[1, 2])
+    rig = warmed(device, analogs=np.array([412.5, 3.0]), digitals=[1, 7])
+    (came,) = rig.play(device, [40], stat=[code | 0x0841, 0], analogs=np.array([5.0, 6.0]), digitals=[0, 2])
     left = rig.by_tick()[40]
     assert rig.stat(40) == [0x0A41, 0]
     assert device.worst_tve(left) < 0.05
     assert block(device, left, 1) == block(device, came, 1)
-    assert block(device, left, 0)[-6:] == block(device, came, 0)[-6:]
+    assert (device.layout.analogs([left]).tolist(), device.layout.digitals([left]).tolist()) == ([[412.5, 6]], [[1, 2]])
     (repaired,) = rig.of(Substitution)[0].blocks()
     assert (repaired.pmu, repaired.reason, repaired.original) == (700, Reason.FLAGGED, block(device, came, 0))
     assert repaired.channels == ("V0", "I1", "FREQ", "DFREQ")
@@ -171,7 +171,7 @@ def test_a_device_with_no_phasors_has_its_frequency_filled():
 def test_an_error_limit_ends_a_gap_early():
     def filled(max_tve):
         device = Device()
-        rig = warmed(device, 300, Rig(method="osvt", max_tve=max_tve))
+        rig = warmed(device, 300, Rig(outputs=[output(wait_ms=1000)], method="osvt", max_tve=max_tve))
         rig.advance(20)
         bounds = [b.bound_tve for notice in rig.of(Substitution) for b in notice.blocks()]
         return len(rig.sent()) - 300, bounds
@@ -186,8 +186,10 @@ def test_an_error_limit_ends_a_gap_early():
 def test_the_stream_flows_on_when_the_estimator_raises(monkeypatch):
     device = Device()
     rig = warmed(device)
-    broken, real = rig.engine._sources["a"].taps[-1].model, Model.estimate
-    monkeypatch.setattr(Model, "estimate", lambda self, *args: 1 / 0 if self is broken else real(self, *args))
+    asked, real = [], Model.estimate
+    monkeypatch.setattr(
+        Model, "estimate", lambda self, *args: asked.append(self) or (1 / 0 if self is asked[0] else real(self, *args))
+    )
     rig.play(device, [41])
     assert device.worst_tve(rig.by_tick()[40]) < 0.05
     assert rig.engine.status(rig.now).estimator_failures == 1
@@ -207,7 +209,7 @@ def test_a_value_that_the_device_never_sends_is_no_gap():
     frames = [device.data(tick, values=np.r_[device.truth(tick)[:-2], np.nan, np.nan]) for tick in range(20)]
     rig.deliver((tick / 30, "a", raw) for tick, raw in enumerate(frames) if tick != 10)
     assert (rig.sent()[11:], rig.stat(10)) == (frames[11:], [MODIFIED] * 2)
-    assert (rig.tally().given_up, [gap.slots for gap in rig.of(Gap)]) == (0, [1])
+    assert (rig.tally().given_up, [gap.slots for gap in rig.of(Gap)]) == (0, [1, 1])
 
 
 @pytest.mark.filterwarnings("error")

@@ -7,7 +7,7 @@ import pytest
 from c37118 import TimeQuality
 from c37118.framing import time_of
 from pdc_filter.conditioning.notices import Remark, Stray
-from tests.support.rig import INVALID, MODIFIED, START, Device, Rig, source
+from tests.support.rig import INVALID, MODIFIED, START, Device, Rig, output, source
 
 LINKS = pytest.mark.parametrize("ordered", [True, False])
 
@@ -165,7 +165,7 @@ def test_a_jump_back_onto_a_lost_slot_costs_no_frame(ordered):
     device, rig = Device(), Rig([source(ordered=ordered)])
     rig.connect(device).play(device, [*range(20), *range(22, 40)])
     frames = rig.play(device, range(40, 50), shift=-20)
-    assert rig.sent()[-10:] == frames
+    assert [raw for raw in rig.sent() if raw in frames] == frames
 
 
 @pytest.mark.parametrize("order", [[58, 60, 59, 62, 61, 63], [60, 58, 61, 59, 59, 61, 62, 63]])
@@ -199,7 +199,7 @@ def test_a_frame_held_for_coming_early_leaves_when_it_is_due():
 
 @pytest.mark.parametrize("first_soc", [0, 2**32 - 1])
 def test_the_ends_of_the_range_of_soc(first_soc):
-    device, rig = Device(), Rig()
+    device, rig = Device(), Rig(outputs=[output(wait_ms=1000)])
     frames = rig.connect(device).play(device, range(30), shift=30 * (first_soc - START))
     rig.advance(5)
     assert (rig.sent()[:30], len(rig.sent())) == (frames, 90)

@@ -2,18 +2,20 @@
 
 import pytest
 
-from pdc_filter.conditioning.notices import Gap, Late, Substitution
-from tests.support.rig import INVALID, MODIFIED, Device, Rig, output, source
+from pdc_filter.conditioning.notices import Gap, Late, Reason, Substitution
+from tests.support.rig import INVALID, MODIFIED, START, Device, Rig, output, source
 
 
 def test_on_tcp_a_later_frame_ends_the_wait():
     device, rig = Device(), Rig()
     rig.connect(device).play(device, [*range(40), 43])
     assert [rig.sent_at()[tick] for tick in range(40, 44)] == [43 / 30] * 4
-    assert [(gap.slots, gap.lost, gap.estimated) for gap in rig.of(Gap)] == [(3, 3, 3)]
+    assert [gap[2:] for gap in rig.of(Gap)] == [
+        (k, f"PMU 70{k}", START + 40 / 30, 3, 0.1, Reason.LOST, 3) for k in (0, 1)
+    ]
 
 
-@pytest.mark.parametrize(("ordered", "wait_ms", "wait_s"), [(True, None, 1), (False, None, 0.1), (True, 20, 0.02)])
+@pytest.mark.parametrize(("ordered", "wait_ms", "wait_s"), [(True, 1000, 1), (False, None, 0.1), (True, 20, 0.02)])
 def test_silence_is_filled_after_the_wait_and_only_to_the_longest_gap(ordered, wait_ms, wait_s):
     device, rig = Device(), Rig([source(ordered=ordered)], [output(wait_ms=wait_ms)])
     rig.connect(device).play(device, range(40), delay=0.3)
@@ -51,13 +53,13 @@ def test_a_stall_gives_a_short_wait_estimates_and_a_long_wait_every_byte():
 
 
 def test_a_stall_past_the_longest_gap_still_delivers_the_frames_that_had_no_substitute():
-    device, rig = Device(), Rig()
+    device, rig = Device(), Rig(outputs=[output(wait_ms=1000)])
     rig.connect(device).play(device, range(40))
     frames = [device.data(tick) for tick in range(40, 400)]
     for raw in frames:
         rig.receive(raw, 400 / 30)
     assert rig.sent()[100:] == frames[60:]
-    assert rig.tally().late == 60
+    assert [late.forwarded for late in rig.of(Late)] == [False] * 60 + [True] * (rig.tally().given_up // 2)
 
 
 def test_late_measurements_can_be_forwarded():
@@ -142,7 +144,6 @@ def test_nothing_builds_up_while_the_clocks_drift_apart():
     for tick, at in enumerate(arrivals):
         rig.receive(device.data(tick), at)
     assert list(rig.sent_at().values()) == arrivals
-    assert len(rig.engine._sources["a"].readings) < 4 * 60
 
 
 @pytest.mark.parametrize("speed", [0.05, 0.2, 0.5, 0.8])

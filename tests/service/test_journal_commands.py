@@ -115,7 +115,7 @@ async def test_listing_shows_each_substitution_and_can_be_narrowed(bench, tmp_pa
     await damaged_run(bench, tmp_path, device)
     status, table, _ = command("list", tmp_path / "journal")
     reasons = [line.split()[3] for line in table.splitlines()[1:]]
-    assert (status, reasons) == (0, [*["lost"] * 4, "flagged", "absent-value", "stray", "lost", "lost", "late"])
+    assert (status, reasons) == (0, [*["lost"] * 4, "flagged", "absent-value", "lost", "lost", "late", "stray"])
     assert "\x1b" not in table
 
     window = "--since", "2023-11-14T23:13:20.2+01:00", "--until", "2023-11-14 22:13:20.21"

@@ -36,7 +36,7 @@ async def test_a_signal_stops_it_cleanly_with_a_summary(bench, tmp_path, stop):
 
     assert status == 0
     assert " ".join(printed.splitlines()[-1].split()) == "output-1 30 2 2 0 4 0 0"
-    assert [entry["lost"] for entry in program.logged("gap")] == [2]
+    assert [(entry["slots"], entry["cause"], entry["pmus"]) for entry in program.logged("gap")] == [(2, "lost", 2)]
     await until(lambda: historian.closed and not pmu.streaming)
 
 

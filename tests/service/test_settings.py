@@ -166,7 +166,7 @@ def test_check_reads_named_files_warns_of_exposure_and_writes_nothing(capsys, tm
     (path := tmp_path / "s.toml").write_text("state_folder = 'state'\n" + SMALLEST.replace(":4712", "0.0.0.0"), "utf-8")
     status, out, err = command(capsys, "check", path)
     assert (status, list(tmp_path.iterdir())) == (0, [path])
-    assert "mirrors süd on tcp://0.0.0.0:4712; waits 1000 ms on TCP" in out
+    assert "mirrors süd on tcp://0.0.0.0:4712; waits for as long as its source is connected" in out
     assert "anyone who can reach" in err
 
     path.write_text(SMALLEST.replace("tcp://:", "tls://:") + "tls.certificate = 'absent.pem'", "utf-8")

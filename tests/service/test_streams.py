@@ -246,13 +246,13 @@ async def test_a_failing_observer_stops_neither_the_stream_nor_other_observers(b
 
 
 async def test_a_fault_in_one_sources_frame_costs_only_that_frame(bench, logs, monkeypatch):
-    pmu, receive = await bench.pmu(), Engine.receive
+    pmu, place = await bench.pmu(), Engine.place
 
     def failing(engine, link, raw, now):
         assert raw != pmu.device.data(12)
-        receive(engine, link, raw, now)
+        place(engine, link, raw, now)
 
-    monkeypatch.setattr(Engine, "receive", failing)
+    monkeypatch.setattr(Engine, "place", failing)
     historian = await bench.historian(await bench.service(pmu))
     await pmu.play(range(20))
     got = await historian.through(19)

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from pdc_filter.conditioning import pool
+from pdc_filter.conditioning.models import shared_model
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.model import Model
 from pdc_filter.recovery.native import library
@@ -16,7 +16,7 @@ from tests.support.rig import MODIFIED
 def methods(monkeypatch):
     """The method of each model that is built."""
     built = []
-    monkeypatch.setattr(pool, "Model", lambda *given, **more: built.append(given[1]) or Model(*given, **more))
+    monkeypatch.setattr(shared_model, "Model", lambda *given, **more: built.append(given[1]) or Model(*given, **more))
     return built
 
 

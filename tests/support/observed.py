@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from c37118 import ConfigFrame, Configuration, PhasorChannel, PmuConfig
-from pdc_filter.conditioning.notices import Gap, Substitution
+from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.notices import Gap, Reason, Substitution
 from pdc_filter.conditioning.status import OutputStatus, SourceCounts, SourceStatus, Status, Tally
-from pdc_filter.conditioning.stream import Stream
 from pdc_filter.service.monitor import ClientsStatus, Histogram, LinkStatus, ServiceStatus
 
 RATE = 50
@@ -51,7 +51,9 @@ class ScriptedSource:
             self._pass(observer, list(range(len(self.stream.config.pmus))), [])
         self.tally.lost += slots
         self.tally.rebuilt += slots
-        observer.notify(Gap("out", self.name, (self.slot - slots) / RATE, slots, slots, slots))
+        for block, pmu in enumerate(self.stream.config.pmus):
+            when = (self.slot - slots) / RATE, slots, slots / RATE
+            observer.notify(Gap("out", self.name, block, pmu.station, *when, Reason.LOST, slots))
 
     def _pass(self, observer, estimated, given_up):
         if estimated:

@@ -9,6 +9,7 @@ from c37118 import ConfigFrame, Configuration, Layout, PhasorChannel, PmuConfig
 from c37118.config import FLOAT_POLAR
 from c37118.framing import time_of
 from pdc_filter.conditioning import Engine
+from pdc_filter.conditioning.notices import singly
 from pdc_filter.conditioning.plan import LinkPlan, OutputPlan, Plan, RepairPlan, SourcePlan
 
 START = 1_700_000_000
@@ -97,12 +98,12 @@ def output(name="out", sources=("a",), **fields):
 class Rig:
     """Drives an engine as the service does, and records what comes out. The default method is the cheapest."""
 
-    def __init__(self, sources=None, outputs=None, method="hold", **repair):
+    def __init__(self, sources=None, outputs=None, method="hold", utc=None, **repair):
         self.now = 0.0
         self.events = defaultdict(list)  # by output: (time, ConfigFrame or bytes)
         self.notices = []
         self.plan = Plan(tuple(sources or [source()]), tuple(outputs or [output()]), RepairPlan(method, **repair))
-        self.engine = Engine(self.plan, self, self.now)
+        self.engine = Engine(self.plan, self, self.now, utc)
 
     def send_config(self, name, frame):
         self.events[name].append((self.now, frame))
@@ -111,7 +112,7 @@ class Rig:
         self.events[name].append((self.now, frame))
 
     def notify(self, notice):
-        self.notices.append(notice)
+        self.notices += singly([notice])
 
     def connect(self, device, link="a"):
         self.engine.link_up(link, self.now)

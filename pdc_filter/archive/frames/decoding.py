@@ -10,7 +10,8 @@ import numpy as np
 from c37118 import ConfigFrame, Configuration, FrameType, PmuConfig
 from c37118.framing import time_of, type_of
 from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra, Words
-from pdc_filter.conditioning.stream import DATA_ERROR_BITS, Stream
+from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.stat_policy import DATA_ERROR_BITS
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
 

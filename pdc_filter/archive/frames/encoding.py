@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from c37118 import AnalogChannel, ConfigFrame, Configuration, FrameType, Layout, PhasorChannel, PmuConfig
 from c37118.framing import MAX_FRAME_SIZE, MIN_FRAME_SIZE, PREFIX_SIZE, build_frame, seal
 from pdc_filter.archive.content import Catalog, Chunk
-from pdc_filter.conditioning.stream import ABSENT_STAT, DATA_ERROR_BITS
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints, Kind
 

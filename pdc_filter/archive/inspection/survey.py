@@ -18,7 +18,8 @@ from pdc_filter.archive.frames.configs import ConfigTracker
 from pdc_filter.archive.frames.decoding import FrameDecoder
 from pdc_filter.archive.inspection.continuity import Continuity, PmuGaps
 from pdc_filter.archive.recording import RecordedStream, Recording, RowRecording
-from pdc_filter.conditioning.stream import CODE_SHIFT, Stream
+from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.stat_policy import CODE_SHIFT
 from pdc_filter.recovery.channels import Floats, Ints, Kind
 
 Report = dict[str, Any]

@@ -1,35 +1,43 @@
-"""A look ahead at a recording's frames, so that they can be decoded many at a time."""
+"""A recording's data frames in batches, which the engine takes more quickly than one at a time."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
+from c37118 import FrameType
 from c37118.capture import StreamKey
+from c37118.framing import type_of
 from pdc_filter.archive.content import Entry
-from pdc_filter.conditioning.files import Conditioner
 
 _BATCH_BYTES = 1 << 17  # decoded, a batch still fits the processor's cache
-_BATCH_ENTRIES = 512
+_BATCH_FRAMES = 512
 
 
-def read_ahead(entries: Iterable[Entry], engines: Mapping[StreamKey, Conditioner]) -> Iterator[Entry]:
-    """The same entries. Each stream's engine has been shown a frame by the time that it comes."""
-    for batch in _batches(entries):
-        frames = defaultdict(list)
-        for entry in batch:
-            if isinstance(entry.frame, bytes):
-                frames[entry.stream].append(entry.frame)
-        for stream in frames.keys() & engines.keys():
-            engines[stream].read_ahead(frames[stream])
-        yield from batch
+class Batch:
+    """Data frames of one stream that follow each other in the recording, and when each came."""
+
+    def __init__(self, stream: StreamKey) -> None:
+        self.stream = stream
+        self.frames: list[bytes] = []
+        self.times_s: list[float | None] = []
 
 
-def _batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
-    """A configuration ends a batch, since it may change how the frames after it are decoded."""
-    batch, size = [], 0
+def batched(entries: Iterable[Entry], one_by_one: bool = False) -> Iterator[Batch | Entry]:
+    """The data frames in batches, and every other entry as it is, all in their order."""
+    batch = None
     for entry in entries:
-        batch.append(entry)
-        size += len(entry.frame) if isinstance(entry.frame, bytes) else _BATCH_BYTES
-        if size >= _BATCH_BYTES or len(batch) == _BATCH_ENTRIES:
+        frame = entry.frame
+        is_data = isinstance(frame, bytes) and type_of(frame) == FrameType.DATA
+        if batch and (one_by_one or not is_data or entry.stream != batch.stream or _is_full(batch)):
             yield batch
-            batch, size = [], 0
-    yield batch
+            batch = None
+        if is_data and isinstance(frame, bytes):
+            batch = batch or Batch(entry.stream)
+            batch.frames.append(frame)
+            batch.times_s.append(entry.time_s)
+        else:
+            yield entry
+    if batch:
+        yield batch
+
+
+def _is_full(batch: Batch) -> bool:
+    return len(batch.frames) >= min(_BATCH_FRAMES, _BATCH_BYTES / len(batch.frames[0]))

@@ -3,27 +3,26 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 
 import numpy as np
 
-from c37118 import ConfigFrame, FrameType
-from c37118.framing import time_of, type_of
+from c37118 import ConfigFrame
+from c37118.framing import time_of
 from pdc_filter.archive.content import Chunk, Entry, Estimates
 from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Target
 from pdc_filter.archive.frames.encoding import FrameEncoder, data_rate_of
 from pdc_filter.archive.recording import FrameRecording, FrameStream, Recording, RowRecording
 from pdc_filter.archive.repair.arrivals import Arrivals
-from pdc_filter.archive.repair.batching import read_ahead
+from pdc_filter.archive.repair.batching import Batch, batched
 from pdc_filter.archive.repair.merging import Fills, Merger
 from pdc_filter.archive.repair.outcome import Outcome, Summary
 from pdc_filter.archive.repair.watching import Onlooker, watch_chunks, watch_entries
-from pdc_filter.conditioning.files import Conditioner, Result, Slot
-from pdc_filter.conditioning.notices import Late, Stray, Substitution
+from pdc_filter.conditioning.files import Conditioner, Result
+from pdc_filter.conditioning.notices import Late, Slot, Stray, Substitution
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints
-
-_DATA = int(FrameType.DATA)
 
 
 @dataclass(frozen=True)
@@ -50,21 +49,23 @@ def condition(recording: Recording, target: Target, plan: CausalPlan, onlooker: 
     else:
         assert isinstance(recording, FrameRecording)
         runs = [_StreamRun(s, plan, summary.new_outcome(f"IDCODE {s.label}")) for s in recording.configured()]
-        entries = _conditioned(recording.entries(), runs)
+        entries = _conditioned(batched(recording.entries(), one_by_one=plan.wait_ms is not None), runs)
         entries = watch_entries(entries, recording, onlooker) if onlooker else entries
         warnings = target.write(FramePayload([recording], entries))
     summary.warnings = recording.warnings + warnings
     return summary
 
 
-def _conditioned(entries: Iterable[Entry], stream_runs: list["_StreamRun"]) -> Iterator[Entry]:
+def _conditioned(items: Iterable[Batch | Entry], stream_runs: list["_StreamRun"]) -> Iterator[Entry]:
     runs = {run.key: run for run in stream_runs}
-    for entry in read_ahead(entries, {run.key: run.engine for run in stream_runs}):
-        run = runs.get(entry.stream)
-        if run is None or (isinstance(entry.frame, bytes) and type_of(entry.frame) != _DATA):
-            yield entry
+    for item in items:
+        run = runs.get(item.stream)
+        if isinstance(item, Batch):
+            yield from run.take(item) if run else map(Entry, repeat(item.stream), item.times_s, item.frames)
+        elif run and isinstance(item.frame, ConfigFrame):
+            yield from run.configure(item.frame, item.time_s)
         else:
-            yield from run.take(entry.frame, entry.time_s)
+            yield item
     for run in stream_runs:
         yield from run.finish()
 
@@ -79,12 +80,15 @@ class _StreamRun:
         self._arrivals = Arrivals(stream.config.config.data_rate)
         self._now_s: float | None = None
 
-    def take(self, frame: ConfigFrame | bytes, time_s: float | None) -> list[Entry]:
+    def configure(self, frame: ConfigFrame, time_s: float | None) -> list[Entry]:
         self._now_s = time_s
-        if not isinstance(frame, bytes):
-            return self._entries(self.engine.configure(frame))
-        self._arrivals.came(frame, time_s)
-        return self._entries(self.engine.push(frame, time_s))
+        return self._entries(self.engine.configure(frame))
+
+    def take(self, batch: Batch) -> list[Entry]:
+        self._now_s = batch.times_s[-1]
+        for frame, time_s in zip(batch.frames, batch.times_s, strict=True):
+            self._arrivals.came(frame, time_s)
+        return self._entries(self.engine.push(batch.frames, self._now_s))
 
     def finish(self) -> list[Entry]:
         entries, outcome = self._entries(self.engine.finish()), self._outcome
@@ -130,7 +134,10 @@ class _TableRun:
         # The engine counts slots, so a rate that DATA_RATE cannot say runs as the next that it can.
         self._encoder = FrameEncoder(recording.catalog, data_rate_of(rate) or math.ceil(rate))
         self._schedule = self._encoder.frame.config.schedule
-        repair = replace(plan.repair, max_gap_s=plan.repair.max_gap_s * rate / self._schedule.rate)
+        scale = rate / self._schedule.rate
+        repair = replace(
+            plan.repair, max_gap_s=plan.repair.max_gap_s * scale, max_outage_s=plan.repair.max_outage_s * scale
+        )
         self._engine = Conditioner(self._encoder.frame, repair, plan.pass_codes)
         self._merger, self._shift = Merger(recording.catalog, outcome), 0
 
@@ -142,8 +149,7 @@ class _TableRun:
             last_slot = int(chunk.slots[-1])
             self._merger.hold(chunk)
             frames = self._encoder.encode(replace(chunk, slots=chunk.slots + self._shift))
-            self._engine.read_ahead(frames)
-            yield from self._merged([result for frame in frames for result in self._engine.push(frame)])
+            yield from self._merged(self._engine.push(frames))
         yield from self._merged(self._engine.finish(), last_slot)
         self._merger.finish()
 

@@ -10,7 +10,7 @@ import numpy as np
 from c37118 import Stat
 from pdc_filter.archive.content import LASTING_STATES, Catalog, Chunk, Words
 from pdc_filter.archive.repair.outcome import Outcome, Reason, Tallier
-from pdc_filter.conditioning.stream import CODE_SHIFT, DATA_ERROR_BITS
+from pdc_filter.conditioning.stat_policy import CODE_SHIFT, DATA_ERROR_BITS
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 _FILLER = 0xFFFF

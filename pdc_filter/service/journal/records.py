@@ -105,14 +105,14 @@ def of_late(notice: Late) -> Record:
     }
 
 
-def of_stray(notice: Stray, after: bytes | None, arrival: datetime) -> Record:
+def of_stray(notice: Stray, arrival: datetime) -> Record:
     """A stray's own timestamp means nothing, so it is placed by the frame that arrived before it."""
     return {
         "kind": "stray",
         "time": format_time(arrival),
         "source": notice.source,
         "cause": notice.cause,
-        "after": after and digest(after),
+        "after": notice.after and digest(notice.after),
         "frame": notice.frame.hex(),
     }
 

@@ -13,7 +13,7 @@ import numpy as np
 from c37118 import ConfigFrame, Layout, Stat
 from c37118.fragments import fragment_config
 from c37118.framing import CRC_SIZE, PREFIX_SIZE, seal
-from pdc_filter.conditioning.stream import Stream
+from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.journal.files import Reader
 from pdc_filter.service.journal.index import Index

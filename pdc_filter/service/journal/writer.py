@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
@@ -21,7 +21,6 @@ _INTERVAL_S = 0.1  # waking per record would have the thread compete with every 
 _STOP_WAIT_S = 5.0
 _BYTES_PER_FRAME_BYTE = 8  # a notice holds the frame, the original, and their values as doubles
 _BYTES_PER_NOTICE = 1500
-_RECENT_FRAMES = 8  # the engine knows a stray for one within three frames
 
 _log = structlog.get_logger()
 
@@ -38,7 +37,6 @@ class Journal:
         self._path, self._folder, self._queue_bytes = folder, Folder(folder, max_bytes), queue_bytes
         self._queue: deque[tuple[int, Callable[[], Record]]] = deque()
         self._outputs: dict[str, OutputFacts] = {}
-        self._recent: defaultdict[str, deque[bytes]] = defaultdict(lambda: deque(maxlen=_RECENT_FRAMES))
         self._bytes_in = self._bytes_out = self._overflowed = self._unwritten = self._drops_recorded = 0
         self._failing = False
         self._stopping = threading.Event()
@@ -63,7 +61,7 @@ class Journal:
         self._put(0, partial(records.of_output, facts))
 
     def received(self, source: str, raw: bytes) -> None:
-        self._recent[source].append(raw)
+        """Only what changes a frame is recorded."""
 
     def notify(self, notice: Notice) -> None:
         if isinstance(notice, Substitution):
@@ -73,13 +71,7 @@ class Journal:
         elif isinstance(notice, Late):
             self._put(len(notice.frame), partial(records.of_late, notice))
         elif isinstance(notice, Stray):
-            self._put(len(notice.frame), partial(records.of_stray, notice, self._before(notice), datetime.now(UTC)))
-
-    def _before(self, stray: Stray) -> bytes | None:
-        """The frame that arrived just before a stray, which is either a recent frame or the one in hand."""
-        recent = list(self._recent[stray.source])
-        place = recent.index(stray.frame) if stray.frame in recent else len(recent)
-        return recent[place - 1] if place else None
+            self._put(len(notice.frame), partial(records.of_stray, notice, datetime.now(UTC)))
 
     def _put(self, size: int, make: Callable[[], Record]) -> None:
         size += _BYTES_PER_NOTICE

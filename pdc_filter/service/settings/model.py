@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 
 from c37118.aio import Endpoint, Limits, Scheme
 from c37118.client import Timeouts
-from pdc_filter.conditioning.plan import LinkPlan, OutputPlan, Plan, RepairPlan, SourcePlan
+from pdc_filter.conditioning.plan import LONGEST_OUTAGE_S, LinkPlan, OutputPlan, Plan, RepairPlan, SourcePlan
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.model import METHODS
 from pdc_filter.recovery.published import ONLINE_ROWS, ONLINE_WINDOW, matrix_shape
@@ -43,6 +43,7 @@ class Table(BaseModel):
 class RepairSettings(Table):
     method: Annotated[str, FOLDED] = RepairPlan.method
     max_gap_s: Annotated[Number, Field(ge=0, le=_LONGEST_GAP_S)] = RepairPlan.max_gap_s
+    max_outage_s: Annotated[Number, Field(ge=0, le=LONGEST_OUTAGE_S)] = RepairPlan.max_outage_s
     max_tve: Annotated[Number, Field(gt=0)] | None = None
     replace_suspect: bool = False
     groups: tuple[tuple[Idcode, ...], ...] = ()

@@ -169,7 +169,7 @@ def _gap(noticed_s: float, gap: Gap, status: ServiceStatus) -> Document:
         "time_s": gap.time_s,
         "slots": gap.slots,
         "length_s": length_s,
-        "cause": "lost" if gap.lost else "flagged",
+        "cause": gap.cause,
         "estimated": gap.estimated,
         "is_serious": length_s >= 1 or gap.estimated < gap.slots,
     }

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.notices import Detection
+from pdc_filter.conditioning.stat_policy import SYNC_LOST
 from pdc_filter.conditioning.status import OutputStatus, SourceStatus, Status
-from pdc_filter.conditioning.stream import SYNC_LOST, Stream
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.detection import Cause
 

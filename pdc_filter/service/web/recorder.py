@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Generic, NamedTuple, TypeVar
 
+from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.notices import Detection, Gap, Late, Notice, Remark, Stray, Substitution
-from pdc_filter.conditioning.stream import Stream
 from pdc_filter.recovery.channels import Floats, Ints
 from pdc_filter.recovery.detection import Cause
 from pdc_filter.service.monitor import ServiceStatus, Trouble

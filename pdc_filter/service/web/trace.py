@@ -8,7 +8,7 @@ import numpy as np
 
 from c37118 import Schedule
 from c37118.framing import CRC_SIZE, PREFIX_SIZE, time_of
-from pdc_filter.conditioning.stream import Stream
+from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.recovery.channels import Floats
 from pdc_filter.service.web.numbers import listed
 from pdc_filter.service.web.recorder import Estimates, Track

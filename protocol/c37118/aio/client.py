@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from typing import Self, cast
 
 from c37118.aio import names, sockets
+from c37118.aio.batching import SocketBatcher
 from c37118.aio.endpoint import Endpoint, Scheme, is_allowed
 from c37118.aio.sockets import Address
 from c37118.aio.udp import SharedPort, Subscriber
@@ -85,6 +86,7 @@ class Client:
             timeouts=self._timeouts,
         )
         self._task: asyncio.Task[None] | None = None
+        self._batcher: SocketBatcher | None = None
 
     @property
     def info(self) -> StreamInfo | None:
@@ -98,6 +100,10 @@ class Client:
     def set_tls(self, tls: ssl.SSLContext | None) -> None:
         """Use another context for the connections to come. None, or an endpoint that is not TLS, changes nothing."""
         self._tls = self._tls and (tls or self._tls)
+
+    def _read_with(self, batcher: SocketBatcher) -> None:
+        """Have a plain TCP source read together with others, from its next connection on."""
+        self._batcher = batcher
 
     def start(self) -> None:
         """Begin connecting, in the running event loop."""
@@ -172,6 +178,7 @@ class _Link(asyncio.BufferedProtocol):
         self._loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[str] = self._loop.create_future()
         self._cleanup = ExitStack()
+        self._batched = ExitStack()  # closed before the socket is
         self._stream: asyncio.Transport | None = None
         self._port: SharedPort | None = None
         self._subscriber = Subscriber(self._datagram, self._endpoint.idcode, self._endpoint.allow)
@@ -208,6 +215,10 @@ class _Link(asyncio.BufferedProtocol):
         stream, _ = await self._loop.create_connection(
             lambda: self, sock=sock, ssl=tls, server_hostname=endpoint.host if tls else None
         )
+        if self._client._batcher and endpoint.scheme == Scheme.TCP and not stream.is_closing():
+            self._client._batcher.add(sock, stream, self._received)
+            self._batched.callback(self._client._batcher.remove, sock.fileno())
+            self._cleanup.push(self._batched)
         self._subscriber.device = (stream.get_extra_info("peername") or ("",))[0]
         if endpoint.data and endpoint.data[0]:
             self._receive_at(*await names.resolve(*endpoint.data))
@@ -243,6 +254,7 @@ class _Link(asyncio.BufferedProtocol):
             self._start()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._batched.close()
         reason = sockets.describe(exc) if exc else "the source closed the connection"
         if self._session.damage and not self._session.heard:
             reason += f": {self._session.damage}"
@@ -258,9 +270,12 @@ class _Link(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
+        self._received(self._buffer[:nbytes].tobytes(), self._loop.time())
+
+    def _received(self, data: bytes, now: float) -> None:
+        client = self._client
         if self._ended.done():
             return
-        client, data, now = self._client, self._buffer[:nbytes].tobytes(), self._loop.time()
         if not (self._started and client._task and self._session._receive_plain(data, now)):
             self._start()
             self._handle(self._session.receive(data, now))

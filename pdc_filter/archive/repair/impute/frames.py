@@ -11,15 +11,14 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from c37118 import ConfigFrame, FrameType
+from c37118 import ConfigFrame
 from c37118.capture import StreamKey
-from c37118.framing import type_of
 from pdc_filter.archive.content import Entry, Estimates
 from pdc_filter.archive.frames.configs import fingerprint
 from pdc_filter.archive.frames.decoding import catalog_of
 from pdc_filter.archive.recording import FrameRecording, FrameStream
 from pdc_filter.archive.repair.arrivals import Arrivals
-from pdc_filter.archive.repair.batching import read_ahead
+from pdc_filter.archive.repair.batching import Batch, batched
 from pdc_filter.archive.repair.impute.edges import Stamped, Surroundings, identity
 from pdc_filter.archive.repair.impute.outages import estimates_with_outages
 from pdc_filter.archive.repair.impute.rereading import Rereading
@@ -27,11 +26,11 @@ from pdc_filter.archive.repair.impute.windows import OfflinePlan, Samples
 from pdc_filter.archive.repair.impute.workers import Workers
 from pdc_filter.archive.repair.merging import Fills
 from pdc_filter.archive.repair.outcome import Outcome, Summary, Tallier
-from pdc_filter.conditioning.files import Aligner, Result, Slot
-from pdc_filter.conditioning.notices import Late, Stray
+from pdc_filter.conditioning.files import Conditioner, Result
+from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.notices import Late, Slot, Stray
 from pdc_filter.conditioning.offline import Patcher, as_rows
 from pdc_filter.conditioning.plan import RepairPlan
-from pdc_filter.conditioning.stream import Stream
 from pdc_filter.recovery.channels import Ints
 
 _BATCH_SLOTS = 256
@@ -103,7 +102,7 @@ class _StreamRun:
         self._recorded, self._again = stream, again
         self._runs_ahead = enumerate(self._reread_runs())
         hole_s = max(plan.max_gap_s, min(plan.max_outage_s, _LONGEST_VOUCHED_HOLE_S))
-        self._aligner = Aligner(stream.config, RepairPlan(max_gap_s=hole_s), plan.pass_codes)
+        self._aligner = Conditioner(stream.config, RepairPlan(max_gap_s=hole_s), plan.pass_codes, lists_slots=True)
         self._arrivals, self._config = Arrivals(stream.config.config.data_rate), stream.config
         self._foreign = {id(frame.raw) for frame in (*around.frames_before, *around.frames_after)}
         self._hole: list[_Placed] = []  # empty slots, which belong with the frame that follows them
@@ -120,19 +119,19 @@ class _StreamRun:
 
     def _placed(self, entries: Iterable[Entry]) -> Iterator[_Placed | Entry]:
         aligner, time_s = self._aligner, None
-        for number, entry in enumerate(read_ahead(entries, {self._key: aligner})):
-            frame, time_s = entry.frame, entry.time_s
-            if not isinstance(frame, bytes):
-                self._config = frame
-                yield from self._sorted_out(aligner.configure(frame), time_s)
+        for number, item in enumerate(batched(entries)):
+            if isinstance(item, Batch):
+                self._outcome.frames += len(item.frames)
+                for frame, time_s in zip(item.frames, item.times_s, strict=True):
+                    self._arrivals.came(frame, time_s)
+                yield from self._sorted_out(aligner.push(item.frames), time_s)
+            elif isinstance(item.frame, ConfigFrame):
+                self._config, time_s = item.frame, item.time_s
+                yield from self._sorted_out(aligner.configure(item.frame), time_s)
                 if not number:
                     yield from self._borrowed(self._around.frames_before, time_s)
-            elif type_of(frame) == FrameType.DATA:
-                self._outcome.frames += 1
-                self._arrivals.came(frame, time_s)
-                yield from self._sorted_out(aligner.push(frame), time_s)
             else:
-                yield entry
+                yield item
         yield from self._borrowed(self._around.frames_after, time_s)
         yield from self._sorted_out(aligner.finish(), time_s)
 
@@ -140,7 +139,7 @@ class _StreamRun:
         config = fingerprint(self._config)
         for frame in frames:
             if frame.config == config:
-                yield from self._sorted_out(self._aligner.push(frame.raw), time_s)
+                yield from self._sorted_out(self._aligner.push([frame.raw]), time_s)
 
     def _sorted_out(self, results: list[Result], now_s: float | None) -> Iterator[_Placed | Entry]:
         for result in results:
@@ -160,7 +159,10 @@ class _StreamRun:
                 yield from self._hole
                 self._hole = []
                 yield Entry(self._key, now_s, result)
-            elif not isinstance(result, bytes) and not self._is_about_neighbour(result):
+            elif isinstance(result, bytes):  # backfill, too old for its place among the others
+                if id(result) not in self._foreign:
+                    yield Entry(self._key, self._arrivals.left(result), result)
+            elif not self._is_about_neighbour(result):
                 self._outcome.note(result)
 
     def _is_about_neighbour(self, notice: object) -> bool:

@@ -12,7 +12,7 @@ from pdc_filter.archive.recording import InputOptions, Recording
 from pdc_filter.archive.repair.impute.edges import identity
 from pdc_filter.archive.repair.impute.inputs import Input, Neighbours
 from pdc_filter.archive.repair.impute.windows import Samples
-from pdc_filter.conditioning.stream import SYNC_LOST
+from pdc_filter.conditioning.stat_policy import SYNC_LOST
 from pdc_filter.errors import PdcFilterError
 
 

@@ -11,7 +11,7 @@ from pdc_filter.archive.formats.comtrade.read.units import PAST_RANGE, Units
 from pdc_filter.archive.formats.comtrade.samples import Rows, pack_bits
 from pdc_filter.archive.formats.comtrade.schema import PHASE_LETTERS
 from pdc_filter.archive.formats.table.own_header import unique
-from pdc_filter.conditioning.stream import ABSENT_STAT, DATA_ERROR_BITS
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, wrap
 
 _TURN = 2 * np.pi

@@ -9,7 +9,7 @@ import numpy as np
 from c37118 import Stat
 from c37118.timestamps import TimeQuality
 from pdc_filter.archive.content import Chunk
-from pdc_filter.conditioning.stream import DATA_ERROR_BITS
+from pdc_filter.conditioning.stat_policy import DATA_ERROR_BITS
 from pdc_filter.recovery.channels import Ints
 
 _UNRELIABLE = 0xF

@@ -20,7 +20,7 @@ from pdc_filter.archive.formats.comtrade.header import VARIANTS, Header, spell_h
 from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, NO_STAMP, Rows, encode_rows, unpack_bits
 from pdc_filter.archive.formats.table.grid import as_rate
 from pdc_filter.archive.staging import staged
-from pdc_filter.conditioning.stream import ABSENT_STAT
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 

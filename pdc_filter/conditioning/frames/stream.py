@@ -1,0 +1,206 @@
+"""The mapping between one configuration's frames and sample vectors."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from c37118 import ConfigFrame, Format, Layout, Schedule
+from pdc_filter.conditioning import stat_policy
+from pdc_filter.conditioning.frames.quick_check import QuickCheck
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS, SYNC_LOST, Words
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+
+TIME_QUALITY_AT = 10  # the byte of a frame
+CLOCK_CODE = 0x0F  # of that byte; lower is better, and all ones is a fault
+
+# What is wanted, flagged and unsynced, as in `Reading`, and the absent values of usable blocks.
+_Faults = tuple[Mask | None, Mask | None, Mask | None, Mask | None]
+
+
+@dataclass(slots=True)
+class Reading:
+    """One data frame, decoded. A mask is None when it would be all false.
+
+    Attributes:
+        stat: (pmus,) as received.
+        values: (channels,) NaN wherever the value is not to be trusted.
+        wanted: (channels,) the values to replace.
+        flagged: (pmus,) blocks whose STAT asks for all their values to be replaced.
+        unsynced: (channels,) the channels of blocks that have lost time sync.
+        incomplete: a usable block has absent values.
+        suspect: (channels,) the wanted values that only detection objects to.
+    """
+
+    raw: bytes
+    stat: Words
+    values: Floats
+    wanted: Mask | None
+    flagged: Mask | None
+    unsynced: Mask | None
+    incomplete: bool
+    suspect: Mask | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every value is to be trusted."""
+        return self.wanted is None and not np.count_nonzero(stat_policy.is_flagged(self.stat))
+
+    def distrusting(self, suspect: Mask) -> Self:
+        """This reading, with the suspect channels to be replaced too."""
+        wanted = suspect if self.wanted is None else suspect | self.wanted
+        return replace(self, values=np.where(suspect, np.nan, self.values), wanted=wanted, suspect=suspect)
+
+
+class Stream:
+    """A configuration, compiled. It never changes. Raises FrameError if its data frames cannot exist.
+
+    Args:
+        pass_codes: values of STAT bits 15-14 whose blocks pass as they came; or, by PMU, `passed` of other streams.
+
+    Attributes:
+        channels: the columns of its sample vectors, in the order of `c37118.Samples.values`.
+        schedule: its slots; a DATA_RATE or TIME_BASE of zero counts as one.
+        passed: (pmus,) the codes that pass, as `stat_policy.is_replaced` takes them.
+    """
+
+    def __init__(self, frame: ConfigFrame, pass_codes: frozenset[int] | Words = frozenset()) -> None:
+        self.frame = frame
+        self.config = frame.config
+        self.layout = Layout(frame.config)
+        self.schedule = Schedule(self.config.time_base or 1, self.config.data_rate or 1)
+        pmus = self.config.pmus
+        self.channels = Channels.of_pmus(
+            ["".join("VI"[phasor.is_current] for phasor in pmu.phasors) for pmu in pmus],
+            rate=self.schedule.rate,
+            nominal_hz=pmus[0].nominal_hz if pmus else 60,
+        )
+        if isinstance(pass_codes, frozenset):
+            pass_codes = np.full(len(pmus), stat_policy.passed_codes(pass_codes), np.uint16)
+        self.passed = pass_codes
+        self._passes_codes = bool(pass_codes.any())
+
+    @cached_property
+    def names(self) -> list[str]:
+        """A name per channel; the halves of a phasor share one."""
+        phasors = [phasor.name for pmu in self.config.pmus for phasor in pmu.phasors]
+        return 2 * phasors + ["FREQ"] * len(self.config.pmus) + ["DFREQ"] * len(self.config.pmus)
+
+    @cached_property
+    def identities(self) -> list[Hashable]:
+        """What makes a channel the same channel in another configuration."""
+        seen: Counter[Hashable] = Counter()
+        identities: list[Hashable] = []
+        for name, kind, pmu in zip(self.names, self.channels.kind.tolist(), self.channels.pmu.tolist(), strict=True):
+            key = self.config.pmus[pmu].idcode, name, kind
+            seen[key] += 1
+            identities.append((key, seen[key]))
+        return identities
+
+    @cached_property
+    def encoding(self) -> Hashable:
+        """Equal for two streams if the same blocks decode to the same values in both, at the same rate."""
+        blocks = []
+        for pmu in self.config.pmus:
+            scaled = Format.FLOAT_PHASORS not in pmu.format
+            phasors = [(p.is_current, scaled and repr((p.scale, p.angle_offset_rad))) for p in pmu.phasors]
+            blocks.append((pmu.format, pmu.nominal_hz, *phasors, len(pmu.analogs), len(pmu.digitals)))
+        return self.config.data_rate, *blocks
+
+    @cached_property
+    def signature(self) -> int:
+        """Equal for two streams if their blocks can stand for each other: the encoding and the channels agree."""
+        return hash((self.encoding, *self.identities))
+
+    @cached_property
+    def quick_check(self) -> QuickCheck:
+        return QuickCheck(self.config)
+
+    @cached_property
+    def blank(self) -> bytes:
+        """A frame in which every block is absent."""
+        analogs = np.full(sum(len(pmu.analogs) for pmu in self.config.pmus), np.nan)
+        values = np.full(len(self.channels), np.nan)
+        return self.layout.encode(self.frame.idcode, 0, 0, ABSENT_STAT, values, analogs=analogs)
+
+    @cached_property
+    def block_of_word(self) -> Ints:
+        """The block of each 16-bit word of a frame's body."""
+        return np.repeat(np.arange(len(self.config.pmus)), np.diff(self.layout.block_starts) // 2)
+
+    @cached_property
+    def other_half(self) -> Ints:
+        """(channels,) the other half of each phasor. FREQ and DFREQ are their own."""
+        partner = self.channels.partner
+        return np.where(partner < 0, np.arange(len(partner)), partner)
+
+    def blocks_with(self, columns: Ints | Mask) -> Mask:
+        """(pmus,) which blocks these channels are in."""
+        blocks = np.zeros(len(self.passed), bool)
+        blocks[self.channels.pmu[columns]] = True
+        return blocks
+
+    def read(self, raw: bytes) -> Reading:
+        """Decode a data frame, and decide which of its values need replacing."""
+        stat, values, _ = self.layout.decode(raw)
+        wanted, flagged, unsynced, absent = self._judge(stat, values)
+        return Reading(raw, stat, values, wanted, flagged, unsynced, absent is not None)
+
+    def read_all(self, frames: Sequence[bytes]) -> list[Reading]:
+        """The same as `read` on each, in one pass."""
+        if len(frames) == 1:
+            return [self.read(frames[0])]
+        stat, values, _ = self.layout.decode_many(frames)
+        wanted, flagged, unsynced, absent = (_rows(mask, len(frames)) for mask in self._judge(stat, values))
+        incomplete = [row is not None for row in absent]
+        return list(map(Reading, frames, stat, values, wanted, flagged, unsynced, incomplete))
+
+    def read_many(self, frames: Sequence[bytes]) -> tuple[Words, Floats]:
+        """STAT (frames, pmus) and values (frames, channels), NaN wherever they are not to be trusted."""
+        stat, values, _ = self.layout.decode_many(frames)
+        self._judge(stat, values)
+        return stat, values
+
+    def _judge(self, stat: Words, values: Floats) -> _Faults:
+        """Find what is wrong in one frame or in rows of them, and put NaN in the values that are not to be trusted.
+
+        Blocks with a code that is passed are neither replaced nor learnt from.
+        """
+        pmu = self.channels.pmu
+        bits = int(np.bitwise_or.reduce(stat, None))
+        flagged = wanted = unsynced = absent = None
+        expected = values.size  # how many should be finite
+        if bits & SYNC_LOST:
+            unsynced = (stat & SYNC_LOST != 0).take(pmu, -1)
+        if bits & DATA_ERROR_BITS:
+            flagged = stat_policy.is_flagged(stat)
+            wanted = flagged.take(pmu, -1)
+            np.putmask(values, wanted, np.nan)
+            expected -= int(np.count_nonzero(wanted))
+        finite = np.isfinite(values)
+        if np.count_nonzero(finite) < expected:
+            absent = ~(finite & finite.take(self.other_half, -1))
+            np.putmask(values, absent, np.nan)
+            if wanted is not None:
+                absent &= ~wanted
+        if flagged is not None and self._passes_codes:
+            flagged = _unless_empty(stat_policy.is_replaced(stat, self.passed))
+            wanted = None if flagged is None else flagged.take(pmu, -1)
+        if absent is not None:
+            wanted = absent if wanted is None else wanted | absent
+        return wanted, flagged, unsynced, absent
+
+
+def _unless_empty(mask: Mask) -> Mask | None:
+    return mask if np.count_nonzero(mask) else None
+
+
+def _rows(mask: Mask | None, count: int) -> list[Mask | None]:
+    """The rows of a mask, with None for those that are all false."""
+    if mask is None:
+        return [None] * count
+    any_set: list[bool] = np.logical_or.reduce(mask, axis=1).tolist()
+    return [row if is_set else None for row, is_set in zip(mask, any_set, strict=True)]

@@ -1,0 +1,181 @@
+"""Lays all sources on one time axis, which runs on through leap seconds and clock jumps.
+
+A frame's position, in seconds, is its timestamp plus its epoch's *skew*. The rules, and their reasons:
+
+- Sources whose clocks agree share one skew, so they line up by timestamp. The *common* skew is the majority's.
+- A source whose clock is far off gets a skew of its own, which lines it up by arrival.
+- The axis has an origin too: the median of those of the sources that have the common skew and keep their schedule.
+  It says which position is due now, whatever one source sends.
+- A tie goes to a clock that agrees with the host's, and then to the one already in use. That is the only use of the
+  wall clock, so replays of old data work.
+- Failing those, the later origin wins: waiting for a source loses no data.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pdc_filter.conditioning.inputs.store import Row, SlotStore
+from pdc_filter.recovery.channels import Floats
+
+FAR_S = 5.0  # no network delays frames this much for long, so beyond it the clock is wrong
+
+_LIVE_S = 1.0  # a source that has been silent for longer than this, while others spoke, has no say
+_CONTINUOUS_S = 0.25  # a jump may move a source this far on the axis without stalling anybody
+_ADRIFT_S = 0.5  # a source placed by arrival is placed again when it has drifted this far
+_ON_SCHEDULE_S = 0.25  # its recent origin is this near to its steady one
+_CATCHING_UP_S = 0.05  # an origin that falls by more, from one check to the next, is working off a backlog
+_CHECK_EVERY_S = 0.5
+_HOST_AGREES_S = (1.0, 60.0)  # as a clock with an ordinary delay does; and as one behind a slow PDC does
+
+
+class _Standings(NamedTuple):
+    """Live sources. Each array has an entry per row."""
+
+    rows: list[Row]
+    skew_s: Floats
+    origin_s: Floats
+    steady_origin_s: Floats
+
+
+class TimeAxis:
+    """`utc` turns a time on the engine's clock into the host's Unix time. Without it, the host has no say.
+
+    Attributes:
+        origin_s: the position at `t` seconds is due at `origin_s + t`. It is minus infinity until a frame has come.
+        check_at: when `check` is next due.
+    """
+
+    def __init__(self, store: SlotStore, utc: Callable[[float], float] | None) -> None:
+        self._store = store
+        self._utc = utc
+        self._skew_s = 0.0
+        self.origin_s = -math.inf
+        self.check_at = -math.inf
+        self._established_at = math.inf  # sources that start together are equals, whichever came first
+        self._adrift: dict[Row, float] = {}  # with their origins, at the last check
+
+    def place(self, row: Row, stamp_s: float, now: float, continuing_s: float | None, jumped: bool) -> float:
+        """The skew for a source whose next frame is stamped `stamp_s`.
+
+        `continuing_s` is the position that would follow its last frame, if its clock has just jumped or leapt.
+        """
+        standings = self._standings()
+        if standings.rows:
+            self._agree(standings, now)
+        elif self.origin_s == -math.inf:
+            self._established_at = now + _CHECK_EVERY_S
+            self._skew_s = -60.0 * (stamp_s // 60)  # so that positions are small, and their times exact
+            self.origin_s = now - stamp_s - self._skew_s
+        peers = _only(standings, [other is not row for other in standings.rows])
+        common_s, origin_s = self._consensus(peers, now) if peers.rows else (self._skew_s, self.origin_s)
+        present_s = now - origin_s
+        skews_s = [common_s, *dict.fromkeys(peers.skew_s.tolist())]
+        if continuing_s is not None:
+            if len(self._store.rows) == 1:
+                return continuing_s - stamp_s
+            for skew_s in skews_s:
+                if abs(stamp_s + skew_s - continuing_s) <= _CONTINUOUS_S:
+                    return skew_s
+            is_put_right = jumped and abs(stamp_s + common_s - present_s) <= _CONTINUOUS_S
+            if row.epochs[-1].skew_s == common_s and not (is_put_right and peers.rows):
+                return continuing_s - stamp_s
+        for skew_s in skews_s:
+            if abs(stamp_s + skew_s - present_s) <= (FAR_S if skew_s == common_s else _ADRIFT_S):
+                return skew_s
+        return present_s - stamp_s
+
+    def is_far_ahead(self, position_s: float, now: float) -> bool:
+        """Whether a frame is so far ahead of the other sources' that it needs a new skew at once."""
+        if position_s + self.origin_s - now <= FAR_S or len(self._store.rows) == 1:
+            return False
+        standings = self._standings()
+        self._agree(standings, now)
+        return len(standings.rows) > 1 and position_s + self.origin_s - now > FAR_S
+
+    def is_common(self, skew_s: float) -> bool:
+        return skew_s == self._skew_s or len(self._store.rows) == 1
+
+    def after_drift(self, skew_s: float, continuing_skew_s: float) -> float:
+        """The skew for a source whose timestamps have drifted into the next slot. Alone, it skips no position."""
+        return continuing_skew_s if len(self._store.rows) == 1 else skew_s
+
+    def check(self, now: float) -> list[Row]:
+        """Follow the sources. Returns those that need a new skew, as they were adrift at two checks running."""
+        self.check_at = now + _CHECK_EVERY_S
+        standings = self._standings()
+        if not standings.rows:
+            return []
+        self._agree(standings, now)
+        limits_s = np.where(standings.skew_s == self._skew_s, FAR_S, _ADRIFT_S)
+        far = np.flatnonzero(abs(standings.origin_s - self.origin_s) > limits_s)
+        before, self._adrift = self._adrift, {standings.rows[k]: standings.origin_s[k] for k in far}
+        return [row for row, origin_s in self._adrift.items() if self._has_stayed_adrift(origin_s, before.get(row))]
+
+    def majority(self, votes: Iterable[tuple[float, bool]], in_use: float | None) -> float | None:
+        """The most common skew among (skew, synced) votes, counting only synchronised sources if there are any."""
+        votes = list(votes)
+        counts = Counter(skew_s for skew_s, synced in votes if synced)
+        if not counts and in_use is None:
+            counts = Counter(skew_s for skew_s, _ in votes)
+
+        def claim(skew_s: float) -> tuple[int, int, bool]:
+            return counts[skew_s], self._host_agreement(skew_s, self.origin_s), skew_s == in_use
+
+        return max(counts, key=claim, default=in_use)
+
+    def _has_stayed_adrift(self, origin_s: float, before_s: float | None) -> bool:
+        return before_s is not None and not self.origin_s < origin_s < before_s - _CATCHING_UP_S
+
+    def _standings(self) -> _Standings:
+        links = self._store.links
+        rows = [row for row in self._store.rows.values() if row.epochs]
+        heard_at = links.heard_at.tolist()
+        numbers = np.array([max(row.links, key=heard_at.__getitem__) for row in rows], np.int64)
+        newest_s = links.newest[numbers] / [row.rate for row in rows]
+        origin_s = links.origin_s[numbers] + (links.pace[numbers] - 1) * newest_s
+        silent_s = links.heard_at[numbers].max(initial=-math.inf) - links.heard_at[numbers]
+        is_live = np.isfinite(origin_s) & (silent_s <= [max(_LIVE_S, 2 / row.rate) for row in rows])
+        skew_s = np.array([row.epochs[-1].skew_s for row in rows])
+        return _only(_Standings(rows, skew_s, origin_s, links.steady_origin_s[numbers]), is_live.tolist())
+
+    def _agree(self, standings: _Standings, now: float) -> None:
+        if standings.rows:
+            self._skew_s, self.origin_s = self._consensus(standings, now)
+
+    def _consensus(self, standings: _Standings, now: float) -> tuple[float, float]:
+        """The common skew, and the origin."""
+        synced = self._store.synced[[row.number for row in standings.rows]]
+        skews_s = standings.skew_s.tolist()
+        in_use = self._skew_s if self._skew_s in skews_s else None
+        common_s = self.majority(zip(skews_s, synced.tolist(), strict=True), in_use)
+        assert common_s is not None
+        on_schedule = abs(standings.origin_s - standings.steady_origin_s) < _ON_SCHEDULE_S
+        trusted = standings.skew_s == common_s
+        for virtue in synced, on_schedule:
+            if (trusted & virtue).any():
+                trusted &= virtue
+        origins_s = np.sort(np.where(on_schedule, standings.steady_origin_s, standings.origin_s)[trusted]).tolist()
+
+        def claim(origin_s: float) -> tuple[int, bool, float]:
+            is_in_use = now >= self._established_at and abs(origin_s - self.origin_s) < _ON_SCHEDULE_S
+            return self._host_agreement(common_s, origin_s), is_in_use, origin_s
+
+        middles_s = origins_s[(len(origins_s) - 1) // 2], origins_s[len(origins_s) // 2]
+        return common_s, max(middles_s, key=claim)
+
+    def _host_agreement(self, skew_s: float, origin_s: float) -> int:
+        """How well the timestamps of a source with this skew and origin match the host's clock as they arrive."""
+        if self._utc is None:
+            return 0
+        delay_s = self._utc(origin_s + skew_s)  # the arrival of the frame that is stamped 0
+        return sum(abs(delay_s) < limit_s for limit_s in _HOST_AGREES_S)
+
+
+def _only(standings: _Standings, chosen: list[bool]) -> _Standings:
+    rows, *arrays = standings
+    mask = np.array(chosen, bool)
+    return _Standings([row for row, keep in zip(rows, chosen, strict=True) if keep], *(a[mask] for a in arrays))

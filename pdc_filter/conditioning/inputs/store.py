@@ -1,0 +1,306 @@
+"""The slot store: every source's recent frames, by position. Inputs write it; models and outputs read it.
+
+Each source has a *row*, which is a ring of *cells*, one per position at that source's rate. The rings lie end to end in
+the same arrays, so one index finds a slot in hundreds of sources. A cell is tagged with its position, so it is never
+cleared for its next turn, and a hole of years costs nothing. A ring turns only with its own source's frames, so no
+source can push out another's.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pdc_filter.conditioning.frames.stream import Reading, Stream
+from pdc_filter.conditioning.inputs.epochs import Epoch
+from pdc_filter.conditioning.inputs.links import NO_POSITION, LinkTable
+from pdc_filter.recovery.channels import Floats, Ints, Mask
+
+NO_ROW = 0  # the number of a row that never has a frame
+_FAR_AHEAD = 2**62
+_SPARE_CELLS = 8  # at slow rates, room for the frames that a clock holds
+_EPOCHS_BYTES = 1 << 20  # of one frame from each: a wide configuration is large, and one that churns makes many
+_DECODED_TOGETHER_BYTES = 1 << 17  # decoded, so many frames still fit the processor's cache
+
+
+class Reader(Protocol):
+    """An output or a model, told of what happens to the rows that it reads. `now` is when the frame came."""
+
+    def arriving(self, row: "Row", position: int, raw: bytes, now: float) -> None:
+        """This frame is about to be stored, in place of the one that is `row.size` positions older."""
+
+    def backfilled(self, row: "Row", raw: bytes, now: float) -> None:
+        """A measurement has come for a slot that is not in the store."""
+
+    def renumbering(self, row: "Row", first: int, now: float) -> None:
+        """The row's positions are about to start again at `first`, and any frames from there on to be erased."""
+
+
+@dataclass(eq=False, slots=True)
+class Row:
+    """One source in the store.
+
+    Attributes:
+        stream: its newest configuration, if it has one.
+        shared: as in `Epoch`.
+        newest: the highest position that has a frame.
+        epochs: those that still matter, oldest first.
+        links: their numbers in the `LinkTable`, each with its bit in `SlotStore.copies`.
+        timed: its arrival times mean something.
+        start, size: its cells.
+    """
+
+    name: str
+    number: int
+    stream: Stream | None = None
+    shared: Stream | None = None
+    rate: float = 1.0
+    newest: int = NO_POSITION
+    epochs: list[Epoch] = field(default_factory=list)
+    links: dict[int, int] = field(default_factory=dict)
+    timed: bool = True
+    readers: list[Reader] = field(default_factory=list)
+    start: int = 0
+    size: int = 1
+    readings: dict[int, Reading] = field(default_factory=dict)  # by position modulo the size; some are out of date
+
+    def epoch_at(self, position: int) -> Epoch | None:
+        """None for a position that belongs to no slot."""
+        for epoch in reversed(self.epochs):
+            if position >= epoch.first:
+                return epoch
+            if position >= epoch.void_from:
+                break
+        return None
+
+
+class Cells(NamedTuple):
+    """One slot across some rows. Each array has an entry per row.
+
+    Attributes:
+        at: the cells, as indices into the store's arrays.
+        present: it has a frame for the slot.
+        whole: and that frame needs no repair.
+    """
+
+    rows: Ints
+    positions: Ints
+    at: Ints
+    present: Mask
+    whole: Mask
+
+
+class Epochs(NamedTuple):
+    """The epochs of some `Cells`. Where there is none, the signature is 0 and the cell counts as loose."""
+
+    signature: Ints
+    skew_s: Floats
+    loose: Mask
+
+
+class SlotStore:
+    """The arrays are replaced when they grow, so do not keep them.
+
+    Attributes:
+        rows: by source name.
+        links: when each link's frames are expected.
+
+    By cell:
+        positions: what it holds, or `NO_POSITION`.
+        frames: the bytes.
+        whole: they need no repair.
+        arrived_at: when the first copy came.
+        copies: the bits of the links that have delivered it.
+
+    By row number:
+        newest: as in `Row`.
+        synced: its clock claims to be locked.
+        held_from: frames from this position on have come, and await a verdict from detection.
+    """
+
+    _BY_CELL = ("positions", "frames", "whole", "arrived_at", "copies")
+    _BY_ROW = ("newest", "synced", "held_from", "_start", "_size", "_since", "_signature", "_skew_s", "_loose")
+
+    def __init__(self) -> None:
+        self.rows: dict[str, Row] = {}
+        self.links = LinkTable()
+        self.positions = np.full(1, NO_POSITION)
+        self.frames = np.empty(1, object)
+        self.whole = np.zeros(1, bool)
+        self.arrived_at = np.zeros(1)
+        self.copies = np.zeros(1, np.int64)
+        self._used = 1
+        self._numbered: dict[int, Row] = {NO_ROW: Row("", NO_ROW)}
+        self.newest = np.full(1, NO_POSITION)
+        self.synced = np.zeros(1, bool)
+        self.held_from = np.full(1, _FAR_AHEAD)
+        self._start = np.zeros(1, np.int64)
+        self._size = np.ones(1, np.int64)
+        # The newest epoch of each row, which nearly every question is about.
+        self._since = np.full(1, NO_POSITION)
+        self._signature = np.zeros(1, np.int64)
+        self._skew_s = np.zeros(1)
+        self._loose = np.ones(1, bool)
+
+    # Writing.
+
+    def add(self, name: str) -> Row:
+        number = len(self._numbered)
+        if number in self._numbered:
+            number = min(set(range(number)) - self._numbered.keys())
+        for array_name in self._BY_ROW:
+            array = getattr(self, array_name)
+            if number == len(array):
+                setattr(self, array_name, array := np.r_[array, array])
+            array[number] = array[NO_ROW]
+        row = self.rows[name] = self._numbered[number] = Row(name, number)
+        return row
+
+    def remove(self, row: Row) -> None:
+        self.frames[row.start : row.start + row.size] = None
+        del self.rows[row.name], self._numbered[row.number]
+
+    def keep(self, row: Row, seconds: float) -> None:
+        """Size a row's ring to hold this long."""
+        size = math.ceil(seconds * row.rate) + _SPARE_CELLS
+        if size == row.size:
+            return
+        if self._used + size > len(self.positions):
+            self._repack(size)
+        kept = self.stored(row, row.newest - size + 1)
+        old, new = row.start + kept % row.size, self._used + kept % size
+        for name in self._BY_CELL:
+            getattr(self, name)[new] = getattr(self, name)[old]
+        self.frames[row.start : row.start + row.size] = None
+        row.readings = {k % size: row.readings[k % row.size] for k in kept.tolist() if k % row.size in row.readings}
+        row.start = self._start[row.number] = self._used
+        row.size = self._size[row.number] = size
+        self._used += size
+
+    def put(self, row: Row, position: int, raw: bytes, whole: bool, at: float, copies: int) -> None:
+        for reader in row.readers:
+            reader.arriving(row, position, raw, at)
+        cell = row.start + position % row.size
+        self.positions[cell] = position
+        self.frames[cell] = raw
+        self.whole[cell] = whole
+        self.arrived_at[cell] = at
+        self.copies[cell] = copies
+        if position > row.newest:
+            row.newest = self.newest[row.number] = position
+
+    def evicted_by(self, row: Row, position: int) -> int:
+        """The position whose frame this one would push out, or `NO_POSITION`."""
+        held = int(self.positions[row.start + position % row.size])
+        return held if held < position else NO_POSITION
+
+    def hold(self, row: Row, position: int | None) -> None:
+        self.held_from[row.number] = _FAR_AHEAD if position is None else position
+
+    def begin(self, row: Row, epoch: Epoch) -> None:
+        """Start an epoch, in place of any that it leaves no position. Older ones go when their frames have."""
+        epochs = [older for older in row.epochs if older.first < epoch.first] + [epoch]
+        while len(epochs) > 1 and epochs[1].first <= row.newest - row.size:
+            del epochs[0]
+        row.epochs = epochs[-max(_SPARE_CELLS, _EPOCHS_BYTES // epoch.stream.layout.size) :]
+        self._describe(row.number, epoch)
+
+    def renumber(self, row: Row, first: int, now: float) -> None:
+        """Have a row's positions start again at `first`. With `NO_POSITION`, nothing of it is kept."""
+        for reader in row.readers:
+            reader.renumbering(row, first, now)
+        ring = self.positions[row.start : row.start + row.size]
+        ring[ring >= first] = NO_POSITION
+        row.newest = self.newest[row.number] = min(row.newest, max(first - 1, NO_POSITION))
+        if first == NO_POSITION:
+            row.epochs = []
+            self._describe(row.number, None)
+
+    # Reading one row.
+
+    def row(self, number: int) -> Row:
+        return self._numbered[number]
+
+    def cell(self, row: Row, position: int) -> int | None:
+        """The cell of a position that has a frame."""
+        cell = row.start + position % row.size
+        return cell if self.positions[cell] == position else None
+
+    def frame(self, row: Row, position: int) -> bytes | None:
+        cell = self.cell(row, position)
+        return None if cell is None else self.frames[cell]
+
+    def stored(self, row: Row, first: int) -> Ints:
+        """The positions from `first` on that have a frame, in order."""
+        ring = self.positions[row.start : row.start + row.size]
+        return np.sort(ring[ring >= max(first, NO_POSITION + 1)])
+
+    def reading(self, row: Row, position: int) -> Reading:
+        """A stored frame, decoded. The frames that follow it, as in a file, are decoded in the same pass."""
+        raw = self.frames[row.start + position % row.size]
+        known = row.readings.get(position % row.size)
+        if known is not None and known.raw is raw:
+            return known
+        epoch = row.epoch_at(position)
+        assert epoch is not None
+        frames = [raw]
+        if position < row.newest and epoch is row.epochs[-1]:
+            later = range(position + 1, min(row.newest, position + _DECODED_TOGETHER_BYTES // len(raw)) + 1)
+            for following in later:
+                frame = self.frame(row, following)
+                if frame is None or self._is_decoded(row, following, frame):
+                    break
+                frames.append(frame)
+        for k, reading in enumerate(epoch.stream.read_all(frames)):
+            row.readings[(position + k) % row.size] = reading
+        return row.readings[position % row.size]
+
+    # Reading across rows.
+
+    def cells(self, rows: Ints, positions: Ints) -> Cells:
+        at = self._start[rows] + positions % self._size[rows]
+        present = self.positions[at] == positions
+        return Cells(rows, positions, at, present, present & self.whole[at])
+
+    def epochs(self, cells: Cells) -> Epochs:
+        rows = cells.rows
+        found = Epochs(self._signature[rows], self._skew_s[rows], self._loose[rows])
+        for k in (cells.positions < self._since[rows]).nonzero()[0].tolist():
+            epoch = self._numbered[rows[k]].epoch_at(int(cells.positions[k]))
+            found.signature[k], found.skew_s[k], found.loose[k] = _facts(epoch)
+        return found
+
+    def suspects(self, cells: Cells, among: Mask) -> dict[int, Mask]:
+        """By place in `cells`, the channels that detection has objected to."""
+        found = {}
+        for k in (among & ~cells.whole).nonzero()[0].tolist():
+            row = self._numbered[cells.rows[k]]
+            reading = row.readings.get(cells.at[k] - row.start)
+            if reading is not None and reading.suspect is not None and reading.raw is self.frames[cells.at[k]]:
+                found[k] = reading.suspect
+        return found
+
+    def _is_decoded(self, row: Row, position: int, raw: bytes) -> bool:
+        known = row.readings.get(position % row.size)
+        return known is not None and known.raw is raw
+
+    def _describe(self, number: int, epoch: Epoch | None) -> None:
+        self._since[number] = epoch.first if epoch else NO_POSITION
+        self._signature[number], self._skew_s[number], self._loose[number] = _facts(epoch)
+
+    def _repack(self, spare: int) -> None:
+        """Close up the rings, in arrays with room for half as much again."""
+        rows = [row for row in self._numbered.values() if row.start or row.number == NO_ROW]
+        kept = np.concatenate([np.arange(row.start, row.start + row.size) for row in rows])
+        room = np.zeros(spare + (len(kept) + spare) // 2, np.int64)  # copies of the empty row's cell
+        for name in self._BY_CELL:
+            setattr(self, name, getattr(self, name)[np.r_[kept, room]])
+        self._used = 0
+        for row in rows:
+            row.start = self._start[row.number] = self._used
+            self._used += row.size
+
+
+def _facts(epoch: Epoch | None) -> tuple[int, float, bool]:
+    return (epoch.stream.signature, epoch.skew_s, epoch.loose) if epoch else (0, 0.0, True)

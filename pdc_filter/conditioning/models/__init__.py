@@ -1,0 +1,1 @@
+"""From the slot store, through `recovery`, to estimates."""

@@ -1,0 +1,1 @@
+"""When each slot leaves, and in what frame."""

@@ -1,0 +1,91 @@
+"""The layout of a concentrated output: its sources' chosen blocks, in source order."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+
+from c37118 import ConfigFrame, Configuration, FrameError, FrameType
+from c37118.config_codec import encode_configuration
+from c37118.framing import MAX_FRAME_SIZE, MIN_FRAME_SIZE
+from pdc_filter.conditioning.frames.joining import JoinedStream, Part
+from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.plan import OutputPlan
+
+_COMMON_TIME_BASE = 1_000_000
+_MOST_NAMED = 10
+
+
+class Combination:
+    """Raises FrameError, with the remedy, if these streams cannot share a frame.
+
+    Attributes:
+        streams: by source, including those that have no chosen block.
+        strides: for each part of `joined`, its slots per output slot.
+    """
+
+    def __init__(self, plan: OutputPlan, streams: dict[str, Stream]) -> None:
+        if not streams:
+            raise FrameError("no source has sent its configuration")
+        self._plan = plan
+        self.streams = streams
+        rates = {name: _per_second(stream.schedule.data_rate) for name, stream in streams.items()}
+        rate = min(rates.values()) if plan.rate is None else _per_second(plan.rate)
+        _require_divisor(rate, rates)
+        parts = [part for name, stream in streams.items() if (part := Part.of(name, stream, plan.pmus)).blocks]
+        if not parts:
+            raise FrameError("its sources have none of the chosen PMUs; `pdc-filter inspect` lists their IDCODEs")
+        self.strides = [int(rates[part.source] / rate) for part in parts]
+
+        frames = [stream.frame for stream in streams.values()]
+        time_bases = {frame.config.time_base for frame in frames}
+        time_base = (time_bases.pop() if len(time_bases) == 1 else 0) or _COMMON_TIME_BASE
+        pmus = tuple(part.stream.config.pmus[block] for part in parts for block in part.blocks)
+        config = Configuration(pmus, int(rate) if rate >= 1 else -int(1 / rate), time_base)
+        _require_one_frame(config)
+        extended = any(frame.frame_type == FrameType.CFG3 for frame in frames)
+        self.frame = ConfigFrame(
+            idcode=plan.idcode or frames[0].idcode,
+            soc=max(frame.soc for frame in frames),
+            config=config,
+            frame_type=FrameType.CFG3 if extended else FrameType.CFG2,
+            version=2 if extended else 1,
+        )
+        self.joined = JoinedStream(parts, self.frame)
+
+    def warnings(self) -> Iterator[str]:
+        """What is odd about it, though it works."""
+        idcodes = Counter(pmu.idcode for pmu in self.frame.config.pmus)
+        unknown = sorted(set(self._plan.pmus or ()) - idcodes.keys())
+        if unknown and len(self.streams) == len(self._plan.sources):
+            yield f"no source has the chosen PMUs {unknown}"
+        if repeated := sorted(idcode for idcode, count in idcodes.items() if count > 1):
+            named = ", ".join(map(str, repeated[:_MOST_NAMED])) + " and more" * (len(repeated) > _MOST_NAMED)
+            yield f"several of its PMUs have IDCODE {named}, so consumers may mix them up; give each device its own"
+
+
+def _per_second(data_rate: int) -> Fraction:
+    return Fraction(data_rate) if data_rate > 0 else Fraction(1, -data_rate)
+
+
+def _require_divisor(rate: Fraction, rates: dict[str, Fraction]) -> None:
+    for name, own in rates.items():
+        if own % rate:
+            raise FrameError(
+                f"its rate of {rate} frames/s does not divide the {own} frames/s of source {name}; "
+                f"set its rate to {_common_data_rate(list(rates.values()))}, or mirror that source on its own output"
+            )
+
+
+def _common_data_rate(rates: Sequence[Fraction]) -> int:
+    period = math.lcm(*(rate.denominator for rate in rates))
+    return math.gcd(*(rate.numerator for rate in rates)) if period == 1 else -period
+
+
+def _require_one_frame(config: Configuration) -> None:
+    size = max(config.data_frame_size, MIN_FRAME_SIZE + len(encode_configuration(config, extended=False)))
+    if size > MAX_FRAME_SIZE:
+        raise FrameError(
+            f"the configuration of its {len(config.pmus)} PMUs takes {size} bytes, and a frame holds "
+            f"{MAX_FRAME_SIZE}; choose fewer PMUs, or split them over several outputs"
+        )

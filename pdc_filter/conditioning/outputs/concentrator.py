@@ -1,0 +1,355 @@
+"""An output that carries several sources' blocks, aligned by timestamp.
+
+Its slots count at its own rate, by its own clock. Each *part* of its frame is one source, whose position for a slot is
+`slot * stride + shift`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from c37118 import FrameType
+from c37118.framing import PREFIX_SIZE, pack_prefix
+from pdc_filter.conditioning.frames.stream import CLOCK_CODE, Stream
+from pdc_filter.conditioning.inputs.axis import FAR_S
+from pdc_filter.conditioning.inputs.links import NO_POSITION
+from pdc_filter.conditioning.inputs.store import NO_ROW, Cells, Epochs, Row
+from pdc_filter.conditioning.outputs.combination import Combination
+from pdc_filter.conditioning.outputs.layouts import Layouts
+from pdc_filter.conditioning.outputs.output import Output, Surroundings
+from pdc_filter.conditioning.outputs.output_clock import OutputClock
+from pdc_filter.conditioning.outputs.repair import Draft
+from pdc_filter.conditioning.outputs.waits import AT_ONCE
+from pdc_filter.conditioning.plan import OutputPlan
+from pdc_filter.recovery.channels import Floats, Ints, Mask
+
+_SILENCE_S = 1.0
+
+
+class _Place(NamedTuple):
+    """Where one source lies in the output."""
+
+    part: int
+    stride: int
+    shift: int
+
+
+class _Joined(NamedTuple):
+    """A slot's frame as its sources sent it. If it needs no repair, there is no draft."""
+
+    frame: bytearray
+    by_arrival: Mask | None
+    draft: Draft | None
+
+
+class Concentrator(Output):
+    """`resume_s` is where the output that it replaces had got to."""
+
+    def __init__(self, plan: OutputPlan, around: Surroundings, resume_s: float | None, now: float) -> None:
+        super().__init__(plan, around)
+        self._layouts = Layouts(plan, around.sink, now)
+        self._layout: Combination | None = None
+        self._is_stale = True  # a change of configuration has not reached the layout yet
+        self._clock = OutputClock(plan.name, around.store, around.axis, around.sink.notify)
+        self._resume_s = (
+            _present_s([around.store.rows[name] for name in plan.sources]) if resume_s is None else resume_s
+        )
+        self._places: dict[Row, _Place] = {}
+        self._names: list[str] = []
+        self._numbers = self._strides = self._shifts = self._last_frame = np.zeros(0, np.int64)
+        self._rates: Floats = np.zeros(0)
+        self._holder: Row | None = None  # only its frame, or the deadline, can release the cursor's slot
+        self._heard_at = -math.inf
+        self._time_quality = 0
+        self._to_resend: set[int] = set()
+
+    @property
+    def problem(self) -> str | None:
+        return self._layouts.problem
+
+    @property
+    def next_position_s(self) -> float | None:
+        return self._resume_s if self._cursor is None else self._position_s(self._cursor)
+
+    def drain(self, now: float) -> None:
+        self._layouts.hurry()
+        self.pump(now)
+        slots = [(row.newest - shift) // stride for row, (_, stride, shift) in self._places.items()]
+        self.pump(now, forced_upto=max(slots, default=-math.inf))
+
+    def reconfigured(self, now: float) -> None:
+        self._is_stale = True
+
+    def arriving(self, row: Row, position: int, raw: bytes, now: float) -> None:
+        if now - self._heard_at > max(_SILENCE_S, 2 / self._slots_per_s):
+            self._waits.resumed_at = now
+        self._heard_at = now
+        if self._holder is None or self._holder is row:
+            self._around.awake[self] = None
+        if self._cursor is None and row in self._places:
+            self._clock.skew_s = row.epochs[-1].skew_s  # until the first slot's vote
+            self._shift()
+        place = self._places.get(row)
+        if place is None:
+            if self._layout is None and not self.problem and self._store.evicted_by(row, position) > NO_POSITION:
+                self.drain(now)  # it cannot wait any longer for the other configurations
+            return
+        slot, between = divmod(position - place.shift, place.stride)
+        if slot == self._cursor and not self._is_idle:
+            return
+        if not between and self._is_late(slot, now):
+            self._note_late(row, position, raw, slot)
+        elif self._cursor is not None and slot - row.size // place.stride >= self._cursor - 1:
+            self.pump(now, forced_upto=(self._store.evicted_by(row, position) - place.shift) // place.stride)
+        if self._holder is None or self._is_idle or slot == self._cursor:
+            self._around.awake[self] = None
+
+    def backfilled(self, row: Row, raw: bytes, now: float) -> None:
+        if row in self._places and row.stream is not None:
+            self._report_late(row, raw, row.stream, forwarded=False)
+
+    def renumbering(self, row: Row, first: int, now: float) -> None:
+        self.pump(now)
+        self._holder = None
+        self._around.awake[self] = None
+        if (place := self._places.get(row)) is None or self._cursor is None:
+            return
+        self._last_frame[place.part] = min(self._last_frame[place.part], max(first - 1, NO_POSITION))
+        for position in self._store.stored(row, max(first, self._cursor * place.stride + place.shift)).tolist():
+            raw, epoch = self._store.frame(row, position), row.epoch_at(position)
+            if raw and epoch and not (position - place.shift) % place.stride:
+                self._report_late(row, raw, epoch.stream, forwarded=False)
+
+    # The layout.
+
+    def _replanned(self, is_new: bool, now: float) -> None:
+        self._is_stale = True
+        self._places = {row: place for row, place in self._places.items() if row in self._rows}
+        self._names = []  # so that the places are found again
+        if is_new:
+            self._layouts.replan(self.plan)
+
+    def _prepare(self, now: float) -> bool:
+        if self._is_stale:
+            self._lay_out(now)
+        while self._to_resend and self._repairer:
+            self._resend(self._to_resend.pop(), now)
+        return self._layout is not None
+
+    def _lay_out(self, now: float) -> None:
+        """Bring in the configurations that the cursor has reached."""
+        wanted = {row.name: stream for row in self._rows if (stream := self._stream_due(row))}
+        has_all = self._layouts.choose(wanted, now)
+        self._is_stale = not has_all or any(wanted.get(row.name) is not row.shared for row in self._rows)
+        if not has_all:
+            self.deadline = self._layouts.admits_at
+        layout = self._layouts.current
+        if layout is not self._layout:
+            self._switch_to(layout)
+        elif layout is not None and self._readable(layout) != (self._names and self._numbers.tolist()):
+            self._find_places(layout)
+
+    def _stream_due(self, row: Row) -> Stream | None:
+        """The configuration of the source's next frame to leave."""
+        place = self._places.get(row)
+        if place is None or self._cursor is None or not row.epochs:
+            return row.epochs[0].shared if row.epochs and self._cursor is None and not self.problem else row.shared
+        position = self._cursor * place.stride + place.shift
+        if position > row.newest or row.epochs[-1].shared is not row.shared or row.rate != self._rates[place.part]:
+            return row.shared
+        return next((epoch for epoch in reversed(row.epochs) if epoch.first <= position), row.epochs[0]).shared
+
+    def _switch_to(self, layout: Combination | None) -> None:
+        position_s, rate = self.next_position_s, self._slots_per_s
+        self._layout = layout
+        self._use(layout.joined if layout else None)
+        if layout is None:
+            self._places, self._cursor, self._resume_s = {}, None, position_s
+            return
+        self._slots_per_s = layout.joined.stream.channels.rate
+        if self._cursor is None:
+            self._clock.skew_s = next((row.epochs[-1].skew_s for row in self._rows if row.epochs), 0.0)
+        self._find_places(layout)
+        if position_s is not None and (self._cursor is None or rate != self._slots_per_s):
+            self._cursor = math.ceil((position_s - self._clock.skew_s) * self._slots_per_s - 1e-3)
+            self._sent_upto = self._counted_upto = self._cursor - 1
+        elif self._cursor is None:
+            self._cursor = self._next_with_frame(None)
+
+    def _readable(self, layout: Combination) -> list[int]:
+        """Each part's row, unless its source has gone on to a rate that the layout does not have."""
+        rows = [self._store.rows[part.source] for part in layout.joined.parts]
+        rates = [part.stream.channels.rate for part in layout.joined.parts]
+        return [row.number if row.rate == rate else NO_ROW for row, rate in zip(rows, rates, strict=True)]
+
+    def _find_places(self, layout: Combination) -> None:
+        before = {row: self._last_frame[place.part] for row, place in self._places.items() if row.epochs}
+        numbers = self._readable(layout)
+        rows = [self._store.row(number) for number in numbers]
+        self._names = [part.source for part in layout.joined.parts]
+        self._numbers = np.array(numbers)
+        self._strides = np.array(layout.strides)
+        self._rates = self._strides * np.float64(self._slots_per_s)
+        self._last_frame = np.array([before.get(row, NO_POSITION) for row in rows])
+        self._await(rows)
+        self._shift()
+
+    def _shift(self) -> None:
+        """Line the parts up with the output's clock."""
+        self._shifts = np.rint(self._clock.skew_s * self._rates).astype(np.int64)
+        facts = zip(self._numbers.tolist(), self._strides.tolist(), self._shifts.tolist(), strict=True)
+        self._places = {
+            self._store.row(number): _Place(part, stride, shift)
+            for part, (number, stride, shift) in enumerate(facts)
+            if number != NO_ROW
+        }
+
+    # The walk.
+
+    def _position_s(self, slot: int) -> float:
+        return slot / self._slots_per_s + self._clock.skew_s
+
+    def _cells(self, slot: int) -> Cells:
+        return self._store.cells(self._numbers, slot * self._strides + self._shifts)
+
+    def _is_within(self, positions: Ints, seconds: float) -> Mask:
+        """(parts,) which have had a frame no longer than this before."""
+        return positions - self._last_frame <= seconds * self._rates + 1e-6
+
+    def _has_content(self, slot: int) -> bool:
+        self._holder = None
+        cells = self._at_cursor = self._cells(slot)
+        if cells.present.any():
+            return True
+        may_fill = self._is_within(cells.positions, self._around.models.plan.reach_s)
+        return slot > self._counted_upto and bool(may_fill.any())
+
+    def _following(self, slot: int | None) -> list[tuple[int, int]]:
+        """For each source that has a frame for a later slot: the first such slot, and its cell."""
+        found = []
+        for row, (_, stride, shift) in self._places.items():
+            first = NO_POSITION if slot is None else (slot + 1) * stride + shift
+            if row.newest >= first:
+                positions = self._store.stored(row, first)
+                for position in positions[(positions - shift) % stride == 0][:1].tolist():
+                    found.append(((position - shift) // stride, row.start + position % row.size))
+        return found
+
+    def _next_with_frame(self, slot: int | None) -> int | None:
+        return min((following for following, _ in self._following(slot)), default=None)
+
+    def _passed_at(self, cells: Cells, slot: int) -> float:
+        if not (self._store.newest[cells.rows] > cells.positions).any():
+            return math.inf
+        return min((self._store.arrived_at[cell] for _, cell in self._following(slot)), default=math.inf)
+
+    def _first_not_lost(self, now: float) -> float:
+        return (self._waits.lost_through_s(now) - self._clock.skew_s) * self._slots_per_s + 1
+
+    def _ready_at(self, slot: int, now: float) -> float:
+        cells = self._at_cursor if slot == self._cursor else self._cells(slot)
+        if cells.whole.all():
+            return AT_ONCE
+        position_s = self._position_s(slot)
+        due_at = self._around.axis.origin_s + position_s
+        ready_at = self._waits.ready_at(cells, due_at, lambda: self._passed_at(cells, slot))
+        if ready_at > now:
+            if slot == self._cursor and self._waits.holder is not None:
+                self._holder = self._store.row(self._numbers[self._waits.holder])
+            return ready_at
+        if self.plan.looks_ahead and slot == self._cursor and (draft := self._join(slot, cells).draft):
+            return self._far_side_at(draft, position_s, now)
+        return AT_ONCE
+
+    def _emit(self, slot: int, now: float) -> int:
+        assert self._repairer is not None
+        cells, has_left = self._at_cursor, True
+        epochs = self._store.epochs(cells)
+        is_counted = self._is_counted(slot, self._position_s(slot), now)
+        moved = self._follow_majority(cells, epochs)
+        slot += moved
+        frame, by_arrival, draft = self._join(slot, cells, epochs)
+        self._clock.remark_on(self._names, epochs, cells.present, by_arrival)
+        if is_counted:
+            self._send(self._repairer.sealed(frame, by_arrival))
+            self._report_parts(cells, cells.present, forwarded=True)
+        elif draft is None:
+            self._send(self._repairer.sealed(frame, by_arrival))
+            self._repairer.patcher.remember(bytes(frame))
+            self._ledger.whole()
+        else:
+            has_left = self._repairer.leave(draft, self._ledger, now)
+            if draft.untouched is not None:  # frames of a configuration that the layout does not follow
+                self._report_parts(cells, cells.present & ~draft.present, forwarded=False)
+        np.copyto(self._last_frame, cells.positions, where=cells.present)
+        self._passed(slot, has_left)
+        self._repairer.estimator.passed(cells.positions)
+        return moved
+
+    def _follow_majority(self, cells: Cells, epochs: Epochs) -> int:
+        """Returns how many slots that moves the output's timestamps."""
+        is_live = self._is_within(cells.positions, max(self._around.models.plan.max_gap_s, _SILENCE_S))
+        moved_s = self._clock.vote(cells, epochs, is_live)
+        moved = round(moved_s * self._slots_per_s)
+        if moved_s:
+            self._shift()
+            self._sent_upto += moved
+            self._counted_upto += moved
+        return moved
+
+    def _time_s(self, slot: int) -> float:
+        return slot / self._slots_per_s
+
+    # Frames.
+
+    def _join(self, slot: int, cells: Cells, epochs: Epochs | None = None) -> _Joined:
+        assert self._layout is not None
+        store, joined = self._store, self._layout.joined
+        epochs = epochs or store.epochs(cells)
+        present = cells.present & (epochs.signature == joined.signatures)
+        received = store.frames[cells.at].tolist()
+        frame, qualities = joined.join(received, present)
+        by_arrival = self._clock.by_arrival(epochs)
+        qualities = qualities[present if by_arrival is None else present & ~by_arrival]
+        if len(qualities):
+            self._time_quality = int(qualities[(qualities & CLOCK_CODE).argmin()])
+        soc, fracsec = joined.stream.schedule.stamp(slot)
+        idcode = self._layout.frame.idcode
+        frame[:PREFIX_SIZE] = pack_prefix(
+            FrameType.DATA, len(frame), idcode, soc % 2**32, fracsec, self._time_quality, 1
+        )
+        if (present & cells.whole).all():
+            return _Joined(frame, by_arrival, None)
+        suspects = store.suspects(cells, present) if self._around.models.plan.replace_suspect else {}
+        untouched = epochs.loose | (epochs.signature != joined.signatures)
+        facts = self._time_s(slot), cells.positions, joined.read(bytes(frame), suspects), present, received, suspects
+        return _Joined(frame, by_arrival, Draft(*facts, untouched if untouched.any() else None, by_arrival))
+
+    def _note_late(self, row: Row, position: int, raw: bytes, slot: int) -> None:
+        assert row.stream is not None
+        if self.plan.forward_late:
+            self._to_resend.add(slot)
+            self._around.awake[self] = None
+        self._report_late(row, raw, row.stream, self.plan.forward_late)
+
+    def _report_parts(self, cells: Cells, parts: Mask, forwarded: bool) -> None:
+        for part in parts.nonzero()[0].tolist():
+            row = self._store.row(cells.rows[part])
+            if epoch := row.epoch_at(cells.positions[part]):
+                self._report_late(row, self._store.frames.item(cells.at[part]), epoch.stream, forwarded)
+
+    def _resend(self, slot: int, now: float) -> None:
+        """Send an old slot again, with all that has come for it since."""
+        assert self._repairer is not None
+        frame, by_arrival, draft = self._join(slot, self._cells(slot))
+        if draft is None:
+            self._send(self._repairer.sealed(frame, by_arrival))
+        else:
+            self._repairer.leave(draft, None, now)
+
+
+def _present_s(rows: list[Row]) -> float | None:
+    """The first position that one of these sources has yet to deliver, among those that are still delivering."""
+    next_s = [(row.newest + 1) / row.rate for row in rows if row.newest > NO_POSITION]
+    return min((position_s for position_s in next_s if position_s > max(next_s) - FAR_S), default=None)

@@ -1,0 +1,72 @@
+"""Whose clock a concentrated output keeps, and which of its sources are therefore placed by arrival."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pdc_filter.conditioning.inputs.axis import TimeAxis
+from pdc_filter.conditioning.inputs.store import Cells, Epochs, SlotStore
+from pdc_filter.conditioning.notices import Remark
+from pdc_filter.recovery.channels import Mask
+
+
+class OutputClock:
+    """Follows the majority of the output's own synchronised sources, slot by slot, so that it leaps when they do.
+
+    Attributes:
+        skew_s: a slot's position less its timestamp.
+    """
+
+    def __init__(self, output: str, store: SlotStore, axis: TimeAxis, notify: Callable[[Remark], None]) -> None:
+        self._output = output
+        self._store = store
+        self._axis = axis
+        self._notify = notify
+        self.skew_s = 0.0
+        self._is_in_use = False
+        self._by_arrival: set[str] = set()
+
+    def vote(self, cells: Cells, epochs: Epochs, is_live: Mask) -> float:
+        """Take a slot that is about to leave. Returns how many seconds that moves the output's timestamps."""
+        was_in_use, self._is_in_use = self._is_in_use, True
+        agrees = epochs.skew_s == self.skew_s
+        synced = self._store.synced[cells.rows]
+        if agrees.all() or 2 * np.count_nonzero(agrees & cells.present & synced) > len(agrees):
+            return 0.0
+        placed = [self._store.row(row).epoch_at(at) for row, at in zip(*(a.tolist() for a in cells[:2]), strict=True)]
+        # A source that has lost this slot still votes, but not against a leap second: it would have leapt too.
+        leapt = any(epoch and epoch.leap and cells.present[k] for k, epoch in enumerate(placed))
+        votes = [
+            (epoch.skew_s, bool(synced[k]))
+            for k, epoch in enumerate(placed)
+            if epoch and (cells.present[k] or (is_live[k] and not leapt))
+        ]
+        is_kept = was_in_use and any(epoch and epoch.skew_s == self.skew_s for epoch in placed)
+        chosen_s = self._axis.majority(votes, self.skew_s if is_kept else None)
+        if chosen_s is None:
+            return 0.0
+        moved_s, self.skew_s = self.skew_s - chosen_s, chosen_s
+        return moved_s
+
+    def by_arrival(self, epochs: Epochs) -> Mask | None:
+        """(parts,) those that are not placed by timestamp, if any."""
+        astray: Mask = (epochs.skew_s != self.skew_s) | epochs.loose
+        return astray if np.count_nonzero(astray) else None
+
+    def remark_on(self, names: Sequence[str], epochs: Epochs, present: Mask, by_arrival: Mask | None) -> None:
+        """Say which sources have come to be placed by arrival, or ceased to be, as their frames show it."""
+        if by_arrival is None and not self._by_arrival:
+            return
+        now_astray = {} if by_arrival is None else {names[k]: k for k in (by_arrival & present).nonzero()[0].tolist()}
+        for name in now_astray.keys() - self._by_arrival:
+            k = now_astray[name]
+            fault = "does not fit its rate" if epochs.loose[k] else f"is {self.skew_s - epochs.skew_s[k]:+.2f} s off"
+            message = f"the clock of {name} {fault}, so its blocks are placed by arrival (STAT bit 12)"
+            self._notify(Remark(self._output, message))
+            self._by_arrival.add(name)
+        for name in sorted(self._by_arrival - now_astray.keys()):
+            if name not in names:
+                self._by_arrival.remove(name)
+            elif present[names.index(name)]:
+                self._notify(Remark(self._output, f"the blocks of {name} are placed by timestamp again", warning=False))
+                self._by_arrival.remove(name)
