@@ -31,7 +31,7 @@ def stat_of(number: int) -> int:
 
 def bare_digits(text: str) -> str:
     """Without the grouping of "32,768" or "80 00", and the decimals of "16.0"."""
-    if re.fullmatch(r"[1-9]\d?[^\w](?!000)\d{3}|[\da-f]{2} [\da-f]{2}", text):
+    if re.fullmatch(r"[1-9]\d{0,2}(?:\W\d{3})?\W(?!000)\d{3}|[\da-f]{2} [\da-f]{2}", text):
         return re.sub(r"\W", "", text)
     return re.sub(r"[.,]0*$", "", text)
 

@@ -135,6 +135,7 @@ def test_each_pmu_has_its_own_columns_and_status(tmp_path, names):
         ("STAT", 8688, 32768),
         ("STAT", "0.0", "16384.0"),
         ("Status", 0, -32768),
+        ("Status", 0, '"557,056"'),
         ("Status", "0x0000", "0x8000"),
         ("Status", "0000", "8000"),
         ("Status", "21F0", "A1F0"),

@@ -72,6 +72,7 @@ HEADERS = {
     "old tags with descriptions": "Time,[1] O_A-PM1:ABBV,[2] O_A-PA1:ABBVH,[3] O_A:ABBF,O_B-PM1:V,O_B-PA1:VH,O_B:F\n"
     ",Delta bus,Delta bus,Delta frequency,Bus,Bus,Frequency",
     "new tags": "Time,O_A:B_V1.MAG,O_A:B_V1.ANG,O_A:FREQ,O_B:B_V1.MAG,O_B:B_V1.ANG,O_B:FREQ",
+    "old tags after R": "Time,X.1..O_A.PM1.ABBV,X.2..O_A.PA1.ABBVH,X.3..O_A.ABBF,O_B.PM1.V,O_B.PA1.VH,O_B.F",
     "a maker that ends in D": "Time,O_A-PM1:MCDV,O_A-PA1:MCDVH,O_A:MCDF,O_B-PM1:MCDV,O_B-PA1:MCDVH,O_B:MCDF",
     "JSIS": "Time,S1,S2,S3,S4,S5,S6\nType,VPM,VPA,F,VPM,VPA,F\nSecond,V,DEG,Hz,V,DEG,Hz\nTime,A,A,A,B,B,B",
     "PowerFactory": "Results,Bus 1,Bus 1,Bus 1,Bus 2,Bus 2,Bus 2\n"

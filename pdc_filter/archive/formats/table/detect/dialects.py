@@ -123,6 +123,21 @@ GPA = Dialect(
     status="gsf",
 )
 
+# The old tags again, after R, SQL or a person has turned their punctuation into dots, underscores or spaces.
+GPA_REWRITTEN = replace(
+    GPA,
+    signature=r"[\W_]PM\d+[\W_]+[a-z]{0,4}[VI]$",
+    frame=r"(?:X?[\W_]*\d+[\W_]+)?(?P<device>.+?)[\W_]+<>",
+    rules=(
+        Rule(r"PM(?P<phasor>\d+)[\W_]+[a-z]{0,4}V", "magnitude", "voltage"),
+        Rule(r"PM(?P<phasor>\d+)[\W_]+[a-z]{0,4}I", "magnitude", "current"),
+        Rule(r"PA(?P<phasor>\d+)[\W_]+[a-z]{0,4}[VI]H", "angle"),
+        Rule(r"[a-z]{0,3}DF", "rocof"),
+        Rule(r"[a-z]{0,3}F", "frequency"),
+        Rule(r"[a-z]{0,3}S", "stat"),
+    ),
+)
+
 # Its "stream debug capture". The last column, EOF, holds the time again in .NET ticks.
 CONNECTION_TESTER = Dialect(
     name="PMU Connection Tester",
@@ -197,7 +212,7 @@ POWERFACTORY = Dialect(
     angle_unit="deg",
 )
 
-DIALECTS = (OWN, CONNECTION_TESTER, JSIS, POWERFACTORY, GPA, PHASORPOINT)
+DIALECTS = (OWN, CONNECTION_TESTER, JSIS, POWERFACTORY, GPA, GPA_REWRITTEN, PHASORPOINT)
 
 
 def _with_whole_devices(headings: Sequence[str], signals: list[Signal | None]) -> list[Signal | None]:
