@@ -8,17 +8,17 @@ from importlib import resources
 import click
 import numpy as np
 
-from c37118 import ConfigFrame, Schedule, StreamInfo
+from c37118 import ConfigFrame, Layout, Schedule, StreamInfo
 from c37118.aio import Client, Handler, Server
 from c37118.framing import time_of
 from pdc_filter.archive import InputOptions, open_recording
 from pdc_filter.cli.progress import say
 from pdc_filter.cli.speed import require_speed
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.evaluation.impairment import Impairer, Impairment
+from pdc_filter.evaluation.impairment import Impairer, Impairment, as_filler
 from pdc_filter.evaluation.trial import Outcome, Trial
 from pdc_filter.evaluation.wording import figure
-from pdc_filter.recovery.channels import Floats
+from pdc_filter.recovery.channels import Floats, Mask
 from pdc_filter.service.logs import logging_to_stderr
 from pdc_filter.service.process import tuned_runtime
 from pdc_filter.service.replay import Player, cues, relabelled, run_until_stopped
@@ -26,6 +26,9 @@ from pdc_filter.service.service import Service
 from pdc_filter.service.settings import parse_settings
 
 _HARM = Impairment(loss=0.05, bursts=0.004, burst_frames=15, flagged=0.02, after_s=5.0)
+_AWAY_BLOCK = 2  # GEN 3
+_AWAY_S = (23, 35)  # in the swings after the fault, which a hold cannot follow
+_MAX_OUTAGE_S = 60
 _SPEED = 3.0  # the recording lasts 40 s
 _CONNECT_S = 20.0
 _SETTLE_S = 0.3  # for the last command, or the last frames, to come through
@@ -58,8 +61,8 @@ class _Consumer(Handler):
 def command(http: str | None, speed: float | None) -> None:
     """Watch the filter rebuild a lossy stream; needs no PMU.
 
-    A simulated grid is replayed with frames lost and blocks flagged, through the filter, to a client. What the client
-    receives is scored against the data that was withheld.
+    A simulated grid is replayed with frames lost, blocks flagged and one PMU away for 12 s, through the filter, to a
+    client. What the client receives is scored against the data that was withheld.
     """
     speed = (1.0 if http else _SPEED) if speed is None else speed
     require_speed(speed)
@@ -76,9 +79,12 @@ async def _run(
     config: ConfigFrame, recorded: list[bytes], http: str | None, speed: float, on_idle: Callable[[float], None]
 ) -> None:
     seconds = len(recorded) / config.config.schedule.rate
+    away, layout = _outage(config, len(recorded)), Layout(config.config)
+    with_outage = [as_filler(frame, layout, blocks) for frame, blocks in zip(recorded, away, strict=True)]
     async with Server("tcp://127.0.0.1:0") as pmu:
         source = f"{pmu.endpoint}/{config.idcode}"
-        document = {"source": {"url": source}, "output": {"listen": "tcp://127.0.0.1:0"}}
+        document: dict[str, object] = {"source": {"url": source}, "output": {"listen": "tcp://127.0.0.1:0"}}
+        document["repair"] = {"max_outage_s": _MAX_OUTAGE_S}
         settings = parse_settings(document | ({"http": http} if http else {}), flags=True)
         async with Service(settings, on_idle=on_idle) as service:
             output = f"{service.endpoints()[0]}/{config.idcode}"
@@ -86,9 +92,9 @@ async def _run(
                 say(_opening(config, seconds, speed, source, output, service.http_url), err=True)
                 pmu.set_config(StreamInfo.from_frame(config))
                 await consumer.until_streaming()
-                truth = await _stamped_from_now(recorded, config.config.schedule)
-                trial = consumer.trial = Trial(config.config, truth)
-                timed = Impairer(_HARM).apply(cues(lambda: [config, *truth], loop=bool(http)))
+                truth, harmed = await _stamped_from_now(config.config.schedule, recorded, with_outage)
+                trial = consumer.trial = Trial(config.config, truth, away)
+                timed = Impairer(_HARM).apply(cues(lambda: [config, *harmed], loop=bool(http)))
                 player = Player(pmu, speed, lambda frame: trial.sent(frame, time.perf_counter()))
                 playing = asyncio.create_task(player.play(timed))
                 try:
@@ -101,11 +107,19 @@ async def _run(
                     playing.cancel()
 
 
-async def _stamped_from_now(frames: list[bytes], schedule: Schedule) -> list[bytes]:
-    """Returns when the first is due, so that the dashboard's clocks and delays are those of a live PMU."""
+def _outage(config: ConfigFrame, slots: int) -> Mask:
+    """(slots, pmus)"""
+    away = np.zeros((slots, len(config.config.pmus)), bool)
+    start, stop = (round(seconds * config.config.schedule.rate) for seconds in _AWAY_S)
+    away[start:stop, _AWAY_BLOCK] = True
+    return away
+
+
+async def _stamped_from_now(schedule: Schedule, *versions: list[bytes]) -> list[list[bytes]]:
+    """Returns when the first frame is due, so that the dashboard's clocks and delays are those of a live PMU."""
     first_slot = round((time.time() + _SETTLE_S) * schedule.rate)
-    shift = first_slot - schedule.slot(*time_of(frames[0])[:2])
-    stamped = [relabelled(frame, schedule, shift) for frame in frames]
+    shift = first_slot - schedule.slot(*time_of(versions[0][0])[:2])
+    stamped = [[relabelled(frame, schedule, shift) for frame in frames] for frames in versions]
     await asyncio.sleep(first_slot / schedule.rate - time.time())
     return stamped
 
@@ -114,6 +128,7 @@ def _opening(config: ConfigFrame, seconds: float, speed: float, source: str, out
     stream = f"{len(config.config.pmus)} PMUs at {config.config.schedule.rate:g} frames/s"
     return [
         f"Playing {seconds:g} s of a simulated grid with a fault, at {speed:g}x: {stream}.",
+        f"{config.config.pmus[_AWAY_BLOCK].station} is away from {_AWAY_S[0]} s to {_AWAY_S[1]} s.",
         f"PMU {source} -> filter {output} -> client",
         *([f"Dashboard: {url}"] if url else []),
         "",
@@ -123,11 +138,14 @@ def _opening(config: ConfigFrame, seconds: float, speed: float, source: str, out
 def _report(outcome: Outcome) -> Iterator[str]:
     yield f"Frames lost      {outcome.lost_frames:5,}   rebuilt and marked {outcome.rebuilt_frames:5,}"
     yield f"Blocks flagged   {outcome.flagged_blocks:5,}   rebuilt and marked {outcome.rebuilt_blocks:5,}"
+    yield f"Blocks in outage {outcome.outage_blocks:5,}   stood in for       {outcome.stood_in_blocks:5,}"
     yield f"Good frames      {outcome.good_frames:5,}   passed unchanged   {outcome.intact_frames:5,}"
     yield ""
     yield _row("TVE against the withheld truth, %", "median", "mean", "p99")
     for name, errors in outcome.tve_percent.items():
         yield _row(f"  {name}", *_spread(errors))
+    for name, errors in outcome.outage_tve_percent.items():
+        yield _row(f"  in the outage: {name}", *_spread(errors))
     yield ""
     yield _row("Added latency, with both sockets, ms", "median", "mean", "p99")
     yield _row("  good frames", *_spread(outcome.good_delays_ms))

@@ -10,6 +10,7 @@ import numpy as np
 from c37118 import ConfigFrame, Layout, Stat
 from c37118.framing import seal
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.channels import Mask
 
 Cue = tuple[float, ConfigFrame | bytes]
 """A configuration or a data frame, and the seconds from the start at which to send it."""
@@ -93,10 +94,7 @@ class Impairer:
         if not chosen.any():
             return frame
         self.flagged_blocks += int(chosen.sum())
-        patched, stat, starts = bytearray(frame), layout.stat(frame), layout.block_starts
-        np.frombuffer(patched, np.uint8)[starts[0] : starts[-1]][np.repeat(chosen, np.diff(starts))] = 0
-        layout.write_stat(patched, np.where(chosen, stat & int(~Stat.PMU_ERROR) | int(Stat.INVALID), stat))
-        return seal(patched)
+        return as_filler(frame, layout, chosen)
 
     def _delay(self, cues: Iterable[Cue], ordered: bool) -> Iterator[Cue]:
         waiting: list[tuple[float, int, ConfigFrame | bytes]] = []
@@ -112,6 +110,14 @@ class Impairer:
             latest_s = max(latest_s, late_s)
             heapq.heappush(waiting, (late_s, count, frame))
         yield from map(_without_count, sorted(waiting))
+
+
+def as_filler(frame: bytes, layout: Layout, chosen: Mask) -> bytes:
+    """The frame with these blocks (pmus,) as a PDC sends absent ones: STAT bits 15-14 = 10, and zeros for values."""
+    patched, stat, starts = bytearray(frame), layout.stat(frame), layout.block_starts
+    np.frombuffer(patched, np.uint8)[starts[0] : starts[-1]][np.repeat(chosen, np.diff(starts))] = 0
+    layout.write_stat(patched, np.where(chosen, stat & int(~Stat.PMU_ERROR) | int(Stat.INVALID), stat))
+    return seal(patched)
 
 
 def _without_count(entry: tuple[float, int, ConfigFrame | bytes]) -> Cue:

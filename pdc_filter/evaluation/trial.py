@@ -14,11 +14,12 @@ _LOST = int(Stat.INVALID)
 
 @dataclass(frozen=True)
 class Outcome:
-    """Blocks count as rebuilt only if they are marked usable and modified.
+    """Blocks count as rebuilt only if they are marked usable and modified. An outage is counted apart from the rest.
 
     Attributes:
         good_frames, intact_frames: frames sent unharmed, and those of them received byte for byte.
         tve_percent: for the filter and each simple method, (phasors,) the TVE of every rebuilt phasor.
+        outage_tve_percent: the same for the phasors that the filter gave in the outage.
         good_delays_ms, repaired_delays_ms: from write to read, for intact frames and those with a flagged block.
     """
 
@@ -28,15 +29,22 @@ class Outcome:
     rebuilt_frames: int
     flagged_blocks: int
     rebuilt_blocks: int
+    outage_blocks: int
+    stood_in_blocks: int
     tve_percent: dict[str, Floats]
+    outage_tve_percent: dict[str, Floats]
     good_delays_ms: Floats
     repaired_delays_ms: Floats
 
 
 class Trial:
-    """Follows the slots of `truth`, a run of consecutive good frames, and ignores all others."""
+    """Follows the slots of `truth`, a run of consecutive good frames, and ignores all others.
 
-    def __init__(self, config: Configuration, truth: list[bytes]) -> None:
+    `outage` is (slots, pmus): the blocks in which a PMU is away for longer than a gap.
+    """
+
+    def __init__(self, config: Configuration, truth: list[bytes], outage: Mask | None = None) -> None:
+        self._outage = np.zeros((len(truth), len(config.pmus)), bool) if outage is None else outage
         self._layout, self._truth = Layout(config), truth
         self._rows = {time_of(frame)[:2]: row for row, frame in enumerate(truth)}
         self._sent: dict[int, tuple[bytes, float]] = {}
@@ -59,14 +67,19 @@ class Trial:
         lost = ~np.isin(np.arange(rows), list(self._sent))
         good = [row for row, (frame, _) in self._sent.items() if frame == self._truth[row]]
         intact = [row for row in good if self._received.get(row, (b"",))[0] == self._truth[row]]
+        away = self._outage[:rows]
+        measured = np.where(withheld[:, self._layout.pmu_of], np.nan, sent)
         return Outcome(
             good_frames=len(good),
             intact_frames=len(intact),
             lost_frames=int(lost.sum()),
-            rebuilt_frames=int(rebuilt[lost].all(axis=1).sum()),
-            flagged_blocks=int(withheld[~lost].sum()),
-            rebuilt_blocks=int(rebuilt[~lost].sum()),
-            tve_percent=self._errors(np.where(withheld[:, self._layout.pmu_of], np.nan, sent), received, rebuilt),
+            rebuilt_frames=int((rebuilt | away)[lost].all(axis=1).sum()),
+            flagged_blocks=int((withheld & ~away)[~lost].sum()),
+            rebuilt_blocks=int((rebuilt & ~away)[~lost].sum()),
+            outage_blocks=int(away.sum()),
+            stood_in_blocks=int((rebuilt & away).sum()),
+            tve_percent=self._errors(measured, received, rebuilt & ~away),
+            outage_tve_percent=self._errors(measured, received, rebuilt & away),
             good_delays_ms=self._delays_ms(intact),
             repaired_delays_ms=self._delays_ms(np.flatnonzero(~lost & rebuilt.any(axis=1)).tolist()),
         )
@@ -83,7 +96,7 @@ class Trial:
         layout = self._layout
         is_angle = np.zeros(len(layout.pmu_of), bool)
         is_angle[layout.angles] = True
-        scored = rebuilt[:, layout.pmu_of[layout.magnitudes]]
+        scored = rebuilt[:, layout.pmu_of[layout.magnitudes]] & np.isfinite(received[:, layout.magnitudes])
 
         def phasors(values: Floats) -> np.ndarray:
             return np.asarray(values[:, layout.magnitudes] * np.exp(1j * values[:, layout.angles]))[scored]
