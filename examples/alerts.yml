@@ -65,6 +65,14 @@ groups:
         annotations:
           summary: "PMU {{ $labels.idcode }} of {{ $labels.source }} has gaps that cannot be filled"
 
+      - alert: PdcFilterPmuStoodIn
+        expr: pdc_filter_stand_in_bound_ratio
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "PMU {{ $labels.idcode }} of {{ $labels.source }} is away, and is being estimated from other PMUs"
+          description: "Consumers see no gap. The estimates end at max_outage_s, or when their bound passes max_tve."
+
       - alert: PdcFilterLateFrames
         expr: rate(pdc_filter_frames_late_total[5m]) / rate(pdc_filter_slots_total[5m]) > 0.001
         for: 10m

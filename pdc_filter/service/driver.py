@@ -15,7 +15,7 @@ import structlog
 
 from c37118 import ConfigFrame
 from pdc_filter.conditioning import Engine
-from pdc_filter.conditioning.notices import Bundle, Notice, singly
+from pdc_filter.conditioning.notices import Bundle, Notice
 from pdc_filter.conditioning.plan import Plan
 from pdc_filter.service.backlog import Backlog, Track
 from pdc_filter.service.monitor import Observer
@@ -122,9 +122,9 @@ class Driver:
             except Exception:
                 self.fault("a notice could not be logged")
         if self.observers:
-            self._tell_observers(frames, list(singly(notices)))
+            self._tell_observers(frames, notices)
 
-    def _tell_observers(self, frames: list[tuple[str, bytes]], notices: list[Notice]) -> None:
+    def _tell_observers(self, frames: list[tuple[str, bytes]], notices: list[Notice | Bundle]) -> None:
         for observer in self.observers:
             for tell, events in (observer.received, frames), (observer.notify, zip(notices)):
                 for event in events:

@@ -8,7 +8,7 @@ from itertools import accumulate
 from typing import NamedTuple, Protocol
 
 from c37118.aio.peers import ClientStatus
-from pdc_filter.conditioning.notices import Notice
+from pdc_filter.conditioning.notices import Bundle, Notice
 from pdc_filter.conditioning.status import Status
 
 # From a bare relay's tens of microseconds to several frame periods.
@@ -25,7 +25,8 @@ class Observer(Protocol):
     def received(self, source: str, raw: bytes) -> None:
         """A data frame with a good CRC came from any of the source's links. It may not fit the configuration."""
 
-    def notify(self, notice: Notice) -> None: ...
+    def notify(self, notice: Notice | Bundle) -> None:
+        """Substitutions and gaps come in bundles, which cost more to open than to keep."""
 
 
 @dataclass

@@ -19,7 +19,7 @@ def test_the_demo_rebuilds_what_it_lost_and_says_how_well():
     away, stood_in = figures(report, "Blocks in outage")
     assert away == 12 * 60
     assert stood_in > 0.9 * away
-    assert figures(report, "in the outage: pdc-filter")[2] < 1 < figures(report, "in the outage: rotating hold")[0]
+    assert figures(report, "in the outage: pdc-filter")[1] < 1 < figures(report, "in the outage: rotating hold")[0]
     assert 0 < figures(report, "pdc-filter")[0] < 1
     assert len(figures(report, "rotating hold")) == len(figures(report, "good frames")) == 3
 

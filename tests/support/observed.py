@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from c37118 import ConfigFrame, Configuration, PhasorChannel, PmuConfig
+from pdc_filter.conditioning.frames.joining import JoinedStream, Part
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.notices import Gap, Reason, Substitution
+from pdc_filter.conditioning.notices import REASONS, Gaps, Reason, Substitutions
 from pdc_filter.conditioning.status import OutputStatus, SourceCounts, SourceStatus, Status, Tally
 from pdc_filter.service.monitor import ClientsStatus, Histogram, LinkStatus, ServiceStatus
 
@@ -23,7 +24,8 @@ class ScriptedSource:
         pmus = tuple(PmuConfig(station, first_idcode + k, phasors, nominal_hz=50) for k, station in enumerate(stations))
         self.name, self.stream = name, Stream(ConfigFrame(idcode=9, config=Configuration(pmus, RATE)))
         self.slot, self.silent_s, self.counts = FIRST_SLOT, 0.0, SourceCounts()
-        self.crc_errors = 0
+        self.crc_errors, self.stand_ins = 0, {}
+        self.joined = JoinedStream([Part.of(name, self.stream)])
         self.stat, self.suspect = np.zeros(len(pmus), np.uint16), np.zeros(len(pmus), bool)
         self.tally = Tally(pmu_estimated=np.zeros(len(pmus), int), pmu_given_up=np.zeros(len(pmus), int))
 
@@ -51,18 +53,20 @@ class ScriptedSource:
             self._pass(observer, list(range(len(self.stream.config.pmus))), [])
         self.tally.lost += slots
         self.tally.rebuilt += slots
-        for block, pmu in enumerate(self.stream.config.pmus):
-            when = (self.slot - slots) / RATE, slots, slots / RATE
-            observer.notify(Gap("out", self.name, block, pmu.station, *when, Reason.LOST, slots))
+        observer.notify(self.gaps(range(len(self.stream.config.pmus)), slots, slots))
+
+    def gaps(self, blocks, slots, estimated, cause=Reason.LOST, output="out"):
+        """Alike gaps of these blocks, up to the present slot."""
+        facts = (self.slot - slots) / RATE, slots, REASONS.index(cause), estimated
+        return Gaps(output, self.joined, np.array(blocks), *(np.full(len(blocks), fact) for fact in facts))
 
     def _pass(self, observer, estimated, given_up):
         if estimated:
             columns = np.flatnonzero(np.isin(self.stream.layout.pmu_of, estimated))
-            estimates = {"columns": columns, "values": self.values()[columns], "bounds": np.full(len(columns), BOUND)}
-            where = {"stream": self.stream, "reading": None, "offsets": self.stream.layout.block_starts[:-1]}
-            observer.notify(
-                Substitution("out", self.name, frame=self.frame(), time_s=self.slot / RATE, **where, **estimates)
-            )
+            estimates = columns, self.values()[columns], np.full(len(columns), BOUND)
+            unread = dict.fromkeys(("frame", "reading", "received", "present", "suspects"))
+            named = dict(zip(("columns", "values", "bounds"), estimates, strict=True))
+            observer.notify(Substitutions("out", self.slot / RATE, joined=self.joined, **unread, **named))
         tally = self.tally
         self.slot, tally.slots, tally.pmu_slots = self.slot + 1, tally.slots + 1, tally.pmu_slots + 1
         tally.estimated, tally.given_up = tally.estimated + len(estimated), tally.given_up + len(given_up)
@@ -72,7 +76,7 @@ class ScriptedSource:
     def status(self):
         error = np.full(len(self.tally.pmu_estimated), 0.02)
         return SourceStatus(
-            self.name, self.stream, self.counts, self.silent_s, self.slot / RATE, 3, error, self.suspect
+            self.name, self.stream, self.counts, self.silent_s, self.slot / RATE, 3, error, self.suspect, self.stand_ins
         )
 
 
@@ -81,13 +85,13 @@ class ScriptedService:
 
     def __init__(self, *sources):
         self.sources, self.latency, self.status_calls = list(sources), Histogram(), 0
-        self.link_changes, self.known_clients = {}, ()
+        self.link_changes, self.known_clients, self.open_gaps = {}, (), ()
 
     def status(self):
         self.status_calls += 1
         tallies = {source.name: source.tally for source in self.sources}
         output = OutputStatus("out", max(tally.slots for tally in tallies.values()), tallies, None)
-        engine = Status({source.name: source.status() for source in self.sources}, {"out": output}, 0)
+        engine = Status({source.name: source.status() for source in self.sources}, {"out": output}, 0, self.open_gaps)
         links = {}
         for source in self.sources:
             link = LinkStatus(source.name, source.name, "tcp://127.0.0.1:4712/9", True, 2, source.crc_errors, 0.03)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import structlog
 
-from pdc_filter.conditioning.notices import Late, Notice, Stray, Substitution
+from pdc_filter.conditioning.notices import Bundle, Late, Notice, Stray, Substitution, Substitutions
 from pdc_filter.service.journal import records
 from pdc_filter.service.journal.files import Folder, encode
 from pdc_filter.service.journal.records import OutputFacts, Record
@@ -63,7 +63,11 @@ class Journal:
     def received(self, source: str, raw: bytes) -> None:
         """Only what changes a frame is recorded."""
 
-    def notify(self, notice: Notice) -> None:
+    def notify(self, notice: Notice | Bundle) -> None:
+        for single in notice if isinstance(notice, Substitutions) else (notice,):
+            self._record(single)
+
+    def _record(self, notice: Notice | Bundle) -> None:
         if isinstance(notice, Substitution):
             config = self._outputs[notice.output].frame.config
             size = notice.stream.layout.size * _BYTES_PER_FRAME_BYTE + len(notice.frame)

@@ -27,7 +27,7 @@ from pdc_filter.service.web.health import BIN_S, RECENT_S, WINDOW_S, Health, Sta
 
 _BEHIND_S = 1.0  # a client with more than this queued in the filter, on top of the system's buffer, is not keeping up
 _LONGEST_LAG_S = 3.0  # frames that trail a twin's by more than this are of no use
-_PMU_OUT = (State.DOWN,)
+_PMU_OUT = (State.DOWN, State.STOOD_IN)
 _NO_LATENCIES = (0,) * len(Histogram().counts)
 
 

@@ -6,9 +6,11 @@ from dataclasses import asdict
 from statistics import median_high
 from typing import Any
 
-from pdc_filter.conditioning.notices import Detection, Gap, Remark
+from pdc_filter.conditioning.notices import Detection, Remark
+from pdc_filter.conditioning.status import StandIn
 from pdc_filter.service.monitor import Histogram, LinkStatus, ServiceStatus, Trouble
 from pdc_filter.service.web.connections import Connections, Row
+from pdc_filter.service.web.gaps import GapRow
 from pdc_filter.service.web.health import WINDOW_S, Health, Second, State, is_delivering
 from pdc_filter.service.web.numbers import listed, rounded
 from pdc_filter.service.web.recorder import Recorder
@@ -76,12 +78,11 @@ def overview_document(status: ServiceStatus, health: Health, connections: Connec
         "pmus": _pmus(health),
         "strips": health.strips(),
         "connections": map(_connection, connections.rows(status, health, recorder.warnings)),
-        "gaps": (_gap(noticed_s, gap, status) for noticed_s, gap in list(recorder.log["gap"]) if isinstance(gap, Gap)),
+        "gaps": (_gap(row, status, health) for row in recorder.gaps.rows(status.engine)),
         "log": (
             {"kind": kind, "noticed_s": noticed_s} | _entry(notice, health)
             for kind, entries in recorder.log.items()
             for noticed_s, notice in list(entries)
-            if not isinstance(notice, Gap)
         ),
     }
 
@@ -132,12 +133,13 @@ def _outputs(status: ServiceStatus) -> Iterator[Document]:
 def _pmus(health: Health) -> Iterator[Document]:
     before, after = (listed(row, 4) for row in health.availability()[0])
     columns = health.pmus, health.states().tolist(), before, after, listed(health.error_percent, 4)
-    for pmu, state, usable_in, usable_out, error in zip(*columns, strict=True):
+    for row, (pmu, state, usable_in, usable_out, error) in enumerate(zip(*columns, strict=True)):
         yield pmu._asdict() | {
             "state": _STATE_NAMES[state],
             "availability_in_percent": usable_in,
             "availability_out_percent": usable_out,
             "prediction_error_percent": error,
+            "stand_in": _stand_in(health.stand_ins.get(row), health),
         }
 
 
@@ -159,20 +161,25 @@ def _all_latencies(status: ServiceStatus) -> Histogram:
     return Histogram([sum(bucket) for bucket in zip(*counts, strict=True)])
 
 
-def _gap(noticed_s: float, gap: Gap, status: ServiceStatus) -> Document:
-    source = status.engine.sources.get(gap.source)
-    length_s = gap.slots / source.stream.channels.rate if source and source.stream else 0.0
-    return {
-        "stations": [gap.source],
-        "pmus": 1,
-        "noticed_s": noticed_s,
+def _gap(row: GapRow, status: ServiceStatus, health: Health) -> Document:
+    gap = row.gap
+    return _stations(row.blocks, health) | {
+        "output": gap.output if len(status.engine.outputs) > 1 else None,
         "time_s": gap.time_s,
         "slots": gap.slots,
-        "length_s": length_s,
+        "length_s": round(gap.length_s, 4),
         "cause": gap.cause,
         "estimated": gap.estimated,
-        "is_serious": length_s >= 1 or gap.estimated < gap.slots,
+        "ended_s": row.ended_s,
+        "is_serious": row.is_serious,
+        "stand_in_percent": row.stand_in and rounded(row.stand_in.bound_tve, 4),
     }
+
+
+def _stand_in(stand_in: StandIn | None, health: Health) -> Document | None:
+    if stand_in is None:
+        return None
+    return {"bound_percent": rounded(stand_in.bound_tve, 4), "witnesses": health.names_of(stand_in.witnesses)}
 
 
 def _entry(notice: Detection | Remark, health: Health) -> Document:
@@ -183,6 +190,6 @@ def _entry(notice: Detection | Remark, health: Health) -> Document:
 
 def _stations(blocks: Sequence[tuple[str, int]], health: Health) -> Document:
     """Names the first few of these (source, block). `row` is the PMU that a click should plot."""
-    rows = health.rows_of(blocks[:_STATIONS_NAMED])
-    names = [health.pmus[row].station or health.pmus[row].source for row in rows]
-    return {"stations": names, "pmus": len(blocks), "row": rows[0] if rows else None}
+    named = blocks[:_STATIONS_NAMED]
+    rows = health.rows_of(named)
+    return {"stations": health.names_of(named), "pmus": len(blocks), "row": rows[0] if rows else None}

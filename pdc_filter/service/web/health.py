@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.notices import Detection
 from pdc_filter.conditioning.stat_policy import SYNC_LOST
-from pdc_filter.conditioning.status import OutputStatus, SourceStatus, Status
+from pdc_filter.conditioning.status import OutputStatus, SourceStatus, StandIn, Status
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.detection import Cause
 
@@ -36,8 +36,9 @@ class State(IntEnum):
     UNSYNCED = 2
     SUSPECT = 3
     GAPS = 4
-    WAITING = 5
-    DOWN = 6
+    STOOD_IN = 5
+    WAITING = 6
+    DOWN = 7
 
 
 _TROUBLES = (State.DOWN, State.GAPS, State.SUSPECT, State.UNSYNCED, State.REPAIRED)
@@ -74,12 +75,16 @@ def is_delivering(source: SourceStatus) -> bool:
 
 
 class Health:
-    """Every array has one entry per row of `pmus` on its last axis. `rows` has each source's part of them."""
+    """Every array has one entry per row of `pmus` on its last axis. `rows` has each source's part of them.
+
+    `stand_ins` is by row.
+    """
 
     def __init__(self) -> None:
         self.pmus: list[Pmu] = []
         self.timeline: deque[Second] = deque(maxlen=WINDOW_S)
         self.error_percent: Floats = np.zeros(0)
+        self.stand_ins: dict[int, StandIn] = {}
         self._streams: list[tuple[str, Stream | None]] = []
         self.rows: dict[str, slice] = {}
         self._rate: Floats = np.zeros(0)
@@ -112,6 +117,7 @@ class Health:
         nothing_came = (amounts[_MISSING] >= amounts[_DUE]) & (amounts[_DUE] > 0)
         self._down = (silent & begun) | nothing_came | (self._down & (amounts[_DUE] == 0))
         self._waiting = ~begun
+        self.stand_ins = {self.rows[s.name].start + block: k for s in sources for block, k in s.stand_ins.items()}
         yield from self._note_doubts(sources, newest, amounts)
         causes = []
         for detection in detections:
@@ -128,10 +134,15 @@ class Health:
         places = ((self.rows.get(source), block) for source, block in blocks)
         return [rows.start + block for rows, block in places if rows and block < rows.stop - rows.start]
 
+    def names_of(self, blocks: Iterable[tuple[str, int]]) -> list[str]:
+        return [self.pmus[row].station or self.pmus[row].source for row in self.rows_of(blocks)]
+
     def states(self) -> Ints:
         recent = self._samples_since < RECENT_S
         tests = [self._waiting, self._down, recent[_MISSING], recent[_SUSPECT], recent[_UNSYNCED], recent[_DAMAGED]]
-        return np.select(tests, [State.WAITING, *_TROUBLES], State.HEALTHY)
+        states = np.select(tests, [State.WAITING, *_TROUBLES], State.HEALTHY)
+        states[list(self.stand_ins)] = State.STOOD_IN
+        return states
 
     def availability(self) -> tuple[Floats, Floats]:
         """Percent of data usable before and after the filter: (2, pmus), then (2,) over all. NaN where none was due."""
@@ -219,6 +230,7 @@ class Health:
         self._sizes = np.array([span.stop - span.start for span in rows.values()], np.int64)
         self._rate, self._down = np.repeat(rates, self._sizes), np.zeros(len(pmus), bool)
         self._waiting = np.ones(len(pmus), bool)
+        self.stand_ins = {}
         self.pmus, self.rows, self.error_percent = pmus, rows, np.full(len(pmus), np.nan)
 
 

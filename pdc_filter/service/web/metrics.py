@@ -1,5 +1,6 @@
 """The Prometheus metrics, read from a status when it is scraped, so that the frame path updates nothing."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate, islice
@@ -74,6 +75,7 @@ _PMU = (
     _Spec("pmu_availability_in_ratio", lambda row: row[0] / 100, "Usable share of five minutes, as received."),
     _Spec("pmu_availability_out_ratio", lambda row: row[1] / 100, "Usable share of five minutes, as sent."),
     _Spec("prediction_error_ratio", lambda row: row[2] / 100, "Recent one-step prediction error, as TVE."),
+    _Spec("stand_in_bound_ratio", lambda row: row[3] / 100, "While others stand in for a PMU, its best 95% bound."),
 )
 _DETECTIONS = (_Spec("detections_total", float, "Episodes of suspect data, and grid events."),)
 _STATES = (_Spec("pmus", float, "PMUs in each state."),)
@@ -101,7 +103,10 @@ class StatusCollector(Collector):
         yield from self._latencies()
 
     def _pmu_rows(self) -> Rows:
-        values = zip(*self._health.availability()[0].tolist(), self._health.error_percent.tolist(), strict=True)
+        bounds = [math.nan] * len(self._health.pmus)
+        for number, stand_in in self._health.stand_ins.items():
+            bounds[number] = stand_in.bound_tve
+        values = zip(*self._health.availability()[0].tolist(), self._health.error_percent.tolist(), bounds, strict=True)
         for pmu, row in islice(zip(self._health.pmus, values, strict=True), MAX_PMU_SERIES):
             if pmu.block is not None:
                 yield (pmu.source, str(pmu.block), str(pmu.idcode), printable(pmu.station[:_MAX_STATION_LENGTH])), row

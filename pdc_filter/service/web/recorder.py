@@ -3,20 +3,22 @@
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import islice, takewhile
 from typing import Generic, NamedTuple, TypeVar
 
+from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.notices import Detection, Gap, Late, Notice, Remark, Stray, Substitution
+from pdc_filter.conditioning.notices import Bundle, Detection, Gaps, Late, Notice, Remark, Stray, Substitutions
 from pdc_filter.recovery.channels import Floats, Ints
 from pdc_filter.recovery.detection import Cause
 from pdc_filter.service.monitor import ServiceStatus, Trouble
+from pdc_filter.service.web.gaps import GapLog
 
 T = TypeVar("T")
 
 TRACE_S = 20  # how far back a PMU can be plotted, unless the memory below runs out first
-LOG_ENTRIES = 40  # of each kind, so that a flood of gaps cannot push out an event
+LOG_ENTRIES = 40  # of each kind, so that a flood of notes cannot push out an event
 _FRAME_BUDGET_BYTES = 48 << 20
 _ESTIMATE_BUDGET_BYTES = 24 << 20
 _FRAME_OVERHEAD_BYTES, _ESTIMATE_OVERHEAD_BYTES, _BYTES_PER_VALUE = 48, 500, 24
@@ -25,13 +27,36 @@ _MAX_UNREAD_DETECTIONS = 2000
 
 
 class Estimates(NamedTuple):
-    """The part of a `Substitution` that a plot needs; its frames would hold far more memory."""
+    """The part of `Substitutions` that a plot needs; their frames would hold far more memory.
 
+    `number` counts them over all outputs, which serves a reader as a cursor.
+    """
+
+    number: int
     time_s: float
-    stream: Stream
+    joined: JoinedStream
     columns: Ints
     values: Floats
     bounds: Floats
+
+    @property
+    def size_bytes(self) -> int:
+        return _ESTIMATE_OVERHEAD_BYTES + _BYTES_PER_VALUE * len(self.columns)
+
+
+class OutputEstimates:
+    """What one output estimated in the last `TRACE_S`, as far as its share of the memory goes."""
+
+    def __init__(self) -> None:
+        self.items: deque[Estimates] = deque()
+        self._bytes = 0
+
+    def add(self, newest: Estimates, share_bytes: int) -> None:
+        kept = self.items
+        kept.append(newest)
+        self._bytes += newest.size_bytes
+        while kept and (self._bytes > share_bytes or abs(newest.time_s - kept[0].time_s) > TRACE_S):
+            self._bytes -= kept.popleft().size_bytes
 
 
 class Ring(Generic[T]):
@@ -50,14 +75,12 @@ class Ring(Generic[T]):
 
 
 class Track:
-    """One source's recent frames and estimates."""
+    """One source's recent frames."""
 
-    __slots__ = ("estimate_bytes", "estimates", "frames", "stream")
+    __slots__ = ("frames", "stream")
 
     def __init__(self) -> None:
         self.frames: Ring[bytes] = Ring(_FRAMES_UNTIL_SIZED)
-        self.estimates: Ring[Estimates] = Ring(None)
-        self.estimate_bytes = 0
         self.stream: Stream | None = None
 
 
@@ -66,7 +89,8 @@ class Recorder:
 
     Attributes:
         tracks: by source name.
-        log: by kind (gap, suspect, event, remark), the newest notices, each with the Unix time at which it came.
+        estimates: by output name. `estimate_count` is how many there ever were.
+        log: by kind (suspect, event, remark), the newest notices, each with the Unix time at which it came.
         unread: the detections that the health history has yet to take.
         detections: how many there have been, by cause.
         warnings: the newest about each source, link or output, by its name.
@@ -74,8 +98,11 @@ class Recorder:
 
     def __init__(self) -> None:
         self.tracks: dict[str, Track] = {}
-        self.log: dict[str, deque[tuple[float, Gap | Detection | Remark]]] = {
-            kind: deque(maxlen=LOG_ENTRIES) for kind in ("gap", "suspect", "event", "remark")
+        self.estimates: dict[str, OutputEstimates] = {}
+        self.estimate_count = 0
+        self.gaps = GapLog()
+        self.log: dict[str, deque[tuple[float, Detection | Remark]]] = {
+            kind: deque(maxlen=LOG_ENTRIES) for kind in ("suspect", "event", "remark")
         }
         self.unread: deque[Detection] = deque(maxlen=_MAX_UNREAD_DETECTIONS)
         self.detections: Counter[Cause] = Counter()
@@ -87,11 +114,11 @@ class Recorder:
         ring.items.append(raw)
         ring.count += 1
 
-    def notify(self, notice: Notice) -> None:
-        if isinstance(notice, Substitution):
+    def notify(self, notice: Notice | Bundle) -> None:
+        if isinstance(notice, Substitutions):
             self._keep(notice)
-        elif isinstance(notice, Gap):
-            self.log["gap"].append((time.time(), notice))
+        elif isinstance(notice, Gaps):
+            self.gaps.add(notice, time.time())
         elif isinstance(notice, Detection):
             self.log["event" if notice.cause == Cause.EVENT else "suspect"].append((time.time(), notice))
             self.unread.append(notice)
@@ -105,6 +132,16 @@ class Recorder:
         elif isinstance(notice, Stray):
             self.warnings[notice.source] = Trouble.now(f"a frame has no place in the stream: {notice.cause}")
 
+    def estimates_after(self, cursor: int, outputs: Iterable[str]) -> list[Estimates]:
+        """Of these outputs, each oldest first. A cursor from another run gives everything."""
+        if cursor > self.estimate_count:
+            cursor = 0
+        found: list[Estimates] = []
+        for name in self.estimates.keys() & outputs:
+            newest_first = takewhile(lambda entry: entry.number > cursor, reversed(self.estimates[name].items))
+            found += list(newest_first)[::-1]
+        return found
+
     def newest_frames(self) -> dict[str, bytes]:
         return {name: track.frames.items[-1] for name, track in self.tracks.items() if track.frames.items}
 
@@ -116,7 +153,9 @@ class Recorder:
         rates = {name: stream.channels.rate * max(1, links[name]) for name, stream in streams.items()}
         bytes_per_s = sum(rates[name] * (streams[name].layout.size + _FRAME_OVERHEAD_BYTES) for name in streams)
         keep_s = min(TRACE_S, _FRAME_BUDGET_BYTES / (bytes_per_s or 1))
-        self._estimate_share_bytes = _ESTIMATE_BUDGET_BYTES // max(1, len(sources))
+        self._estimate_share_bytes = _ESTIMATE_BUDGET_BYTES // max(1, len(status.engine.outputs))
+        for name in self.estimates.keys() - status.engine.outputs.keys():
+            del self.estimates[name]
         for name in self.tracks.keys() - sources.keys():
             del self.tracks[name]
         for name in self.warnings.keys() - sources.keys() - status.links.keys() - status.outputs.keys():
@@ -130,11 +169,10 @@ class Recorder:
                 track.frames.items = deque(track.frames.items, capacity)
             yield
 
-    def _keep(self, notice: Substitution) -> None:
-        track = self.tracks.get(notice.source) or self.tracks.setdefault(notice.source, Track())
-        kept, time_s = track.estimates.items, notice.time_s
-        kept.append(Estimates(time_s, notice.stream, notice.columns, notice.values, notice.bounds))
-        track.estimates.count += 1
-        track.estimate_bytes += _ESTIMATE_OVERHEAD_BYTES + _BYTES_PER_VALUE * len(notice.columns)
-        while kept and (track.estimate_bytes > self._estimate_share_bytes or abs(time_s - kept[0][0]) > TRACE_S):
-            track.estimate_bytes -= _ESTIMATE_OVERHEAD_BYTES + _BYTES_PER_VALUE * len(kept.popleft().columns)
+    def _keep(self, notice: Substitutions) -> None:
+        self.estimate_count += 1
+        entry = Estimates(
+            self.estimate_count, notice.time_s, notice.joined, notice.columns, notice.values, notice.bounds
+        )
+        kept = self.estimates.get(notice.output) or self.estimates.setdefault(notice.output, OutputEstimates())
+        kept.add(entry, self._estimate_share_bytes)

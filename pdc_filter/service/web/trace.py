@@ -8,10 +8,11 @@ import numpy as np
 
 from c37118 import Schedule
 from c37118.framing import CRC_SIZE, PREFIX_SIZE, time_of
+from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.recovery.channels import Floats
+from pdc_filter.recovery.channels import Floats, Ints
 from pdc_filter.service.web.numbers import listed
-from pdc_filter.service.web.recorder import Estimates, Track
+from pdc_filter.service.web.recorder import Estimates
 
 _FRAMES_PER_STEP = 100
 _QUANTITIES = ("magnitude", "angle_deg", "frequency_hz")
@@ -21,22 +22,23 @@ _DIGITS = (5, 4, 5)  # decimals: as fine as any PMU resolves, and per-unit magni
 class Tracer:
     """Reads one block out of a stream's frames, at a cost that does not grow with the other blocks."""
 
-    def __init__(self, stream: Stream, block: int) -> None:
+    def __init__(self, source: str, stream: Stream, block: int) -> None:
+        self._source = source
         self.stream, self._pmu = stream, stream.config.pmus[block]
         self._alone = Stream(replace(stream.frame, config=replace(stream.config, pmus=(self._pmu,))))
         self._start, self._stop = stream.layout.block_starts[block : block + 2].tolist()
         self._columns = np.flatnonzero(stream.layout.pmu_of == block)
 
-    def fill(self, document: dict[str, Any], track: Track, phasor: int, cursors: tuple[int, int]) -> Iterator[None]:
-        """Put in `document` all that came after the cursors, in short steps. Times are slot numbers.
+    def fill(
+        self, document: dict[str, Any], frames: list[bytes], estimates: list[Estimates], phasor: int
+    ) -> Iterator[None]:
+        """Put this block's part of the frames and estimates in `document`, in short steps. Times are slot numbers.
 
         A value that STAT flags, or that is absent, is null. `phasor` is ignored for a PMU that has none.
         """
         count = len(self._pmu.phasors)
         chosen = np.array([phasor, count + phasor, 2 * count] if count else [0, 0, 0])
-        frames, estimates = track.frames.after(cursors[0]), track.estimates.after(cursors[1])
         document |= {
-            "cursor": f"{track.frames.count}-{track.estimates.count}",
             "rate": self.stream.channels.rate,
             "phasors": [{"name": p.name, "unit": "A" if p.is_current else "V"} for p in self._pmu.phasors],
         }
@@ -47,9 +49,11 @@ class Tracer:
                 slots += self._slots(fitting)
                 measured.append(self._measured(fitting)[:, chosen])
             yield
-        rows, columns = [], self._columns[chosen]
+        rows, places = [], {}
         for entry in estimates:
-            if row := self._estimated(entry, columns.tolist()):
+            if entry.joined not in places:
+                places[entry.joined] = self._places(entry.joined, self._columns[chosen])
+            if row := self._estimated(entry, places[entry.joined]):
                 rows.append(row)
             yield
         table = np.array(rows).reshape(-1, 7)
@@ -71,10 +75,16 @@ class Tracer:
         before, after = bytes(PREFIX_SIZE), bytes(CRC_SIZE)
         return self._alone.read_many([before + raw[self._start : self._stop] + after for raw in frames])[1]
 
+    def _places(self, joined: JoinedStream, own_columns: Ints) -> list[int]:
+        """Where these columns of the source lie in an output's stream; nowhere if it does not carry them."""
+        for number, part in enumerate(joined.parts):
+            if part.source == self._source and part.stream is self.stream:
+                in_part = joined.part_of_channel == number
+                return [int(k) for own in own_columns for k in np.flatnonzero(in_part & (joined.own_channel == own))]
+        return []
+
     def _estimated(self, entry: Estimates, columns: list[int]) -> list[float] | None:
         """The slot, three values and their three bounds; None if the entry has none of them."""
-        if entry.stream is not self.stream:
-            return None
         row = [float(round(entry.time_s * self.stream.channels.rate))] + [np.nan] * 6
         places, found = entry.columns.searchsorted(columns).tolist(), False
         for k, (column, at) in enumerate(zip(columns, places, strict=True)):

@@ -3,11 +3,13 @@
 import asyncio
 import re
 import threading
+from unittest.mock import ANY
 
 import pytest
 from playwright.sync_api import expect
 
-from pdc_filter.conditioning.notices import Detection, Remark
+from pdc_filter.conditioning.notices import Detection, Reason, Remark
+from pdc_filter.conditioning.status import StandIn
 from pdc_filter.recovery.detection import Cause
 from pdc_filter.service.monitor import KnownClient, Trouble
 from pdc_filter.service.web import WebServer
@@ -97,7 +99,9 @@ def test_log_tells_gaps_suspects_and_events_apart(served, tab):
 
     served.start(source, script)
     tab.goto(served.web.url)
-    expect(tab.locator("#gaps tbody")).to_contain_text("60 ms (3 frames)lostAll estimated")
+    expect(tab.locator("#gaps tbody")).to_contain_text(
+        "Alder, Birch2023-11-14 22:13:21.00060 ms (3 frames)LostAll estimated"
+    )
     for text in ("Alder sent frozen values", "Seen by Birch, Alder at 2023-11-14 22:13:20.000, data time"):
         expect(tab.locator("#log")).to_contain_text(text)
     assert "rank" not in tab.inner_text("body").lower()
@@ -105,6 +109,37 @@ def test_log_tells_gaps_suspects_and_events_apart(served, tab):
     tab.select_option("#kind", "event")
     tab.locator("#log tbody tr").click()
     expect(tab.locator("#station")).to_have_text("Birch")
+
+
+def test_an_outage_is_one_row_that_no_drizzle_buries_and_a_stand_in_shows_its_bound_and_witnesses(served, tab):
+    source = ScriptedSource("wide", [f"Station {k}" for k in range(499)] + [HOSTILE_NAME])
+
+    def script(web):
+        web.notify(source.gaps([7], 30 * RATE, 2 * RATE, Reason.FLAGGED))
+        for _ in range(200):
+            source.slot += 2
+            web.notify(source.gaps(range(500), 1, 1))
+        source.stand_ins[3] = StandIn(0.312, (("wide", 4), ("wide", 499)))
+        served.service.open_gaps = (*source.gaps([3], 5 * RATE, 5 * RATE), *source.gaps([9], 1, 1))
+
+    served.start(source, script)
+    tab.goto(served.web.url)
+    rows = tab.locator("#gaps tbody tr")
+    expect(rows).to_have_count(40)
+    assert [rows.nth(k).locator("td").all_text_contents() for k in range(3)] == [
+        ["Station 3", "2023-11-14 22:13:24.000", "5.0 s, still open", "Lost", "Stood in for, bound 0.31% TVE"],
+        ["Station 7", "2023-11-14 22:12:51.000", "30.0 s (1,500 frames)", "Flagged", "2.0 s estimated, 28.0 s empty"],
+        ["Station 0, Station 1, Station 2 and 497 more", ANY, "20 ms (1 frame)", "Lost", "All estimated"],
+    ]
+    expect(tab.locator("#delivering")).to_have_text("499 of 500")
+    expect(tab.locator("#rows .row").first).to_contain_text("Station 34Stood in")
+    expect(tab.locator("#stand-in")).to_contain_text(f"from Station 4, {HOSTILE_NAME}.")
+    expect(tab.locator("#stand-in")).to_contain_text("0.31% TVE")
+    tab.check("#serious")
+    expect(rows).to_have_count(2)
+    rows.last.click()
+    expect(tab.locator("#station")).to_have_text("Station 7")
+    expect(tab.locator("#stand-in")).to_be_hidden()
 
 
 def test_names_full_of_html_stay_text(served, tab):

@@ -108,4 +108,4 @@ def test_rings_shrink_to_their_budgets(bench, monkeypatch):
     bench.source.deliver(bench.observer, 200, estimated=[0])
     track = bench.observer.tracks["north"]
     assert 10 < len(track.frames.items) < 4000 / bench.source.stream.layout.size
-    assert 2 < len(track.estimates.items) < 8
+    assert 2 < len(bench.observer.estimates["out"].items) < 8

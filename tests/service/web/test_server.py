@@ -11,10 +11,13 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from pdc_filter.conditioning.notices import Detection
+from pdc_filter.conditioning.status import StandIn
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.detection import Cause
 from pdc_filter.service.web import WebServer, metrics
+from tests.support.live import PATIENT, RATE
 from tests.support.observed import BOUND, FIRST_SLOT, ScriptedService, ScriptedSource
+from tests.support.rig import INVALID, Device
 
 AWKWARD = 'a"b\\c\n\x1b[2J}'
 
@@ -57,6 +60,7 @@ async def test_metrics_show_what_happened(site):
     site.north.deliver(site.web, 6, estimated=[0], given_up=[1])
     site.web.notify(Detection(Cause.SPIKE, 0.0, (("north", 0),), 0))
     site.north.crc_errors = 1
+    site.north.stand_ins[0] = StandIn(0.4, (("south", 0),))
     site.service.latency.add(0.0002)
     site.service.latency.add(5.0)
     expected = {
@@ -77,6 +81,8 @@ async def test_metrics_show_what_happened(site):
         ("added_latency_seconds_bucket", "0.00025", "out"): 1,
         ("added_latency_seconds_count", "out"): 2,
         ("prediction_error_ratio", "0", "1", "north", "Alder"): 0.0002,
+        ("stand_in_bound_ratio", "0", "1", "north", "Alder"): 0.004,
+        ("pmus", "stood_in"): 1,
         ("pmu_availability_in_ratio", "0", "1", "north", "Alder"): 0.8,
         ("pmu_availability_out_ratio", "1", "2", "north", r'a"b\c\n\x1b[2J}'): 0.88,
     }
@@ -103,6 +109,7 @@ async def test_metric_names_in_the_manual_and_the_alerts_exist(site, page):
 
 
 async def test_alerts_quote_only_labels_that_their_metrics_have(site):
+    site.north.stand_ins[0] = StandIn(0.4, (("south", 0),))
     site.north.deliver(site.web, 1)
     labels = {s.name: set(s.labels) for family in await site.families() for s in family.samples}
     for rule in yaml.safe_load((Path(__file__).parents[3] / "examples/alerts.yml").read_text())["groups"][0]["rules"]:
@@ -224,6 +231,26 @@ async def test_running_service_shows_its_repairs(bench):
     assert [slot - trace["slot"][0] for slot in trace["estimate_slot"]] == [20, 21]
     assert trace["estimate_magnitude"] == pytest.approx([trace["magnitude"][19]] * 2, rel=0.01)
     assert re.search(r"pdc_filter_frames_rebuilt_total\S+ 2.0", text)
+
+
+async def test_a_concentrated_outputs_estimates_and_open_gap_belong_to_the_right_pmu(bench):
+    first, second = (await bench.pmu(Device(rate=RATE, idcode=7)), await bench.pmu(Device(rate=RATE, idcode=8)))
+    service = await bench.service([first, second], PATIENT | {"pmus": [701, 801]}, http="127.0.0.1:0")
+    historian = await bench.historian(service)
+    flagged = {tick: second.device.data(tick, [0, INVALID]) for tick in range(20, 80)}
+    await asyncio.gather(first.play(range(80)), second.play(range(80), flagged))
+    await historian.through(79)
+    async with aiohttp.ClientSession(service.http_url) as session, asyncio.timeout(30):
+
+        async def get(path, **query):
+            return await (await session.get(f"/dashboard/{path}", params=query)).json()
+
+        while not (gaps := (await get("overview"))["gaps"]) or gaps[0]["slots"] < 60:
+            await asyncio.sleep(0.1)
+        traces = [await get("trace", source=name, block=k) for name in service.status().links for k in (0, 1)]
+    assert (gaps[0]["stations"], gaps[0]["cause"], gaps[0]["ended_s"]) == (["PMU 801"], "flagged", None)
+    assert [len(trace["estimate_slot"]) for trace in traces] == [0, 0, 0, 60]
+    assert traces[3]["estimate_magnitude"] == pytest.approx([traces[3]["magnitude"][19]] * 60, rel=0.01)
 
 
 async def test_stop_frees_the_port_and_leaves_no_task(site):

@@ -38,6 +38,7 @@ export class Detail {
     this.#pmu = pmu;
     putWithTitle(byId("station"), pmu ? pmuName(pmu) : "No PMU yet");
     putWithTitle(byId("about"), [...facts, pmu?.source].filter(Boolean).join(" · "));
+    showStandIn(pmu?.stand_in);
     if (!changed) return;
     this.#listPhasors([]);
     this.#restart();
@@ -119,4 +120,11 @@ export class Detail {
     }
     return { caption: `Magnitude, ${unit}`, unit: ` ${unit}`, decimals: 3, smallest: 0.001 };
   }
+}
+
+function showStandIn(standIn) {
+  byId("stand-in").hidden = !standIn;
+  if (!standIn) return;
+  const [witnesses, bound] = [standIn.witnesses.join(", "), standIn.bound_percent?.toPrecision(2)];
+  put(byId("stand-in"), `Away, and stood in for from ${witnesses}. The 95% bound of its best phasor is ${bound}% TVE.`);
 }

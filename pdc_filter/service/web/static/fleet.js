@@ -13,6 +13,7 @@ const STATES = [
   ["unsynced", "No sync", "STAT said in the last 10 s that its clock had lost sync; its data passes unchanged"],
   ["suspect", "Suspect", "Data that STAT calls good looked wrong in the last 10 s"],
   ["gaps", "Gaps", "Some data of the last 10 s could not be estimated"],
+  ["stood_in", "Stood in", "It is away, and is being estimated from other PMUs"],
   ["waiting", "Waiting", "The source has sent no data yet"],
   ["down", "Down", "No usable data is coming"],
 ];
@@ -85,7 +86,7 @@ export class Fleet {
     const tiles = resize(byId("map"), this.#pmus.length, make);
     put(byId("map"), null, this.#pmus.length > LARGE_TILES ? "many" : "");
     for (const pmu of this.#pmus) {
-      const [tile, title] = [tiles[pmu.row], `${pmuName(pmu)}: ${pmu.state}`];
+      const [tile, title] = [tiles[pmu.row], `${pmuName(pmu)}: ${STATES[RANK[pmu.state]][1]}`];
       put(tile, null, pmu.key === this.#chosen ? `${pmu.state} chosen` : pmu.state);
       if (tile.title !== title) tile.title = title;
     }

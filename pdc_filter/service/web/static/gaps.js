@@ -5,25 +5,42 @@ import { byId } from "./dom.js";
 import { count, dated, interval, someOf } from "./format.js";
 import { Table } from "./table.js";
 
-function outcome({ slots, estimated, length_s: length, is_open: isOpen, stand_in: standIn }) {
-  if (standIn) return [`Being stood in for, within ${standIn.bound_percent.toPrecision(2)}% TVE`, "dot stood_in"];
-  if (estimated >= slots) return [isOpen ? "Being estimated" : "All estimated", "dot repaired"];
-  const mark = isOpen ? "dot down" : "dot gaps";
-  if (!estimated) return [isOpen ? "Not being estimated" : "Left empty", mark];
+const CAUSES = { lost: "Lost", flagged: "Flagged", "absent-value": "No value", suspect: "Suspect" };
+
+const isOpen = (gap) => gap.ended_s === null;
+
+function outcome(gap) {
+  const { slots, estimated, length_s: length, stand_in_percent: bound } = gap;
+  if (bound !== null) return [`Stood in for, bound ${bound.toPrecision(2)}% TVE`, "dot stood_in"];
+  if (estimated >= slots) return [isOpen(gap) ? "Being estimated" : "All estimated", "dot repaired"];
+  const mark = isOpen(gap) ? "dot down" : "dot gaps";
+  if (!estimated) return [isOpen(gap) ? "Not being estimated" : "Left empty", mark];
   const filled = (length * estimated) / slots;
   return [`${interval(filled)} estimated, ${interval(length - filled)} empty`, mark];
 }
 
 function cells(gap) {
   const [text, mark] = outcome(gap);
-  const length = `${interval(gap.length_s)}${gap.is_open ? " so far" : ""}`;
+  const length = interval(gap.length_s);
   return [
     someOf(gap.stations, gap.pmus),
     dated(gap.time_s, 3),
-    gap.is_open ? [length, "open"] : `${length} (${count(gap.slots, "frame")})`,
-    gap.cause,
-    [gap.output ? `${text}, at ${gap.output}` : text, mark],
+    isOpen(gap) ? [`${length}, still open`, "open"] : `${length} (${count(gap.slots, "frame")})`,
+    CAUSES[gap.cause] ?? gap.cause,
+    [gap.output ? `${text}, at ${gap.output}` : text, `${mark} wraps`],
   ];
+}
+
+/** A gap that several outputs dealt with alike is one row. */
+function merged(gaps) {
+  const rows = new Map();
+  for (const gap of gaps) {
+    const key = [gap.row, gap.pmus, gap.time_s, gap.slots, gap.estimated, isOpen(gap)].join();
+    const first = rows.get(key);
+    if (!first) rows.set(key, gap);
+    else if (gap.output) first.output += `, ${gap.output}`;
+  }
+  return [...rows.values()];
 }
 
 export class Gaps {
@@ -36,8 +53,8 @@ export class Gaps {
   }
 
   update({ gaps, time_s: now, window_s: window }) {
-    const urgency = (gap) => (gap.is_open ? 2 : Number(gap.is_serious && now - gap.noticed_s < window));
-    this.#gaps = gaps.sort((a, b) => urgency(b) - urgency(a) || b.noticed_s - a.noticed_s || b.slots - a.slots);
+    const urgency = (gap) => (isOpen(gap) ? 2 : Number(gap.is_serious && now - gap.ended_s < window));
+    this.#gaps = merged(gaps).sort((a, b) => urgency(b) - urgency(a) || b.ended_s - a.ended_s || b.slots - a.slots);
     this.#draw();
   }
 

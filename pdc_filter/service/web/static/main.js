@@ -9,6 +9,7 @@ import { Timeline } from "./timeline.js";
 
 const OVERVIEW_MS = 1000;
 const TRACE_MS = 500;
+const NOT_DELIVERING = ["down", "waiting", "stood_in"];
 const STATE_WORDS = { ok: "Running", degraded: "Degraded", down: "No data" };
 
 const detail = new Detail();
@@ -26,14 +27,15 @@ function plot(row) {
 
 function showFigures(overview) {
   const { pmus, availability_in_percent: before, availability_out_percent: after, latency_p99_s: latency } = overview;
-  const delivering = pmus.filter((pmu) => pmu.state !== "down" && pmu.state !== "waiting").length;
+  const delivering = pmus.filter((pmu) => !NOT_DELIVERING.includes(pmu.state)).length;
   put(byId("state"), STATE_WORDS[overview.state], `pill ${overview.state}`);
   putWithTitle(byId("problems"), overview.problems.join("; "));
   put(byId("clock"), `${dated(overview.time_s)} UTC`);
   put(byId("data-clock"), overview.data_time_s === null ? "none yet" : `${dated(overview.data_time_s)} UTC`);
   put(byId("uptime"), duration(overview.uptime_s));
   put(byId("delivering"), `${count(delivering)} of ${count(pmus.length)}`, delivering < pmus.length ? "down" : "");
-  put(byId("sources"), `from ${count(overview.sources, "source")}`);
+  const stoodIn = pmus.filter((pmu) => pmu.stand_in).length;
+  put(byId("sources"), `from ${count(overview.sources, "source")}${stoodIn ? ` · ${count(stoodIn)} stood in for` : ""}`);
   put(byId("before"), percent(before));
   put(byId("after"), percent(after));
   put(byId("estimated"), count(overview.estimated));
