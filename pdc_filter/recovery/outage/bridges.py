@@ -34,11 +34,15 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Bridge:
-    """All that is needed to fill some columns of one PMU from slot `first` up to `stop`. It is a few tens of kB."""
+    """All that is needed to fill some columns of one PMU from slot `first` up to `stop`. It is a few tens of kB.
+
+    `gap_slots` is the length of the whole gap, which is more if the bridge spans only half of it.
+    """
 
     columns: Ints
     first: int
     stop: int
+    gap_slots: int
     course: Course
     span: Span | None = None
 
@@ -88,7 +92,7 @@ def _cross_part(
             witnessed = witness(bridge.span, bridge.columns, channels, slots[own], values[own], fallback)
             known = ~np.isnan(witnessed.values)
             estimates[known], bounds[known] = witnessed.values[known], witnessed.bounds[known]
-        if bridge.stop - bridge.first > limits.gap_s * channels.rate + 1e-6:
+        if bridge.gap_slots > limits.gap_s * channels.rate + 1e-6:
             refused = ~limits.vouched(channels, bridge.columns, bounds)
             estimates[refused] = bounds[refused] = np.nan
         found.values[own, bridge.columns], found.bounds[own, bridge.columns] = estimates, bounds

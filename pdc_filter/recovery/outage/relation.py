@@ -29,7 +29,7 @@ from pdc_filter.recovery.outage.frequency import Followed, follow
 
 LAGS_S = 0.4, 2.0, 8.0  # a local swing, one between areas, and the drift of load
 MOST_CHANGES = 256  # rows for each lag; they overlap, so more say little more
-ANCHOR_ROWS = 3  # averaged, so that one sample's noise does not stay for the whole outage
+ANCHOR_ROWS = 3  # their median anchors the outage, so that a PMU's last, dying sample does not
 MOST_KEPT = 24  # live phasors that are read in every slot
 NEARNESS_POWER = 1.5
 SAME_BUS = 0.2  # of the second witness's distance: the first is never taken to be nearer than this
@@ -42,6 +42,7 @@ UNPROVEN_S = 0.7  # with this little history, a fit is not believed to explain a
 UNSEEN_S = 5.0  # and with this little, half of the variance to come has not shown itself
 LEAST_WALK = 0.05  # of the drift's variance: a smaller part could not be told from noise
 NOTICEABLE = 0.05  # of all the weight; a PMU with less is not named as a witness
+WILDEST = 100.0  # per unit or Hz: garbage is cut to this, which keeps the matrices invertible
 LEAST_MOTION = 1e-6  # per unit: what single precision leaves of a constant
 
 
@@ -127,8 +128,10 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
     tied = np.hstack([series.x, series.hz, series.y])
     tied -= tied[:, 1:2] * np.hstack([u, [[0]], v]).astype(np.float32)
     lags = [max(1, round(min(lag_s, history_s / 2) / evidence.step_s)) for lag_s in LAGS_S]
-    by_lag = [_changes(tied, series, lag) for lag in lags]
-    changes = np.concatenate(by_lag)
+    # The sample at the edge of an outage is the likeliest to be wrong. It is not fitted, but it counts in the bound.
+    fitted = series.seen.copy()
+    fitted[series.ends - 1] = False
+    changes = np.concatenate([_changes(tied, fitted, series.ends, lag) for lag in lags])
     covariance = (changes.T @ changes).astype(float) / max(len(changes), 1)
 
     # A witness on the very same bus must not make all the others count for nothing.
@@ -137,13 +140,17 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
     shortness = RIDGE_HISTORY_S / max(history_s, evidence.step_s)
     kept, weights = _regress(covariance, _prior(nearness, series), count, max(shortness, 1))
     inputs = np.append(halves(kept), width)
-    soon, left = (change[:, width + 1 :] - change[:, inputs] @ weights for change in (by_lag[0], by_lag[-1]))
-    drift = _drift(left, by_lag[-1][:, width + 1 :], history_s)
+    y = tied[:, width + 1 :]
+    unexplained = y - tied[:, inputs] @ weights
+    anchor = np.median(unexplained[: series.ends[0]][-ANCHOR_ROWS:], axis=0)
+    soon = _changes(unexplained, fitted, series.ends, lags[0])
+    left, whole = (_changes(rows, series.seen, series.ends, lags[-1]) for rows in (unexplained, y))
+    drift = _drift(left, whole, history_s)
     noise = lengths(np.sqrt((soon**2).sum(0, keepdims=True) / len(soon)))
     weights[1] = v[0] - u[0, inputs[:-1]] @ weights[:-1]
     return Relation(
         live=series.live.only(kept),
-        lost=series.lost,
+        lost=series.lost._replace(rest=series.lost.rest + anchor.astype(np.float32)),
         pmu=np.repeat(channels.pmu[evidence.live[kept].max(1)], 2)[None],
         leading=(kept < count)[None],
         nearness=nearness[None, kept],
@@ -176,9 +183,9 @@ def _series(evidence: Evidence, channels: Channels, values: Reals, lead: Reals, 
         rest=np.zeros((1, columns.size), np.float32),
     )
     rotation = common_rotation((values[ANGLES] - phasors.bearing)[:, : evidence.witness_count])
-    both = np.hstack([phasors.changes(values, rotation), hz])
+    both = np.hstack([phasors.changes(values, rotation), hz]).clip(-WILDEST, WILDEST)
     both = np.concatenate([_carried(side) for side in np.split(both, ends[:-1])])
-    rest = both[max(ends[0] - ANCHOR_ROWS, 0) : ends[0]].mean(0, keepdims=True)
+    rest = both[: ends[0]][-ANCHOR_ROWS:].mean(0, keepdims=True)
     unanchored = np.isnan(rest)
     rest[unanchored] = 0
     both -= rest
@@ -206,10 +213,10 @@ def _carried(rows: Reals) -> Reals:
     return rows
 
 
-def _changes(rows: Reals, series: _Series, lag: int) -> Reals:
-    """Changes over `lag` rows towards the outage, where both ends were measured."""
-    side = np.searchsorted(series.ends, np.arange(len(rows)), "right")
-    first = np.flatnonzero(series.seen[lag:] & series.seen[:-lag] & (side[lag:] == side[:-lag]))
+def _changes(rows: Reals, seen: Mask, ends: Ints, lag: int) -> Reals:
+    """Changes over `lag` rows towards the outage, between rows that were `seen` and are of one side."""
+    side = np.searchsorted(ends, np.arange(len(rows)), "right")
+    first = np.flatnonzero(seen[lag:] & seen[:-lag] & (side[lag:] == side[:-lag]))
     first = first[:: -(1 + len(first) // MOST_CHANGES)]
     return rows[first + lag] - rows[first]
 

@@ -97,17 +97,17 @@ class Scout:
     def finish(self) -> Iterator[Bridge]:
         self._open_gaps(np.full(len(self._last), self._newest + 1))
         while self._closed:
-            yield self._bridge(self._closed.popleft())
+            yield from self._bridges(self._closed.popleft())
         for gap in self._open:
-            if gap.end and self._newest + 1 - gap.first <= self._longest:
-                bridge = Bridge(
-                    gap.columns, gap.first, self._newest + 1, Course(self._channels, gap.columns, [gap.end])
-                )
+            length = self._newest + 1 - gap.first
+            if gap.end and length <= self._longest:
+                course = Course(self._channels, gap.columns, [gap.end])
+                bridge = Bridge(gap.columns, gap.first, self._newest + 1, length, course)
                 yield self._related(bridge, gap.evidence, gap.first - 1)
 
     def _take(self, slots: Ints, values: Floats, synced: Floats) -> Iterator[Bridge]:
         while self._closed and slots[-1] - self._closed[0].side.edge_slot > AFTER_S * self._channels.rate:
-            yield self._bridge(self._closed.popleft())
+            yield from self._bridges(self._closed.popleft())
         seen = ~np.isnan(values)
         is_back = np.any(seen, axis=0)
         following = np.where(is_back, slots[seen.argmax(0)], slots[-1] + 1)
@@ -164,21 +164,37 @@ class Scout:
                 gap.columns, gap.end = gap.columns[still], gap.end and gap.end.only(still)
         self._open = [gap for gap in self._open if len(gap.columns)]
 
-    def _bridge(self, closed: _Closed) -> Bridge:
+    def _bridges(self, closed: _Closed) -> list[Bridge]:
         gap, stop = closed.gap, closed.side.edge_slot
         side = replace(closed.side, slots=self._coarse.slots_within(stop + 1, NEVER)[::-1])
-        ends = [end for end in (gap.end, self._end(side, gap.columns)) if end]
-        bridge = Bridge(gap.columns, gap.first, stop, Course(self._channels, gap.columns, ends))
+        far = self._end(side, gap.columns)
+
+        def bridge(first: int, until: int, *ends: End) -> Bridge:
+            return Bridge(gap.columns, first, until, stop - gap.first, Course(self._channels, gap.columns, list(ends)))
+
+        def from_far_side(plain: Bridge) -> Bridge:
+            return self._related(plain, self._gather(side, gap.columns, closed.live), stop)
+
+        if gap.end is None:
+            return [from_far_side(bridge(gap.first, stop, far))]
+        is_switched = ((gap.end.values == 0) != (far.values == 0)) & self._channels.is_magnitude[gap.columns]
+        if is_switched.any():  # a dead line is a state: each half of the gap has that of its own end
+            half = (gap.first + stop) // 2
+            before = self._related(bridge(gap.first, half, gap.end), gap.evidence, gap.first - 1)
+            return [before, from_far_side(bridge(half, stop, far))]
         if gap.evidence is None:
-            return self._related(bridge, self._gather(side, gap.columns, closed.live), stop)
-        bridge = self._related(
-            bridge, gap.evidence.with_side(self._coarse, side.slots, side.synced_edge), gap.first - 1
-        )
+            return [from_far_side(bridge(gap.first, stop, gap.end, far))]
+        return [self._pinned(bridge(gap.first, stop, gap.end, far), gap.evidence, side)]
+
+    def _pinned(self, bridge: Bridge, evidence: Evidence, side: _Side) -> Bridge:
+        """Learn from both sides, and measure the miss at the far one."""
+        stop, anchor = bridge.stop, bridge.first - 1
+        bridge = self._related(bridge, evidence.with_side(self._coarse, side.slots, side.synced_edge), anchor)
         near = side.slots[side.slots - stop < ANCHOR_ROWS * self._coarse.stride][1 - ANCHOR_ROWS :]
         rows = np.vstack([self._coarse.read(near, np.arange(len(self._channels))), side.synced_edge])
         if bridge.span is None or (miss := far_miss(bridge.span.relation, rows)) is None:
             return bridge
-        return replace(bridge, span=Span(bridge.span.relation._replace(miss=miss), gap.first - 1, stop - gap.first + 1))
+        return replace(bridge, span=Span(bridge.span.relation._replace(miss=miss), anchor, stop - anchor))
 
     def _related(self, bridge: Bridge, evidence: Evidence | None, anchor: int) -> Bridge:
         with suppress(np.linalg.LinAlgError):

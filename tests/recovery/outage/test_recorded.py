@@ -86,3 +86,12 @@ def test_the_scout_holds_no_more_late_in_a_long_outage_than_early():
         sizes.append(len(pickle.dumps(scout)))
     assert sizes[-1] < 1.01 * sizes[0]
     assert len(list(scout.finish())) == 1
+
+
+def test_a_line_that_was_switched_in_the_outage_has_the_state_of_the_nearer_end():
+    _, truth = network(seconds=100, trip=(2, 3), at_s=45)
+    values = impute(without(CHANNELS, truth, [2], 30, 70), CHANNELS, max_gap_s=60).values
+    current = values[:, column(CHANNELS, 2, Kind.I_MAG)]
+    assert current[300:500].min() > 0.5 * current[299]
+    assert (current[500:] == 0).all()
+    assert impute(without(CHANNELS, truth, [2], 30, 70), CHANNELS, max_gap_s=30).unfilled[300:700].any(1).all()

@@ -166,3 +166,11 @@ def test_a_dead_line_stays_dead_through_an_unconditional_fill(fill):
     values = fill(without(channels, truth, [LOST], FROM_S, TO_S), channels, max_gap_s=60)
     assert (values[:, column(channels, LOST, Kind.I_MAG)] == 0).all()
     assert tve(channels, values, truth, LOST).max() < 0.3
+
+
+def test_a_last_sample_that_is_wrong_does_not_anchor_the_outage(fill):
+    channels, truth = network()
+    given = without(channels, truth, [LOST], FROM_S, TO_S)
+    given[10 * FROM_S - 1, column(channels, LOST)] *= 0.9
+    errors = tve(channels, fill(given, channels, max_gap_s=60), truth, LOST)
+    assert errors[between(channels, FROM_S + 3, TO_S)].max() < 1
