@@ -169,7 +169,7 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
 
 
 def _series(evidence: Evidence, channels: Channels, values: Reals, lead: Reals, hz: Reals) -> _Series:
-    """Turn the rows into changes from the start of the outage. What is missing repeats the row before."""
+    """Turn the rows into changes from the start of the outage. What is missing is interpolated."""
     columns, live_count = np.concatenate([evidence.live, evidence.lost]), len(evidence.live)
     ends = np.cumsum([len(side) for side in evidence.sides])
     near = values[: ends[0]]
@@ -184,7 +184,7 @@ def _series(evidence: Evidence, channels: Channels, values: Reals, lead: Reals, 
     )
     rotation = common_rotation((values[ANGLES] - phasors.bearing)[:, : evidence.witness_count])
     both = np.hstack([phasors.changes(values, rotation), hz]).clip(-WILDEST, WILDEST)
-    both = np.concatenate([_carried(side) for side in np.split(both, ends[:-1])])
+    both = np.concatenate([_interpolated(side) for side in np.split(both, ends[:-1])])
     rest = both[: ends[0]][-ANCHOR_ROWS:].mean(0, keepdims=True)
     unanchored = np.isnan(rest)
     rest[unanchored] = 0
@@ -204,12 +204,12 @@ def _last(rows: Reals) -> Reals:
     return last
 
 
-def _carried(rows: Reals) -> Reals:
-    """Replace each NaN, in place, by the number before it or, at the start, by the first."""
-    holed = np.flatnonzero(np.isnan(rows).any(0))
-    seen = ~np.isnan(rows[:, holed])
-    latest = np.maximum.accumulate(seen * np.arange(len(rows))[:, None])
-    rows[:, holed] = rows[np.maximum(latest, seen.argmax(0)), holed]
+def _interpolated(rows: Reals) -> Reals:
+    """Replace each NaN, in place, by a line between the numbers around it or, at an end, by the nearest."""
+    known, places = rows == rows, np.arange(len(rows))
+    for column in np.flatnonzero(known.any(0) & ~known.all(0)):
+        seen = known[:, column]
+        rows[:, column] = np.interp(places, places[seen], rows[seen, column])
     return rows
 
 
