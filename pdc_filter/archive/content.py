@@ -8,15 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from c37118 import ConfigFrame, DigitalWord, Stat
+from c37118 import ConfigFrame, DigitalWord
 from c37118.capture import StreamKey
-from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, Words, is_flagged
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
-
-Words = NDArray[np.uint16]
-
-# The STAT bits that a block which never came takes from the last one.
-LASTING_STATES = int(Stat.SYNC_LOST | Stat.CONFIG_CHANGE | Stat.TIME_ERROR_BITS | Stat.UNLOCKED_TIME_BITS)
 
 _CHUNK_VALUES = 250_000  # 2 MB an array: numpy's overhead is lost in it, and memory stays small
 _CHUNK_SLOTS = (64, 8192)
@@ -45,11 +40,15 @@ class Entry(NamedTuple):
 
 
 class Extra(NamedTuple):
-    """A value that is carried along and never estimated: an analog, or a digital `word`."""
+    """A value that is carried along and never estimated: an analog, or a digital `word`.
+
+    It `is_covered` if the file leaves no doubt that this PMU's STAT speaks for it.
+    """
 
     pmu: int
     name: str
     word: DigitalWord | None = None
+    is_covered: bool = True
 
 
 @dataclass(frozen=True)
@@ -77,16 +76,27 @@ class Catalog:
 
     def any_per_pmu(self, mask: Mask) -> Mask:
         """Reduce (slots, channels) to (slots, pmus)."""
+        order, owners, firsts = self._by_pmu
+        blocks = np.zeros((len(self.pmu_names), len(mask)), bool)
+        blocks[owners] = np.logical_or.reduceat(np.ascontiguousarray(mask.T)[order], firsts, axis=0)
+        return np.ascontiguousarray(blocks.T)
+
+    @cached_property
+    def _by_pmu(self) -> tuple[Ints, Ints, Ints]:
+        """The channels in the order of their PMUs; the PMUs that have any; and where each one's start."""
         order = np.argsort(self.channels.pmu, kind="stable")
         owners, firsts = np.unique(self.channels.pmu[order], return_index=True)
-        blocks = np.zeros((len(mask), len(self.pmu_names)), bool)
-        blocks[:, owners] = np.logical_or.reduceat(mask[:, order], firsts, axis=1)
-        return blocks
+        return order, owners, firsts
 
     def trusted(self, chunk: "Chunk") -> Floats:
         """(slots, channels) a chunk's values, NaN where they are not finite or STAT flags their block."""
-        usable = (chunk.stat & DATA_ERROR_BITS == 0)[:, self.channels.pmu] & np.isfinite(chunk.values)
+        usable = ~is_flagged(chunk.stat)[:, self.channels.pmu] & np.isfinite(chunk.values)
         return np.where(usable, chunk.values, np.nan)
+
+    def delivered(self, chunk: "Chunk") -> Floats:
+        """The same of a chunk just repaired, in which a block with estimates may have a code that flags it."""
+        usable = (~is_flagged(chunk.stat) | self.any_per_pmu(chunk.estimated))[:, self.channels.pmu]
+        return np.where(usable & np.isfinite(chunk.values), chunk.values, np.nan)
 
     def absent(self, slots: Ints) -> "Chunk":
         """Rows with nothing in them."""

@@ -154,9 +154,11 @@ class RowRecording(Recording, RecordedStream):
 
     Attributes:
         timed_by: what in the file gives each row's time, as a message should name it.
+        unfilled_columns: the names of those that stay empty in a row that repair adds.
     """
 
     timed_by: str = "its times"
+    unfilled_columns: Sequence[str] = ()
 
     def __init__(self, path: Path, format: str, options: InputOptions, idcode: int = 1) -> None:
         self.path, self.format, self.files, self.streams, self.warnings = path, format, [path], [self], []

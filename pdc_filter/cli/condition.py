@@ -50,6 +50,7 @@ def command(
     method: str,
     replace_suspect: bool,
     pass_codes: frozenset[int],
+    estimate_code: int,
     report: Path | None,
     max_outage_s: float,
     max_tve: float | None,
@@ -59,7 +60,7 @@ def command(
     """Run a recording through the live filter's engine. Estimates use only the past."""
     target = target_named(output, variant)
     repair = RepairPlan(method, max_gap_s, max_tve, replace_suspect, max_outage_s=max_outage_s)
-    plan = CausalPlan(repair, pass_codes, wait_ms)
+    plan = CausalPlan(repair, pass_codes, wait_ms, estimate_code)
     with progress_bar() as progress:
         recording = open_recording(source, input_options, progress)
         page = Report(report, recording.files) if report else None

@@ -54,7 +54,7 @@ def output_options(what: str) -> Callable[[Command], Command]:
 
 
 def repair_options(methods: Sequence[str], longest_gap_s: float, gap_help: str) -> Callable[[Command], Command]:
-    """Adds `method`, `max_gap_s`, `replace_suspect`, `pass_codes: frozenset[int]` and `report: Path | None`."""
+    """Adds `method`, `max_gap_s`, `replace_suspect`, `pass_codes`, `estimate_code` and `report`."""
     options = [
         click.option(
             "--max-gap",
@@ -74,6 +74,13 @@ def repair_options(methods: Sequence[str], longest_gap_s: float, gap_help: str) 
             multiple=True,
             callback=lambda _context, _option, codes: frozenset(codes),
             help="Pass blocks with these STAT bits 15-14. Repeatable.",
+        ),
+        click.option(
+            "--estimate-code",
+            type=Code(["00", "01", "10", "11"]),
+            default="00",
+            show_default=True,
+            help="STAT bits 15-14 of a block with estimates.",
         ),
         click.option("--report", type=PATH, metavar="FILE.html", help="Also write a report of the repair."),
     ]

@@ -43,6 +43,7 @@ def command(
     method: str,
     replace_suspect: bool,
     pass_codes: frozenset[int],
+    estimate_code: int,
     report: Path | None,
     max_outage_s: float,
     max_tve: float | None,
@@ -57,7 +58,15 @@ def command(
     if max_tve and not max_outage_s:
         raise PdcFilterError("--max-tve limits what --max-outage fills; give both, or neither")
     plan = OfflinePlan(
-        method, max_gap_s, denoise, replace_suspect, pass_codes, report is not None, max_outage_s, max_tve
+        method,
+        max_gap_s,
+        denoise,
+        replace_suspect,
+        pass_codes,
+        report is not None,
+        max_outage_s,
+        max_tve,
+        estimate_code,
     )
     inputs = find_inputs(sources, output)
     page = Report(report, [file for source in inputs for file in source.files]) if report else None

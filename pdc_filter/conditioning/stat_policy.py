@@ -28,13 +28,14 @@ DATA_ERROR_BITS = int(Stat.DATA_ERROR_BITS)
 SYNC_LOST = int(Stat.SYNC_LOST)
 BY_ARRIVAL = int(Stat.SORTED_BY_ARRIVAL)
 ABSENT_STAT = int(Stat.INVALID)
+LASTING_BITS = 0x25F0  # sync, configuration change and time quality, which outlast a frame
 CODE_SHIFT = 14
 
 # As arrays, which numpy takes sooner than it converts a number.
 _LEAST_FLAGGED = np.array(1 << CODE_SHIFT, np.uint16)
 _FILLER = np.array(0xFFFF, np.uint16)
 _ALL_BUT_THE_CODE = np.array(0x3FFF, np.uint16)
-_LASTING_BITS = np.array(0x25F0, np.uint16)  # sync, configuration change and time quality
+_LASTING_BITS = np.array(LASTING_BITS, np.uint16)
 _MARKS = [np.array(int(Stat.DATA_MODIFIED) | code << CODE_SHIFT, np.uint16) for code in range(4)]
 
 
@@ -67,6 +68,11 @@ def is_replaced(stat: Words, passed: int | Words) -> Mask:
     """Which blocks ask for all their values to be replaced. `passed` is from `passed_codes`, for all or by PMU."""
     replaced: Mask = is_flagged(stat) & (passed >> (stat >> CODE_SHIFT) & 1 == 0)
     return replaced
+
+
+def is_passed(stat: Words, passed: int | Words) -> Mask:
+    """Which blocks are flagged, and leave as they came all the same."""
+    return is_flagged(stat) & ~is_replaced(stat, passed)
 
 
 def decide(

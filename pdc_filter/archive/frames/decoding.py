@@ -9,9 +9,9 @@ import numpy as np
 
 from c37118 import ConfigFrame, Configuration, FrameType, PmuConfig
 from c37118.framing import time_of, type_of
-from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra, Words
+from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.stat_policy import DATA_ERROR_BITS
+from pdc_filter.conditioning.stat_policy import Words, is_flagged
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
 
@@ -114,7 +114,7 @@ def _restore_zero_frequencies(stream: Stream, stat: Words, values: Floats, devia
     for pmu in np.flatnonzero(is_zero.any(axis=0)):
         voltages = values[:, (stream.channels.pmu == pmu) & (stream.channels.kind == Kind.V_MAG)]
         is_dead = ~voltages.any(axis=1) & bool(voltages.shape[1])
-        frequencies[is_zero[:, pmu] & (is_dead | (stat[:, pmu] & DATA_ERROR_BITS != 0)), pmu] = 0
+        frequencies[is_zero[:, pmu] & (is_dead | is_flagged(stat[:, pmu])), pmu] = 0
 
 
 def _keyed(items: Iterable[Item], name: Callable[[Item], Hashable]) -> dict[Hashable, Item]:

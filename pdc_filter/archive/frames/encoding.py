@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from c37118 import AnalogChannel, ConfigFrame, Configuration, FrameType, Layout, PhasorChannel, PmuConfig
 from c37118.framing import MAX_FRAME_SIZE, MIN_FRAME_SIZE, PREFIX_SIZE, build_frame, seal
 from pdc_filter.archive.content import Catalog, Chunk
-from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, is_flagged
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints, Kind
 
@@ -109,7 +109,7 @@ class FrameEncoder:
         words, longs, floats = at_each_word(">u2"), at_each_word(">u4"), at_each_word(">f4")
         soc, fracsec = self._stamps(chunk.slots).T
         longs[:, _SOC_WORD], longs[:, _FRACSEC_WORD] = soc, fracsec | chunk.time_quality.astype(np.int64) << 24
-        empty = ~self._catalog.any_per_pmu(np.isfinite(chunk.values)) & (chunk.stat & DATA_ERROR_BITS == 0)
+        empty = ~self._catalog.any_per_pmu(np.isfinite(chunk.values)) & ~is_flagged(chunk.stat)
         words[:, self._stat_words] = np.where(empty, chunk.stat | ABSENT_STAT, chunk.stat)[:, [b.pmu for b in blocks]]
         with np.errstate(over="ignore"):  # a value past the range of a float becomes infinite, which reads as absent
             floats[:, self._value_words] = self._frame_values(chunk)

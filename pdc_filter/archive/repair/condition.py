@@ -16,7 +16,7 @@ from pdc_filter.archive.recording import FrameRecording, FrameStream, Recording,
 from pdc_filter.archive.repair.arrivals import Arrivals
 from pdc_filter.archive.repair.batching import Batch, batched
 from pdc_filter.archive.repair.merging import Fills, Merger
-from pdc_filter.archive.repair.outcome import Outcome, Summary
+from pdc_filter.archive.repair.outcome import Outcome, Reason, Summary
 from pdc_filter.archive.repair.watching import Onlooker, watch_chunks, watch_entries
 from pdc_filter.conditioning.files import Conditioner, Result
 from pdc_filter.conditioning.notices import Late, Slot, Stray, Substitution
@@ -32,6 +32,7 @@ class CausalPlan:
     repair: RepairPlan = field(default_factory=RepairPlan)
     pass_codes: frozenset[int] = frozenset()
     wait_ms: float | None = None
+    estimate_code: int = 0
 
 
 def condition(recording: Recording, target: Target, plan: CausalPlan, onlooker: Onlooker | None = None) -> Summary:
@@ -42,7 +43,7 @@ def condition(recording: Recording, target: Target, plan: CausalPlan, onlooker: 
     recording.require_plausible()
     summary = Summary()
     if isinstance(recording, RowRecording):
-        chunks = _TableRun(recording, plan, summary.new_outcome(recording.path.name)).chunks()
+        chunks = _RowRun(recording, plan, summary.new_outcome(recording.path.name)).chunks()
         warnings = target.write(
             RowPayload(recording, watch_chunks(chunks, recording.label, recording.catalog, onlooker))
         )
@@ -76,7 +77,9 @@ class _StreamRun:
     def __init__(self, stream: FrameStream, plan: CausalPlan, outcome: Outcome) -> None:
         self.key, self._outcome, self._live = stream.key, outcome, plan.wait_ms is not None
         ordered = stream.key.transport != "udp"
-        self.engine = Conditioner(stream.config, plan.repair, plan.pass_codes, plan.wait_ms, ordered)
+        self.engine = Conditioner(
+            stream.config, plan.repair, plan.pass_codes, plan.wait_ms, ordered, estimate_code=plan.estimate_code
+        )
         self._arrivals = Arrivals(stream.config.config.data_rate)
         self._now_s: float | None = None
 
@@ -126,20 +129,21 @@ def _used(notice: Substitution) -> tuple[Ints, Floats, Floats]:
     return notice.columns[made], notice.values[made], notice.bounds[made]
 
 
-class _TableRun:
-    """A table's rows go through the engine as frames. Only the estimates come back, so the rest stays exact."""
+class _RowRun:
+    """Rows go through the engine as frames of their channels. Only the estimates come back, so the rest stays exact."""
 
     def __init__(self, recording: RowRecording, plan: CausalPlan, outcome: Outcome) -> None:
         self._recording, self._outcome, rate = recording, outcome, recording.catalog.channels.rate
         # The engine counts slots, so a rate that DATA_RATE cannot say runs as the next that it can.
-        self._encoder = FrameEncoder(recording.catalog, data_rate_of(rate) or math.ceil(rate))
+        self._encoder = FrameEncoder(replace(recording.catalog, extras=()), data_rate_of(rate) or math.ceil(rate))
         self._schedule = self._encoder.frame.config.schedule
         scale = rate / self._schedule.rate
         repair = replace(
             plan.repair, max_gap_s=plan.repair.max_gap_s * scale, max_outage_s=plan.repair.max_outage_s * scale
         )
         self._engine = Conditioner(self._encoder.frame, repair, plan.pass_codes)
-        self._merger, self._shift = Merger(recording.catalog, outcome), 0
+        self._merger = Merger(recording, outcome, plan.pass_codes, plan.estimate_code, Reason.PAST_LIMIT)
+        self._shift = 0
 
     def chunks(self) -> Iterator[Chunk]:
         last_slot = None

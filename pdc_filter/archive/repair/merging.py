@@ -1,19 +1,27 @@
-"""Estimates merged into the rows of a table or a COMTRADE record, under the STAT rules that frames follow."""
+"""Estimates merged into rows, as `stat_policy` decides.
+
+A row differs from a frame in one way: a file may not say whose STAT covers an analog or a digital. Such a value is
+never replaced, so that one PMU's flag cannot cost another's measurement. It is held only where its cell is empty.
+"""
 
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import fields
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from c37118 import Stat
-from pdc_filter.archive.content import LASTING_STATES, Catalog, Chunk, Words
-from pdc_filter.archive.repair.outcome import Outcome, Reason, Tallier
-from pdc_filter.conditioning.stat_policy import CODE_SHIFT, DATA_ERROR_BITS
+from pdc_filter.archive.content import Chunk
+from pdc_filter.archive.density import Density
+from pdc_filter.archive.recording import RowRecording
+from pdc_filter.archive.repair.outcome import Outcome, Reason, Tallier, reasons_for
+from pdc_filter.conditioning import stat_policy
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
-_FILLER = 0xFFFF
+Number = TypeVar("Number", bound=np.generic)
+
+_COLUMNS_NAMED = 5
 
 
 class Fills(NamedTuple):
@@ -35,86 +43,131 @@ class Fills(NamedTuple):
 class Merger:
     """Holds rows until their estimates are known. In what it gives back, `estimated` has only the new ones.
 
-    `before` is the end of the previous file, which says what the first rebuilt rows inherit. Blocks with one
-    of the `pass_codes` in STAT bits 15-14 take no estimates.
+    Args:
+        pass_codes: values of STAT bits 15-14 whose blocks take no estimates.
+        estimate_code: those bits in a block with estimates.
+        usual_reason: as for `Tallier`.
+        before: the end of the previous file, which says what the first rebuilt rows inherit.
     """
 
     def __init__(
         self,
-        catalog: Catalog,
+        recording: RowRecording,
         outcome: Outcome,
+        pass_codes: frozenset[int],
+        estimate_code: int,
+        usual_reason: Reason,
         before: Chunk | None = None,
-        pass_codes: frozenset[int] = frozenset(),
-        usual_reason: Reason = Reason.TOO_LONG,
     ) -> None:
-        self._pass_codes = sorted(pass_codes)
-        self._catalog, self._outcome = catalog, outcome
+        self._recording = recording
+        self._catalog = catalog = recording.catalog
+        self._outcome = outcome
+        self._passed = stat_policy.passed_codes(pass_codes)
+        self._estimate_code = estimate_code
         self._tallier = Tallier(outcome, catalog, int(before.slots[-1]) if before else None, usual_reason)
-        self._held: deque[Chunk] = deque()
-        self._last = before[-1:] if before else catalog.absent(np.zeros(1, np.int64))
-        self._usable: Words = np.zeros(len(catalog.pmu_names), np.uint16)
+        self._density = Density(catalog.channels.rate)
+        self._waiting: deque[Chunk] = deque()
+        self._owners = np.array([extra.pmu for extra in catalog.extras], np.int64)
+        self._is_covered = np.array([extra.is_covered for extra in catalog.extras], bool)
+        self._has_extras = np.isin(np.arange(len(catalog.pmu_names)), self._owners[self._is_covered])
+        self._last = catalog.absent(np.zeros(1, np.int64))  # of each column, what the next rows would hold
         if before:
-            self._usable = self._usable_stat(before.stat)[-1]
+            self._lasting(before, np.ones(len(before), bool), catalog.any_per_pmu(np.isfinite(before.values)))
 
     def hold(self, chunk: Chunk) -> None:
-        self._held.append(chunk)
+        self._waiting.append(chunk)
+        self._density.add(chunk.slots)
         self._outcome.frames += len(chunk)
 
     def release(self, fills: Fills) -> Iterator[Chunk]:
         """The rows that these fills complete."""
-        upto = fills.upto
         parts = [self._catalog.absent(np.zeros(0, np.int64))]
-        while self._held and self._held[0].slots[0] <= upto:
-            chunk = self._held.popleft()
-            cut = int(chunk.slots.searchsorted(upto, "right"))
+        while self._waiting and self._waiting[0].slots[0] <= fills.upto:
+            chunk = self._waiting.popleft()
+            cut = int(chunk.slots.searchsorted(fills.upto, "right"))
             parts.append(chunk[:cut])
             if cut < len(chunk):
-                self._held.appendleft(chunk[cut:])
+                self._waiting.appendleft(chunk[cut:])
         recorded = Chunk.joined(parts)
         if len(recorded) or len(fills.slots):
-            yield self._merge(recorded, fills)
+            yield from filter(len, [self._merge(recorded, fills)])
 
     def finish(self) -> None:
+        """Raises PdcFilterError if nearly every slot had to be invented."""
+        self._recording.require_dense(self._density)
         self._tallier.finish()
+        outcome, names = self._outcome, self._recording.unfilled_columns
+        if names and (outcome.rebuilt or outcome.partly_rebuilt):
+            outcome.partly_rebuilt += outcome.rebuilt
+            outcome.rebuilt = 0
+            more = f" and {len(names) - _COLUMNS_NAMED:,} more" * (len(names) > _COLUMNS_NAMED)
+            outcome.remarks[f"added rows are empty in: {', '.join(names[:_COLUMNS_NAMED])}{more}"] = 1
 
     def _merge(self, recorded: Chunk, fills: Fills) -> Chunk:
-        catalog = self._catalog
-        chunk = catalog.absent(np.union1d(recorded.slots, fills.slots))
-        own, filled = chunk.slots.searchsorted(recorded.slots), chunk.slots.searchsorted(fills.slots)
-        for name in (field.name for field in fields(Chunk) if field.name != "estimated"):
-            getattr(chunk, name)[own] = getattr(recorded, name)
-        received = np.zeros(len(chunk), bool)
-        received[own] = True
+        catalog, pmu = self._catalog, self._catalog.channels.pmu
+        chunk, received = self._with_rows_for(recorded, fills.slots)
+        lost = np.broadcast_to(~received[:, None], chunk.stat.shape)
+        has_values = catalog.any_per_pmu(np.isfinite(chunk.values))
+        lasting = self._lasting(chunk, received, has_values)
+
+        filled = chunk.slots.searchsorted(fills.slots)
         chunk.estimated[filled] = np.isfinite(fills.values)
-        passed = np.isin(chunk.stat >> CODE_SHIFT, self._pass_codes) & received[:, None]
-        chunk.estimated[passed[:, catalog.channels.pmu]] = False
-        touched = catalog.any_per_pmu(chunk.estimated)
-        # A block that is about to look usable must not keep flagged values.
-        np.copyto(chunk.values, catalog.trusted(chunk), where=touched[:, catalog.channels.pmu])
+        offered = catalog.any_per_pmu(chunk.estimated)
+        passed = stat_policy.is_passed(chunk.stat, self._passed) & ~lost
+        stat, repaired, held = stat_policy.decide(
+            chunk.stat, lost, offered & ~passed, lasting.stat, self._has_extras, self._estimate_code
+        )
+
+        chunk.stat[:] = stat
+        chunk.estimated[~repaired[:, pmu]] = False
+        chunk.values[held[:, pmu]] = np.nan
         chunk.values[chunk.estimated] = fills.values[chunk.estimated[filled]]
         if fills.bounds is not None:
             chunk.bounds[chunk.estimated] = fills.bounds[chunk.estimated[filled]]
-        self._mark(chunk, received, touched)
-        self._hold_extras(chunk, received)
-        times_s, missing = chunk.slots / catalog.channels.rate, np.isnan(catalog.trusted(chunk))
-        self._tallier.add(chunk.slots, times_s, received, chunk.estimated, missing)
-        return chunk
+        was_empty = (lost | repaired & ~has_values)[:, self._owners] & np.isnan(chunk.extras)
+        np.copyto(chunk.extras, lasting.extras, where=was_empty | held[:, self._owners] & self._is_covered)
+        chunk.time_quality[:] = lasting.time_quality
 
-    def _usable_stat(self, stat: Words) -> Words:
-        """(rows, pmus) each PMU's newest STAT that was not flagged."""
-        newest = np.maximum.accumulate(np.where(stat & DATA_ERROR_BITS, 0, np.arange(1, len(stat) + 1)[:, None]))
-        usable: Words = np.take_along_axis(np.r_[self._usable[None], stat], newest, axis=0)
-        return usable
+        times_s, missing = chunk.slots / catalog.channels.rate, np.isnan(catalog.delivered(chunk))
+        why = reasons_for(passed, refused=offered & ~repaired)
+        self._tallier.add(chunk.slots, times_s, received, chunk.estimated, missing, why)
+        is_kept = received | repaired.any(axis=1)
+        return chunk if is_kept.all() else chunk[is_kept]
 
-    def _mark(self, chunk: Chunk, received: Mask, touched: Mask) -> None:
-        usable = self._usable_stat(chunk.stat)
-        self._usable = usable[-1]
-        is_absent = ~received[:, None] | (chunk.stat == _FILLER)
-        kept = np.where(is_absent, usable & LASTING_STATES, chunk.stat & (_FILLER ^ DATA_ERROR_BITS))
-        np.copyto(chunk.stat, kept | int(Stat.DATA_MODIFIED), where=touched)
+    def _with_rows_for(self, recorded: Chunk, slots: Ints) -> tuple[Chunk, Mask]:
+        """The rows, with absent ones for the slots that they lack; and which were received."""
+        chunk = self._catalog.absent(np.union1d(recorded.slots, slots))
+        own = chunk.slots.searchsorted(recorded.slots)
+        for name in (field.name for field in fields(Chunk) if field.name not in ("estimated", "bounds")):
+            getattr(chunk, name)[own] = getattr(recorded, name)
+        received = np.zeros(len(chunk), bool)
+        received[own] = True
+        return chunk, received
 
-    def _hold_extras(self, chunk: Chunk, received: Mask) -> None:
-        newest = np.maximum.accumulate(np.where(received, np.arange(1, len(chunk) + 1), 0))
-        chunk.extras[:] = np.r_[self._last.extras, chunk.extras][newest]
-        chunk.time_quality[:] = np.r_[self._last.time_quality, chunk.time_quality][newest]
-        self._last = chunk[np.array([-1])]
+    def _lasting(self, chunk: Chunk, received: Mask, has_values: Mask) -> "_Lasting":
+        """What each of the next rows would hold from those up to it."""
+        usable = has_values & ~stat_policy.is_flagged(chunk.stat)
+        is_sound = np.where(
+            self._is_covered, usable[:, self._owners], has_values[:, self._owners] | np.isfinite(chunk.extras)
+        )
+        return _Lasting(
+            _newest(chunk.stat, usable, self._last.stat),
+            _newest(chunk.extras, is_sound, self._last.extras),
+            _newest(chunk.time_quality, received, self._last.time_quality),
+        )
+
+
+class _Lasting(NamedTuple):
+    """As in `Chunk`."""
+
+    stat: stat_policy.Words
+    extras: Floats
+    time_quality: NDArray[np.uint8]
+
+
+def _newest(values: NDArray[Number], counts: Mask, last: NDArray[Number]) -> NDArray[Number]:
+    """Down each column, the newest value that `counts`. `last` is one row that stands above, and is moved on."""
+    rows = np.arange(1, len(values) + 1).reshape(-1, *[1] * (values.ndim - 1))
+    newest = np.take_along_axis(np.concatenate([last, values]), np.maximum.accumulate(rows * counts), axis=0)
+    last[:] = newest[-1]
+    return newest

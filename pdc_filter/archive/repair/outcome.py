@@ -46,6 +46,13 @@ _REASON_WORDS = {
 }
 
 
+def reasons_for(passed: Mask, refused: Mask) -> NDArray[np.int8]:
+    """The `Reason` of each block that was `passed`, or whose estimates the STAT policy `refused`."""
+    reasons = refused * np.int8(Reason.NOTHING_HELD)
+    reasons[passed] = Reason.PASSED
+    return reasons
+
+
 class EmptyGap(NamedTuple):
     """A stretch in which some PMUs lack values even after repair. `start_s` is Unix time."""
 
@@ -149,11 +156,11 @@ class Tallier:
         self._zero_s = 0.0  # the time of slot 0, by the newest frames
 
     def add(
-        self, slots: Ints, times_s: Floats, received: Mask, estimated: Mask, missing: Mask, why: Ints | None = None
+        self, slots: Ints, times_s: Floats, received: Mask, estimated: Mask, missing: Mask, why: NDArray[np.int8]
     ) -> None:
         """`slots`, `times_s` and `received` are (rows,), and the other masks (rows, channels). Slots increase.
 
-        `why` is (rows, pmus): the `Reason` for which a block was not repaired, where the caller knows one.
+        `why` is (rows, pmus): from `reasons_for`.
         """
         outcome = self._outcome
         skipped = np.diff(slots, prepend=slots[0] - 1 if self._previous is None else self._previous) - 1
@@ -172,8 +179,7 @@ class Tallier:
         outcome.unfilled += int(np.count_nonzero(lacking)) + int(skipped.sum()) * lacking.shape[1]
 
         reasons = lacking * np.int8(self._usual_reason)
-        if why is not None:
-            np.copyto(reasons, why, "unsafe", where=lacking & (why != Reason.NONE))
+        np.copyto(reasons, why, where=lacking & (why != Reason.NONE))
         holes = np.flatnonzero(skipped)  # each becomes one row, however long it is
         starts = np.insert(slots, holes, (slots - skipped)[holes])
         self._follow(starts, np.insert(reasons, holes, self._usual_reason, axis=0))

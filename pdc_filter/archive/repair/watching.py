@@ -37,4 +37,4 @@ def watch_entries(entries: Iterable[Entry], recording: FrameRecording, onlooker:
 
 def _show(onlooker: Onlooker | None, label: str, catalog: Catalog, chunk: Chunk | None) -> None:
     if onlooker and chunk:
-        onlooker(label, catalog, replace(chunk, values=catalog.trusted(chunk)))
+        onlooker(label, catalog, replace(chunk, values=catalog.delivered(chunk)))

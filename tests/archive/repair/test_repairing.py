@@ -109,7 +109,8 @@ def test_a_table_keeps_its_text_and_gains_rows_and_marks(tmp_path, command):
     assert got[70][1] == truth[70][1], "the measured half of a phasor stays"
     for tick in (50, 70):
         np.testing.assert_allclose(np.array(got[tick][1:4], float), np.array(truth[tick][1:4], float), rtol=2e-3)
-    assert "89 frames read, 1 lost, 1 rebuilt\n  blocks: 2 with estimates, 0 left without" in result.out
+    assert "1 lost, 0 rebuilt, 1 rebuilt only in part\n  blocks: 2 with estimates, 0 left without" in result.out
+    assert "added rows are empty in: Note" in result.out
 
 
 @BOTH

@@ -65,6 +65,7 @@ class TableRecording(RowRecording):
             self._layout = find_layout(self._source, options.table)
         super().__init__(path, kind, options)
         self.warnings += self._source.warnings
+        self.unfilled_columns = self._layout.unfilled_columns
         if self._layout.time:
             self.timed_by = f"its times in {self._layout.time.label}"
         self.has_time_quality = len(self._layout.mapping.others.pmu) > len(self.catalog.extras)

@@ -3,10 +3,12 @@
 import re
 from dataclasses import dataclass, field
 
+from c37118 import Stat
 from pdc_filter.archive.formats.table.cells import is_marker, quoted
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS
 from pdc_filter.errors import PdcFilterError
 
-FLAGGED, INVALID, ESTIMATED = 0xC000, 0x8000, 0x0200
+FLAGGED, INVALID, ESTIMATED = DATA_ERROR_BITS, ABSENT_STAT, int(Stat.DATA_MODIFIED)
 
 GOOD = re.compile(r"good|ok|okay|valid|normal|healthy|pass|gut|bom|boa|bon|bueno|no ?error")
 BAD = re.compile(

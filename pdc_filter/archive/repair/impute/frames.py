@@ -4,37 +4,32 @@ import heapq
 import pickle
 import tempfile
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import groupby, islice
+from itertools import islice
 from typing import IO, NamedTuple
 
 import numpy as np
 
-from c37118 import ConfigFrame
 from c37118.capture import StreamKey
 from pdc_filter.archive.content import Entry, Estimates
-from pdc_filter.archive.frames.configs import fingerprint
 from pdc_filter.archive.frames.decoding import catalog_of
 from pdc_filter.archive.recording import FrameRecording, FrameStream
-from pdc_filter.archive.repair.arrivals import Arrivals
-from pdc_filter.archive.repair.batching import Batch, batched
-from pdc_filter.archive.repair.impute.edges import Stamped, Surroundings, identity
+from pdc_filter.archive.repair.impute.edges import Surroundings, identity
 from pdc_filter.archive.repair.impute.outages import estimates_with_outages
+from pdc_filter.archive.repair.impute.placing import Placed, Placer
 from pdc_filter.archive.repair.impute.rereading import Rereading
 from pdc_filter.archive.repair.impute.windows import OfflinePlan, Samples
 from pdc_filter.archive.repair.impute.workers import Workers
 from pdc_filter.archive.repair.merging import Fills
-from pdc_filter.archive.repair.outcome import Outcome, Summary, Tallier
-from pdc_filter.conditioning.files import Conditioner, Result
+from pdc_filter.archive.repair.outcome import Outcome, Summary, Tallier, reasons_for
+from pdc_filter.conditioning import stat_policy
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.notices import Late, Slot, Stray
+from pdc_filter.conditioning.notices import Slot
 from pdc_filter.conditioning.offline import Patcher, as_rows
-from pdc_filter.conditioning.plan import RepairPlan
-from pdc_filter.recovery.channels import Ints
+from pdc_filter.recovery.channels import Floats, Ints
 
 _BATCH_SLOTS = 256
-_LONGEST_VOUCHED_HOLE_S = 30.0  # with every PMU lost, no estimate stays within a limit on TVE for this long
 
 
 def imputed_frames(
@@ -86,161 +81,136 @@ def _parted(entries: Iterable[Entry], spool: IO[bytes]) -> dict[StreamKey, Itera
     return {key: read(key) for key in batches}
 
 
-class _Placed(NamedTuple):
-    """`own` is false for a slot that belongs to a neighbouring file."""
-
-    slot: Slot
-    time_s: float | None
-    own: bool
-
-
 class _StreamRun:
     def __init__(
-        self, stream: FrameStream, plan: OfflinePlan, around: Surroundings, again: Rereading, outcome: Outcome
+        self, recorded: FrameStream, plan: OfflinePlan, around: Surroundings, again: Rereading, outcome: Outcome
     ) -> None:
-        self._key, self._plan, self._around, self._outcome = stream.key, plan, around, outcome
-        self._recorded, self._again = stream, again
+        self._recorded = recorded
+        self._plan = plan
+        self._around = around
+        self._again = again
+        self._outcome = outcome
         self._runs_ahead = enumerate(self._reread_runs())
-        hole_s = max(plan.max_gap_s, min(plan.max_outage_s, _LONGEST_VOUCHED_HOLE_S))
-        self._aligner = Conditioner(stream.config, RepairPlan(max_gap_s=hole_s), plan.pass_codes, lists_slots=True)
-        self._arrivals, self._config = Arrivals(stream.config.config.data_rate), stream.config
-        self._foreign = {id(frame.raw) for frame in (*around.frames_before, *around.frames_after)}
-        self._hole: list[_Placed] = []  # empty slots, which belong with the frame that follows them
-        self._stream: Stream | None = None
-        self._patcher: Patcher | None = None
 
     def repaired(self, entries: Iterable[Entry], workers: Workers) -> Iterator[Entry]:
-        for number, (stream, items) in enumerate(groupby(self._placed(entries), self._stream_of)):
+        placer, patcher = Placer(self._recorded, self._plan, self._around, self._outcome), None
+        for number, (stream, items) in enumerate(placer.runs(entries)):
             if stream is None:
                 yield from (item for item in items if isinstance(item, Entry))
-            else:
-                yield from self._repaired(number, stream, items, workers)
-        self._outcome.note_duplicates(self._aligner.counts.duplicates)
+                continue
+            patcher = Patcher(stream, patcher, self._plan.estimate_code)
+            room = _WaitingRoom(self._recorded.key, stream, patcher, self._outcome, self._plan)
+            reread = partial(self._reread, number, stream)
+            for fills in estimates_with_outages(room.admit(items), reread, stream.channels, self._plan, workers):
+                yield from room.release(fills)
+            room.finish()
 
-    def _placed(self, entries: Iterable[Entry]) -> Iterator[_Placed | Entry]:
-        aligner, time_s = self._aligner, None
-        for number, item in enumerate(batched(entries)):
-            if isinstance(item, Batch):
-                self._outcome.frames += len(item.frames)
-                for frame, time_s in zip(item.frames, item.times_s, strict=True):
-                    self._arrivals.came(frame, time_s)
-                yield from self._sorted_out(aligner.push(item.frames), time_s)
-            elif isinstance(item.frame, ConfigFrame):
-                self._config, time_s = item.frame, item.time_s
-                yield from self._sorted_out(aligner.configure(item.frame), time_s)
-                if not number:
-                    yield from self._borrowed(self._around.frames_before, time_s)
-            else:
-                yield item
-        yield from self._borrowed(self._around.frames_after, time_s)
-        yield from self._sorted_out(aligner.finish(), time_s)
-
-    def _borrowed(self, frames: Sequence[Stamped], time_s: float | None) -> Iterator[_Placed | Entry]:
-        config = fingerprint(self._config)
-        for frame in frames:
-            if frame.config == config:
-                yield from self._sorted_out(self._aligner.push([frame.raw]), time_s)
-
-    def _sorted_out(self, results: list[Result], now_s: float | None) -> Iterator[_Placed | Entry]:
-        for result in results:
-            if isinstance(result, Slot):
-                raw = result.reading.raw if result.reading else None
-                own = id(raw) not in self._foreign
-                time_s = self._arrivals.left(raw) if own else None
-                placed = _Placed(result, now_s if time_s is None else time_s, own)
-                if raw is None:
-                    self._hole.append(placed)
-                    continue
-                if self._hole:
-                    yield from (empty._replace(own=own) for empty in self._hole)
-                    self._hole = []
-                yield placed
-            elif isinstance(result, ConfigFrame):
-                yield from self._hole
-                self._hole = []
-                yield Entry(self._key, now_s, result)
-            elif isinstance(result, bytes):  # backfill, too old for its place among the others
-                if id(result) not in self._foreign:
-                    yield Entry(self._key, self._arrivals.left(result), result)
-            elif not self._is_about_neighbour(result):
-                self._outcome.note(result)
-
-    def _is_about_neighbour(self, notice: object) -> bool:
-        return isinstance(notice, Stray | Late) and id(notice.frame) in self._foreign
-
-    def _stream_of(self, item: _Placed | Entry) -> Stream | None:
-        """Frames other than data go with the slots before them."""
-        if isinstance(item, _Placed):
-            self._stream = item.slot.stream
-        return self._stream
-
-    def _reread_runs(self) -> Iterator[Iterator[_Placed | Entry]]:
+    def _reread_runs(self) -> Iterator[Iterator[Placed | Entry]]:
         """The slots of each configuration once more, numbered as they were the first time."""
-        twin = _StreamRun(self._recorded, self._plan, self._around, self._again, Outcome(""))
-        entries = (entry for entry in self._again.open().entries() if entry.stream == self._key)
-        yield from (items for _, items in groupby(twin._placed(entries), twin._stream_of))
+        placer = Placer(self._recorded, self._plan, self._around, Outcome(""))
+        entries = (entry for entry in self._again.open().entries() if entry.stream == self._recorded.key)
+        yield from (items for _, items in placer.runs(entries))
 
     def _reread(self, number: int, stream: Stream) -> Iterator[Samples]:
         items = next(items for ahead, items in self._runs_ahead if ahead == number)
-        slots = (item.slot for item in items if isinstance(item, _Placed) and item.slot.reading)
+        slots = (item.slot for item in items if isinstance(item, Placed) and item.raw)
         batches = iter(lambda: list(islice(slots, _BATCH_SLOTS)), [])
         locate = stream.config.schedule.locate
         own = ((Samples(*as_rows(batch)), batch[0].number - locate(*batch[0].stamp)[0]) for batch in batches)
         return self._again.surrounded(identity(self._recorded), catalog_of(stream), own)
 
-    def _repaired(
-        self, number: int, stream: Stream, items: Iterator[_Placed | Entry], workers: Workers
-    ) -> Iterator[Entry]:
-        """The slots of one configuration, and the other frames that lie among them."""
-        self._patcher = patcher = Patcher(stream, self._patcher)
-        tallier = Tallier(self._outcome, catalog_of(stream), usual_reason=self._plan.usual_reason)
-        waiting: deque[_Placed | Entry] = deque()
 
-        def samples() -> Iterator[Samples]:
-            while batch := list(islice(items, _BATCH_SLOTS)):
-                waiting.extend(batch)
-                if slots := [item.slot for item in batch if isinstance(item, _Placed)]:
-                    yield Samples(*as_rows(slots))
+class _WaitingRoom:
+    """The frames of one configuration, until their estimates are known.
 
-        reread = partial(self._reread, number, stream)
-        for fills in estimates_with_outages(samples(), reread, stream.channels, self._plan, workers):
-            due = []
-            while waiting and (isinstance(waiting[0], Entry) or waiting[0].slot.number <= fills.upto):
+    They wait as bytes and are decoded again when they leave, because their values take twice the room.
+    """
+
+    def __init__(self, key: StreamKey, stream: Stream, patcher: Patcher, outcome: Outcome, plan: OfflinePlan) -> None:
+        self._key = key
+        self._stream = stream
+        self._patcher = patcher
+        self._catalog = catalog_of(stream)
+        self._tallier = Tallier(outcome, self._catalog, usual_reason=plan.usual_reason)
+        self._waiting: deque[Placed | Entry] = deque()
+
+    def admit(self, items: Iterator[Placed | Entry]) -> Iterator[Samples]:
+        while batch := list(islice(items, min(self._catalog.chunk_slots, _BATCH_SLOTS))):
+            self._waiting.extend(map(_undecoded, batch))
+            if slots := [item.slot for item in batch if isinstance(item, Placed)]:
+                yield Samples(*as_rows(slots))
+
+    def release(self, fills: Fills) -> Iterator[Entry]:
+        """The frames that these fills complete."""
+        waiting = self._waiting
+        while True:
+            due: list[Placed | Entry] = []
+            while waiting and len(due) < _BATCH_SLOTS and _is_due(waiting[0], fills.upto):
                 due.append(waiting.popleft())
-            yield from self._patched(due, fills, patcher, tallier)
-        tallier.finish()
+            if not due:
+                return
+            yield from self._patched(due, fills)
 
-    def _patched(
-        self, items: list[_Placed | Entry], fills: Fills, patcher: Patcher, tallier: Tallier
-    ) -> Iterator[Entry]:
+    def finish(self) -> None:
+        self._tallier.finish()
+
+    def _patched(self, items: list[Placed | Entry], fills: Fills) -> Iterator[Entry]:
+        frames = [item.raw for item in items if isinstance(item, Placed) and item.raw]
+        readings = iter(self._stream.read_all(frames) if frames else ())
         rows = {slot: row for row, slot in enumerate(fills.slots.tolist())}
-        done: list[tuple[Slot, Ints]] = []
+        done: list[_Done] = []
         for item in items:
             if isinstance(item, Entry):
                 yield item
                 continue
-            row = rows.get(item.slot.number)
-            raw, columns = patcher.frame(item.slot, None if row is None else fills.values[row])
+            slot = item.slot._replace(reading=next(readings)) if item.raw else item.slot
+            row = rows.get(slot.number)
+            offered = None if row is None else fills.values[row]
+            raw, columns = self._patcher.frame(slot, offered)
             if not item.own:
                 continue
-            done.append((item.slot, columns))
+            done.append(_Done(slot, offered, columns))
             if raw and len(columns):
                 bounds = np.zeros(len(columns)) if fills.bounds is None else fills.bounds[row, columns]
                 yield Entry(self._key, item.time_s, raw, Estimates(columns, bounds))
             elif raw:
                 yield Entry(self._key, item.time_s, raw)
         if done:
-            _count(done, tallier)
+            self._count(done)
+
+    def _count(self, done: list["_Done"]) -> None:
+        stream, shape = self._stream, (len(done), len(self._stream.channels))
+        missing, offered, estimated = np.ones(shape, bool), np.zeros(shape, bool), np.zeros(shape, bool)
+        stat = np.zeros((len(done), len(stream.config.pmus)), np.uint16)
+        for row, (slot, values, columns) in enumerate(done):
+            if slot.reading:
+                stat[row] = slot.reading.stat
+                np.isnan(slot.reading.values, out=missing[row])
+            if values is not None and not slot.loose:
+                np.isfinite(values, out=offered[row])
+                estimated[row, columns] = True
+        soc, fracsec = np.array([slot.stamp for slot, _, _ in done]).T
+        times_s = soc + fracsec / (stream.config.time_base or 1)
+        numbers = np.array([slot.number for slot, _, _ in done], np.int64)
+        received = np.array([slot.reading is not None for slot, _, _ in done])
+        refused = self._catalog.any_per_pmu(offered) & ~self._catalog.any_per_pmu(estimated)
+        why = reasons_for(stat_policy.is_passed(stat, stream.passed), refused)
+        self._tallier.add(numbers, times_s, received, estimated, missing & ~estimated, why)
 
 
-def _count(done: list[tuple[Slot, Ints]], tallier: Tallier) -> None:
-    """`done` has each slot with the columns that took estimates."""
-    slots = [slot for slot, _ in done]
-    numbers, values, _ = as_rows(slots)
-    estimated = np.zeros(values.shape, bool)
-    for row, (_, columns) in enumerate(done):
-        estimated[row, columns] = True
-    soc, fracsec = np.array([slot.stamp for slot in slots]).T
-    times_s = soc + fracsec / (slots[0].stream.config.time_base or 1)
-    received = np.array([slot.reading is not None for slot in slots])
-    tallier.add(numbers, times_s, received, estimated, np.isnan(values) & ~estimated)
+class _Done(NamedTuple):
+    """A slot that has left, the estimates that it was `offered`, and the `columns` that took them."""
+
+    slot: Slot
+    offered: Floats | None
+    columns: Ints
+
+
+def _undecoded(item: Placed | Entry) -> Placed | Entry:
+    if isinstance(item, Entry):
+        return item
+    return item._replace(slot=item.slot._replace(reading=None))
+
+
+def _is_due(item: Placed | Entry, upto: int) -> bool:
+    return isinstance(item, Entry) or item.slot.number <= upto

@@ -26,7 +26,7 @@ def imputed_rows(
     """The recording's rows with estimates merged in, and the rows that were rebuilt."""
     catalog = recording.catalog
     before = Chunk.joined(around.rows_before) if around.rows_before else None
-    merger = Merger(catalog, outcome, before, plan.pass_codes, plan.usual_reason)
+    merger = Merger(recording, outcome, plan.pass_codes, plan.estimate_code, plan.usual_reason, before)
     foreign_upto = before.slots[-1] if before else -np.inf
     own_upto = 0  # the newest slot read, which no window is past until the file has ended
 

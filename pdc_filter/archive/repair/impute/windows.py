@@ -46,6 +46,7 @@ class OfflinePlan:
     bounds: bool = field(default=True, repr=False)  # they change no output, and so are no part of a rerun's key
     max_outage_s: float = 0.0
     max_tve: float | None = None
+    estimate_code: int = 0
 
     @property
     def limits(self) -> Limits:

@@ -64,7 +64,7 @@ def test_a_record_written_back_keeps_all_but_its_gaps(tmp_path, command, data_ty
     succeed(command, source, "-o", tmp_path / "OUT.CFG")
     record, values, statuses = load(tmp_path / "OUT.CFG")
     expected = counts() * [0.01, 0.02, 0.5, 0.001] + [0, 0, 10, 50]
-    expected[[60, 70], 2] = np.nan
+    expected[[60, 70], 2] = np.nan, expected[69, 2]  # an analog is never estimated, and holds in a rebuilt sample
     untouched = np.isfinite(raw) & (np.arange(ROWS) != 70)[:, None]
     np.testing.assert_array_equal(values[untouched], expected[untouched])
     np.testing.assert_allclose(values, expected, atol=0.1)

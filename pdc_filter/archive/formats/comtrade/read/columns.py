@@ -8,13 +8,14 @@ from pdc_filter.archive.formats.comtrade.header import Header
 from pdc_filter.archive.formats.comtrade.read.channels import Quantity, Role
 from pdc_filter.archive.formats.comtrade.read.pmus import Meaning
 from pdc_filter.archive.formats.comtrade.read.units import PAST_RANGE, Units
-from pdc_filter.archive.formats.comtrade.samples import Rows, pack_bits
+from pdc_filter.archive.formats.comtrade.samples import Rows, pack_bits, unpack_bits
 from pdc_filter.archive.formats.comtrade.schema import PHASE_LETTERS
 from pdc_filter.archive.formats.table.own_header import unique
-from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, wrap
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, is_flagged
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
 
 _TURN = 2 * np.pi
+_HELD_DECIMALS = 6  # of a count that was scaled and scaled back
 _COMPONENTS = {letter: component for component, letters in PHASE_LETTERS.items() for letter in letters}
 _KINDS = {
     Role.MAGNITUDE: (Kind.V_MAG, Kind.I_MAG),
@@ -80,12 +81,21 @@ class Columns:
         def bare(pmu: int, name: str) -> str:
             return name.removeprefix(f"{meaning.pmus[pmu].name}:")
 
-        owners = [meaning.quantities[at].pmu for at in self._others]
-        extras = [Extra(pmu, bare(pmu, header.analogs[at].name)) for pmu, at in zip(owners, self._others, strict=True)]
+        def is_covered(pmu: int, stations: list[str]) -> bool:
+            """A channel that names no station goes with the first PMU, whether it is that one's or not."""
+            is_its_own = len(meaning.pmus) == 1 or set(stations) == {meaning.pmus[pmu].name}
+            return is_its_own and meaning.pmus[pmu].stat is not None
+
+        extras = []
+        for at in self._others:
+            pmu, station = meaning.quantities[at].pmu, meaning.quantities[at].station
+            extras.append(Extra(pmu, bare(pmu, header.analogs[at].name), is_covered=is_covered(pmu, [station])))
         for pmu, number, word in self._words:
             names = [*(bare(pmu, header.statuses[at].name) for at in word), *[""] * (16 - len(word))]
             normal = sum(1 << bit for bit, at in enumerate(word) if header.statuses[at].normal == "1")
-            extras.append(Extra(pmu, f"DIGITAL{number}", DigitalWord(tuple(names), normal, (1 << len(word)) - 1)))
+            stations = [header.statuses[at].name.partition(":")[0].strip() for at in word]
+            digital = DigitalWord(tuple(names), normal, (1 << len(word)) - 1)
+            extras.append(Extra(pmu, f"DIGITAL{number}", digital, is_covered(pmu, stations)))
         return extras
 
     def chunk(self, slots: Ints, rows: Rows) -> Chunk:
@@ -101,12 +111,26 @@ class Columns:
             chunk.stat[:, number] = 0 if pmu.stat is None else pack_bits(rows.bits[:, pmu.stat : pmu.stat + 16])
             if pmu.mark is not None:
                 chunk.stat[rows.bits[:, pmu.mark], number] |= int(Stat.DATA_MODIFIED)
-        chunk.stat[~self.catalog.any_per_pmu(np.isfinite(values)) & (chunk.stat & DATA_ERROR_BITS == 0)] |= ABSENT_STAT
+        chunk.stat[~self.catalog.any_per_pmu(np.isfinite(values)) & ~is_flagged(chunk.stat)] |= ABSENT_STAT
         words = [pack_bits(rows.bits[:, word]) for _, _, word in self._words]
         chunk.extras[:] = np.column_stack([scaled[:, self._others], *words])
         if (first := self._meaning.time_quality) is not None:
             chunk.time_quality[:] = pack_bits(rows.bits[:, first : first + 8])
         return chunk
+
+    def put_extras(self, extras: Floats, touched: Mask, rows: Rows) -> None:
+        """Write what a repair held into the blocks that are `touched`, which is (rows, pmus)."""
+        others = self._others
+        analogs, recorded = extras[:, : len(others)], rows.counts[:, others]
+        scale, offset = self._scale[others], self._offset[others]
+        changed = touched[:, [extra.pmu for extra in self.catalog.extras[: len(others)]]]
+        changed &= analogs != recorded * scale + offset
+        counts = (analogs - offset) / np.where(scale == 0, 1.0, scale)
+        rows.counts[:, others] = np.where(changed, counts.round(_HELD_DECIMALS), recorded)
+        for words, (pmu, _, statuses) in zip(extras[:, len(others) :].T, self._words, strict=True):
+            held = np.flatnonzero(touched[:, pmu] & np.isfinite(words))
+            bits = unpack_bits(np.nan_to_num(words[:, None]).astype(np.int64))
+            rows.bits[held[:, None], statuses] = bits[held, : len(statuses)]
 
     def counts(self, values: Floats, recorded: Floats) -> Floats:
         """Values (rows, channels) as unrounded counts. Angles keep the convention of the `recorded` counts."""

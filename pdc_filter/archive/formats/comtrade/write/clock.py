@@ -9,7 +9,7 @@ import numpy as np
 from c37118 import Stat
 from c37118.timestamps import TimeQuality
 from pdc_filter.archive.content import Chunk
-from pdc_filter.conditioning.stat_policy import DATA_ERROR_BITS
+from pdc_filter.conditioning.stat_policy import is_flagged
 from pdc_filter.recovery.channels import Ints
 
 _UNRELIABLE = 0xF
@@ -59,7 +59,7 @@ class RecordClock:
     def _note_quality(self, chunk: Chunk) -> None:
         """A table has only STAT to say that its clock was lost."""
         codes = chunk.time_quality & int(TimeQuality.CODE_BITS)
-        usable = chunk.stat & DATA_ERROR_BITS == 0
+        usable = ~is_flagged(chunk.stat)
         synchronised = usable & (chunk.stat & int(Stat.SYNC_LOST) == 0)
         is_lost = usable.any(axis=1) & ~synchronised.any(axis=1) & (codes == 0)
         self._worst_code = max(self._worst_code, int(np.where(is_lost, _UNRELIABLE, codes).max()))

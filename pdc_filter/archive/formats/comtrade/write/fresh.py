@@ -96,7 +96,7 @@ def _statuses(catalog: Catalog, stations: list[str]) -> list[Status]:
         statuses += [
             Status(f"{station}:{name}", f"S{bit:X}", f"IDCODE {idcode}") for bit, name in enumerate(STAT_NAMES)
         ]
-    for pmu, _, word in catalog.extras:
+    for pmu, _, word, _ in catalog.extras:
         if word:
             statuses += [
                 Status(f"{stations[pmu]}:{printable(name)}", f"B{bit:X}", normal=str(word.normal_mask >> bit & 1))

@@ -1,4 +1,4 @@
-"""Writing a record back. Only estimates and their marks change; every other count and bit is copied."""
+"""Writing a record back. Only repaired blocks change; every other count and bit is copied."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -81,6 +81,7 @@ def _patched(record: ComtradeRecording, chunk: Chunk, rows: Rows, marks: dict[in
     estimates = _fitted(record, columns.counts(chunk.values, recorded))
     discarded = touched[:, catalog.channels.pmu] & np.isnan(chunk.values)  # flagged, in a block that now looks good
     rows.counts[:, columns.analogs] = np.where(chunk.estimated, estimates, np.where(discarded, np.nan, recorded))
+    columns.put_extras(chunk.extras, touched, rows)
     for number, pmu in enumerate(record.meaning.pmus):
         changed = touched[:, number]
         if pmu.stat is None:

@@ -14,13 +14,12 @@ from typing import IO, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pdc_filter.archive.content import LASTING_STATES
 from pdc_filter.archive.formats.comtrade.files import NOTES, decode_text, output_files
 from pdc_filter.archive.formats.comtrade.header import VARIANTS, Header, spell_header
 from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, NO_STAMP, Rows, encode_rows, unpack_bits
 from pdc_filter.archive.formats.table.grid import as_rate
 from pdc_filter.archive.staging import staged
-from pdc_filter.conditioning.stat_policy import ABSENT_STAT
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, LASTING_BITS
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
@@ -45,7 +44,7 @@ class Blank(NamedTuple):
         held[list(marks)] = False
         for first in stat_words:
             raised[first : first + 16], held[first : first + 16] = unpack_bits(
-                np.array([[ABSENT_STAT], [LASTING_STATES]])
+                np.array([[ABSENT_STAT], [LASTING_BITS]])
             )
         return cls(raised, held)
 

@@ -110,12 +110,19 @@ def _is_counter(field: Field) -> bool:
     return (is_far_from_zero or is_whole) and max((steps > 0).mean(), (steps < 0).mean()) > 0.9
 
 
-def _extra(field: Field, pmu: int) -> Extra:
+def _extra(field: Field, pmu: int, is_covered: bool) -> Extra:
     """A column that we wrote names its PMU, and says if it is a digital word."""
     if not field.name.endswith(EXTRA):
-        return Extra(pmu, field.name)
+        return Extra(pmu, field.name, is_covered=is_covered and not _is_counter(field))
     name = field.name.removesuffix(EXTRA).strip().removeprefix(f"{field.device}:")
     return Extra(pmu, name, DigitalWord() if re.fullmatch(r"DIGITAL\d+", name) else None)
+
+
+def _covered(extras: list[Field], measured: list[Field], pmus: list[int]) -> list[bool]:
+    """Whether each other column is surely its PMU's: it names the device, or its row has no other PMU."""
+    devices = {field.device for field in measured if field.device}
+    owners = Counter(terminal for terminal, _ in {(f.terminal, pmu) for f, pmu in zip(measured, pmus, strict=True)})
+    return [field.device in devices or owners[field.terminal] == 1 for field in extras]
 
 
 def _other_columns(
@@ -220,7 +227,7 @@ def map_channels(
         statuses=_status_maps(scopes, styles, measured, pmus),
         others=_other_columns(others, extras, extra_pmus, extra_templates, len(rows.terminals)),
     )
-    listed = list(map(_extra, extras[: len(extras) - len(quality)], extra_pmus))
+    listed = list(map(_extra, extras[: len(extras) - len(quality)], extra_pmus, _covered(extras, measured, pmus)))
     channel_names = unique([_channel_name(field) for field in measured])
     catalog = Catalog(mapping.channels, channel_names, pmu_names, range(1, len(pmu_names) + 1), listed)
     return mapping, catalog, describe_columns(fields, measured, styles, pmu_names, units)

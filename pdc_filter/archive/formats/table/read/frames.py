@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pdc_filter.archive.content import Catalog, Chunk, Words
+from pdc_filter.archive.content import Catalog, Chunk
 from pdc_filter.archive.formats.table.grid import NO_SLOT
 from pdc_filter.archive.formats.table.marks import Marks
 from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Source
@@ -16,6 +16,7 @@ from pdc_filter.archive.formats.table.read.placing import Placed, place_rows
 from pdc_filter.archive.formats.table.read.sorting import Records, sort_records
 from pdc_filter.archive.formats.table.read.survey import Survey
 from pdc_filter.archive.formats.table.status import ESTIMATED, FLAGGED, INVALID
+from pdc_filter.conditioning.stat_policy import Words
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pdc_filter.archive.content import Catalog
-from pdc_filter.archive.formats.table.cells import NumberStyle, unguard
+from pdc_filter.archive.formats.table.cells import NumberStyle, printable, unguard
 from pdc_filter.archive.formats.table.grid import Grid
 from pdc_filter.archive.formats.table.read.blocks import Block, Extent
 from pdc_filter.archive.formats.table.read.mapping import ChannelMap
@@ -103,3 +103,16 @@ class Layout(RowLayout):
     mapping: ChannelMap
     catalog: Catalog
     notes: list[str]
+
+    @property
+    def unfilled_columns(self) -> list[str]:
+        """The names of the columns that rows usually fill but an added one cannot, such as notes and counters."""
+        others = self.mapping.others
+        times = [*filter(None, [self.time]), *(clock.time for clock in self.other_clocks)]
+        written = {column for time in times for column in time.columns}
+        written.update(self.terminals.columns, others.identities, others.states)
+        written.update(others.columns[at] for at, spelt in zip(others.index, others.templates, strict=True) if spelt)
+        names = self.header.names
+        return [
+            printable(names[column]) or f"#{column + 1}" for column in sorted(set().union(*others.filled) - written)
+        ]
