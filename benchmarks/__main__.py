@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-QUICK = ("codec", "prediction", "imputation", "files", "live", "outages", "accuracy")
+QUICK = ("codec", "prediction", "imputation", "files", "live", "outages", "outage_accuracy", "accuracy")
 LONG = ("outages_live", "tables", "paper", "day", "soak")
 
 

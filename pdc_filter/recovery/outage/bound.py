@@ -7,7 +7,7 @@ The factors were set so that the bound holds for 95% of estimates on field recor
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Floats, Ints
+from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.outage.coordinates import ANGLES, Reals, centred, lengths
 from pdc_filter.recovery.outage.panel import Panel
 from pdc_filter.recovery.outage.relation import Relation
@@ -46,16 +46,19 @@ def error_bound(relation: Relation, panel: Panel, measured: Reals, x: Reals, sin
     k = np.where(relation.lost.polar, VOLTAGE_DISCORD_FACTOR, CURRENT_DISCORD_FACTOR)
     k = k * np.where(elapsed > 0, PINNED_SHARE, 1)
 
-    bound: Reals = np.sqrt(
+    witnesses = (relation.leading & panel.present[ANGLES]).sum(-1, keepdims=True)
+    bound = np.sqrt(
         WANDER_FACTOR**2 * (d**2 + w**2 * n)
         + (relation.trend * n) ** 2
         + (k * d) ** 2 * (q + r**2)
         + (d * q**2 / BROKEN_DISCORD) ** 2
-        + (DISPUTE_FACTOR * _dispute(relation, panel, measured - x, d * q)) ** 2
+        + (DISPUTE_FACTOR * _dispute(panel, measured - x, d * q, witnesses > 2)) ** 2
         + (OPEN_LINE_ERROR * _nearest_open_line(relation, measured)) ** 2
         + (MISS_FACTOR * lengths(relation.miss)) ** 2 * elapsed * (1 - elapsed)
     )
-    return bound
+    # A lone witness has nobody to disagree with, so q understates what has happened. A second nearly mends that.
+    widened: Reals = bound * (1 + 1 / witnesses**3)
+    return widened
 
 
 def jumps(slots: Ints, angle_rad: Floats) -> Floats:
@@ -67,13 +70,12 @@ def jumps(slots: Ints, angle_rad: Floats) -> Floats:
     return np.where(size > LEAST_JUMP_RAD, size, 0)
 
 
-def _dispute(relation: Relation, panel: Panel, disbelieved: Reals, implied_drift: Reals) -> Reals:
+def _dispute(panel: Panel, disbelieved: Reals, implied_drift: Reals, is_outvoted: Mask) -> Reals:
     """What a wild witness would have added. That is a fault of its PMU, or else the only sign of a real event.
 
     It counts in full unless the witness is outvoted and had little weight.
     """
     dispute = lengths(disbelieved @ panel.weights)
-    is_outvoted = (relation.leading & panel.present[ANGLES]).sum(-1, keepdims=True) > 2
     is_minor = dispute < DECISIVE_WEIGHT * abs(disbelieved).max(-1, keepdims=True)
     return np.where(is_outvoted & is_minor, np.minimum(dispute, MOST_DISPUTE * implied_drift), dispute)
 
