@@ -6,14 +6,16 @@ Inputs write the store, and models and outputs read it. The engine only connects
 """
 
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from c37118 import ConfigFrame
+from pdc_filter.conditioning.inputs import in_step
 from pdc_filter.conditioning.inputs.axis import FAR_S, TimeAxis
 from pdc_filter.conditioning.inputs.source import Source
-from pdc_filter.conditioning.inputs.store import SlotStore
+from pdc_filter.conditioning.inputs.store import BatchReader, SlotStore
 from pdc_filter.conditioning.models.registry import Models
 from pdc_filter.conditioning.models.shared_model import Health
 from pdc_filter.conditioning.notices import Sink
@@ -41,11 +43,13 @@ class Engine:
         self._sink = sink
         self._store = SlotStore()
         self._axis = TimeAxis(self._store, utc)
+        self._in_step = in_step.InStep(self._store, self._note_flawed)
         self._models = Models(self._store, sink.notify)
         self._awake: dict[Output, None] = {}
         self._around = Surroundings(self._store, self._axis, self._models, sink, self._awake)
         self._sources: dict[str, Source] = {}
         self._by_link: dict[str, Source] = {}
+        self._row_of_link: dict[str, int] = {}
         self._holding: dict[Source, None] = {}  # those that have a deadline of their own
         self._outputs: dict[str, Output] = {}
         self._keep_s = 0.0
@@ -62,10 +66,15 @@ class Engine:
         self._models.retune(plan.repair, self._keep_s, now)
         old, self._sources = self._sources, {}
         for source_plan in plan.sources:
-            source = old.pop(source_plan.name, None) or Source(source_plan, self._store, self._axis, self._sink.notify)
+            source = old.pop(source_plan.name, None)
+            source = source or Source(source_plan, self._store, self._axis, self._in_step, self._sink.notify)
             source.replan(source_plan, plan.repair, self._keep_s, now)
             self._sources[source_plan.name] = source
         self._by_link = {link.name: self._sources[source.name] for source in plan.sources for link in source.links}
+        self._row_of_link = {link: source.row.number for link, source in self._by_link.items()}
+        mirrored = {output.sources[0] for output in plan.outputs if output.mirrors}
+        for name, source in self._sources.items():
+            source.may_be_in_step = name not in mirrored  # a mirror sends each frame by itself anyway
         for output_plan in plan.outputs:
             if output_plan.name not in self._outputs:
                 self._outputs[output_plan.name] = self._new_output(output_plan, resume_s.get(output_plan.name), now)
@@ -95,13 +104,21 @@ class Engine:
         source.link_down(link, now)
         self._follow(source, now)
 
-    def place(self, link: str, frame: bytes, now: float) -> None:
-        """Take a data frame whose CRC is good. Call `send_due` once all those that are ready have been placed."""
-        source = self._by_link[link]
-        source.receive(link, frame, now)
-        if source.deadline < math.inf:
-            self._holding[source] = None
-            self.deadline = min(self.deadline, source.deadline)
+    def place(self, links: Sequence[str], frames: Sequence[bytes], now: float) -> None:
+        """Take data frames whose CRCs are good, each with its link. Call `send_due` afterwards.
+
+        If a frame raises, which is a bug, the others are still placed before the error is passed on.
+        """
+        failure = None
+        for link, frame in self._not_in_step(links, frames, now):
+            source = self._by_link[link]
+            try:
+                source.receive(link, frame, now)
+            except Exception as error:
+                failure = error
+            self._note_deadline(source)
+        if failure:
+            raise failure
 
     def send_due(self, now: float) -> None:
         """Send the slots that the frames just placed have completed."""
@@ -114,7 +131,7 @@ class Engine:
 
     def receive(self, link: str, frame: bytes, now: float) -> None:
         """A batch of one frame."""
-        self.place(link, frame, now)
+        self.place([link], [frame], now)
         self.send_due(now)
 
     def tick(self, now: float) -> None:
@@ -132,9 +149,8 @@ class Engine:
         """Update the models, look for bad data and check the clocks. Call it after frames have left; it sends none."""
         self._models.housekeep(now)
         if now >= self._axis.check_at:
-            adrift = self._axis.check(now)
-            for source in self._sources.values():
-                source.check(source.row in adrift)
+            for row in self._axis.check(now):
+                self._sources[row.name].realign()
 
     def flush(self, now: float) -> None:
         """Send everything that has arrived, without waiting for what has not."""
@@ -157,6 +173,28 @@ class Engine:
         found = {name: output.status(now) for name, output in self._outputs.items()}
         outputs = {name: status for name, (status, _) in found.items()}
         return Status(sources, outputs, self._models.failures, tuple(gap for _, gaps in found.values() for gap in gaps))
+
+    def _not_in_step(self, links: Sequence[str], frames: Sequence[bytes], now: float) -> Iterator[tuple[str, bytes]]:
+        """Place what can be placed in arrays, and give the other frames, each link's in their order."""
+        if len(frames) < in_step.LEAST_BATCH or len(self._in_step) < in_step.LEAST_BATCH:
+            yield from zip(links, frames, strict=True)
+            return
+        readers: list[BatchReader] = [output for output in self._outputs.values() if isinstance(output, Concentrator)]
+        readers += self._models.all
+        for links_now, frames_now in _rounds(links, frames):
+            left: Iterable[int] = range(len(links_now))
+            if len(links_now) >= in_step.LEAST_BATCH:
+                left = self._in_step.place([self._row_of_link[link] for link in links_now], frames_now, now, readers)
+            for k in left:
+                yield links_now[k], frames_now[k]
+
+    def _note_deadline(self, source: Source) -> None:
+        if source.deadline < math.inf:
+            self._holding[source] = None
+            self.deadline = min(self.deadline, source.deadline)
+
+    def _note_flawed(self, row: int, position: int, frame: bytes) -> None:
+        self._sources[self._store.row(row).name].note_flawed(position, frame)
 
     def _new_output(self, plan: OutputPlan, resume_s: float | None, now: float) -> Output:
         if not plan.mirrors:
@@ -186,13 +224,25 @@ class Engine:
             if isinstance(reader, Output):
                 reader.reconfigured(now)
         self._wake(source, now)
-        if source.deadline < math.inf:
-            self._holding[source] = None
-            self.deadline = min(self.deadline, source.deadline)
+        self._note_deadline(source)
 
     def _wake(self, source: Source, now: float) -> None:
         self._awake.update((reader, None) for reader in source.row.readers if isinstance(reader, Output))
         self.send_due(now)
+
+
+def _rounds(links: Sequence[str], frames: Sequence[bytes]) -> list[tuple[Sequence[str], Sequence[bytes]]]:
+    """Each link's first frame, then each one's second, and so on."""
+    if len(set(links)) == len(links):
+        return [(links, frames)]
+    rounds: dict[int, tuple[list[str], list[bytes]]] = {}
+    seen: Counter[str] = Counter()
+    for link, frame in zip(links, frames, strict=True):
+        links_then, frames_then = rounds.setdefault(seen[link], ([], []))
+        links_then.append(link)
+        frames_then.append(frame)
+        seen[link] += 1
+    return list(rounds.values())
 
 
 def _status(source: Source, health: Health | None, now: float) -> SourceStatus:

@@ -1,6 +1,6 @@
 """The engine as files use it: one stream in, one stream out, results returned rather than sent."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 from c37118 import ConfigFrame
@@ -60,7 +60,7 @@ class Conditioner:
         self._engine.configure(NAME, frame, self._now)
         return self._take()
 
-    def push(self, frames: Iterable[bytes], time: float | None = None) -> list[Result]:
+    def push(self, frames: Sequence[bytes], time: float | None = None) -> list[Result]:
         """Take data frames that came together. The more there are, the less each costs."""
         engine = self._engine
         if self._timed and time is not None:
@@ -69,8 +69,7 @@ class Conditioner:
                 engine.tick(self._now)
                 engine.housekeep(self._now)
             self._now = max(self._now, time)
-        for raw in frames:
-            engine.place(NAME, raw, self._now)
+        engine.place([NAME] * len(frames), frames, self._now)
         engine.send_due(self._now)
         if self._timed:
             engine.housekeep(self._now)

@@ -25,6 +25,8 @@ from pdc_filter.service.outlet import Outlet
 _UPKEEP_DELAY_S = 0.001
 _MIN_TICK_S = 0.001  # a deadline that stays in the past must not spin the loop
 
+_MOST_NAMED = 5
+_TOGETHER_S = 0.002  # frames of a backlog that are dated this close make one batch
 _PULSE_S = 0.025
 _STALL_S = 0.06  # above the pulse plus two ticks of Windows' clock, and below the default wait on UDP
 _NOTABLE_STALL_S = 0.5
@@ -64,6 +66,8 @@ class Driver:
         self._now = self._loop.time()  # the engine's time
         self._empty_at = math.inf  # when the sockets were last seen empty
         self._in_batch = False
+        self._batch_links: list[str] = []
+        self._batch_frames: list[bytes] = []
         self.engine = Engine(plan, self, self._now, utc=lambda at: at + time.time() - self._loop.time())
 
     def start(self) -> None:
@@ -85,7 +89,7 @@ class Driver:
             yield
         finally:
             self._in_batch = False
-            self._step(self.engine.send_due, (), self._now)
+            self._place_batch()
 
     def tell(self, track: Track, method: Callable[..., None], *arguments: Any) -> None:
         """Call one of the engine's methods about a link, in order with that link's frames. The time is added."""
@@ -156,18 +160,28 @@ class Driver:
     def _feed(self, link: str, source: str, frame: bytes, at: float) -> None:
         if at > self._now:
             self._now = at
-        try:
-            self.engine.place(link, frame, self._now)
-            if not self._in_batch:
-                self.engine.send_due(self._now)
-        except Exception:
-            self.fault("a frame could not be handled", source=source)
+        self._batch_links.append(link)
+        self._batch_frames.append(frame)
+        if not self._in_batch:
+            self._place_batch()
         if self.observers:
             self._frames.append((source, frame))
-        if not self._in_batch:
-            self._follow_up()
+
+    def _place_batch(self) -> None:
+        links, self._batch_links = self._batch_links, []
+        frames, self._batch_frames = self._batch_frames, []
+        try:
+            try:
+                self.engine.place(links, frames, self._now)
+            finally:
+                self.engine.send_due(self._now)
+        except Exception:
+            self.fault("a frame could not be handled", links=", ".join(links[:_MOST_NAMED]))
+        self._follow_up()
 
     def _step(self, method: Callable[..., None], arguments: tuple[Any, ...], at: float) -> None:
+        if self._batch_frames:
+            self._place_batch()
         self._now = max(self._now, at)
         try:
             method(*arguments, self._now)
@@ -233,7 +247,12 @@ class Driver:
 
     def _catch_up(self) -> None:
         backlog, self._backlog = self._backlog, None
-        for at, step in backlog.in_order() if backlog else ():
-            if self.engine.deadline < at:
-                self._step(self.engine.tick, (), at)
-            step(at)
+        began_at = -math.inf
+        with self.batch():
+            for at, step in backlog.in_order() if backlog else ():
+                if at > began_at + _TOGETHER_S:
+                    began_at = at
+                    self._place_batch()
+                if self.engine.deadline < at:
+                    self._step(self.engine.tick, (), at)
+                step(at)

@@ -5,7 +5,7 @@ import socket
 from dataclasses import replace
 
 from c37118 import Command, CommandFrame, ConfigFrame, FrameType, HeaderFrame, decode_frame
-from pdc_filter.conditioning import Engine
+from pdc_filter.conditioning.inputs.source import Source
 from tests.support.live import ANY_PORT, HOST, PATIENT, RATE, Pmu, free_port, said, until
 from tests.support.rig import INVALID, MODIFIED, Device
 
@@ -246,13 +246,13 @@ async def test_a_failing_observer_stops_neither_the_stream_nor_other_observers(b
 
 
 async def test_a_fault_in_one_sources_frame_costs_only_that_frame(bench, logs, monkeypatch):
-    pmu, place = await bench.pmu(), Engine.place
+    pmu, receive = await bench.pmu(), Source.receive
 
-    def failing(engine, link, raw, now):
+    def failing(source, link, raw, now):
         assert raw != pmu.device.data(12)
-        place(engine, link, raw, now)
+        receive(source, link, raw, now)
 
-    monkeypatch.setattr(Engine, "place", failing)
+    monkeypatch.setattr(Source, "receive", failing)
     historian = await bench.historian(await bench.service(pmu))
     await pmu.play(range(20))
     got = await historian.through(19)

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
 TIME_QUALITY_AT = 10  # the byte of a frame
 CLOCK_CODE = 0x0F  # of that byte; lower is better, and all ones is a fault
+
+_quick_checks: WeakValueDictionary[Hashable, QuickCheck] = WeakValueDictionary()  # shared, they stay in the cache
 
 # What is wanted, flagged and unsynced, as in `Reading`, and the absent values of usable blocks.
 _Faults = tuple[Mask | None, Mask | None, Mask | None, Mask | None]
@@ -117,7 +120,7 @@ class Stream:
 
     @cached_property
     def quick_check(self) -> QuickCheck:
-        return QuickCheck(self.config)
+        return _quick_checks.setdefault(self.encoding, QuickCheck(self.config))
 
     @cached_property
     def blank(self) -> bytes:

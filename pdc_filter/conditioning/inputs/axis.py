@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdc_filter.conditioning.inputs.links import NO_POSITION
 from pdc_filter.conditioning.inputs.store import Row, SlotStore
-from pdc_filter.recovery.channels import Floats
+from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 FAR_S = 5.0  # no network delays frames this much for long, so beyond it the clock is wrong
 
@@ -35,10 +36,13 @@ _HOST_AGREES_S = (1.0, 60.0)  # as a clock with an ordinary delay does; and as o
 class _Standings(NamedTuple):
     """Live sources. Each array has an entry per row."""
 
-    rows: list[Row]
+    rows: Ints
     skew_s: Floats
     origin_s: Floats
     steady_origin_s: Floats
+
+    def only(self, chosen: Mask) -> "_Standings":
+        return _Standings(self.rows[chosen], self.skew_s[chosen], self.origin_s[chosen], self.steady_origin_s[chosen])
 
 
 class TimeAxis:
@@ -63,15 +67,17 @@ class TimeAxis:
 
         `continuing_s` is the position that would follow its last frame, if its clock has just jumped or leapt.
         """
+        if not row.epochs and abs(stamp_s + self._skew_s + self.origin_s - now) <= _CONTINUOUS_S:
+            return self._skew_s  # as hundreds of sources do at the start
         standings = self._standings()
-        if standings.rows:
+        if len(standings.rows):
             self._agree(standings, now)
         elif self.origin_s == -math.inf:
             self._established_at = now + _CHECK_EVERY_S
             self._skew_s = -60.0 * (stamp_s // 60)  # so that positions are small, and their times exact
             self.origin_s = now - stamp_s - self._skew_s
-        peers = _only(standings, [other is not row for other in standings.rows])
-        common_s, origin_s = self._consensus(peers, now) if peers.rows else (self._skew_s, self.origin_s)
+        peers = standings.only(standings.rows != row.number)
+        common_s, origin_s = self._consensus(peers, now) if len(peers.rows) else (self._skew_s, self.origin_s)
         present_s = now - origin_s
         skews_s = [common_s, *dict.fromkeys(peers.skew_s.tolist())]
         if continuing_s is not None:
@@ -81,7 +87,7 @@ class TimeAxis:
                 if abs(stamp_s + skew_s - continuing_s) <= _CONTINUOUS_S:
                     return skew_s
             is_put_right = jumped and abs(stamp_s + common_s - present_s) <= _CONTINUOUS_S
-            if row.epochs[-1].skew_s == common_s and not (is_put_right and peers.rows):
+            if row.epochs[-1].skew_s == common_s and not (is_put_right and len(peers.rows)):
                 return continuing_s - stamp_s
         for skew_s in skews_s:
             if abs(stamp_s + skew_s - present_s) <= (FAR_S if skew_s == common_s else _ADRIFT_S):
@@ -107,12 +113,12 @@ class TimeAxis:
         """Follow the sources. Returns those that need a new skew, as they were adrift at two checks running."""
         self.check_at = now + _CHECK_EVERY_S
         standings = self._standings()
-        if not standings.rows:
+        if not len(standings.rows):
             return []
         self._agree(standings, now)
         limits_s = np.where(standings.skew_s == self._skew_s, FAR_S, _ADRIFT_S)
         far = np.flatnonzero(abs(standings.origin_s - self.origin_s) > limits_s)
-        before, self._adrift = self._adrift, {standings.rows[k]: standings.origin_s[k] for k in far}
+        before, self._adrift = self._adrift, {self._store.row(standings.rows[k]): standings.origin_s[k] for k in far}
         return [row for row, origin_s in self._adrift.items() if self._has_stayed_adrift(origin_s, before.get(row))]
 
     def majority(self, votes: Iterable[tuple[float, bool]], in_use: float | None) -> float | None:
@@ -131,24 +137,24 @@ class TimeAxis:
         return before_s is not None and not self.origin_s < origin_s < before_s - _CATCHING_UP_S
 
     def _standings(self) -> _Standings:
+        """Each source stands where the link that spoke last puts it."""
         links = self._store.links
-        rows = [row for row in self._store.rows.values() if row.epochs]
-        heard_at = links.heard_at.tolist()
-        numbers = np.array([max(row.links, key=heard_at.__getitem__) for row in rows], np.int64)
-        newest_s = links.newest[numbers] / [row.rate for row in rows]
-        origin_s = links.origin_s[numbers] + (links.pace[numbers] - 1) * newest_s
-        silent_s = links.heard_at[numbers].max(initial=-math.inf) - links.heard_at[numbers]
-        is_live = np.isfinite(origin_s) & (silent_s <= [max(_LIVE_S, 2 / row.rate) for row in rows])
-        skew_s = np.array([row.epochs[-1].skew_s for row in rows])
-        return _only(_Standings(rows, skew_s, origin_s, links.steady_origin_s[numbers]), is_live.tolist())
+        spoken = np.flatnonzero(links.newest > NO_POSITION)
+        spoken = spoken[np.argsort(-links.heard_at[spoken], kind="stable")]
+        rows, first = np.unique(links.row[spoken], return_index=True)
+        numbers = spoken[first]
+        period_s, heard_at = links.period_s[numbers], links.heard_at[numbers]
+        origin_s = links.origin_s[numbers] + (links.pace[numbers] - 1) * links.newest[numbers] * period_s
+        is_live = heard_at.max(initial=-math.inf) - heard_at <= np.maximum(_LIVE_S, 2 * period_s)
+        return _Standings(rows, self._store.skew_s[rows], origin_s, links.steady_origin_s[numbers]).only(is_live)
 
     def _agree(self, standings: _Standings, now: float) -> None:
-        if standings.rows:
+        if len(standings.rows):
             self._skew_s, self.origin_s = self._consensus(standings, now)
 
     def _consensus(self, standings: _Standings, now: float) -> tuple[float, float]:
         """The common skew, and the origin."""
-        synced = self._store.synced[[row.number for row in standings.rows]]
+        synced = self._store.synced[standings.rows]
         skews_s = standings.skew_s.tolist()
         in_use = self._skew_s if self._skew_s in skews_s else None
         common_s = self.majority(zip(skews_s, synced.tolist(), strict=True), in_use)
@@ -173,9 +179,3 @@ class TimeAxis:
             return 0
         delay_s = self._utc(origin_s + skew_s)  # the arrival of the frame that is stamped 0
         return sum(abs(delay_s) < limit_s for limit_s in _HOST_AGREES_S)
-
-
-def _only(standings: _Standings, chosen: list[bool]) -> _Standings:
-    rows, *arrays = standings
-    mask = np.array(chosen, bool)
-    return _Standings([row for row, keep in zip(rows, chosen, strict=True) if keep], *(a[mask] for a in arrays))

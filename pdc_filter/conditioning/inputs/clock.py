@@ -71,6 +71,21 @@ class SourceClock:
         assert self.numbering.epoch is not None
         return self.numbering.epoch
 
+    @property
+    def is_calm(self) -> bool:
+        """Whether the next frame on the grid would only be appended, so that it can be placed by `InStep`."""
+        epoch = self.numbering.epoch
+        if epoch is None or epoch.loose or self.writer.screen or self.numbering.earlier:
+            return False
+        return self._timed and self._fit.is_settled and not (self._early.held or self._old.count)
+
+    def catch_up(self, frames: int, at: float) -> None:
+        """So many frames have been placed for it, the last at this time."""
+        self._newest_at = at
+        self._fit.skip(frames)
+        self.numbering.newest += frames
+        self.writer.skip(frames)
+
     def reschedule(self, stream: Stream) -> None:
         """Take a configuration with the same rate. Frames of the old one must be settled first."""
         if not self._fit.is_for(stream.config):

@@ -25,13 +25,15 @@ _STEADY_S = 0.003  # above the jitter of a quickest frame and any crystal's drif
 
 # A source is slower than real time, as a replay can be, when its recent steps have lost more time than jitter does.
 _SLIPPED_SLOTS = 1.5  # more than a stall counts for
-_SLIP_KEPT = 0.97  # by each step, so that 5% below real time is enough
+_SLIP_KEPT = 0.97  # by each step, so that the slip below is enough
+_SLIP = 0.05
 
 
 class LinkTable:
     """Arrays by link number. Times are on the engine's clock.
 
     Attributes:
+        row, period_s: its source's row in the store, and frame period.
         ordered: a later frame shows that an earlier one is lost, as over TCP.
         connected: it is up.
         flowing: it has delivered on its present connection.
@@ -44,6 +46,8 @@ class LinkTable:
     """
 
     def __init__(self) -> None:
+        self.row = np.zeros(0, np.int64)
+        self.period_s = np.zeros(0)
         self.ordered = np.zeros(0, bool)
         self.connected = np.zeros(0, bool)
         self.flowing = np.zeros(0, bool)
@@ -62,10 +66,12 @@ class LinkTable:
             for name, array in list(vars(self).items()):
                 if isinstance(array, np.ndarray):
                     setattr(self, name, np.r_[array, np.zeros(count + 1, array.dtype)])
+            self.newest[count:] = NO_POSITION
             self._free = list(range(2 * count, count - 1, -1))
         return self._free.pop()
 
     def remove(self, number: int) -> None:
+        self.newest[number] = NO_POSITION
         self._free.append(number)
 
 
@@ -78,7 +84,7 @@ class Link:
         origin_s: the recent origin.
     """
 
-    def __init__(self, plan: LinkPlan, ordinal: int, table: LinkTable) -> None:
+    def __init__(self, plan: LinkPlan, row: int, ordinal: int, table: LinkTable) -> None:
         self.name = plan.name
         self.ordered = plan.ordered
         self.bit = 1 << ordinal % 63
@@ -87,13 +93,19 @@ class Link:
         self.connected = table.connected[number] = table.flowing[number] = False
         self.heard_at = table.heard_at[number] = table.back_at[number] = -math.inf
         table.ordered[number] = plan.ordered
+        table.row[number] = row
         self._is_back = False
         self._up_in_vain_s = 0.0  # on earlier connections since its last frame
         self.tune(rate=1.0, max_gap_s=0.0)
         self.restart()
 
+    @property
+    def keeps_pace(self) -> bool:
+        """Whether it is delivering, with no sign of being slower than real time."""
+        return self._slipped < 1 and not self._is_back
+
     def tune(self, rate: float, max_gap_s: float) -> None:
-        self._period_s = 1 / rate
+        self._period_s = self._table.period_s[self.number] = 1 / rate
         self._long_silence_s = max(max_gap_s, _WINDOW_S, _WINDOW_FRAMES / rate)
 
     def restart(self) -> None:
@@ -148,6 +160,17 @@ class Link:
         if step > 1 or self._slipped:
             self._note_slip(step)
         self._last_step = step
+
+    def catch_up(self, frames: int, origin_s: float) -> None:
+        """So many frames have been written to the table for it, of which the quickest had this origin."""
+        table, heard_before = self._table, self.heard_at
+        self.newest = table.newest.item(self.number)
+        self.heard_at = table.heard_at.item(self.number)
+        if origin_s - self.origin_s > _SLIP * (self.heard_at - heard_before) + self._period_s:
+            self._slipped = _SLIPPED_SLOTS  # it may be slow, which only frame after frame can tell
+        self._window_frames += frames
+        if origin_s < self._quickest:
+            self._note_quickest(origin_s)
 
     def due_position(self, now: float) -> float:
         """The position that should be arriving now; minus infinity until a frame has come."""

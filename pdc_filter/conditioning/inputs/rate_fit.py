@@ -42,6 +42,18 @@ class RateFit:
         seen = f" (one step was {self.step_slots:.3g} slots)" if self._has_schedule else ""
         return f"timestamps do not fit {self._declared}{seen}, so frames pass untouched; check the device's settings"
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the steps have shown the rate to be right, and the last was one slot."""
+        return self._stride == 1 and not self.broken and abs(self.step_slots - 1) <= self._tolerance
+
+    def skip(self, frames: int) -> None:
+        """So many frames have come, each one slot after the last."""
+        if self._last is not None:
+            self._last.slot += frames  # it is held nowhere else, since nothing was in doubt
+            self._last.raw = b""
+        self._misfits *= _FORGIVENESS**frames
+
     def is_for(self, config: Configuration) -> bool:
         return _declared(config) == self._declared
 

@@ -11,15 +11,17 @@ The rules, and their reasons:
 import math
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 from c37118 import ConfigFrame, FrameError
 from c37118.config_codec import encode_configuration
 from pdc_filter.conditioning.frames.patching import readdressed
-from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.frames.stream import TIME_QUALITY_AT, Stream
 from pdc_filter.conditioning.inputs import twins
 from pdc_filter.conditioning.inputs.axis import TimeAxis
 from pdc_filter.conditioning.inputs.clock import SourceClock
 from pdc_filter.conditioning.inputs.epochs import Arrival
+from pdc_filter.conditioning.inputs.in_step import InStep
 from pdc_filter.conditioning.inputs.links import NO_POSITION, Link
 from pdc_filter.conditioning.inputs.numbering import Numbering
 from pdc_filter.conditioning.inputs.screen import Screen
@@ -36,15 +38,23 @@ _CHURN_S = 5.0
 
 
 class Source:
-    """Takes a source's frames and configurations, and writes its row of the store."""
+    """Takes a source's frames and configurations, and writes its row of the store.
 
-    def __init__(self, plan: SourcePlan, store: SlotStore, axis: TimeAxis, notify: Callable[[Notice], None]) -> None:
+    Attributes:
+        may_be_in_step: all the readers of its row can take batches.
+    """
+
+    def __init__(
+        self, plan: SourcePlan, store: SlotStore, axis: TimeAxis, in_step: InStep, notify: Callable[[Notice], None]
+    ) -> None:
         self._plan = SourcePlan(plan.name, ())
         self._store = store
         self._axis = axis
+        self._in_step = in_step
+        self.may_be_in_step = False
         self._notify = notify
         self.row = store.add(plan.name)
-        self.counts = SourceCounts()
+        self._counts = SourceCounts()
         self._links: dict[str, Link] = {}
         self._offered: dict[str, Stream] = {}  # by link, its own configuration
         self._usable: dict[str, Link] = {}  # those whose frames fit the configuration in force
@@ -70,11 +80,16 @@ class Source:
         return min(self._clock.deadline, self._changed_at[-1] + _CHURN_S)
 
     @property
+    def counts(self) -> SourceCounts:
+        return replace(self._counts, frames=self._counts.frames + self._in_step.placed(self.row))
+
+    @property
     def heard_at(self) -> float:
-        return max(link.heard_at for link in self._links.values())
+        return max(self._store.links.heard_at.item(number) for number in self.row.links)
 
     def replan(self, plan: SourcePlan, repair: RepairPlan, keep_s: float, now: float) -> None:
         """Follow new settings. Frames are kept for `keep_s`."""
+        self.catch_up()
         old, old_repair = self._plan, self._repair
         if (plan, repair, keep_s) == (old, old_repair, self._keep_s):
             return
@@ -90,12 +105,14 @@ class Source:
         self._tune(rescreen=repair.replace_suspect != old_repair.replace_suspect)
 
     def close(self) -> None:
+        self.catch_up()
         for link in self._links.values():
             self._store.links.remove(link.number)
         self._store.remove(self.row)
 
     def configure(self, name: str, frame: ConfigFrame, now: float) -> None:
         """Take a link's configuration. Repeating one changes nothing."""
+        self.catch_up()
         before = self._offered.get(name)
         has_changed = before is not None and _content(frame) != _content(before.frame)
         try:
@@ -113,9 +130,11 @@ class Source:
         self._sort_links(news=name)
 
     def link_up(self, name: str, now: float) -> None:
+        self.catch_up()
         self._links[name].come_up(now)
 
     def link_down(self, name: str, now: float) -> None:
+        self.catch_up()
         self._links[name].go_down(now)
         if not any(link.connected for link in self._usable.values()):
             self.settle(now)
@@ -125,7 +144,9 @@ class Source:
 
     def receive(self, name: str, raw: bytes, now: float) -> None:
         """Take a data frame whose CRC is good."""
-        self.counts.frames += 1
+        if self.may_be_in_step:
+            self.catch_up()
+        self._counts.frames += 1
         after, self._last = self._last, raw
         link = self._usable.get(name)
         if link is None or self._clock is None or len(raw) != self._size:
@@ -138,6 +159,21 @@ class Source:
         if len(self._links) > 1:
             raw = self._as_twin(link, raw, now)
         self._clock.offer(Arrival(raw, link, now, after), link is self._leader)
+        if self.may_be_in_step and len(self._links) == 1 and link.keeps_pace and self._clock.is_calm:
+            self._in_step.enlist(self.row, link.number, self.row.epochs[-1], raw[TIME_QUALITY_AT])
+
+    def catch_up(self) -> None:
+        """Take back the frames that were placed for it while it was in step. It is so no longer."""
+        if (placed := self._in_step.withdraw(self.row)) and self._clock is not None:
+            self._counts.frames += placed.frames
+            self._leader.catch_up(*placed)
+            self._last = self._store.frame(self.row, self.row.newest)
+            self._clock.catch_up(placed.frames, self._leader.heard_at)
+
+    def note_flawed(self, position: int, raw: bytes) -> None:
+        """A frame that was placed for it needs repair."""
+        if self._clock is not None:
+            self._clock.writer.note_flawed(position, raw)
 
     def tick(self, now: float) -> bool:
         """Let go of the held frames that are due. Returns whether its configuration has stopped churning."""
@@ -152,21 +188,22 @@ class Source:
 
     def settle(self, now: float) -> None:
         """Let go of every frame that is held."""
+        self.catch_up()
         if self._clock is not None:
             self._clock.settle()
             self._clock.writer.flush_screen(now)
 
-    def check(self, is_adrift: bool) -> None:
-        """Bring the store's view of its clock up to date. If it `is_adrift`, its next frame is placed afresh."""
+    def realign(self) -> None:
+        """Have its next frame placed afresh among the other sources."""
+        self.catch_up()
         if self._clock is not None:
-            self._clock.numbering.is_adrift = is_adrift
-            self._clock.writer.check_sync()
+            self._clock.numbering.is_adrift = True
 
     def _refuse(self, raw: bytes, after: bytes | None, is_configured: bool) -> None:
         cause = "there is no usable configuration for it"
         if is_configured:
             cause = f"it has {len(raw)} bytes where the configuration needs {self._size}"
-        self.counts.strays += 1
+        self._counts.strays += 1
         self._notify(Stray(self.row.name, raw, cause, after))
 
     def _as_twin(self, link: Link, raw: bytes, now: float) -> bytes:
@@ -204,7 +241,9 @@ class Source:
         old = self._links
         for link in old.values():
             self._store.links.remove(link.number)
-        self._links = {plan.name: Link(plan, k, self._store.links) for k, plan in enumerate(self._plan.links)}
+        self._links = {
+            plan.name: Link(plan, self.row.number, k, self._store.links) for k, plan in enumerate(self._plan.links)
+        }
         for name in self._links.keys() & old.keys():
             if old[name].connected:
                 self._links[name].come_up(now)
@@ -234,7 +273,7 @@ class Source:
             self._clock.reschedule(stream)
             self._clock.numbering.configure(stream, row.shared)
         else:
-            writer = RowWriter(self._store, row, self.counts, self._notify, stream)
+            writer = RowWriter(self._store, row, self._counts, self._notify, stream)
             self._clock = SourceClock(self._plan, stream, Numbering(row, writer, self._axis), writer)
             for link in self._links.values():
                 link.restart()

@@ -37,6 +37,13 @@ class Reader(Protocol):
         """The row's positions are about to start again at `first`, and any frames from there on to be erased."""
 
 
+class BatchReader(Protocol):
+    """A reader that needs no word of each frame, as long as nothing is unusual about it."""
+
+    def admits(self, rows: Ints, positions: Ints, coming: Mask, now: float) -> Mask:
+        """Which of these newest frames may be stored without `arriving`. Those `coming` will be, either way."""
+
+
 @dataclass(eq=False, slots=True)
 class Row:
     """One source in the store.
@@ -44,7 +51,6 @@ class Row:
     Attributes:
         stream: its newest configuration, if it has one.
         shared: as in `Epoch`.
-        newest: the highest position that has a frame.
         epochs: those that still matter, oldest first.
         links: their numbers in the `LinkTable`, each with its bit in `SlotStore.copies`.
         timed: its arrival times mean something.
@@ -53,10 +59,10 @@ class Row:
 
     name: str
     number: int
+    store: "SlotStore"
     stream: Stream | None = None
     shared: Stream | None = None
     rate: float = 1.0
-    newest: int = NO_POSITION
     epochs: list[Epoch] = field(default_factory=list)
     links: dict[int, int] = field(default_factory=dict)
     timed: bool = True
@@ -64,6 +70,12 @@ class Row:
     start: int = 0
     size: int = 1
     readings: dict[int, Reading] = field(default_factory=dict)  # by position modulo the size; some are out of date
+
+    @property
+    def newest(self) -> int:
+        """The highest position that has a frame."""
+        newest: int = self.store.newest.item(self.number)
+        return newest
 
     def epoch_at(self, position: int) -> Epoch | None:
         """None for a position that belongs to no slot."""
@@ -114,13 +126,14 @@ class SlotStore:
         copies: the bits of the links that have delivered it.
 
     By row number:
-        newest: as in `Row`.
+        newest, sizes: as in `Row`.
+        skew_s: that of its newest epoch.
         synced: its clock claims to be locked.
         held_from: frames from this position on have come, and await a verdict from detection.
     """
 
     _BY_CELL = ("positions", "frames", "whole", "arrived_at", "copies")
-    _BY_ROW = ("newest", "synced", "held_from", "_start", "_size", "_since", "_signature", "_skew_s", "_loose")
+    _BY_ROW = ("newest", "synced", "held_from", "_start", "sizes", "_since", "_signature", "skew_s", "_loose")
 
     def __init__(self) -> None:
         self.rows: dict[str, Row] = {}
@@ -131,16 +144,16 @@ class SlotStore:
         self.arrived_at = np.zeros(1)
         self.copies = np.zeros(1, np.int64)
         self._used = 1
-        self._numbered: dict[int, Row] = {NO_ROW: Row("", NO_ROW)}
+        self._numbered: dict[int, Row] = {NO_ROW: Row("", NO_ROW, self)}
         self.newest = np.full(1, NO_POSITION)
         self.synced = np.zeros(1, bool)
         self.held_from = np.full(1, _FAR_AHEAD)
         self._start = np.zeros(1, np.int64)
-        self._size = np.ones(1, np.int64)
+        self.sizes = np.ones(1, np.int64)
         # The newest epoch of each row, which nearly every question is about.
         self._since = np.full(1, NO_POSITION)
         self._signature = np.zeros(1, np.int64)
-        self._skew_s = np.zeros(1)
+        self.skew_s = np.zeros(1)
         self._loose = np.ones(1, bool)
 
     # Writing.
@@ -154,7 +167,7 @@ class SlotStore:
             if number == len(array):
                 setattr(self, array_name, array := np.r_[array, array])
             array[number] = array[NO_ROW]
-        row = self.rows[name] = self._numbered[number] = Row(name, number)
+        row = self.rows[name] = self._numbered[number] = Row(name, number, self)
         return row
 
     def remove(self, row: Row) -> None:
@@ -175,7 +188,7 @@ class SlotStore:
         self.frames[row.start : row.start + row.size] = None
         row.readings = {k % size: row.readings[k % row.size] for k in kept.tolist() if k % row.size in row.readings}
         row.start = self._start[row.number] = self._used
-        row.size = self._size[row.number] = size
+        row.size = self.sizes[row.number] = size
         self._used += size
 
     def put(self, row: Row, position: int, raw: bytes, whole: bool, at: float, copies: int) -> None:
@@ -187,8 +200,17 @@ class SlotStore:
         self.whole[cell] = whole
         self.arrived_at[cell] = at
         self.copies[cell] = copies
-        if position > row.newest:
-            row.newest = self.newest[row.number] = position
+        if position > self.newest.item(row.number):
+            self.newest[row.number] = position
+
+    def put_newest(self, rows: Ints, positions: Ints, frames: list[bytes], whole: list[bool], at: float) -> None:
+        """Store the next frame of each of some rows that have one link. Their readers must have admitted them."""
+        cells = self._start[rows] + positions % self.sizes[rows]
+        self.positions[cells] = self.newest[rows] = positions
+        self.frames[cells] = np.fromiter(frames, object, len(frames))
+        self.whole[cells] = whole
+        self.arrived_at[cells] = at
+        self.copies[cells] = 1
 
     def evicted_by(self, row: Row, position: int) -> int:
         """The position whose frame this one would push out, or `NO_POSITION`."""
@@ -212,7 +234,7 @@ class SlotStore:
             reader.renumbering(row, first, now)
         ring = self.positions[row.start : row.start + row.size]
         ring[ring >= first] = NO_POSITION
-        row.newest = self.newest[row.number] = min(row.newest, max(first - 1, NO_POSITION))
+        self.newest[row.number] = min(row.newest, max(first - 1, NO_POSITION))
         if first == NO_POSITION:
             row.epochs = []
             self._describe(row.number, None)
@@ -259,13 +281,13 @@ class SlotStore:
     # Reading across rows.
 
     def cells(self, rows: Ints, positions: Ints) -> Cells:
-        at = self._start[rows] + positions % self._size[rows]
+        at = self._start[rows] + positions % self.sizes[rows]
         present = self.positions[at] == positions
         return Cells(rows, positions, at, present, present & self.whole[at])
 
     def epochs(self, cells: Cells) -> Epochs:
         rows = cells.rows
-        found = Epochs(self._signature[rows], self._skew_s[rows], self._loose[rows])
+        found = Epochs(self._signature[rows], self.skew_s[rows], self._loose[rows])
         for k in (cells.positions < self._since[rows]).nonzero()[0].tolist():
             epoch = self._numbered[rows[k]].epoch_at(int(cells.positions[k]))
             found.signature[k], found.skew_s[k], found.loose[k] = _facts(epoch)
@@ -287,7 +309,7 @@ class SlotStore:
 
     def _describe(self, number: int, epoch: Epoch | None) -> None:
         self._since[number] = epoch.first if epoch else NO_POSITION
-        self._signature[number], self._skew_s[number], self._loose[number] = _facts(epoch)
+        self._signature[number], self.skew_s[number], self._loose[number] = _facts(epoch)
 
     def _repack(self, spare: int) -> None:
         """Close up the rings, in arrays with room for half as much again."""

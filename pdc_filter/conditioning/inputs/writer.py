@@ -12,6 +12,8 @@ from pdc_filter.conditioning.inputs.store import Row, SlotStore
 from pdc_filter.conditioning.notices import Detection, Notice, Remark, Stray
 from pdc_filter.conditioning.status import SourceCounts
 
+_SYNC_EVERY_S = 0.25  # how often a frame is asked whether its clock is locked
+
 
 class RowWriter:
     """Made afresh when the rate changes.
@@ -31,6 +33,7 @@ class RowWriter:
         self._notify = notify
         self._stream = stream
         self._is_loose = False
+        self._sync_due_at = 0.0
         self._holes = Holes(NO_POSITION)
         self._newest = NO_POSITION  # in the store or the screen
         self._floor = NO_POSITION  # the first position that is numbered and configured as the newest is
@@ -60,15 +63,11 @@ class RowWriter:
         self._floor = epoch.first
         self._store.begin(self._row, epoch)
         if arrival is not None:
-            self._note_sync(arrival.raw)
+            self._note_sync(arrival)
 
     def clock_moved(self, moved_s: float, cause: str, warning: bool) -> None:
         self._counts.epochs += 1
         self.remark(f"timestamps moved by {moved_s:+.3f} s: {cause}", warning)
-
-    def check_sync(self) -> None:
-        if (raw := self._store.frame(self._row, self._row.newest)) and len(raw) == self._stream.layout.size:
-            self._note_sync(raw)
 
     # What has come.
 
@@ -102,15 +101,26 @@ class RowWriter:
         if position > self._newest + 1:
             self._holes.skip(self._newest + 1, position)
         self._newest = position
-        is_whole = self._check(raw)
+        is_whole = self._stream.quick_check.is_whole(raw)
         if not is_whole:
-            self._holes.unmeasured.append(position, position + 1)
+            self.note_flawed(position, raw)
         if self.screen is None or self._is_loose:
             self._store.put(self._row, position, raw, is_whole or self._is_loose, arrival.at, arrival.link.bit)
         else:
             waiting = Screened(position, self._stream.read(raw), arrival.at, arrival.link.bit, [])
             self._store_screened(self.screen.push(waiting), arrival.at)
         arrival.link.heard(position, arrival.at)
+        if arrival.at >= self._sync_due_at:
+            self._note_sync(arrival)
+
+    def skip(self, frames: int) -> None:
+        """So many frames have been appended for it."""
+        self._newest += frames
+
+    def note_flawed(self, position: int, raw: bytes) -> None:
+        """The newest frame needs repair."""
+        self._counts.flagged += self._stream.quick_check.count_flagged(raw, self.pass_codes)
+        self._holes.unmeasured.append(position, position + 1)
 
     def backfill(self, position: int, arrival: Arrival) -> None:
         """Take a measurement that is older than the newest."""
@@ -181,7 +191,9 @@ class RowWriter:
         self._counts.flagged += quick_check.count_flagged(raw, self.pass_codes)
         return False
 
-    def _note_sync(self, raw: bytes) -> None:
+    def _note_sync(self, arrival: Arrival) -> None:
+        raw = arrival.raw
+        self._sync_due_at = arrival.at + _SYNC_EVERY_S
         has_failed = raw[TIME_QUALITY_AT] & CLOCK_CODE == CLOCK_CODE or self._stream.quick_check.has_lost_sync(raw)
         self._store.synced[self._row.number] = not (has_failed or self._is_loose)
 

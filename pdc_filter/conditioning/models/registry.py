@@ -25,6 +25,10 @@ class Models:
     def failures(self) -> int:
         return self._past_failures + sum(model.failures for model in self._models.values())
 
+    @property
+    def all(self) -> list[SharedModel]:
+        return list(self._models.values())
+
     def retune(self, plan: RepairPlan, lag_s: float, now: float) -> None:
         self.plan = plan
         self._lag_s = lag_s

@@ -68,6 +68,7 @@ class SharedModel:
         self._plan = RepairPlan()
         self._lag_s = 0.0
         self._members: dict[Row, Stream] = {}
+        self._is_member: Mask | None = None  # by row number, made when it is needed
         self._built: _Built | None = None
         self.measured_at = np.full(1, NO_POSITION)
         self._unread: set[int] = set()
@@ -104,6 +105,7 @@ class SharedModel:
     def admit(self, row: Row, stream: Stream, now: float) -> None:
         """Model a source by this configuration."""
         before = self._members.get(row)
+        self._is_member = None
         if before is None:
             row.readers.append(self)
         elif before.signature == stream.signature:
@@ -117,6 +119,7 @@ class SharedModel:
         if len(self._members) == 1:
             self.finish()
         del self._members[row]
+        self._is_member = None
         row.readers.remove(self)
         self._outdate(now)
 
@@ -193,6 +196,18 @@ class SharedModel:
             self._may_rebuild_at = -math.inf
             self.catch_up(position - row.size, now)
         self._mark_unread(position)
+
+    def admits(self, rows: Ints, positions: Ints, coming: Mask, now: float) -> Mask:
+        """Those that push out no frame that is still unread."""
+        if self._is_member is None:
+            self._is_member = np.zeros(max(row.number for row in self._members) + 2, bool)
+            self._is_member[[row.number for row in self._members if row.rate == self._rate]] = True
+        mine = self._is_member.take(rows, mode="clip")
+        oldest = self._unread_heap[0] if self._unread_heap else math.inf
+        admitted: Mask = ~mine | (positions - self._store.sizes[rows] < oldest)
+        for position in set(positions[mine & coming & admitted].tolist()):
+            self._mark_unread(position)
+        return admitted
 
     def backfilled(self, row: Row, raw: bytes, now: float) -> None:
         """It is too old to matter."""

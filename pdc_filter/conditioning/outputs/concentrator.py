@@ -58,6 +58,7 @@ class Concentrator(Output):
         self._places: dict[Row, _Place] = {}
         self._names: list[str] = []
         self._numbers = self._strides = self._shifts = self._last_frame = np.zeros(0, np.int64)
+        self._part_of_row = np.full(1, -1)  # by row number; -1 for any that it does not carry
         self._rates: Floats = np.zeros(0)
         self._holder: Row | None = None  # only its frame, or the deadline, can release the cursor's slot
         self._heard_at = -math.inf
@@ -82,9 +83,7 @@ class Concentrator(Output):
         self._is_stale = True
 
     def arriving(self, row: Row, position: int, raw: bytes, now: float) -> None:
-        if now - self._heard_at > max(_SILENCE_S, 2 / self._slots_per_s):
-            self._waits.resumed_at = now
-        self._heard_at = now
+        self._hear(now)
         if self._holder is None or self._holder is row:
             self._around.awake[self] = None
         if self._cursor is None and row in self._places:
@@ -105,11 +104,27 @@ class Concentrator(Output):
         if self._holder is None or self._is_idle or slot == self._cursor:
             self._around.awake[self] = None
 
+    def admits(self, rows: Ints, positions: Ints, coming: Mask, now: float) -> Mask:
+        """Those that are not late, and push out no frame that is still to be sent."""
+        if self._cursor is None or self._is_idle:
+            return ~np.isin(rows, [row.number for row in self._rows])
+        parts = self._part_of_row.take(rows, mode="clip")
+        is_other = parts < 0
+        ahead = positions - (self._cursor * self._strides + self._shifts)[parts]
+        if np.count_nonzero(coming > is_other):
+            self._hear(now)
+            if self._holder is None or self._holder.number in rows:
+                self._around.awake[self] = None
+        admitted: Mask = is_other | ((ahead >= 0) & (ahead < self._store.sizes[rows]))
+        return admitted
+
     def backfilled(self, row: Row, raw: bytes, now: float) -> None:
         if row in self._places and row.stream is not None:
             self._report_late(row, raw, row.stream, forwarded=False)
 
     def renumbering(self, row: Row, first: int, now: float) -> None:
+        if not row.epochs:  # it is only starting
+            return
         self.pump(now)
         self._holder = None
         self._around.awake[self] = None
@@ -120,6 +135,11 @@ class Concentrator(Output):
             raw, epoch = self._store.frame(row, position), row.epoch_at(position)
             if raw and epoch and not (position - place.shift) % place.stride:
                 self._report_late(row, raw, epoch.stream, forwarded=False)
+
+    def _hear(self, now: float) -> None:
+        if now - self._heard_at > max(_SILENCE_S, 2 / self._slots_per_s):
+            self._waits.resumed_at = now
+        self._heard_at = now
 
     # The layout.
 
@@ -189,6 +209,8 @@ class Concentrator(Output):
         rows = [self._store.row(number) for number in numbers]
         self._names = [part.source for part in layout.joined.parts]
         self._numbers = np.array(numbers)
+        self._part_of_row = np.full(max(numbers) + 2, -1)
+        self._part_of_row[numbers] = np.arange(len(numbers))
         self._strides = np.array(layout.strides)
         self._rates = self._strides * np.float64(self._slots_per_s)
         self._last_frame = np.array([before.get(row, NO_POSITION) for row in rows])

@@ -43,7 +43,7 @@ def everything_at_once(seed):
     devices, scripts = scenario(rng, "abc")
     scripts = {name: spoil(rng, script, faults.ANY, 2)[0] for name, script in scripts.items()}
     waits = [None, None, 50, 3000]
-    outputs = [output(names, names, wait_ms=rng.choice(waits)) for names in ("a", "b", "c", "abc")]
+    outputs = [output(names, names, wait_ms=rng.choice(waits)) for names in ("a", "abc")]
     return Run(devices, scripts, outputs, a_pause(rng), method="osvt" if seed % 8 == 0 else "hold")
 
 

@@ -4,11 +4,13 @@ import itertools
 from collections import defaultdict
 from functools import partial
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 from c37118 import ConfigFrame
 from c37118.framing import time_of
+from pdc_filter.conditioning.inputs import in_step
 from pdc_filter.service.backlog import Backlog, Track
 from tests.support.rig import START, Rig, source
 from tests.support.simulation.faults import DOWN, UP, in_order
@@ -48,6 +50,7 @@ class Run:
         came: by source, (step, frame) for each data frame that a wire would have delivered.
     """
 
+    @mock.patch.object(in_step, "LEAST_BATCH", 1)  # so that a few sources take the way that hundreds would
     def __init__(self, devices, scripts, outputs, pause=None, live=False, **repair):
         utc = (lambda now: START + now) if live else None
         self.rig = rig = Rig([source(name) for name in devices], outputs, utc=utc, **repair)
