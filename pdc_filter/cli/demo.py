@@ -83,8 +83,11 @@ async def _run(
     with_outage = [as_filler(frame, layout, blocks) for frame, blocks in zip(recorded, away, strict=True)]
     async with Server("tcp://127.0.0.1:0") as pmu:
         source = f"{pmu.endpoint}/{config.idcode}"
-        document: dict[str, object] = {"source": {"url": source}, "output": {"listen": "tcp://127.0.0.1:0"}}
-        document["repair"] = {"max_outage_s": _MAX_OUTAGE_S}
+        document = {
+            "source": {"name": "ieee39", "url": source},
+            "output": {"name": "historian", "listen": "tcp://127.0.0.1:0"},
+            "repair": {"max_outage_s": _MAX_OUTAGE_S},
+        }
         settings = parse_settings(document | ({"http": http} if http else {}), flags=True)
         async with Service(settings, on_idle=on_idle) as service:
             output = f"{service.endpoints()[0]}/{config.idcode}"

@@ -57,7 +57,7 @@ class Row(NamedTuple):
 
 
 class _LinkCounts(NamedTuple):
-    """`distinct` frames came to its source by any link. `slots` and `lost` are its source's, at the worst output."""
+    """`distinct` frames came to its source by any link. `slots` and `lost` are its source's, at an output."""
 
     frames: int = 0
     distinct: int = 0
@@ -84,7 +84,7 @@ class _Watch:
     Attributes:
         frames, faults: its counts at the last sample. A fault is a frame that was dropped, or a block given up.
         flowed_s, faulted_s: when each last grew.
-        trails_twin: of a link, that in the last bin it missed frames which a twin brought.
+        lost, missed_s: of a link, the frames that no link of its source brought, and when it last missed any.
     """
 
     condition: Condition | None = None
@@ -93,7 +93,8 @@ class _Watch:
     faults: int = 0
     flowed_s: float = float("-inf")
     faulted_s: float = float("-inf")
-    trails_twin: bool = False
+    lost: int = 0
+    missed_s: float = float("-inf")
 
     def count(self, frames: int, faults: int, time_s: float) -> None:
         if frames > self.frames:
@@ -130,8 +131,12 @@ class Connections:
             began_s = time_s if is_delivering(source) else time_s - (source.silent_s or 0)
             watch("source", name).judge(_source_condition(source, states[health.rows[name]]), began_s)
             yield
+        counts = _link_counts(status)
         for name, link in status.links.items():
             own = watch("link", name)
+            if counts[name].lost > own.lost:
+                own.missed_s = time_s
+            own.lost = counts[name].lost
             own.count(link.frames, link.crc_errors + link.misfits, time_s)
             own.judge(_link_condition(link, sources.get(link.source), own, time_s), time_s)
             yield
@@ -151,11 +156,12 @@ class Connections:
         self._samples += 1
         self._sampled_s = time_s
         if self._samples % BIN_S == 1:
-            yield from self._start_bin(status)
+            yield from self._start_bin(status, counts)
 
     def rows(self, status: ServiceStatus, health: Health, warnings: Mapping[str, Trouble]) -> Iterator[Row]:
         """`warnings` has the engine's last about each source, link or output."""
         twins = _links_by_source(status)
+        counts = _link_counts(status)
         losses = health.source_losses()
         for name, source in status.engine.sources.items():
             links, warning = twins[name], warnings.get(name)
@@ -163,18 +169,19 @@ class Connections:
             state = self._state("source", name)
             yield Row("source", name, _describe(source), *state, _least_delay_s(links), losses.get(name), error)
             for link in links:
-                yield self._link_row(link, links, status, warnings)
+                yield self._link_row(link, links, counts[link.name], status, warnings)
         for name, output in status.engine.outputs.items():
             if served := status.outputs.get(name):
                 yield from self._output_rows(output, served, warnings.get(name))
 
-    def _start_bin(self, status: ServiceStatus) -> Iterator[None]:
-        links, twins = {}, _links_by_source(status)
+    def _start_bin(self, status: ServiceStatus, links: dict[str, _LinkCounts]) -> Iterator[None]:
+        """Frames that only a twin brought are judged here, since over one second its lag would look like loss."""
+        twins = _links_by_source(status)
         for name, link in status.links.items():
-            links[name] = _link_counts(link, status)
             if len(twins[link.source]) > 1:
                 grown = links[name].since(self._links[-1].get(name))
-                self._watches["link", name].trails_twin = _carried(link, twins[link.source], grown, status) < 1
+                if _carried(link, twins[link.source], grown, status) < 1:
+                    self._watches["link", name].missed_s = self._sampled_s + 1  # it lasts until the next bin is judged
             yield
         self._links.append(links)
         outputs = status.engine.outputs
@@ -187,9 +194,13 @@ class Connections:
         return *watch.condition, watch.since_s
 
     def _link_row(
-        self, link: LinkStatus, twins: list[LinkStatus], status: ServiceStatus, warnings: Mapping[str, Trouble]
+        self,
+        link: LinkStatus,
+        twins: list[LinkStatus],
+        now: _LinkCounts,
+        status: ServiceStatus,
+        warnings: Mapping[str, Trouble],
     ) -> Row:
-        now = _link_counts(link, status)
         grown = now.since(next((counts[link.name] for counts in self._links if link.name in counts), None))
         loss_percent = None
         if grown.slots:
@@ -247,7 +258,7 @@ def _link_condition(link: LinkStatus, source: SourceStatus | None, watch: _Watch
         return Condition("Silent", Level.OUT)
     if time_s - watch.faulted_s < RECENT_S:
         return Condition("Bad frames", Level.TROUBLED)
-    if watch.trails_twin:
+    if time_s - watch.missed_s < RECENT_S:
         return Condition("Losing frames", Level.TROUBLED)
     return Condition("Connected", Level.FINE)
 
@@ -280,14 +291,17 @@ def _behind_s(client: KnownClient, served: ClientsStatus) -> float:
     return client.queued_bytes / served.bytes_per_s if served.bytes_per_s else 0.0
 
 
-def _link_counts(link: LinkStatus, status: ServiceStatus) -> _LinkCounts:
-    """The output with the most slots sees every frame; one at a lower rate does not."""
-    source = status.engine.sources.get(link.source)
-    if source is None:
-        return _LinkCounts()
-    tallies = (output.tallies.get(link.source) for output in status.engine.outputs.values())
-    slots, lost = max(((tally.slots, tally.lost) for tally in tallies if tally), default=(0, 0))
-    return _LinkCounts(link.frames, source.counts.frames - source.counts.duplicates, slots, lost)
+def _link_counts(status: ServiceStatus) -> dict[str, _LinkCounts]:
+    """By link. Of a source's outputs, the one with the most slots counts: one at a lower rate misses some losses."""
+    passed: dict[str, tuple[int, int]] = {}
+    for output in status.engine.outputs.values():
+        for name, tally in output.tallies.items():
+            passed[name] = max(passed.get(name, (0, 0)), (tally.slots, tally.lost))
+    distinct = {name: source.counts.frames - source.counts.duplicates for name, source in status.engine.sources.items()}
+    return {
+        name: _LinkCounts(link.frames, distinct.get(link.source, 0), *passed.get(link.source, (0, 0)))
+        for name, link in status.links.items()
+    }
 
 
 def _links_by_source(status: ServiceStatus) -> defaultdict[str, list[LinkStatus]]:

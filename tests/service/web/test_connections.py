@@ -55,7 +55,7 @@ def test_loss_is_placed_at_the_link_the_source_or_the_output_and_ages_out(script
     assert rows["link"].loss_percent == pytest.approx(100 * 5 / 40)
     assert rows["source"].loss_percent == pytest.approx(100 * 20 / 100)
     assert rows["output"].loss_percent == pytest.approx(100 * 10 / 100)
-    assert [rows[kind].state for kind in ("source", "output")] == ["Losing data", "Sending, with gaps"]
+    assert [row.state for row in rows.values()] == ["Losing data", "Losing frames", "Sending, with gaps"]
     for _ in range(WINDOW_S + BIN_S):
         rows = script.second(1)
     assert {(row.level, row.loss_percent) for row in rows.values()} == {(Level.FINE, 0)}

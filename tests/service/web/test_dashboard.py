@@ -129,7 +129,7 @@ def test_an_outage_is_one_row_that_no_drizzle_buries_and_a_stand_in_shows_its_bo
     assert [rows.nth(k).locator("td").all_text_contents() for k in range(3)] == [
         ["Station 3", "2023-11-14 22:13:24.000", "5.0 s, still open", "Lost", "Stood in for, bound 0.31% TVE"],
         ["Station 7", "2023-11-14 22:12:51.000", "30.0 s (1,500 frames)", "Flagged", "2.0 s estimated, 28.0 s empty"],
-        ["Station 0, Station 1, Station 2 and 497 more", ANY, "20 ms (1 frame)", "Lost", "All estimated"],
+        ["Station 0 and 499 more", ANY, "20 ms (1 frame)", "Lost", "All estimated"],
     ]
     expect(tab.locator("#delivering")).to_have_text("499 of 500")
     expect(tab.locator("#rows .row").first).to_contain_text("Station 34Stood in")

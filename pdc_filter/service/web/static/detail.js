@@ -126,5 +126,5 @@ function showStandIn(standIn) {
   byId("stand-in").hidden = !standIn;
   if (!standIn) return;
   const [witnesses, bound] = [standIn.witnesses.join(", "), standIn.bound_percent?.toPrecision(2)];
-  put(byId("stand-in"), `Away, and stood in for from ${witnesses}. The 95% bound of its best phasor is ${bound}% TVE.`);
+  put(byId("stand-in"), `Away, and being estimated from ${witnesses}. The 95% bound of its best phasor is ${bound}% TVE.`);
 }

@@ -23,7 +23,7 @@ function cells(gap) {
   const [text, mark] = outcome(gap);
   const length = interval(gap.length_s);
   return [
-    someOf(gap.stations, gap.pmus),
+    [someOf(gap.stations.slice(0, gap.pmus > 2 ? 1 : 2), gap.pmus), "wraps"],
     dated(gap.time_s, 3),
     isOpen(gap) ? [`${length}, still open`, "open"] : `${length} (${count(gap.slots, "frame")})`,
     CAUSES[gap.cause] ?? gap.cause,
