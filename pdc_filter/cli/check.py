@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from pdc_filter.cli.progress import say, warn
-from pdc_filter.conditioning.plan import DEFAULT_WAITS
+from pdc_filter.conditioning.plan import DEFAULT_WAITS, FILTER_DELAY_FRAMES, FULL_SCALE_A, FULL_SCALE_V
 from pdc_filter.errors import PdcFilterError
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ def _describe(settings: "Settings") -> Iterator[str]:
         addresses = " and ".join(map(str, output.listen))
         sources = ", ".join(output.sources)
         yield f"output {output.name}: {role} {sources} on {addresses}; waits {_wait(output, settings)}"
+        yield from (f"  {line}" for line in _content(output))
     repair = settings.repair
     limit = "" if repair.max_tve is None else f" or {repair.max_tve:g}% TVE"
     suspects = "replaced" if repair.replace_suspect else "only reported"
@@ -53,6 +54,32 @@ def _describe(settings: "Settings") -> Iterator[str]:
         yield f"journal: {settings.journal.folder}, up to {settings.journal.max_mb:g} MB"
     if settings.http:
         yield "dashboard: {} port {}".format(*settings.http)
+
+
+def _content(output: "OutputSettings") -> Iterator[str]:
+    """How an output's frames differ from its sources'."""
+    if output.pmus:
+        yield f"PMUs: {', '.join(map(str, output.pmus))}"
+    if output.channels:
+        yield f"channels: {', '.join(output.channels)}, with FREQ and DFREQ"
+    if output.format or output.coordinates:
+        yield f"format: {', '.join(filter(None, (output.format, output.coordinates)))}"
+    if output.format == "integer":
+        given = "".join(f"{name} = {value:.10g}, " for name, value in (output.full_scale or {}).items())
+        yield f"full scale: {given}{'otherwise ' * bool(given)}{FULL_SCALE_V:g} V and {FULL_SCALE_A:g} A for floats"
+    if output.rate:
+        yield f"rate: {_rate(output.rate, output.anti_alias)}"
+    if output.bounds:
+        unit = "hundredths of a percent" if output.format == "integer" else "percent"
+        yield f"bounds: one more analog for each PMU, in {unit} TVE"
+
+
+def _rate(rate: int, anti_alias: bool) -> str:
+    text = f"{rate} frames/s" if rate > 0 else f"a frame every {-rate} s"
+    if not anti_alias:
+        return f"{text}, by dropping frames"
+    period_ms = 1000 / rate if rate > 0 else -1000 * rate
+    return f"{text}, through an anti-alias filter that delays each by {FILTER_DELAY_FRAMES * period_ms:.0f} ms"
 
 
 def _wait(output: "OutputSettings", settings: "Settings") -> str:
@@ -74,6 +101,8 @@ def _cautions(settings: "Settings") -> Iterator[str]:
             guarded = output.allow or endpoint.allow or endpoint.ca or is_loopback(endpoint.host)
             if not guarded and endpoint.scheme != "udp-push":
                 yield f"anyone who can reach {endpoint} gets its data; list the consumers with allow"
+        if output.anti_alias and not (output.bounds or output.estimate_code):
+            yield f"{output.name} sets STAT bit 9 on all it filters, so estimates do not stand out; set bounds = true"
         if len(output.sources) > 1 and not settings.state_folder:
             yield f"the layout of {output.name} will depend on which sources are up at start; set state_folder"
     for source in settings.source:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pdc_filter.conditioning.plan import DEFAULT_WAITS, MAX_GAP_S
+from pdc_filter.conditioning.plan import DEFAULT_WAITS, FILTER_DELAY_FRAMES, FULL_SCALE_A, FULL_SCALE_V, MAX_GAP_S
 from pdc_filter.recovery.model import METHODS
 
 if TYPE_CHECKING:
@@ -16,7 +16,22 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _KEYS = {  # each flag's parameter has the name of its key in the settings file
     "source": ("pass_codes", "config_file"),
-    "output": ("listen", "idcode", "wait_ms", "forward_late", "estimate_code", "allow"),
+    "output": (
+        "listen",
+        "idcode",
+        "wait_ms",
+        "forward_late",
+        "estimate_code",
+        "allow",
+        "pmus",
+        "rate",
+        "anti_alias",
+        "format",
+        "coordinates",
+        "channels",
+        "full_scale",
+        "bounds",
+    ),
     "repair": (
         "method",
         "max_gap_s",
@@ -41,6 +56,27 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
 )
 @click.option("--listen", multiple=True, metavar="URL", help="Where consumers connect: tcp://HOST:PORT; may repeat.")
 @click.option("--idcode", type=int, metavar="N", help="The output's IDCODE.  [default: the first source's]")
+@click.option("--pmus", multiple=True, metavar="ID,ID,...", help="Carry only these PMUs.")
+@click.option(
+    "--channels", multiple=True, metavar="NAME,...", help="Carry only these, as in VA, 'I*', voltages or 7:IA."
+)
+@click.option("--rate", type=int, metavar="N", help="Frames per second, dividing each source's.  [default: the lowest]")
+@click.option(
+    "--anti-alias", is_flag=True, help=f"Filter down to --rate, at a delay of {FILTER_DELAY_FRAMES} of its frames."
+)
+@click.option(
+    "--format", type=click.Choice(["float", "integer"], case_sensitive=False), help="[default: each PMU's own]"
+)
+@click.option(
+    "--coordinates", type=click.Choice(["polar", "rectangular"], case_sensitive=False), help="[default: each PMU's own]"
+)
+@click.option(
+    "--full-scale",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help=f"The most that an integer must hold.  [default: voltages={FULL_SCALE_V:g}, currents={FULL_SCALE_A:g}]",
+)
+@click.option("--bounds", is_flag=True, help="Add an analog to each PMU: the 95% error bound, in percent TVE.")
 @click.option(
     "--wait-ms",
     type=float,
@@ -118,11 +154,20 @@ def _from_flags(given: dict[str, Any], log: dict[str, str]) -> "Settings":
     from pdc_filter.service.settings import parse_settings
 
     given["groups"] = [group.split(",") for group in given.get("groups", ())]
-    for name in given.keys() & {"allow", "pass_codes"}:
+    for name in given.keys() & {"allow", "pass_codes", "pmus", "channels", "full_scale"}:
         given[name] = ",".join(given[name]).split(",")
+    if "full_scale" in given:
+        given["full_scale"] = dict(map(_name_and_value, given["full_scale"]))
     tables = {table: {key: given[key] for key in keys if key in given} for table, keys in _KEYS.items()}
     document = tables.pop("top") | {name: table for name, table in tables.items() if table}
     document["source"] = [{"url": url, **tables["source"]} for url in given["sources"]]
     if "max_mb" in given and "folder" not in given:
         raise click.UsageError("--journal-mb needs --journal FOLDER")
     return parse_settings(document | {"log": log}, flags=True)
+
+
+def _name_and_value(text: str) -> tuple[str, str]:
+    name, equals, value = text.rpartition("=")
+    if not equals:
+        raise click.UsageError(f"--full-scale takes NAME=VALUE, as in voltages=300000, not {text!r}")
+    return name, value

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from c37118 import ConfigFrame
+from pdc_filter.conditioning.conversion.stage import Stage
 from pdc_filter.conditioning.inputs import in_step
 from pdc_filter.conditioning.inputs.axis import FAR_S, TimeAxis
 from pdc_filter.conditioning.inputs.source import Source
@@ -52,6 +53,7 @@ class Engine:
         self._row_of_link: dict[str, int] = {}
         self._holding: dict[Source, None] = {}  # those that have a deadline of their own
         self._outputs: dict[str, Output] = {}
+        self._filters: list[Stage] = []  # the stages that hold frames back
         self._keep_s = 0.0
         self._estimates = True
         self.deadline = math.inf
@@ -79,6 +81,7 @@ class Engine:
             if output_plan.name not in self._outputs:
                 self._outputs[output_plan.name] = self._new_output(output_plan, resume_s.get(output_plan.name), now)
             self._outputs[output_plan.name].replan(output_plan, now)
+        self._filters = [output.stage for output in self._outputs.values() if output.plan.filters]
         for source in old.values():
             self._models.follow(source.row, None, now)
             self._holding.pop(source, None)
@@ -142,11 +145,15 @@ class Engine:
         self._holding = {source: None for source in self._holding if source.deadline < math.inf}
         self._awake.update((output, None) for output in self._outputs.values() if output.deadline <= now)
         self.send_due(now)
-        waiting: list[Source | Output] = [*self._holding, *self._outputs.values()]
+        for stage in self._filters:
+            stage.tick(now)
+        waiting: list[Source | Output | Stage] = [*self._holding, *self._outputs.values(), *self._filters]
         self.deadline = min((part.deadline for part in waiting), default=math.inf)
 
     def housekeep(self, now: float) -> None:
         """Update the models, look for bad data and check the clocks. Call it after frames have left; it sends none."""
+        for stage in self._filters:
+            self.deadline = min(self.deadline, stage.watch(now))
         self._models.housekeep(now)
         if now >= self._axis.check_at:
             for row in self._axis.check(now):
@@ -158,6 +165,7 @@ class Engine:
             source.settle(now)
         for output in self._outputs.values():
             output.drain(now)
+            output.stage.flush()
             self.deadline = min(self.deadline, output.deadline)
 
     def finish(self, now: float) -> None:

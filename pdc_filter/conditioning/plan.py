@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 TCP_WAIT_MS = 1000.0  # outlasts a retransmission
 UDP_WAIT_MS = 100.0  # outlasts reordering
@@ -12,6 +13,10 @@ DEFAULT_WAITS = {  # in words, by whether the link keeps order
 MAX_GAP_S = 2.0
 LONGEST_OUTAGE_S = 3600
 START_UP_WAIT_S = 5.0  # how long a concentrated output waits for its sources' configurations
+FULL_SCALE_V = 800_000.0  # of a float that becomes an integer: above a 765 kV grid, even line to line
+FULL_SCALE_A = 20_000.0  # above any load current, though not every fault
+FILTER_DELAY_FRAMES = 5  # half of the anti-alias filter's window, in frames of its output
+MOST_FILTERED_SLOTS = 120  # to each frame of the output; the window is kept in memory
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,25 @@ class SourcePlan:
 
 
 @dataclass(frozen=True)
+class ConversionPlan:
+    """What is done to an output's finished frames. None leaves each block as its source has it.
+
+    Attributes:
+        channels: patterns for the phasors, analogs and digital words to carry, as `conversion.choice` reads them.
+        full_scale: such patterns, each with the largest value that an integer must hold. The last that fits counts.
+        bounds: add each block's error bound as an analog.
+        anti_alias: reach the output's `rate` through a filter.
+    """
+
+    format: Literal["float", "integer"] | None = None
+    coordinates: Literal["polar", "rectangular"] | None = None
+    channels: tuple[str, ...] | None = None
+    full_scale: tuple[tuple[str, float], ...] = ()
+    bounds: bool = False
+    anti_alias: bool = False
+
+
+@dataclass(frozen=True)
 class OutputPlan:
     """One stream out. It mirrors its source if it has one, and no `pmus` or `rate`; otherwise it concentrates.
 
@@ -94,10 +118,16 @@ class OutputPlan:
     forward_late: bool = False
     estimate_code: int = 0
     lists_slots: bool = False
+    conversion: ConversionPlan | None = None
 
     @property
     def mirrors(self) -> bool:
         return len(self.sources) == 1 and self.pmus is None and self.rate is None
+
+    @property
+    def filters(self) -> bool:
+        """Whether its slots are walked at its sources' rate, and brought down to `rate` afterwards."""
+        return self.conversion is not None and self.conversion.anti_alias
 
     @property
     def looks_ahead(self) -> bool:

@@ -28,6 +28,7 @@ DATA_ERROR_BITS = int(Stat.DATA_ERROR_BITS)
 SYNC_LOST = int(Stat.SYNC_LOST)
 BY_ARRIVAL = int(Stat.SORTED_BY_ARRIVAL)
 ABSENT_STAT = int(Stat.INVALID)
+MODIFIED = int(Stat.DATA_MODIFIED)
 LASTING_BITS = 0x25F0  # sync, configuration change and time quality, which outlast a frame
 CODE_SHIFT = 14
 

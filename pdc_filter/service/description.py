@@ -1,88 +1,100 @@
 """What an output tells its clients, when it is not a plain copy of one source.
 
-The engine lays an output out from its sources' CFG-2. What only their CFG-3 says (phase, place, global ID, class and
-long names) is put back here. Blocks are found by IDCODE and station, and channels by name, so it holds whichever of
-them the output carries, in whatever format.
+The engine lays an output out from its sources' CFG-2. What only their CFG-3 says (phase, place, global ID, class, long
+names and finer scales) is put back here, so that a reader of the output's CFG-3 gets the values that a reader of the
+source's would.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
 
-from c37118 import AnalogChannel, ConfigFrame, Format, FrameType, PhasorChannel, PmuConfig, StreamInfo
+from c37118 import AnalogChannel, ConfigFrame, Format, FrameType, PhasorChannel, PmuConfig, Schedule, StreamInfo
 from c37118.cfg3 import made_for_cfg3
+from pdc_filter.conditioning.conversion.configuration import ConvertedFrame, Recipe, usable_scale
 
-_Item = TypeVar("_Item")
-_Forms = tuple[_Item, _Item]  # as a source's CFG-2 gives it, and as its CFG-3 does
+_DOWN_SAMPLED_BY_SELECTION = 1 << 3  # of CFG-3's modification flags
+
+_Forms = tuple[PmuConfig, PmuConfig]  # as a source's CFG-2 gives a block, and as its CFG-3 does
 
 
 def describe_output(frame: ConfigFrame, sources: Sequence[StreamInfo]) -> StreamInfo:
-    """`sources` has one entry for each source, in the output's order."""
+    """An output before any conversion. `sources` has one entry for each source, in the output's order."""
     info = StreamInfo.from_frame(frame)
-    if not any(source.cfg3 for source in sources):
+    if not any(source.cfg3 or _is_thinned(source, frame) for source in sources):
         return info
-    known = [
-        forms
-        for source in sources
-        for forms in zip(source.config.pmus, source.config_as(FrameType.CFG3).pmus, strict=True)
-    ]
-    found = _find(frame.config.pmus, known, lambda pmu: (pmu.idcode, pmu.station))
-    pmus = tuple(map(_block, frame.config.pmus, found))
+    known: list[_Forms] = []
+    for source in sources:
+        blocks = source.config_as(FrameType.CFG3).pmus
+        if _is_thinned(source, frame):
+            blocks = tuple(map(_marked_as_thinned, blocks))
+        known += zip(source.config.pmus, blocks, strict=True)
+    pmus = tuple(map(_block, frame.config.pmus, _origins(frame.config.pmus, known)))
     return replace(info, cfg3=replace(frame.config, pmus=pmus))
 
 
-def _find(
-    carried: Sequence[_Item], known: Iterable[_Forms[_Item]], key: Callable[[_Item], Hashable]
-) -> list[_Forms[_Item] | None]:
-    """Each carried item's origin. Namesakes are paired in order, and not at all unless every one is carried."""
+def describe_converted(frame: ConvertedFrame, unconverted: StreamInfo) -> StreamInfo:
+    """Its CFG-1 is its CFG-2, since it can send nothing else."""
+    described = unconverted.config_as(FrameType.CFG3).pmus
+    blocks = map(_converted_block, frame.config.pmus, frame.recipes, frame.original.config.pmus, described)
+    cfg3 = replace(frame.config, pmus=tuple(map(frame.with_filter_times, blocks)))
+    return replace(unconverted, config=frame.config, cfg1=None, cfg3=cfg3)
+
+
+def _is_thinned(source: StreamInfo, frame: ConfigFrame) -> bool:
+    own, carried = (Schedule(1, config.data_rate or 1).rate for config in (source.config, frame.config))
+    return own > carried
+
+
+def _marked_as_thinned(pmu: PmuConfig) -> PmuConfig:
+    phasors = (replace(p, modifications=p.modifications | _DOWN_SAMPLED_BY_SELECTION) for p in pmu.phasors)
+    return replace(pmu, phasors=tuple(phasors))
+
+
+def _origins(carried: Sequence[PmuConfig], known: Sequence[_Forms]) -> list[_Forms | None]:
+    """Blocks are found by IDCODE and station. Namesakes are paired in order, and only if every one is carried."""
     origins, places = defaultdict(list), defaultdict(list)
     for forms in known:
-        origins[key(forms[0])].append(forms)
-    for place, item in enumerate(carried):
-        places[key(item)].append(place)
-    found: dict[int, _Forms[_Item]] = {}
+        origins[forms[0].idcode, forms[0].station].append(forms)
+    for place, pmu in enumerate(carried):
+        places[pmu.idcode, pmu.station].append(place)
+    found: dict[int, _Forms] = {}
     for name, own in places.items():
         if len(own) == len(origins[name]):
             found.update(zip(own, origins[name], strict=True))
     return [found.get(place) for place in range(len(carried))]
 
 
-def _block(carried: PmuConfig, origin: _Forms[PmuConfig] | None) -> PmuConfig:
-    if origin is None:
+def _block(carried: PmuConfig, origin: _Forms | None) -> PmuConfig:
+    """A source's CFG-3 says nothing of a block that the output has kept from an earlier configuration."""
+    if origin is None or replace(origin[0], config_count=carried.config_count) != carried:
         return made_for_cfg3(carried)
-    short, full = origin
-    if short is full:  # the source gave only a CFG-3, so the engine had it all
-        return carried
-    made, converted = made_for_cfg3(carried), carried.format ^ short.format
-    phasors = _find(carried.phasors, zip(short.phasors, full.phasors, strict=True), lambda phasor: phasor.name)
-    analogs = _find(carried.analogs, zip(short.analogs, full.analogs, strict=True), lambda analog: analog.name)
+    return replace(origin[1], config_count=carried.config_count)
+
+
+def _converted_block(made: PmuConfig, recipe: Recipe, short: PmuConfig, full: PmuConfig) -> PmuConfig:
+    """`short` is the block that the engine decoded by, and `full` is its CFG-3."""
+    phasors = [
+        _converted_phasor(phasor, short.phasors[k], full.phasors[k], short.format) if is_rewritten else full.phasors[k]
+        for phasor, k, is_rewritten in zip(made.phasors, recipe.phasors, recipe.rewritten, strict=True)
+    ]
+    analogs = [full.analogs[k] for k in recipe.analogs]
+    analogs += [AnalogChannel(bound.name) for bound in made.analogs[len(analogs) :]]
     return replace(
         full,
         format=made.format,
-        nominal_hz=made.nominal_hz,
         config_count=made.config_count,
-        phasors=tuple(_phasor(*pair, converted) for pair in zip(made.phasors, phasors, strict=True)),
-        analogs=tuple(_analog(*pair, converted) for pair in zip(made.analogs, analogs, strict=True)),
-        digitals=full.digitals if carried.digitals == short.digitals else made.digitals,
-        window_us=full.window_us + made.window_us,  # the output's own filtering, if any, adds to the PMU's
-        group_delay_us=full.group_delay_us + made.group_delay_us,
+        phasors=tuple(phasors),
+        analogs=tuple(replace(a, scale=a.scale * step) for a, step in zip(analogs, recipe.analog_steps, strict=True)),
+        digitals=tuple(full.digitals[k] for k in recipe.digitals),
     )
 
 
-def _phasor(made: PhasorChannel, origin: _Forms[PhasorChannel] | None, converted: Format) -> PhasorChannel:
-    """The source's scale describes only the numbers that it sent."""
-    if origin is None:
-        return made
-    short, full = origin
-    full = replace(full, modifications=full.modifications | made.modifications)
-    is_rescaled = made.scale not in (1, short.scale)  # floats are given 1
-    if converted & Format.FLOAT_PHASORS or is_rescaled:
-        return replace(full, scale=made.scale, angle_offset_rad=made.angle_offset_rad)
-    return full
-
-
-def _analog(made: AnalogChannel, origin: _Forms[AnalogChannel] | None, converted: Format) -> AnalogChannel:
-    if origin is None:
-        return made
-    return replace(made, name=origin[1].name) if converted & Format.FLOAT_ANALOGS else origin[1]
+def _converted_phasor(made: PhasorChannel, short: PhasorChannel, full: PhasorChannel, was: Format) -> PhasorChannel:
+    """What the source's CFG-3 adds to the CFG-2 of an integer has not been applied, so it is still to be."""
+    scale, angle_offset_rad = made.scale, 0.0
+    if Format.FLOAT_PHASORS not in was:
+        scale *= usable_scale(full) / usable_scale(short)
+        angle_offset_rad = full.angle_offset_rad - short.angle_offset_rad
+    modifications = full.modifications | made.modifications
+    return replace(full, scale=scale, angle_offset_rad=angle_offset_rad, modifications=modifications)

@@ -10,9 +10,10 @@ import structlog
 from c37118 import ConfigFrame, FrameError
 from c37118.aio import Endpoint, batching
 from c37118.aio.sockets import describe
+from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
 from pdc_filter.conditioning.plan import OutputPlan, Plan
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.service.description import describe_output
+from pdc_filter.service.description import describe_converted, describe_output
 from pdc_filter.service.driver import Driver
 from pdc_filter.service.inlet import Inlet, Route, channel_load
 from pdc_filter.service.journal import Journal
@@ -247,15 +248,18 @@ class Service:
     def _publish(self, output: str, frame: ConfigFrame) -> None:
         """A mirror also passes on its source's own header, CFG-1 and CFG-3."""
         plan, self._published[output] = self._plans[output], frame
+        converted = frame if isinstance(frame, ConvertedFrame) else None
+        frame = converted.original if converted else frame
         inlets = [inlet for inlet in self._inlets.values() if plan.mirrors and inlet.route.source == plan.sources[0]]
         own = next((i.info for i in inlets if i.info and i.info.config == frame.config), None)
         if self._journal:
-            self._journal.describe(OutputFacts(plan, frame, own.idcode if own and plan.idcode else None))
+            source_idcode = own.idcode if own and plan.idcode else None
+            self._journal.describe(OutputFacts(plan, frame, source_idcode, converted.config if converted else None))
         try:
             links = [self._inlets[name] for name in plan.sources if name in self._inlets]
             sources = [link.info for link in links if link.info and not link.is_refused]
             info = replace(own, idcode=frame.idcode) if own else describe_output(frame, sources)
-            self._driver.outlets[output].publish(info)
+            self._driver.outlets[output].publish(describe_converted(converted, info) if converted else info)
         except FrameError as error:
             _log.error(f"the configuration cannot be sent: {error}", output=output)
 

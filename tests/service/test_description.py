@@ -15,7 +15,9 @@ from c37118 import (
     decode_frame,
 )
 from c37118.config import FLOAT_POLAR, Component
-from pdc_filter.service.description import describe_output
+from pdc_filter.conditioning.conversion.configuration import Designer
+from pdc_filter.conditioning.plan import ConversionPlan
+from pdc_filter.service.description import describe_converted, describe_output
 from tests.support.live import RATE, until
 from tests.support.rig import Device
 
@@ -52,13 +54,17 @@ def test_a_block_that_could_be_either_of_two_gets_the_facts_of_neither():
     assert described((SHORT,), source(SHORT, FULL), source(SHORT)) == (SHORT,)
 
 
-def test_a_converted_choice_of_channels_keeps_its_facts_but_not_its_scale():
-    added = AnalogChannel("BOUND")
-    (block,) = described(
-        (replace(SHORT, format=FLOAT_POLAR, phasors=SHORT.phasors[1:], analogs=(added,)),), source(SHORT, FULL)
-    )
-    current = PhasorChannel("Line current", True, component=Component.ZERO_SEQUENCE)
-    assert block == replace(FULL, format=FLOAT_POLAR, phasors=(current,), analogs=(added,))
+def converted(*sources, **plan):
+    frame = ConfigFrame(idcode=9, config=Configuration((SHORT,), 30))
+    made = Designer(ConversionPlan(**plan), frame, None, 0).frame
+    (block,) = describe_converted(made, describe_output(frame, sources)).config_as(FrameType.CFG3).pmus
+    return block
+
+
+def test_a_converted_choice_of_channels_keeps_its_facts_and_what_was_not_applied():
+    block = converted(source(SHORT, FULL), format="float", coordinates="polar", channels=("I",), bounds=True)
+    current = PhasorChannel("Line current", True, 1.0, 0.2, Component.ZERO_SEQUENCE)
+    assert block == replace(FULL, format=FLOAT_POLAR, phasors=(current,), analogs=(AnalogChannel("BOUND %TVE"),))
 
 
 async def test_a_concentrated_output_offers_its_sources_own_cfg3(bench):

@@ -10,7 +10,7 @@ from c37118.config_codec import encode_configuration
 from c37118.framing import MAX_FRAME_SIZE, MIN_FRAME_SIZE
 from pdc_filter.conditioning.frames.joining import JoinedStream, Part
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.plan import OutputPlan
+from pdc_filter.conditioning.plan import MOST_FILTERED_SLOTS, OutputPlan
 
 _COMMON_TIME_BASE = 1_000_000
 _MOST_NAMED = 10
@@ -35,6 +35,8 @@ class Combination:
         parts = [part for name, stream in streams.items() if (part := Part.of(name, stream, plan.pmus)).blocks]
         if not parts:
             raise FrameError("its sources have none of the chosen PMUs; `pdc-filter inspect` lists their IDCODEs")
+        if plan.filters:
+            rate = _rate_to_filter(rate, [rates[part.source] for part in parts])
         self.strides = [int(rates[part.source] / rate) for part in parts]
 
         frames = [stream.frame for stream in streams.values()]
@@ -62,6 +64,20 @@ class Combination:
         if repeated := sorted(idcode for idcode, count in idcodes.items() if count > 1):
             named = ", ".join(map(str, repeated[:_MOST_NAMED])) + " and more" * (len(repeated) > _MOST_NAMED)
             yield f"several of its PMUs have IDCODE {named}, so consumers may mix them up; give each device its own"
+        thinned = [part.source for part, stride in zip(self.joined.parts, self.strides, strict=True) if stride > 1]
+        if thinned and self._plan.filters:
+            yield (
+                f"frames of {', '.join(thinned[:_MOST_NAMED])} are dropped ahead of the anti-alias filter, to reach a "
+                "rate that its sources share; give each rate an output of its own"
+            )
+
+
+def _rate_to_filter(rate: Fraction, rates: Sequence[Fraction]) -> Fraction:
+    """The highest rate that these share, from which a filter goes down to `rate`."""
+    shared = _per_second(_common_data_rate(rates))
+    if shared > rate * MOST_FILTERED_SLOTS:
+        raise FrameError(f"anti_alias lowers a rate {MOST_FILTERED_SLOTS} times at most; raise its rate")
+    return shared
 
 
 def _per_second(data_rate: int) -> Fraction:

@@ -48,7 +48,7 @@ class Concentrator(Output):
 
     def __init__(self, plan: OutputPlan, around: Surroundings, resume_s: float | None, now: float) -> None:
         super().__init__(plan, around)
-        self._layouts = Layouts(plan, around.sink, now)
+        self._layouts = Layouts(plan, self.stage, now)
         self._layout: Combination | None = None
         self._is_stale = True  # a change of configuration has not reached the layout yet
         self._clock = OutputClock(plan.name, around.store, around.axis, around.sink.notify)

@@ -103,7 +103,7 @@ class Mirror(Output):
         self._tune()
         if is_first and self._cursor is not None:
             self._recall_past(stream, self._cursor)
-        self._sink.send_config(self.plan.name, replace(stream.frame, idcode=self.plan.idcode or stream.frame.idcode))
+        self.stage.send_config(self.plan.name, replace(stream.frame, idcode=self.plan.idcode or stream.frame.idcode))
 
     def _recall_past(self, stream: Stream, cursor: int) -> None:
         """An output that is added in mid-stream has the same last usable blocks as the others."""

@@ -9,11 +9,13 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from pdc_filter.conditioning.conversion.stage import Stage
 from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.patching import readdressed
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.inputs.axis import TimeAxis
 from pdc_filter.conditioning.inputs.store import Row, SlotStore
+from pdc_filter.conditioning.models.estimates import NO_ESTIMATES, Estimates
 from pdc_filter.conditioning.models.registry import Models
 from pdc_filter.conditioning.notices import Gap, Late, Sink
 from pdc_filter.conditioning.outputs.ledger import Ledger
@@ -39,6 +41,7 @@ class Output(ABC):
 
     Attributes:
         deadline: when `pump` next has something to do, if no frame comes first.
+        stage: takes its configurations, and its frames if they are converted.
     """
 
     def __init__(self, plan: OutputPlan, around: Surroundings) -> None:
@@ -47,6 +50,7 @@ class Output(ABC):
         self._around = around
         self._store = around.store
         self._sink = around.sink
+        self.stage = Stage(plan, around.sink)
         self._rows: list[Row] = []
         self._ledger = Ledger(plan.name, around.sink.notify)
         self._repairer: Repairer | None = None
@@ -76,10 +80,12 @@ class Output(ABC):
             # Before the model, which must not see a slot of a file until that has left.
             row.readers.insert(sum(isinstance(reader, Output) for reader in row.readers), self)
         self._ledger.keep(plan.sources)
+        self.stage.replan(plan)
         is_new, self.plan = plan != self.plan, plan
         self._replanned(is_new, now)
 
     def close(self) -> None:
+        self.stage.flush()
         self._stop_reading()
         self._ledger.close_gaps()
 
@@ -109,7 +115,8 @@ class Output(ABC):
         """Its counts, and the gaps that are still open."""
         if self._is_idle and self._cursor is not None:
             self._give_up(self._cursor, self._first_not_lost(now))
-        status = OutputStatus(self.plan.name, self._frames, self._ledger.tallies(), self.problem)
+        frames = self._frames + self.stage.frames
+        status = OutputStatus(self.plan.name, frames, self._ledger.tallies(), self.problem or self.stage.problem)
         return status, list(self._ledger.open_gaps() or ())
 
     @abstractmethod
@@ -223,11 +230,14 @@ class Output(ABC):
             self._ledger.skip(time_s, stop - first)
             self._counted_upto = stop - 1
 
-    def _send(self, frame: bytes) -> bytes:
+    def _send(self, frame: bytes, estimates: Estimates = NO_ESTIMATES) -> bytes:
         if self.plan.idcode is not None:
             frame = readdressed(frame, self.plan.idcode)
-        self._sink.send_data(self.plan.name, frame)
-        self._frames += 1
+        if self.stage.converted is None:
+            self._sink.send_data(self.plan.name, frame)
+            self._frames += 1
+        else:
+            self.stage.send_data(self.plan.name, frame, estimates)
         return frame
 
     def _report_late(self, row: Row, raw: bytes, stream: Stream, forwarded: bool) -> None:

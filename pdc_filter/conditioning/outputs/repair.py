@@ -9,7 +9,7 @@ from c37118.framing import seal
 from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.patching import FramePatcher, shared_blocks, words_of
 from pdc_filter.conditioning.frames.stream import Reading
-from pdc_filter.conditioning.models.estimates import NO_ESTIMATES, Estimator, Positions
+from pdc_filter.conditioning.models.estimates import NO_ESTIMATES, Estimates, Estimator, Positions
 from pdc_filter.conditioning.models.registry import Models
 from pdc_filter.conditioning.notices import REASONS, Reason, Sink, Substitutions
 from pdc_filter.conditioning.outputs.ledger import Ledger
@@ -42,7 +42,7 @@ class Draft(NamedTuple):
 
 
 class Repairer:
-    """For one layout of one output. `send` is given each finished frame, and returns it as it left."""
+    """For one layout of one output. `send` takes each finished frame and its estimates, and returns it as sent."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Repairer:
         joined: JoinedStream,
         models: Models,
         sink: Sink,
-        send: Callable[[bytes], bytes],
+        send: Callable[[bytes, Estimates], bytes],
         before: "Repairer | None",
     ) -> None:
         self._name = plan.name
@@ -89,7 +89,8 @@ class Repairer:
                 estimates = estimates.only(taken)
         has_content = len(estimates.columns) > 0 or lost is None or not lost.all()
         if has_content:
-            sent = self._send(self.sealed(frame, draft.by_arrival, None if lost is None else repaired | ~lost))
+            filled = None if lost is None else repaired | ~lost
+            sent = self._send(self.sealed(frame, draft.by_arrival, filled), estimates)
             if len(estimates.columns):
                 facts = joined, reading, draft.received, draft.present, draft.suspects
                 self._sink.notify(Substitutions(self._name, draft.time_s, sent, *facts, *estimates))

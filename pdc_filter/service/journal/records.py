@@ -19,16 +19,32 @@ _DIGEST_SIZE = 12  # no two frames of a century's streams will share one
 
 
 class OutputFacts(NamedTuple):
-    """What restoring needs to know about an output. `source_idcode` is the stream ID that its mirror replaced."""
+    """What restoring needs to know about an output.
+
+    Attributes:
+        frame: its configuration before any conversion, which is the one that notices are about.
+        source_idcode: the stream ID that its mirror replaced.
+        converted: the configuration that its clients get, if that is another.
+    """
 
     plan: OutputPlan
     frame: ConfigFrame
     source_idcode: int | None
+    converted: Configuration | None = None
 
 
 def digest(frame: bytes) -> str:
     """Identifies a frame that was sent, even where a timestamp repeats."""
     return hashlib.blake2b(frame, digest_size=_DIGEST_SIZE).hexdigest()
+
+
+def outline(config: Configuration) -> str:
+    """Identifies a configuration by what its CFG-2 and CFG-3 both say."""
+    blocks = [
+        (pmu.idcode, int(pmu.format), len(pmu.phasors), len(pmu.analogs), len(pmu.digitals), pmu.config_count)
+        for pmu in config.pmus
+    ]
+    return digest(repr((config.data_rate, blocks)).encode())
 
 
 def format_time(moment: datetime) -> str:
@@ -54,6 +70,7 @@ def of_output(facts: OutputFacts) -> Record:
         "sources": facts.plan.sources,
         "mirrors": facts.plan.mirrors,
         "source_idcode": facts.source_idcode,
+        "converted": facts.converted and outline(facts.converted),
     }
 
 

@@ -1,7 +1,8 @@
 """Undoes an output's substitutions, frame by frame.
 
 A mirrored output gives back its source's frames byte for byte, with late ones in their own slots and strays where
-they arrived. A concentrated output keeps its own frames, with each block as its source sent it.
+they arrived. A concentrated output keeps its own frames, with each block as its source sent it. A converted
+output is refused: the records are about its frames before conversion, which its recording no longer has.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.journal.files import Reader
 from pdc_filter.service.journal.index import Index
-from pdc_filter.service.journal.records import Record, digest, slot_time
+from pdc_filter.service.journal.records import Record, digest, outline, slot_time
 
 _IDCODE = slice(4, 6)
 
@@ -48,7 +49,9 @@ class Restorer:
 
     def __init__(self, journal: Reader, idcode: int, name: str | None = None) -> None:
         self.counts = Counts()
-        self._output = _choose(journal, idcode, name)
+        descriptions = [record for record in journal if record["kind"] == "output"]
+        self._output = _choose(descriptions, idcode, name)
+        self._converted = {each.get("converted") for each in descriptions if each["output"] == self._output["output"]}
         self._index = Index(journal, self._output["output"], self._output["sources"])
         self._stream: Stream | None = None
         self._previous_time: str | None = None
@@ -62,6 +65,11 @@ class Restorer:
     def restore(self, raw: ConfigFrame | bytes) -> list[bytes]:
         """The frames that take the place of a configuration, or of a data frame, that the output sent."""
         if isinstance(raw, ConfigFrame):
+            if outline(raw.config) in self._converted:
+                raise PdcFilterError(
+                    f"{self._output['output']} was converted when this was recorded, so its source's bytes are not in "
+                    "it; record an output with no format, coordinates, channels, bounds or anti_alias"
+                )
             self._stream = Stream(raw)
             return [self._as_source(part) for part in fragment_config(raw)]
         if self._stream is None:
@@ -143,8 +151,8 @@ def _is_modified(raw: bytes, layout: Layout) -> bool:
     return bool(((stat & int(Stat.DATA_MODIFIED) != 0) & (stat != 0xFFFF)).any())  # 0xFFFF is filler
 
 
-def _choose(journal: Reader, idcode: int, name: str | None) -> Record:
-    descriptions = {(record["output"], record["idcode"]): record for record in journal if record["kind"] == "output"}
+def _choose(outputs: list[Record], idcode: int, name: str | None) -> Record:
+    descriptions = {(record["output"], record["idcode"]): record for record in outputs}
     fitting = [record for (output, code), record in descriptions.items() if code == idcode and name in (None, output)]
     if len(fitting) == 1:
         return fitting[0]

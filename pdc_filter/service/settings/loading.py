@@ -38,6 +38,7 @@ _REMEDIES = {
     "finite": "give a finite number",
     "string": 'write text in "quotes"',
     "tuple": "write a list in [brackets]",
+    "dict": "write a table, as in { voltages = 300000 }",
     "model": "write a table of keys",
     "too": "list at least one",
 }
@@ -73,7 +74,7 @@ def parse_settings(document: Mapping[str, Any], folder: Path = Path(), *, flags:
 
 
 def _explain(error: ErrorDetails, document: Mapping[str, Any], flags: bool) -> str:
-    keys = [part for part in error["loc"] if isinstance(part, str)]
+    keys = [part for part in error["loc"] if isinstance(part, str) and part != "[key]"]
     place = _flag(keys) if flags else _place(error["loc"], keys, document)
     if error["type"] == "extra_forbidden":
         return f"unknown key {place}; {_nearest_key(keys)}"
@@ -82,7 +83,7 @@ def _explain(error: ErrorDetails, document: Mapping[str, Any], flags: bool) -> s
     context = error.get("ctx", {})
     if error["type"] == "value_error":
         return f"{place}: {context['error']}" if place else str(context["error"])
-    if bound := next((text.format(f"{context[name]:g}") for name, text in _BOUNDS.items() if name in context), None):
+    if bound := next((text.format(f"{context[name]:.10g}") for name, text in _BOUNDS.items() if name in context), None):
         remedy = f"give {bound}"
     elif error["type"] == "literal_error":
         remedy = f"choose {context['expected']}"
@@ -105,6 +106,7 @@ def _place(location: tuple[int | str, ...], keys: list[str], document: Mapping[s
 
 
 def _flag(keys: list[str]) -> str:
+    keys = keys[:2]  # any more are the user's own, as in full_scale
     if not keys or keys[-1] in ("source", "output", "repair"):
         return ""
     renamed = {"url": "source", "max_gap_s": "max-gap", "folder": "journal", "max_mb": "journal-mb"}

@@ -7,13 +7,22 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 
 from c37118.aio import Endpoint, Limits, Scheme
 from c37118.client import Timeouts
-from pdc_filter.conditioning.plan import LONGEST_OUTAGE_S, LinkPlan, OutputPlan, Plan, RepairPlan, SourcePlan
+from pdc_filter.conditioning.plan import (
+    LONGEST_OUTAGE_S,
+    ConversionPlan,
+    LinkPlan,
+    OutputPlan,
+    Plan,
+    RepairPlan,
+    SourcePlan,
+)
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.model import METHODS
 from pdc_filter.recovery.published import ONLINE_ROWS, ONLINE_WINDOW, matrix_shape
 from pdc_filter.service.settings.values import (
     FOLDED,
     Allowed,
+    ChannelPattern,
     FilePath,
     HttpAddress,
     Idcode,
@@ -34,6 +43,7 @@ MEGABYTE = 1 << 20
 # Frames and history are kept for as long as these two, so they bound the memory.
 _LONGEST_WAIT_MS = 60_000
 _LONGEST_GAP_S = 300
+_LARGEST_FULL_SCALE = 5_000_000  # PHUNIT's 24 bits reach no further
 
 
 class Table(BaseModel):
@@ -142,6 +152,12 @@ class OutputSettings(Table):
     look_ahead: bool | None = None
     forward_late: bool = False
     estimate_code: StatCode = 0
+    format: Annotated[Literal["float", "integer"], FOLDED] | None = None
+    coordinates: Annotated[Literal["polar", "rectangular"], FOLDED] | None = None
+    channels: Annotated[Several[ChannelPattern], Field(min_length=1)] | None = None
+    full_scale: dict[ChannelPattern, Annotated[Number, Field(gt=0, le=_LARGEST_FULL_SCALE)]] | None = None
+    bounds: bool = False
+    anti_alias: bool = False
     allow: Several[Allowed] = ()
     max_clients: Annotated[Whole, Field(ge=1, le=10_000)] = Limits.max_clients
     max_commands_per_s: Annotated[Number, Field(gt=0)] = Limits.commands_per_s
@@ -171,6 +187,16 @@ class OutputSettings(Table):
                 raise ValueError(f"{endpoint} would send data to any forged address; list its clients with allow")
         return self
 
+    @model_validator(mode="after")
+    def _convertible(self) -> Self:
+        if self.full_scale and self.format != "integer":
+            raise ValueError("a full scale is for integers; set the format to integer, or remove it")
+        if self.anti_alias and self.rate is None:
+            raise ValueError("the anti-alias filter needs a rate to go down to; set the output's rate")
+        if self.anti_alias and self.forward_late:
+            raise ValueError("the anti-alias filter cannot forward late frames; turn one off, or wait longer instead")
+        return self
+
     def _idcodes(self) -> set[int]:
         return {code for code in (self.idcode, *(endpoint.idcode for endpoint in self.listen)) if code is not None}
 
@@ -180,7 +206,13 @@ class OutputSettings(Table):
 
     def plan(self) -> OutputPlan:
         options = self.model_dump(include={"pmus", "rate", "wait_ms", "look_ahead", "forward_late", "estimate_code"})
-        return OutputPlan(self.name, self.sources, min(self._idcodes(), default=None), **options)
+        idcode = min(self._idcodes(), default=None)
+        return OutputPlan(self.name, self.sources, idcode, conversion=self._conversion(), **options)
+
+    def _conversion(self) -> ConversionPlan | None:
+        full_scale = tuple((self.full_scale or {}).items())
+        plan = ConversionPlan(self.format, self.coordinates, self.channels, full_scale, self.bounds, self.anti_alias)
+        return None if plan == ConversionPlan() else plan
 
 
 class JournalSettings(Table):

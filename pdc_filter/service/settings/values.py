@@ -11,6 +11,7 @@ from c37118.aio import Endpoint
 from c37118.aio.endpoint import LOOPBACK, Network, networks
 
 _MAX_NAME = 200
+_MAX_PATTERN = 300  # a name in a CFG-3 has up to 255 bytes
 _CODES = {"00": 0, "01": 1, "10": 2, "11": 3, "0": 0, "1": 1, "2": 2, "3": 3}
 _Item = TypeVar("_Item")
 
@@ -42,6 +43,12 @@ def _folded(value: object) -> object:
 def _name(text: str) -> str:
     if not (text and text.isprintable() and len(text) <= _MAX_NAME):
         raise ValueError(f"give a name of 1 to {_MAX_NAME} printable characters")
+    return text
+
+
+def _pattern(text: str) -> str:
+    if not (text and text.isprintable() and len(text) <= _MAX_PATTERN):
+        raise ValueError('name channels as in "VA", "V*", "currents" or "7:IA"')
     return text
 
 
@@ -83,6 +90,7 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boole
 Idcode = Annotated[Whole, Field(ge=0, le=0xFFFF)]
 Several = Annotated[tuple[_Item, ...], BeforeValidator(_listed)]
 Name = Annotated[str, _from_text(_name)]
+ChannelPattern = Annotated[str, _from_text(_pattern)]
 StatCode = Annotated[int, PlainValidator(_stat_code)]
 FilePath = Annotated[Path, PlainValidator(_path)]
 HttpAddress = Annotated[tuple[str, int], _from_text(_http_address)]

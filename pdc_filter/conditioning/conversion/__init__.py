@@ -1,0 +1,6 @@
+"""What an output may do to its finished frames: change their form, choose channels, add bounds, filter to a lower rate.
+
+    frame -> `reading` -> `decimation`, if it filters -> `encoding` -> frame
+
+`configuration` decides what the new frames carry, and `stage` is all that an output sees.
+"""

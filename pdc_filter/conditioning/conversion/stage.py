@@ -1,0 +1,159 @@
+"""The last step of an output, between its finished frames and the sink."""
+
+import math
+
+import numpy as np
+
+from c37118 import ConfigFrame, FrameError
+from pdc_filter.conditioning.conversion.configuration import ConvertedFrame, Designer
+from pdc_filter.conditioning.conversion.decimation import Decimator
+from pdc_filter.conditioning.conversion.encoding import Encoder
+from pdc_filter.conditioning.conversion.reading import Reader, Sample
+from pdc_filter.conditioning.models.estimates import NO_ESTIMATES, Estimates
+from pdc_filter.conditioning.notices import Bundle, Notice, Remark, Sink
+from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan
+from pdc_filter.recovery.channels import Mask
+
+_COMPLAINT_INTERVAL_S = 60
+_MOST_NAMED = 3
+
+
+class Stage:
+    """A sink that converts one output's configurations and frames. A plan takes effect with the next configuration.
+
+    Attributes:
+        converted: the configuration that clients have been given, if it is not the output's own. While it is None,
+            data frames should go straight to the real sink.
+        frames: how many it has sent.
+        problem: why it can send nothing.
+        deadline: when to call `tick`, as of the last `watch`.
+    """
+
+    def __init__(self, plan: OutputPlan, sink: Sink) -> None:
+        self._plan = plan
+        self._sink = sink
+        self._revision = int(plan.conversion is not None)
+        self._converter: _Converter | None = None
+        self._announced: tuple[ConfigFrame, OutputPlan] | None = None
+        self._warned: set[str] = set()
+        self._has_heard = False
+        self.converted: ConvertedFrame | None = None
+        self.frames = 0
+        self.problem: str | None = None
+        self.deadline = math.inf
+
+    def replan(self, plan: OutputPlan) -> None:
+        if plan.conversion != self._plan.conversion:
+            self.flush()
+            self._revision += 1
+        self._plan = plan
+
+    def send_config(self, output: str, frame: ConfigFrame) -> None:
+        plan = self._plan
+        if self.converted is None or self._announced != (frame, _bearing_on_frames(plan)):
+            self.flush()
+            self._announced = frame, _bearing_on_frames(plan)
+            self._design(frame)
+        if self.problem is None:
+            self._sink.send_config(output, self.converted or frame)
+
+    def send_data(self, output: str, frame: bytes, estimates: Estimates = NO_ESTIMATES) -> None:
+        """`estimates` are those in the frame."""
+        self._has_heard = True
+        if self._converter is not None:
+            self._send(self._converter.convert(frame, estimates))
+
+    def notify(self, notice: Notice | Bundle) -> None:
+        self._sink.notify(notice)
+
+    def watch(self, now: float) -> float:
+        """Call after frames have left. Returns `deadline`: a filter must not hold its last frames for ever."""
+        if self.converted is None or self._converter is None or not self._converter.is_holding:
+            self.deadline = math.inf
+        elif self._has_heard:
+            wait_ms = TCP_WAIT_MS if self._plan.wait_ms is None else self._plan.wait_ms
+            self.deadline = now + self.converted.delay_s + wait_ms / 1000
+        self._has_heard = False
+        return self.deadline
+
+    def tick(self, now: float) -> None:
+        if self.watch(now) <= now:
+            self.flush()
+
+    def flush(self) -> None:
+        """Send the frames that a filter is holding."""
+        self.deadline = math.inf
+        if self._converter is not None:
+            self._send(self._converter.flush())
+
+    def _design(self, frame: ConfigFrame) -> None:
+        plan = self._plan
+        self.converted = self._converter = self.problem = None
+        if plan.conversion is None:
+            return
+        designer = Designer(plan.conversion, frame, plan.rate, self._revision)
+        self.converted = designer.frame
+        warnings = set(designer.warnings())
+        try:
+            if self.converted is not None:
+                self._converter = _Converter(self.converted, plan.estimate_code)
+        except FrameError as error:
+            self.problem = f"once converted, {error}; choose fewer PMUs or channels"
+            warnings.add(f"cannot start: {self.problem}")
+        for warning in sorted(warnings - self._warned):
+            self.notify(Remark(plan.name, warning))
+        self._warned = warnings
+
+    def _send(self, frames: list[bytes]) -> None:
+        assert self._converter is not None
+        for frame in frames:
+            self._sink.send_data(self._plan.name, frame)
+            self.frames += 1
+        while self._converter.complaints:
+            self.notify(Remark(self._plan.name, self._converter.complaints.pop(0)))
+
+
+def _bearing_on_frames(plan: OutputPlan) -> OutputPlan:
+    """A change in the rest of a plan leaves a filter its window."""
+    return OutputPlan(plan.name, (), rate=plan.rate, estimate_code=plan.estimate_code, conversion=plan.conversion)
+
+
+class _Converter:
+    """The frames of one configuration. Raises FrameError if they would be too large.
+
+    Attributes:
+        complaints: for the operator, at most one of each kind in a minute of frames.
+    """
+
+    def __init__(self, frame: ConvertedFrame, estimate_code: int) -> None:
+        self._pmus = frame.config.pmus
+        self._reader = Reader(frame, self._complain)
+        self._encoder = Encoder(frame, self._reader.layout, self._complain)
+        self._decimator = Decimator(frame, self._encoder.layout, estimate_code) if frame.factor > 1 else None
+        self._quiet_until_s: dict[str, float] = {}
+        self.complaints: list[str] = []
+
+    @property
+    def is_holding(self) -> bool:
+        return self._decimator is not None and bool(self._decimator.waiting)
+
+    @np.errstate(all="ignore")  # a device may send any number, and NaN stands for what is absent
+    def convert(self, raw: bytes, estimates: Estimates) -> list[bytes]:
+        sample = self._reader.read(raw, estimates)
+        return self._encoded([sample] if self._decimator is None else self._decimator.add(sample))
+
+    @np.errstate(all="ignore")
+    def flush(self) -> list[bytes]:
+        return [] if self._decimator is None else self._encoded(self._decimator.flush())
+
+    def _encoded(self, samples: list[Sample]) -> list[bytes]:
+        return [self._encoder.encode(sample) for sample in samples]
+
+    def _complain(self, message: str, blocks: Mask) -> None:
+        time_s = self._reader.time_s
+        if not np.count_nonzero(blocks) or time_s < self._quiet_until_s.get(message, 0):
+            return
+        self._quiet_until_s[message] = time_s + _COMPLAINT_INTERVAL_S
+        pmus = [self._pmus[block] for block in blocks.nonzero()[0].tolist()]
+        named = ", ".join(f"{pmu.station} (IDCODE {pmu.idcode})" for pmu in pmus[:_MOST_NAMED])
+        self.complaints.append(message.format(named + " and more" * (len(pmus) > _MOST_NAMED)))
