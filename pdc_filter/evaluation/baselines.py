@@ -6,18 +6,13 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Floats, Mask, wrap
 
-STEPS = 4  # rotating hold turns at the mean of this many steps
+STEPS = 2  # the most that a predictor here looks back on
 RUNAWAY = 1e30  # the quadratic predictor diverges when fed its own output; beyond this, how far is of no interest
 
 
 def plain_hold(values: Floats, is_angle: Mask) -> Floats:
     """Repeat the last value."""
     return _extrapolate(values, is_angle, lambda steps: np.zeros(steps.shape[1]))
-
-
-def rotating_hold(values: Floats, is_angle: Mask) -> Floats:
-    """Repeat the last value, but keep each angle turning at the mean rate of its last four steps."""
-    return _extrapolate(values, is_angle, lambda steps: steps.mean(axis=0) * is_angle)
 
 
 def quadratic(values: Floats, is_angle: Mask) -> Floats:

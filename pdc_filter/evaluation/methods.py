@@ -9,13 +9,14 @@ from pdc_filter.errors import PdcFilterError
 from pdc_filter.evaluation import baselines
 from pdc_filter.recovery import published
 from pdc_filter.recovery.channels import Channels, Floats, Ints
+from pdc_filter.recovery.hold import rotating_hold
 from pdc_filter.recovery.model import Model
 from pdc_filter.recovery.offline import impute
 
 PUBLISHED = ("paper", "hankel")
 METHODS = ("osvt", *PUBLISHED)
 YARDSTICK, OFFLINE_YARDSTICK = "rotating hold", "linear"
-BASELINES = {YARDSTICK: baselines.rotating_hold, "plain hold": baselines.plain_hold, "quadratic": baselines.quadratic}
+BASELINES = {YARDSTICK: rotating_hold, "plain hold": baselines.plain_hold, "quadratic": baselines.quadratic}
 
 
 class Filled(NamedTuple):

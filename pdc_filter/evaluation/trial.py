@@ -6,8 +6,9 @@ import numpy as np
 
 from c37118 import Configuration, Layout, Stat
 from c37118.framing import time_of
-from pdc_filter.evaluation.baselines import plain_hold, rotating_hold
+from pdc_filter.evaluation.baselines import plain_hold
 from pdc_filter.recovery.channels import Floats, Mask
+from pdc_filter.recovery.hold import rotating_hold
 
 _LOST = int(Stat.INVALID)
 

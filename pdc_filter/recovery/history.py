@@ -1,9 +1,10 @@
 """The recent measurements of every channel, by slot."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.native.marks import Floats2, Ints1, kernel
@@ -11,6 +12,7 @@ from pdc_filter.recovery.native.marks import Floats2, Ints1, kernel
 NEVER = 2**61
 """The age of a channel with no measurement; minus this is the slot of that measurement."""
 
+LEAST_RUN = 16  # columns: shorter runs are not worth a copy each
 LARGEST = 1e15  # no quantity of a grid is larger, and the square of this still fits a 32-bit float
 
 
@@ -31,6 +33,24 @@ def row_of(past: Past, slot: int) -> int:
 @kernel
 def value_at(past: Past, row: int, column: int) -> float:
     return past.values[row, column] if row >= 0 else math.nan
+
+
+class ColumnMap:
+    """Which of a new model's columns are which of an old one's. Runs of columns are copied whole, which is quick."""
+
+    def __init__(self, new: Ints, old: Ints) -> None:
+        self.new, self.old = new, old
+        starts = np.r_[0, np.flatnonzero((np.diff(new) != 1) | (np.diff(old) != 1)) + 1]
+        self._parts: list[tuple[Ints | slice, Ints | slice]] = [(new, old)]
+        if len(starts) * LEAST_RUN <= len(new):
+            runs = zip(new[starts], old[starts], np.diff(starts, append=len(new)), strict=True)
+            self._parts = [(slice(to, to + size), slice(start, start + size)) for to, start, size in runs]
+
+    def copy(self, new: NDArray[Any], old: NDArray[Any], axis: int = 0) -> None:
+        """`axis` is the one that runs along the columns."""
+        before = (slice(None),) * axis
+        for to, source in self._parts:
+            new[(*before, to)] = old[(*before, source)]
 
 
 class History:
@@ -55,12 +75,17 @@ class History:
 
     def put(self, slot: int, values: Floats, start: int, unsynced: Mask | None = None) -> None:
         """Store values from column `start` on, at a slot no older than `oldest`. NaN and infinity store nothing."""
+        stop = start + len(values)
+        row = self.values[slot % self.capacity, start:stop]
+        if np.fmax.reduce(abs(values), initial=0) >= LARGEST:
+            values = np.where(abs(values) < LARGEST, values, np.nan)
         if slot > self.newest:
             for entering in range(max(self.newest, slot - self.capacity) + 1, slot + 1):
                 self.values[entering % self.capacity] = np.nan
             self.newest = self.past.newest[0] = slot
-        stop = start + len(values)
-        np.copyto(self.values[slot % self.capacity, start:stop], values, where=abs(values) < LARGEST)
+            row[:] = values
+        else:
+            np.copyto(row, values, where=values == values)  # NaN differs from itself
         if unsynced is not None and unsynced.any():
             marks = self.unsynced_at[start:stop]
             np.maximum(marks, slot, out=marks, where=unsynced)
@@ -69,8 +94,12 @@ class History:
         """Copy some of another history's columns into this empty one."""
         self.newest = self.past.newest[0] = old.newest
         self.unsynced_at[new_columns] = old.unsynced_at[old_columns]
-        for slot in range(max(self.oldest, old.oldest), self.newest + 1):
-            self.values[slot % self.capacity][new_columns] = old.row(slot)[old_columns]
+        columns, slot = ColumnMap(new_columns, old_columns), max(self.oldest, old.oldest)
+        while slot <= self.newest:  # as many slots at once as lie side by side in both rings
+            row, old_row = slot % self.capacity, slot % old.capacity
+            count = min(self.newest + 1 - slot, self.capacity - row, old.capacity - old_row)
+            columns.copy(self.values[row : row + count], old.values[old_row : old_row + count], axis=1)
+            slot += count
 
     def row(self, slot: int) -> Floats:
         """One slot, (channels,). It may be a view: do not write to it."""

@@ -1,18 +1,41 @@
-"""Rotating hold, and the published predictor fed from it."""
+"""Rotating hold, the yardstick: repeat the last value, and keep each angle turning at the mean of its last four steps.
+
+`held` is the rule. `rotating_hold` applies it to a recording, and `RotatingHold` to a stream.
+"""
 
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask, wrap
 from pdc_filter.recovery.estimates import Guess
 from pdc_filter.recovery.history import NEVER, History
-from pdc_filter.recovery.published import HOLD_STEPS, PublishedPredictor, reference_column
 
+HOLD_STEPS = 4
 MISS_GAIN = 0.05  # the recent error is a mean over about 20 slots
 ANGLE_GROWTH, OTHER_GROWTH = 1.0, 0.5  # an error grows as the gap's length to these powers
 
 
+def held(recent: Floats, is_angle: Mask, ahead: Ints | int = 1) -> Floats:
+    """The values `ahead` slots after `recent`, (HOLD_STEPS + 1, channels). Steps that are not known do not count."""
+    steps = wrap(recent[1:] - recent[:-1])
+    turn = steps.sum(0) / HOLD_STEPS
+    if np.isnan(turn.sum()):
+        known = ~np.isnan(steps)
+        turn = steps.sum(0, where=known) / np.maximum(known.sum(0), 1)
+    return np.where(is_angle, wrap(recent[-1] + ahead * turn), recent[-1])
+
+
+def rotating_hold(values: Floats, is_angle: Mask) -> Floats:
+    """A copy of (slots, channels), with each NaN filled from the slots before it. No start is invented."""
+    filled = np.vstack([np.full((HOLD_STEPS + 1, values.shape[1]), np.nan), values])
+    missing = np.isnan(values)
+    for slot in np.flatnonzero(missing.any(1)).tolist():
+        row = slot + HOLD_STEPS + 1
+        np.copyto(filled[row], held(filled[slot:row], is_angle), where=missing[slot])
+    return filled[HOLD_STEPS + 1 :]
+
+
 class RotatingHold:
-    """Repeats the last value, and keeps each angle turning at the mean rate of its last four steps.
+    """Rotating hold on a history that is still growing, with a rough expected error.
 
     Slots are filled in order and only when needed. A late measurement sends the filling back to its slot.
     """
@@ -21,7 +44,7 @@ class RotatingHold:
 
     def __init__(self, channels: Channels, history: History, reach: int) -> None:
         self._history, self._reach, self._angle = history, reach, channels.is_angle
-        self._filled = np.full_like(history.values, np.nan)  # angles unwrapped
+        self._filled = np.full_like(history.values, np.nan)
         self._anchor = np.full(history.values.shape, -NEVER)
         self._miss = np.full(len(channels), np.nan)
         self._growth = np.where(channels.is_angle, ANGLE_GROWTH, OTHER_GROWTH)
@@ -58,59 +81,18 @@ class RotatingHold:
         if self._done - HOLD_STEPS <= self._top - size:
             self._begin_at(self._done + 1)
         for slot in range(self._done + 1, until + 1):
-            measured, before = self._history.row(slot), filled[(slot - 1) % size]
+            measured = self._history.row(slot)
             seen = ~np.isnan(measured)
-            held = before + self._angle * self._turn(slot)
-            unwrapped = np.where(self._angle & ~np.isnan(before), before + wrap(measured - before), measured)
+            expected = held(filled[np.arange(slot - HOLD_STEPS - 1, slot) % size], self._angle)
             if slot > self._scored and seen.any():
-                self._score(slot, abs(unwrapped - held), seen & (anchor[(slot - 1) % size] == slot - 1))
-            filled[slot % size] = np.where(seen, unwrapped, held)
+                miss = np.where(self._angle, wrap(measured - expected), measured - expected)
+                self._score(slot, abs(miss), seen & (anchor[(slot - 1) % size] == slot - 1))
+            filled[slot % size] = np.where(seen, measured, expected)
             anchor[slot % size] = np.where(seen, slot, anchor[(slot - 1) % size])
         self._done = max(self._done, until)
         self._top = max(self._top, until)
-
-    def _turn(self, slot: int) -> Floats:
-        """The mean of the last four steps; for a channel that has fewer, its last step, or 0."""
-        last, second, first = (self._filled[(slot - back) % len(self._filled)] for back in (1, 2, HOLD_STEPS + 1))
-        turn: Floats = (last - first) / HOLD_STEPS
-        young = np.isnan(turn)
-        if young.any():
-            turn[young] = np.nan_to_num((last - second)[young])
-        return turn
 
     def _score(self, slot: int, miss: Floats, known: Mask) -> None:
         self._scored = slot
         blended = np.where(np.isnan(self._miss), miss, self._miss + MISS_GAIN * (miss - self._miss))
         np.copyto(self._miss, blended, where=known)
-
-
-class Published(RotatingHold):
-    """The published predictor. Rotating hold supplies its bounds, and stands in where it has no answer."""
-
-    def __init__(self, channels: Channels, history: History, reach: int, predictor: PublishedPredictor) -> None:
-        super().__init__(channels, history, reach)
-        self._channels, self._predictor = channels, predictor
-
-    def guess(self, slot: int, columns: Ints) -> Guess:
-        held = super().guess(slot, columns)
-        first = slot - self._predictor.window
-        past = self._history.window(first, self._predictor.window)
-        seen = ~np.isnan(past)
-        if not seen.any() or not self._top - self._history.capacity < first < self._done:
-            return held
-        past[0] = np.where(seen[0], past[0], self._carried(first, reference_column(seen, self._channels)))
-        values = self._predictor.predict(past)[columns]
-        self.rank = self._predictor.rank
-        values = np.where(np.isfinite(values), values, held.values)
-        apart = values - held.values
-        return Guess(values, held.spread + abs(np.where(self._angle[columns], wrap(apart), apart)) / 2, held.age)
-
-    def _carried(self, slot: int, reference: int | None) -> Floats:
-        """Each channel's last measurement, brought forward to `slot`. Angles keep their place against the reference."""
-        size = self._history.capacity
-        carried, anchor = self._filled[slot % size], self._anchor[slot % size]
-        if reference is not None:
-            then = self._history.at(anchor, np.arange(len(anchor))) - self._filled[anchor % size, reference]
-            relative = then + carried[reference]
-            carried = np.where(self._angle & ~np.isnan(relative), relative, carried)
-        return np.where(self._angle, wrap(carried), carried)

@@ -11,11 +11,12 @@ from pdc_filter.recovery.bounds import Bounds
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
 from pdc_filter.recovery.estimates import Estimate, Guess
 from pdc_filter.recovery.history import NEVER, History
-from pdc_filter.recovery.hold import Published, RotatingHold
+from pdc_filter.recovery.hold import HOLD_STEPS, RotatingHold, held
 from pdc_filter.recovery.online.estimator import Estimator
 from pdc_filter.recovery.outage.limits import HAND_OVER_S, Limits
 from pdc_filter.recovery.outage.streaming import FADE_S, Outages, StandIn
 from pdc_filter.recovery.published import PublishedPredictor
+from pdc_filter.recovery.published_stream import Published
 
 __all__ = ["METHODS", "Estimate", "Model", "StandIn"]
 
@@ -222,10 +223,8 @@ class Model:
     def _plain_hold(self, slot: int, columns: Ints) -> Guess:
         """Rotating hold from the history alone, for when a method's own state cannot be trusted."""
         age = self._history.distance(slot, columns, -1)
-        levels = self._history.at(slot - age - np.arange(5)[:, None], columns)
-        steps = wrap(levels[:-1] - levels[1:])
-        turn = np.nansum(steps, 0) / np.maximum(np.isfinite(steps).sum(0), 1)
-        return Guess(levels[0] + age * turn * self.channels.is_angle[columns], np.full(len(columns), np.nan), age)
+        recent = self._history.at(slot - age - np.arange(HOLD_STEPS, -1, -1)[:, None], columns)
+        return Guess(held(recent, self.channels.is_angle[columns], age), np.full(len(columns), np.nan), age)
 
 
 def _check(channels: Channels, method: str, reach_s: float, groups: Sequence[Sequence[int]]) -> None:

@@ -13,13 +13,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+from pdc_filter.recovery.hold import rotating_hold
 from pdc_filter.recovery.osvt import optimal_threshold
 
 __all__ = ["PublishedPredictor"]
 
 ONLINE_ROWS, ONLINE_WINDOW = 5, 30  # the paper's L and T
 FREQ_UNIT_HZ = 0.1  # the paper works in 10 x (f - nominal)
-HOLD_STEPS = 4
 GRAM_PRECISION = 1e-13  # smaller eigenvalues of a Gram matrix, relative to its largest, are rounding error
 
 
@@ -63,7 +63,7 @@ class PublishedPredictor:
         if not seen.any():
             return np.full(past.shape[1], np.nan)
         reference = reference_column(seen, self._channels)
-        turning = np.zeros(self.window + 1) if reference is None else _rotating_hold(past[:, reference])
+        turning = np.zeros(self.window + 1) if reference is None else _turning(past[:, reference])
         prepared = Prepared.of(past, seen, self._channels, turning[:-1])
         pages = cut(prepared.series, self.rows, self._hankel)
         cleaned, ranks = threshold(pages, self._single_channel)
@@ -180,13 +180,11 @@ def _regress_last_row(matrices: Floats) -> Floats:
     return weights
 
 
-def _rotating_hold(angle_rad: Floats) -> Floats:
-    """One angle, unwrapped, with its holes and one more slot filled at the mean rate of the last four steps."""
-    first = int(np.isfinite(angle_rad).argmax())
-    filled = [float(angle_rad[first])]
-    for measured in [*angle_rad[first + 1 :].tolist(), np.nan]:
-        steps = min(HOLD_STEPS, len(filled) - 1)
-        expected = filled[-1] + (filled[-1] - filled[-1 - steps]) / max(steps, 1)
-        surprise = (measured - expected + np.pi) % (2 * np.pi) - np.pi
-        filled.append(expected if surprise != surprise else expected + surprise)  # NaN differs from itself
-    return np.array(filled[:1] * first + filled)
+def _turning(angle_rad: Floats) -> Floats:
+    """One angle, unwrapped, with its holes and one more slot filled by rotating hold."""
+    measured = np.append(np.where(np.isfinite(angle_rad), angle_rad, np.nan), np.nan)
+    filled = rotating_hold(measured[:, None], np.array([True]))[:, 0]
+    first = int(np.isfinite(filled).argmax())
+    filled[:first] = filled[first]
+    filled[1:] = filled[0] + wrap(filled[1:] - filled[:-1]).cumsum()
+    return filled

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from pdc_filter.evaluation.baselines import plain_hold, quadratic, rotating_hold
+from pdc_filter.evaluation.baselines import plain_hold, quadratic
 from pdc_filter.recovery.channels import wrap
+from pdc_filter.recovery.hold import rotating_hold
 
 IS_ANGLE = np.array([False, True])
 SLOTS = np.arange(20.0)

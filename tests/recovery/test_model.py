@@ -6,7 +6,7 @@ import pytest
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Kind
 from pdc_filter.recovery.model import METHODS, Model
-from pdc_filter.recovery.online.learner import Learner
+from pdc_filter.recovery.online.forecast.learner import Learner
 from tests.support.swings import stream, swings, tve, withhold
 
 CHANNELS, TRUTH = swings(slots=300)

@@ -38,7 +38,10 @@ class Bound:
 
 
 def _describe(hint: Any, value: Any) -> Iterator[int]:
-    """Each array's address and then its shape, as `compiler` reads them back."""
+    """Each number's bits, and each array's address and then its shape, as `compiler` reads them back."""
+    if hint is int or hint is float:
+        yield int(np.array(value, hint).view(np.int64))
+        return
     if isinstance(hint, type):
         for pair in zip(parts(hint), value, strict=True):
             yield from _describe(*pair)

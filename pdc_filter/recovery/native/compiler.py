@@ -11,14 +11,15 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.cpython import slicing
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic, overload, register_jitable
 from numba.np.arrayobj import populate_array
 
 import pdc_filter.recovery.online.estimator  # noqa: F401  (it imports every kernel)
 from pdc_filter.recovery.native import library
-from pdc_filter.recovery.native.marks import ENTRIES, KERNELS, parts
+from pdc_filter.recovery.native.marks import ENTRIES, KERNELS, parts, prefetch
 
 # No allocation, no exception for a division by zero, and sums in any order. NaN keeps its meaning.
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -32,6 +33,7 @@ def compile_entries() -> bytes:
     slicing.fix_index = lambda builder, index, size: index
     for function in KERNELS:
         register_jitable(**OPTIONS)(function)
+    overload(prefetch, jit_options=OPTIONS)(lambda values, index: lambda values, index: _prefetch(values, index))
     module = llvm.parse_assembly("")
     for function in ENTRIES:
         compiled = _with_c_signature(function)
@@ -47,6 +49,19 @@ def compile_entries() -> bytes:
         raise RuntimeError(f"the kernels call {', '.join(sorted(needed))}")
     code: bytes = machine.emit_object(module)
     return code
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _prefetch(_typing: Any, values: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, _signature: Any, given: Any) -> Any:
+        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        address = builder.gep(context.make_array(values)(context, builder, given[0]).data, [given[1]])
+        signature = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=signature)
+        builder.call(function, [builder.bitcast(address, pointer), word(0), word(3), word(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.none(values, types.int64), emit
 
 
 def _optimise(module: Any, machine: Any) -> None:
@@ -75,6 +90,8 @@ def _with_c_signature(function: Callable[..., int]) -> Any:
 def _numba_type(hint: Any) -> Any:
     if hint is int:
         return types.int64
+    if hint is float:
+        return types.float64
     if isinstance(hint, type):
         return types.BaseTuple.from_types([_numba_type(field) for field in parts(hint)], hint)
     dtype, dimensions = hint.__metadata__
@@ -82,13 +99,15 @@ def _numba_type(hint: Any) -> Any:
 
 
 def _read(context: Any, builder: Any, kind: Any, table: Any, places: Iterator[int]) -> Any:
-    """Emit the instructions that build an integer, an array or a tuple from the next words of the table."""
+    """Emit the instructions that build a number, an array or a tuple from the next words of the table."""
     if isinstance(kind, types.BaseTuple):
         return context.make_tuple(builder, kind, [_read(context, builder, part, table, places) for part in kind])
     word = context.get_value_type(types.int64)
     words = (builder.load(builder.gep(table, [word(place)])) for place in places)
     if kind == types.int64:
         return next(words)
+    if kind == types.float64:
+        return builder.bitcast(next(words), context.get_value_type(kind))
     address, *shape = islice(words, kind.ndim + 1)
     strides = [word(context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for length in shape[:0:-1]:

@@ -19,7 +19,7 @@ from typing import Any
 from pdc_filter.errors import PdcFilterError
 
 HERE = Path(__file__).parent
-_SHARED_MODULES = ("bounds", "channels", "history", "hold", "published")  # kernels take code or constants from them
+_SHARED_MODULES = ("bounds", "channels", "history", "hold")  # kernels take code or constants from them
 _V3_FEATURES = ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _loading = threading.Lock()

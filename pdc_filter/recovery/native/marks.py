@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 Mask1 = Annotated[NDArray[np.bool_], np.bool_, 1]
 Ints1 = Annotated[NDArray[np.int64], np.int64, 1]
 Ints2 = Annotated[NDArray[np.int64], np.int64, 2]
+Ints3 = Annotated[NDArray[np.int64], np.int64, 3]
 Floats1 = Annotated[NDArray[np.float64], np.float64, 1]
 Floats2 = Annotated[NDArray[np.float64], np.float64, 2]
 Floats3 = Annotated[NDArray[np.float64], np.float64, 3]
@@ -38,10 +39,17 @@ def kernel(function: Function) -> Function:
 def entry(function: Function) -> Function:
     """Let Python call this kernel, through `calls.Bound`.
 
-    It takes arrays and named tuples of them, then integers, and returns an integer.
+    It takes arrays, and named tuples of arrays and numbers, then integers, and returns an integer.
     """
     ENTRIES.append(function)
     return kernel(function)
+
+
+def prefetch(values: NDArray[Any], index: int) -> None:
+    """In machine code, start to bring this entry of a 1-D array into the cache. It changes no result.
+
+    With hundreds of PMUs the recent states do not fit there, and a kernel would mostly wait for memory.
+    """
 
 
 def parts(owner: Any) -> list[Any]:

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdc_filter.recovery.channels import Floats, Ints, Mask, wrap
+from pdc_filter.recovery.hold import HOLD_STEPS, rotating_hold
 
 Number = TypeVar("Number", bound=np.generic)
 
-HOLD_STEPS = 4
 MARGIN_SLOTS = 128  # measurements further than this from a gap no longer shape its estimates
 TURN_STEPS = 8  # steps on each side whose median gives the rotation inside a gap; a fault spoils fewer than half
 WILD_STEP = 1e5  # times a large ordinary step: past any fault, and short of drowning the others in rounding error
@@ -193,19 +193,7 @@ def _unwrap(angle_rad: Floats, slots: Ints) -> Floats:
     return unwrapped
 
 
-def rotating_hold(series: Floats, is_angle: Mask) -> Floats:
-    """Repeat the last value; angles, unwrapped, keep turning at the mean rate of their last four steps.
-
-    A gap at the very start, which has no last value, is filled as `interpolate` fills it.
-    """
-    seen, line = ~np.isnan(series), interpolate(series, is_angle)
-    slots = np.arange(series.shape[1])
-    latest = np.maximum.accumulate(np.where(seen | (slots < seen.argmax(1)[:, None]), slots, 0), axis=1)
-    held = np.take_along_axis(line, latest, axis=1)
-    angles, lost = held[is_angle].T.copy(), (latest < slots)[is_angle].T
-    for slot in np.flatnonzero(lost.any(1)).tolist():
-        steps = min(HOLD_STEPS, slot - 1)
-        last = angles[slot - 1]
-        np.copyto(angles[slot], last + (last - angles[slot - 1 - steps]) / max(steps, 1), where=lost[slot])
-    held[is_angle] = angles.T
-    return held
+def hold(series: Floats, is_angle: Mask) -> Floats:
+    """Rotating hold. A gap at the very start, which has no last value, is filled as `interpolate` fills it."""
+    before_first = np.arange(series.shape[1]) < np.isnan(series).argmin(1)[:, None]
+    return rotating_hold(np.where(before_first, interpolate(series, is_angle), series).T, is_angle).T

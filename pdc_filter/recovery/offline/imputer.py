@@ -12,7 +12,7 @@ from pdc_filter.recovery.channels import Channels, Floats, Mask
 from pdc_filter.recovery.offline import published
 from pdc_filter.recovery.offline.bounds import error_bounds
 from pdc_filter.recovery.offline.denoise import noise_in
-from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, TURN_STEPS, interpolate, longer_gaps, rotating_hold
+from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, TURN_STEPS, hold, interpolate, longer_gaps
 from pdc_filter.recovery.outage.bridges import cross
 from pdc_filter.recovery.outage.limits import HAND_OVER_S, Limits
 from pdc_filter.recovery.outage.scout import Scout
@@ -141,7 +141,7 @@ def fill_gaps(
     elif method == "osvt":
         filled, spread = _default(series, unfilled, channels, drifting, denoise)
     else:
-        filled = (rotating_hold if method == "hold" else interpolate)(series, channels.is_angle)
+        filled = (hold if method == "hold" else interpolate)(series, channels.is_angle)
     for channel in np.flatnonzero(channels.is_angle):
         filled[channel] -= 2 * np.pi * np.rint(filled[channel] / (2 * np.pi))
     bounds = partial(error_bounds, series, filled, spread, estimated.copy(), channels)

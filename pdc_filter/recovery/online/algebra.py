@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
-from pdc_filter.recovery.native.marks import Singles1, Singles2, kernel
+from pdc_filter.recovery.native.marks import Ints1, Singles1, Singles2, kernel
 
 LANES = 8  # 32-bit numbers in a vector register
+BLOCK = 32  # rows of a triangle that are taken as equally long
 NEGLIGIBLE = np.float32(1e-18)  # its square is still a normal number
 
 
@@ -30,6 +31,14 @@ def add_rows(target: Singles1, rows: Singles2, shares: Singles1, count: int, sta
         a = shares[k]
         for j in range(start, stop):
             target[j] += a * rows[k, j]
+
+
+@kernel
+def dot(one: Singles1, other: Singles1, count: int) -> np.float32:
+    total = np.float32(0)
+    for k in range(count):
+        total += one[k] * other[k]
+    return total
 
 
 @kernel
@@ -69,6 +78,32 @@ def eliminate(matrix: Singles2, size: int, width: int, scratch: Singles2) -> Non
 
 
 @kernel
+def substitute(matrix: Singles2, size: int, column: int, solution: Singles1) -> None:
+    """Solve U x = b, for the U that `eliminate` left and one of the columns beside it."""
+    for k in range(size - 1, -1, -1):
+        rest = matrix[k, column]
+        for j in range(k + 1, size):
+            rest -= matrix[k, j] * solution[j]
+        solution[k] = rest / matrix[k, k]
+
+
+@kernel
+def invert_transposed(matrix: Singles2, size: int, inverse: Singles2, scratch: Singles2) -> None:
+    """inverse = inv(U'), for the U that `eliminate` left."""
+    row, shares = scratch[0], scratch[1]
+    for k in range(size):
+        for j in range(k):
+            shares[j] = -matrix[j, k]
+        row[: padded(size)] = 0
+        row[k] = 1
+        for start in range(0, k, BLOCK):  # the rows are triangular
+            add_rows(row, inverse[start:], shares[start:], min(k - start, BLOCK), 0, padded(min(k, start + BLOCK)))
+        scale = np.float32(1 / matrix[k, k])
+        for j in range(padded(size)):
+            inverse[k, j] = row[j] * scale
+
+
+@kernel
 def select(values: Singles1, count: int, rank: int) -> float:
     """The value that sorting `values[:count]` would put at `rank`. It reorders them."""
     low, high = 0, count - 1
@@ -87,6 +122,17 @@ def select(values: Singles1, count: int, rank: int) -> float:
         if rank < left:
             high = right
     return float(values[rank])
+
+
+@kernel
+def sort(values: Ints1, count: int) -> None:
+    """By insertion, for a few values."""
+    for k in range(1, count):
+        value, j = values[k], k
+        while j and values[j - 1] > value:
+            values[j] = values[j - 1]
+            j -= 1
+        values[j] = value
 
 
 @kernel

@@ -1,31 +1,38 @@
-"""Estimates one slot: each channel's own forecast, moved to match its neighbours and the far side of the gap."""
+"""Estimates one slot: each channel's own forecast, moved to match its neighbours and the far side of the gap.
+
+If the gap is already known to end H slots after its anchor, the estimate takes a share of the error there:
+
+    x[a+h] = estimate[h] + (h / H)^BEND (x[a+H] - estimate[H])
+
+A line that reads exactly 0 is in a state, not in a gap. It stays at 0, and no estimate lies between it and a live one.
+"""
 
 import math
 from typing import NamedTuple
+
+import numpy as np
 
 from pdc_filter.recovery.bounds import bound
 from pdc_filter.recovery.channels import Kind
 from pdc_filter.recovery.history import NEVER, Past, row_of, value_at
 from pdc_filter.recovery.native.marks import Floats1, Ints1, Mask1, Singles1, Singles2, entry, kernel
 from pdc_filter.recovery.online.algebra import clip, unwind
-from pdc_filter.recovery.online.neighbours import Neighbours, Questions, answer
-from pdc_filter.recovery.online.pages import (
+from pdc_filter.recovery.online.forecast.pages import (
     BEND,
-    FORECAST,
-    HORIZON_COUNT,
+    FARTHEST,
     HORIZONS,
-    INTERPOLATION,
     KEPT_ROWS,
+    NEXT_HORIZON,
+    NEXT_SHARE,
     SPREAD,
-    TOP,
     TURN,
-    own_change,
 )
-from pdc_filter.recovery.online.tracker import Tracks, Traits, is_dead, ring_row
+from pdc_filter.recovery.online.forecast.tracker import Tracks, is_dead, own_change, ring_row
+from pdc_filter.recovery.online.neighbours.influence import Forecasts, Neighbours, consult
 
-MAGNITUDE_LIMIT = 0.3  # a magnitude moves by at most this share of itself, so that a dead line stays dead
+MAGNITUDE_LIMIT = 0.3  # a magnitude moves by at most this share of itself, so that an open line's noise stays noise
 ANGLE_GROWTH, OTHER_GROWTH = 1.5, 0.5  # past the last horizon, an error grows as the gap's length to these powers
-LAST_STRETCH = TOP - HORIZONS[-2]
+SECOND_FARTHEST = HORIZONS[-2]
 
 
 class Gaps(NamedTuple):
@@ -35,7 +42,7 @@ class Gaps(NamedTuple):
         asked: the columns to estimate. `estimate` clears it.
         values, bounds, age: the results, as in `Estimate`.
         spread: the expected error. `_finish` makes that of a magnitude relative, and then clears it.
-        level, state: the last measurement before the slot, and the state that it left.
+        level, state, dead: the last measurement before the slot, the state that it left, and whether its line read 0.
         missing, closed: scratch, lists of the columns to estimate and of those whose gap has a far side.
     """
 
@@ -46,47 +53,47 @@ class Gaps(NamedTuple):
     age: Ints1
     level: Floats1
     state: Singles2
+    dead: Mask1
     missing: Ints1
     closed: Ints1
 
 
+def blank_gaps(width: int) -> Gaps:
+    asked, dead = np.zeros((2, width), bool)
+    values, bounds, spread, level = np.zeros((4, width))
+    age, missing, closed = np.zeros((3, width), np.int64)
+    state = np.zeros((width, KEPT_ROWS), np.float32)
+    return Gaps(asked, values, bounds, spread, age, level, state, dead, missing, closed)
+
+
 @entry
 def estimate(
-    past: Past,
-    traits: Traits,
-    tracks: Tracks,
-    typical: Singles2,
-    hood: Neighbours,
-    questions: Questions,
-    gaps: Gaps,
-    slot: int,
-    reach: int,
+    tracks: Tracks, typical: Singles2, neighbours: Neighbours, forecasts: Forecasts, gaps: Gaps, slot: int, reach: int
 ) -> int:
     """Estimate the columns asked for. Returns for how many of them the arithmetic failed."""
-    count = _list_missing(past, gaps, slot)
-    columns, has_neighbours = gaps.missing[:count], count < len(gaps.asked) and row_of(past, slot) >= 0
+    past = tracks.past
+    columns = gaps.missing[: _list_missing(past, gaps, slot)]
+    has_neighbours = len(columns) < len(gaps.asked) and row_of(past, slot) >= 0
     for column in columns:
-        _anchor(past, tracks, gaps, column, slot)
-        questions.anchor[column], questions.ahead[column] = slot - gaps.age[column], gaps.age[column]
-        dead = is_dead(past, traits, column, questions.anchor[column])
-        questions.open[column] = has_neighbours and gaps.age[column] <= reach and not dead
-        questions.helped[column] = False
-        if dead:
-            gaps.state[column, :] = 0
-    _forecast(past, traits, tracks, typical, hood, questions, gaps, columns)
+        _anchor(tracks, gaps, column, slot)
+        forecasts.anchor[column] = slot - gaps.age[column]
+        forecasts.ahead[column] = gaps.age[column]
+        forecasts.open[column] = has_neighbours and gaps.age[column] <= reach and not gaps.dead[column]
+        forecasts.helped[column] = False
+    _forecast(tracks, typical, neighbours, forecasts, gaps, columns)
     closed = 0
     for column in columns:
-        gaps.values[column] = _moved(traits, gaps, questions, column)
-        gaps.spread[column] = questions.spread[column]
-        ahead = _distance(past, column, slot, 1) if gaps.age[column] <= reach else NEVER
-        dead = is_dead(past, traits, column, questions.anchor[column])
-        if ahead <= len(past.values) and not dead and not is_dead(past, traits, column, slot + ahead):
-            questions.ahead[column], questions.open[column] = gaps.age[column] + ahead, questions.helped[column]
+        gaps.values[column] = _moved(tracks, gaps, forecasts, column)
+        gaps.spread[column] = forecasts.spread[column]
+        ahead = _distance(past, column, slot, 1) if gaps.age[column] <= reach and not gaps.dead[column] else NEVER
+        if ahead <= len(past.values) and not is_dead(tracks, column, row_of(past, slot + ahead)):
+            forecasts.ahead[column] += ahead
+            forecasts.open[column] = forecasts.helped[column]
             gaps.closed[closed], closed = column, closed + 1
-    _forecast(past, traits, tracks, typical, hood, questions, gaps, gaps.closed[:closed])
+    _forecast(tracks, typical, neighbours, forecasts, gaps, gaps.closed[:closed])
     for column in gaps.closed[:closed]:
-        _meet_far_side(past, traits, gaps, questions, column)
-    return _finish(traits, gaps, columns, reach)
+        _meet_far_side(tracks, gaps, forecasts, column)
+    return _finish(tracks, gaps, columns, reach)
 
 
 @kernel
@@ -95,7 +102,8 @@ def _list_missing(past: Past, gaps: Gaps, slot: int) -> int:
     row, count = row_of(past, slot), 0
     for column in range(len(gaps.asked)):
         if gaps.asked[column]:
-            gaps.asked[column], gaps.bounds[column], gaps.age[column] = False, 0, 0
+            gaps.asked[column] = False
+            gaps.bounds[column] = gaps.age[column] = 0
             gaps.values[column] = value_at(past, row, column)
             if math.isnan(gaps.values[column]):
                 gaps.missing[count], count = column, count + 1
@@ -113,79 +121,83 @@ def _distance(past: Past, column: int, slot: int, direction: int) -> int:
 
 
 @kernel
-def _anchor(past: Past, tracks: Tracks, gaps: Gaps, column: int, slot: int) -> None:
+def _anchor(tracks: Tracks, gaps: Gaps, column: int, slot: int) -> None:
     """Find a column's last measurement before `slot`: its age, its value, and the state that it left."""
     age, level, state = slot - tracks.last[column], tracks.level[column], tracks.state[column]
-    known, cold = True, tracks.cold[column]
+    known, cold, dead = True, tracks.cold[column], tracks.dead[column]
     if age <= 0:  # the channel has moved on since
-        age = _distance(past, column, slot, -1)
-        level, row = value_at(past, row_of(past, slot - age), column), ring_row(tracks, slot - age)
+        age = _distance(tracks.past, column, slot, -1)
+        measured, row = row_of(tracks.past, slot - age), ring_row(tracks, slot - age)
+        level, dead = value_at(tracks.past, measured, column), is_dead(tracks, column, measured)
         known = row >= 0 and not math.isnan(tracks.ring[row, column, TURN])
         if known:
             state, cold = tracks.ring[row, column], False
-    gaps.age[column], gaps.level[column] = age, level
-    for k in range(FORECAST, KEPT_ROWS):
-        gaps.state[column, k] = state[k] if known or k >= FORECAST + HORIZON_COUNT else 0
-    if cold:
+    gaps.age[column] = age
+    gaps.level[column] = level
+    gaps.dead[column] = dead
+    for k in range(KEPT_ROWS):
+        gaps.state[column, k] = state[k]
+    if dead or not known:  # without the state of that slot, rotating hold at the present turn stands in
+        gaps.state[column, : KEPT_ROWS if dead else SPREAD] = 0
+    if cold and not dead:
         gaps.state[column, SPREAD] = math.nan
 
 
 @kernel
 def _forecast(
-    past: Past,
-    traits: Traits,
-    tracks: Tracks,
-    typical: Singles2,
-    hood: Neighbours,
-    questions: Questions,
-    gaps: Gaps,
-    columns: Ints1,
+    tracks: Tracks, typical: Singles2, neighbours: Neighbours, forecasts: Forecasts, gaps: Gaps, columns: Ints1
 ) -> None:
-    """Answer these columns' questions by their own forecasts, and then the open ones from their neighbours."""
+    """Forecast these columns from their own past, and then correct the open ones from their neighbours."""
     for column in columns:
-        found = _own(gaps.state[column], typical[column], traits.angle[column], questions.ahead[column])
-        questions.change[column], questions.spread[column] = found
+        state, age = gaps.state[column], forecasts.ahead[column]
+        forecasts.change[column] = _own_change(tracks, state, column, age)
+        forecasts.spread[column] = state[SPREAD] * _growth(typical[column], tracks.traits.angle[column], age)
     for column in columns:
-        if questions.open[column]:
-            answer(past, traits, tracks, hood, questions, column)
+        while forecasts.open[column]:
+            consult(tracks, neighbours, forecasts, column)
 
 
 @kernel
-def _own(state: Singles1, typical: Singles1, angle: bool, age: int) -> tuple[float, float]:
-    """A channel's change over `age` slots by its own forecast, and the expected size of the error."""
-    near, growth = min(age, TOP), 0.0
-    for horizon in range(HORIZON_COUNT):
-        growth += INTERPOLATION[near, horizon] * typical[horizon]
-    change, spread = own_change(state, near), state[SPREAD] * growth / typical[0]
-    if age > TOP:
-        last = FORECAST + HORIZON_COUNT - 1
-        change += (age - TOP) * (state[TURN] + angle * (state[last] - state[last - 1]) / LAST_STRETCH)
-        spread *= math.pow(age / TOP, ANGLE_GROWTH if angle else OTHER_GROWTH)
-    return change, spread
+def _own_change(tracks: Tracks, state: Singles1, column: int, age: int) -> float:
+    """Past the last horizon, an angle keeps the slope that it had there, and a level stays."""
+    change = own_change(tracks, state, column, min(age, FARTHEST))
+    if age <= FARTHEST or not tracks.traits.angle[column]:
+        return change
+    slope = (change - own_change(tracks, state, column, SECOND_FARTHEST)) / (FARTHEST - SECOND_FARTHEST)
+    return change + (age - FARTHEST) * slope
 
 
 @kernel
-def _moved(traits: Traits, gaps: Gaps, questions: Questions, column: int) -> float:
+def _growth(typical: Singles1, angle: bool, age: int) -> float:
+    """How many times its one-step error a channel's own forecast misses by, `age` slots ahead."""
+    horizon, share = NEXT_HORIZON[min(age, FARTHEST)], NEXT_SHARE[min(age, FARTHEST)]
+    growth = float((share * typical[horizon] + (1 - share) * typical[max(horizon - 1, 0)]) / typical[0])
+    if age > FARTHEST:
+        growth *= math.pow(age / FARTHEST, ANGLE_GROWTH if angle else OTHER_GROWTH)
+    return growth
+
+
+@kernel
+def _moved(tracks: Tracks, gaps: Gaps, forecasts: Forecasts, column: int) -> float:
     level = float(gaps.level[column])
-    limit = MAGNITUDE_LIMIT * abs(level) if traits.kind[column] <= Kind.I_MAG else math.inf
-    return level + clip(questions.change[column], limit)
+    limit = MAGNITUDE_LIMIT * abs(level) if tracks.traits.kind[column] <= Kind.I_MAG else math.inf
+    return level + clip(forecasts.change[column], limit)
 
 
 @kernel
-def _meet_far_side(past: Past, traits: Traits, gaps: Gaps, questions: Questions, column: int) -> None:
-    """The gap has already closed: bend the estimate by its share of the error at the far end."""
-    far = row_of(past, questions.anchor[column] + questions.ahead[column])
-    surprise = value_at(past, far, column) - _moved(traits, gaps, questions, column)
-    surprise = unwind(surprise) if traits.angle[column] else surprise
-    share = math.pow(gaps.age[column] / questions.ahead[column], BEND)
-    gaps.values[column] += share * surprise
-    gaps.spread[column] = math.sqrt(gaps.spread[column] ** 2 * (1 - share) + (share * (1 - share) * surprise) ** 2)
+def _meet_far_side(tracks: Tracks, gaps: Gaps, forecasts: Forecasts, column: int) -> None:
+    far = row_of(tracks.past, forecasts.anchor[column] + forecasts.ahead[column])
+    error = value_at(tracks.past, far, column) - _moved(tracks, gaps, forecasts, column)
+    error = unwind(error) if tracks.traits.angle[column] else error
+    share = math.pow(gaps.age[column] / forecasts.ahead[column], BEND)
+    gaps.values[column] += share * error
+    gaps.spread[column] = math.sqrt(gaps.spread[column] ** 2 * (1 - share) + (share * (1 - share) * error) ** 2)
 
 
 @kernel
-def _finish(traits: Traits, gaps: Gaps, columns: Ints1, reach: int) -> int:
+def _finish(tracks: Tracks, gaps: Gaps, columns: Ints1, reach: int) -> int:
     """Bring the values into their ranges, and bound them. Returns how many are not numbers."""
-    failed = 0
+    traits, failed = tracks.traits, 0
     for column in columns:
         if traits.angle[column]:
             angle = unwind(gaps.values[column])
@@ -198,9 +210,8 @@ def _finish(traits: Traits, gaps: Gaps, columns: Ints1, reach: int) -> int:
         if gaps.age[column] > reach:
             gaps.values[column] = gaps.bounds[column] = math.nan
         else:
-            gaps.bounds[column] = bound(
-                traits.kind[column], gaps.spread[column], gaps.spread[partner] if partner >= 0 else 0.0
-            )
+            partners = gaps.spread[partner] if partner >= 0 else 0.0
+            gaps.bounds[column] = bound(traits.kind[column], gaps.spread[column], partners)
             failed += not abs(gaps.values[column]) < math.inf
     for column in columns:
         gaps.spread[column] = 0

@@ -12,7 +12,7 @@ from pdc_filter.recovery import Channels, Predictor
 from pdc_filter.recovery.history import History
 from pdc_filter.recovery.model import Model
 from pdc_filter.recovery.native.calls import Bound
-from pdc_filter.recovery.online.tracker import Tracker
+from pdc_filter.recovery.online.forecast.tracker import Tracker
 from tests.support.swings import stream, swings, tve, withhold
 
 
@@ -33,7 +33,9 @@ def forward(index):
 
 
 def strict(value):
-    return value.view(Strict) if isinstance(value, np.ndarray) else type(value)(*map(strict, value))
+    if isinstance(value, tuple):
+        return type(value)(*map(strict, value))
+    return value.view(Strict) if isinstance(value, np.ndarray) else value
 
 
 def interpreted(self, *integers):
@@ -106,4 +108,4 @@ def test_a_copy_of_a_predictor_runs_on_by_itself(duplicate):
 def test_an_array_of_the_wrong_type_or_layout_is_refused(wrong):
     good = Tracker(Channels.of_pmus(["V"], 60), History(4, 400), 200)._take_in
     with pytest.raises(TypeError, match="contiguous 1-D array of int64"):
-        Bound(good.function, *good.arguments[:3], wrong, good.arguments[4])
+        Bound(good.function, good.arguments[0], wrong, good.arguments[2])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pdc_filter.recovery.history import History
-from pdc_filter.recovery.online.grouping import GROUP_CHANNELS, Grouper
+from pdc_filter.recovery.online.neighbours.grouping import GROUP_CHANNELS, Grouper
 from tests.support.swings import against_hold, swings, withhold
 
 
@@ -18,8 +18,8 @@ def groups_of(channels, values, given=()):
 
 
 def test_pmus_that_move_together_are_grouped_together():
-    islands = [0, 1] * 14
-    channels, values = swings(["VI"] * 28, slots=120, islands=islands)
+    islands = [0, 1] * 28
+    channels, values = swings(["VI"] * 56, slots=120, islands=islands)
     groups = groups_of(channels, values)
     assert sorted(np.concatenate(groups)) == list(range(len(channels)))
     assert max(map(len, groups)) <= GROUP_CHANNELS
@@ -41,5 +41,5 @@ def test_a_large_pmu_is_dealt_among_groups_that_have_other_pmus():
 
 
 def test_many_pmus_are_estimated_from_their_own_island():
-    channels, truth = swings(["VI"] * 28, slots=480, islands=[0, 1] * 14)
+    channels, truth = swings(["VI"] * 56, slots=480, islands=[0, 1] * 28)
     assert against_hold(channels, withhold(channels, truth, slice(420, None), [4, 9]), truth) < 0.1

@@ -7,12 +7,12 @@ import numpy as np
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
 from pdc_filter.recovery.history import History
 
-GROUP_CHANNELS = 48  # larger groups were no more accurate on field data, and a solve costs the cube of this
-UNIT_PHASORS = 3  # so that a group has room for about six PMUs
+GROUP_CHANNELS = 96  # a channel's cost grows in step with this, and larger groups gain little on field data
+UNIT_PHASORS = 3  # so that a group has room for a dozen PMUs
 SIGNATURE_SLOTS = 120  # the first groups wait for this much data
 SIGNATURE_STEP = 2  # changes over two slots have less of each PMU's own noise than single steps
 SIGNATURE_LIMIT = 4.0  # in mean sizes: one fault must not decide the groups
-UNITS_AT_ONCE = 64  # keeps each step short
+PMUS_AT_ONCE, UNITS_AT_ONCE = 32, 64  # keep each step short
 POWER_ITERATIONS = 8  # a rough direction is enough to sort by
 
 
@@ -24,20 +24,24 @@ class Grouper:
 
     def __init__(self, channels: Channels, given: Sequence[Sequence[int]]) -> None:
         self._channels = channels
-        family = np.full(channels.pmu_count, -1)
+        self._family = family = np.full(channels.pmu_count, -1)
         for number, pmus in enumerate(given):
             family[list(pmus)] = number
-        self._families: dict[int, dict[int, list[Ints]]] = {}
-        order = np.lexsort((channels.kind, channels.pmu))
-        for columns in np.split(order, np.flatnonzero(np.diff(channels.pmu[order])) + 1):
-            for layer, unit in enumerate(_units(channels, columns)):
-                self._families.setdefault(family[channels.pmu[unit[0]]], {}).setdefault(layer, []).append(unit)
+
+    def allows(self, groups: list[Ints]) -> bool:
+        """Whether these groups keep the given ones apart, and each PMU's channels together."""
+        owners = [self._channels.pmu[members] for members in groups]
+        return all(
+            np.ptp(self._family[pmus]) == 0 and np.count_nonzero(np.diff(pmus)) == len(set(pmus.tolist())) - 1
+            for pmus in owners
+        )
 
     def groups(self, history: History, until: int, wanted: Mask) -> Generator[None, None, list[Ints]]:
         """Work out the groups of the `wanted` columns from the slots up to `until`, pausing after each small step."""
         found = []
-        for layers in self._families.values():
-            pools = [[unit[wanted[unit]] for unit in units if wanted[unit].any()] for units in layers.values()]
+        families = yield from self._families(wanted)
+        for layers in families.values():
+            pools = list(layers.values())
             if sum(len(unit) for units in pools for unit in units) <= GROUP_CHANNELS:
                 pools = [sorted((unit for units in pools for unit in units), key=lambda u: self._channels.pmu[u[0]])]
             for units in filter(None, pools):
@@ -47,6 +51,20 @@ class Grouper:
                     yield
                 found += yield from _bisect(units, np.concatenate(signatures))
         return found
+
+    def _families(self, wanted: Mask) -> Generator[None, None, dict[int, dict[int, list[Ints]]]]:
+        """The units, by the given group of their PMU and then by their number within that PMU."""
+        channels = self._channels
+        families: dict[int, dict[int, list[Ints]]] = {}
+        order = np.lexsort((channels.kind, channels.pmu))
+        for count, columns in enumerate(np.split(order, np.flatnonzero(np.diff(channels.pmu[order])) + 1), 1):
+            for layer, unit in enumerate(_units(channels, columns)):
+                if wanted[unit].any():
+                    layers = families.setdefault(self._family[channels.pmu[unit[0]]], {})
+                    layers.setdefault(layer, []).append(unit[wanted[unit]])
+            if count % PMUS_AT_ONCE == 0:
+                yield
+        return families
 
     def _signatures(self, history: History, until: int, units: list[Ints]) -> Floats:
         """(units, samples): the recent motion of each unit's first angle and first magnitude, at a common size."""

@@ -1,0 +1,204 @@
+"""Moves a lost PMU's forecasts by its neighbours, in such a way that no one of them can throw the estimate.
+
+A PMU may send anything under a good STAT, so no estimate may rest on one PMU's word.
+
+1. Whenever the surprises are unusual, the answer is found twice: with every witness, and without the PMU that fits the
+   others least. The estimate is the second answer, moved towards the first by no more than its own 95% bound.
+2. An answer that rests on one PMU is held in the same way to the channel's own forecast.
+
+A real event reaches several PMUs, so both answers follow it. Where too few PMUs are live to tell an event from a fault,
+the estimate stays near its own forecast, and its bound widens by what was not followed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pdc_filter.recovery.native.marks import Floats1, Floats2, Ints1, Mask1, Singles2, kernel
+from pdc_filter.recovery.online.algebra import clip, eliminate, invert_transposed
+from pdc_filter.recovery.online.forecast.tracker import Tracks
+from pdc_filter.recovery.online.neighbours import conditional
+from pdc_filter.recovery.online.neighbours.conditional import Problem
+from pdc_filter.recovery.online.neighbours.covariance import Fitted
+from pdc_filter.recovery.online.neighbours.surprises import is_adrift, span_of
+from pdc_filter.recovery.online.neighbours.witnesses import MOST_TARGETS
+from pdc_filter.recovery.online.timing import Tier, tier_for
+
+PULL_LIMIT = 2.6  # expected errors: the 95% bound
+ABSURD_PULL = 6.0  # a pull of this many limits counts for half of one, and a greater pull for ever less
+CHANCE_MISFIT = 3.0  # squared deviations a channel: on field data, honest PMUs seldom disagree with the rest by more
+WITH_ALL, WITHOUT_ONE = 0, 1
+NOBODY = -1
+
+
+class Forecasts(NamedTuple):
+    """By column.
+
+    Attributes:
+        open: the neighbours have yet to be asked. `consult` clears it.
+        anchor, ahead: the slot of the column's last measurement, and how far past it to look.
+        change, spread: the change since then, and the expected size of its error. `helped` marks those overwritten.
+    """
+
+    open: Mask1
+    anchor: Ints1
+    ahead: Ints1
+    change: Floats1
+    spread: Floats1
+    helped: Mask1
+
+
+class Neighbours(NamedTuple):
+    """The groups and their model, then scratch space.
+
+    Attributes:
+        targets: the places in the group of the channels to estimate.
+        changes, spreads: (2, targets), the answers WITH_ALL witnesses and WITHOUT_ONE PMU.
+    """
+
+    fitted: Fitted
+    problem: Problem
+    targets: Ints1
+    changes: Floats2
+    spreads: Floats2
+    votes: Singles2
+    inverse: Singles2
+    block: Singles2
+
+
+def blank_forecasts(width: int) -> Forecasts:
+    anchor, ahead = np.zeros((2, width), np.int64)
+    return Forecasts(np.zeros(width, bool), anchor, ahead, np.zeros(width), np.zeros(width), np.zeros(width, bool))
+
+
+def neighbours_of(fitted: Fitted) -> Neighbours:
+    size = fitted.members.shape[1]
+    problem = conditional.blank_problem(size)
+    return Neighbours(
+        fitted=fitted,
+        problem=problem,
+        targets=np.zeros(MOST_TARGETS, np.int64),
+        changes=np.zeros((2, MOST_TARGETS)),
+        spreads=np.zeros((2, MOST_TARGETS)),
+        votes=np.zeros((3, size), np.float32),
+        inverse=np.zeros_like(problem.system),
+        block=np.zeros_like(problem.system),
+    )
+
+
+@kernel
+def consult(tracks: Tracks, neighbours: Neighbours, forecasts: Forecasts, column: int) -> None:
+    """Correct this column's forecast, and with it a few more of its PMU, as far as their group can tell."""
+    fitted, problem = neighbours.fitted, neighbours.problem
+    group, anchor, age = fitted.group[column], forecasts.anchor[column], forecasts.ahead[column]
+    if group < 0 or age >= len(tracks.past.values):
+        forecasts.open[column] = False
+        return
+    tier, members = tier_for(tracks.timing, age), fitted.members[group, : fitted.sizes[group]]
+    targets = neighbours.targets[: _list_targets(tracks, neighbours, forecasts, tier, column)]
+    if not len(targets):
+        return
+    span = span_of(tracks, members, neighbours.votes, tier, anchor, age)
+    left_out, misfit, checked, lone = NOBODY, 0.0, False, False
+    for which in range(WITH_ALL, WITHOUT_ONE + 1):
+        changes, spreads = neighbours.changes[which, : len(targets)], neighbours.spreads[which, : len(targets)]
+        for k in range(len(targets)):
+            changes[k] = forecasts.change[members[targets[k]]]
+            spreads[k] = forecasts.spread[members[targets[k]]]
+        live = conditional.gather(tracks, fitted, problem, span, tier, group, targets, left_out)
+        if not live and which == WITH_ALL:
+            return
+        if not live:
+            break
+        usual = conditional.solve(tracks, fitted, problem, span, tier, group, live, live + len(targets))
+        conditional.read_answers(tracks, fitted, problem, span, tier, group, live, changes, spreads)
+        lone = tracks.traits.pmu[problem.columns[0]] == tracks.traits.pmu[problem.columns[live - 1]]
+        checked = which == WITHOUT_ONE
+        if checked or usual:
+            break
+        left_out, misfit = _worst_fit(tracks, neighbours, live, live + len(targets))
+    for k in range(len(targets)):
+        _settle(neighbours, forecasts, k, members[targets[k]], checked, lone, misfit)
+
+
+@kernel
+def _list_targets(tracks: Tracks, neighbours: Neighbours, forecasts: Forecasts, tier: Tier, column: int) -> int:
+    """Close the open forecasts that share a solve with this one. List those that the group knows, and count them."""
+    fitted, pmu = neighbours.fitted, tracks.traits.pmu
+    group, anchor, age = fitted.group[column], forecasts.anchor[column], forecasts.ahead[column]
+    members, first, count = fitted.members[group], fitted.place[column], 0
+    while first and pmu[members[first - 1]] == pmu[column]:
+        first -= 1
+    for place in range(first, fitted.sizes[group]):
+        other = members[place]
+        if pmu[other] != pmu[column] or count == MOST_TARGETS:
+            break
+        if forecasts.open[other] and forecasts.anchor[other] == anchor and forecasts.ahead[other] == age:
+            forecasts.open[other] = False
+            neighbours.targets[count] = place
+            count += fitted.inverse[tier.number, group, place] > 0 and not is_adrift(tracks, other, anchor)
+    return count
+
+
+@kernel
+def _worst_fit(tracks: Tracks, neighbours: Neighbours, live: int, count: int) -> tuple[int, float]:
+    """The PMU that fits the others least, and its misfit in squared deviations a channel.
+
+    The eliminated system holds U, where K[W,W] = U'U, and y = inv(U') s. Leaving out the witnesses B lowers y'y by
+
+        y' M inv(M'M) M' y,   where M = inv(U')[:, B].
+    """
+    problem, inverse, block, pmu = neighbours.problem, neighbours.inverse, neighbours.block, tracks.traits.pmu
+    invert_transposed(problem.system, live, inverse, problem.scratch)
+    worst, most, misfit, first = pmu[problem.columns[0]], -1.0, 0.0, 0
+    for stop in range(1, live + 1):
+        if stop < live and pmu[problem.columns[stop]] == pmu[problem.columns[first]]:
+            continue
+        size, drop = stop - first, 0.0
+        for k in range(size):
+            block[k, :] = 0
+            for t in range(first + k, live):
+                block[k, size] += inverse[t, first + k] * problem.system[t, count]
+                for j in range(k, size):
+                    block[k, j] += inverse[t, first + k] * inverse[t, first + j]
+        eliminate(block, size, size + 1, problem.scratch)
+        for k in range(size):
+            drop += block[k, size] ** 2
+        if drop > most:
+            worst, most, misfit = pmu[problem.columns[first]], drop, drop / size
+        first = stop
+    return worst, misfit
+
+
+@kernel
+def _settle(
+    neighbours: Neighbours, forecasts: Forecasts, k: int, column: int, checked: bool, lone: bool, misfit: float
+) -> None:
+    """Apply the two rules to target k."""
+    change, spread = float(neighbours.changes[WITH_ALL, k]), float(neighbours.spreads[WITH_ALL, k])
+    own, own_spread = forecasts.change[column], forecasts.spread[column]
+    if checked:
+        safe, safe_spread = neighbours.changes[WITHOUT_ONE, k], neighbours.spreads[WITHOUT_ONE, k]
+        share = _allowed_share(change - safe, safe_spread, misfit)
+        spread = safe_spread + share * (min(spread, safe_spread) - safe_spread)
+        if lone:  # of two that disagree, the wrong one may have been kept
+            spread += (1 - share) * min(abs(change - safe), own_spread)
+        change = safe + share * (change - safe)
+    if lone:
+        share = _allowed_share(change - own, own_spread, 0.0)
+        spread = min(spread, own_spread) + (1 - share) * abs(change - own) / 2  # the witness may be right
+        change = own + share * (change - own)
+    forecasts.change[column] = change
+    forecasts.spread[column] = spread
+    forecasts.helped[column] = True
+
+
+@kernel
+def _allowed_share(pull: float, spread: float, misfit: float) -> float:
+    """From 0 to 1, how much of one PMU's pull is followed. `spread` is the expected error without that PMU."""
+    limit = PULL_LIMIT * spread
+    if not (0 < abs(pull) < math.inf and limit > 0):
+        return 0.0
+    share = clip(pull, limit) / pull / (1 + (pull / (ABSURD_PULL * limit)) ** 2)
+    return share * (CHANCE_MISFIT / misfit) ** 2 if misfit > CHANCE_MISFIT else share
