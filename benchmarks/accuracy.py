@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pdc_filter.evaluation.accuracy import LIMIT_PERCENT, PhasorErrors, Spread, spread_by_length
 from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.methods import METHODS, Method
 from pdc_filter.evaluation.scores import geometric_mean
@@ -55,32 +56,51 @@ def describe_detection(name: str, evaluation: Evaluation) -> str:
     return f"{name:30}{spikes:>18}{f'{found.blocks_replaced:,} of {found.blocks:,}':>28}{len(found.events):>8}"
 
 
+def print_tve(title: str, errors: list[PhasorErrors]) -> None:
+    """Every withheld phasor counts once, so the wide recordings weigh most."""
+    joined = PhasorErrors.joined(errors)
+    print(f"\n{title:30}{'phasors':>12}{'median':>10}{'99th':>10}{f'over {LIMIT_PERCENT:g}%':>10}")
+    for spread in (*spread_by_length(joined).values(), Spread.of(joined)):
+        gaps, over = (
+            f"gaps of {spread.shortest_slots} to {spread.longest_slots} slots",
+            spread.over_limit / spread.phasors,
+        )
+        print(f"{gaps:30}{spread.phasors:12,}{spread.median_percent:9.4f}%{spread.p99_percent:9.3f}%{over:10.2%}")
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", nargs="?", type=Path, help="of .npz recordings")
     parser.add_argument("--method", action="append", choices=METHODS, help="default: osvt; may be repeated")
+    parser.add_argument("--streaming", action="store_true", help="leave out the offline methods")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     paths = options.folder and sorted(options.folder.glob("*.npz"))
     if paths == []:
         parser.error(f"there is no .npz file in {options.folder}")
 
-    methods = tuple(Method(name, offline) for offline in (False, True) for name in options.method or ["osvt"])
+    modes = (False,) if options.streaming else (False, True)
+    methods = tuple(Method(name, offline) for offline in modes for name in options.method or ["osvt"])
     plan = Plan((*LOSSES, Loss("simultaneous", 50)), methods, seed=options.seed)
     print("Error over that of rotating hold (offline: of linear interpolation), and phasors within their 95% bound")
     print(f"{'recording':30}{'method':15}{''.join(f'{loss!s:>17}' for loss in plan.losses)}{'in bound':>14}")
     ratios: dict[Method, list[float]] = {method: [] for method in methods}
     detections = []
+    tve: dict[str, list[PhasorErrors]] = {}
     for name, values, channels in recordings(paths):
         evaluation = evaluate(values, channels, plan)
         print_errors(name, evaluation)
         detections.append(describe_detection(name, evaluation))
+        for accuracy in evaluation.accuracy:
+            tve.setdefault(accuracy.quantity, []).append(accuracy.errors)
         for method, found in ratios.items():
             found += evaluation.ratios(method)
     for method, found in ratios.items():
         print(
             f"{method.label}: geometric mean {figure(geometric_mean(found))}, worst {figure(max(found, default=None))}"
         )
+    for quantity, errors in tve.items():
+        print_tve(f"{quantity} TVE, {plan.lead.label}", errors)
     print(f"\n{'recording':30}{'spikes replaced':>18}{'undamaged blocks replaced':>28}{'events':>8}")
     print("\n".join(detections))
 
