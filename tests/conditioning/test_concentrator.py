@@ -1,11 +1,13 @@
 """Several sources in one output."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from c37118 import Layout, TimeQuality
 from pdc_filter.conditioning.notices import Late, Remark, Substitution
-from tests.support.rig import BY_ARRIVAL, INVALID, MODIFIED, Device, Rig, bodies, output, schedule, source
+from tests.support.rig import BY_ARRIVAL, INVALID, MODIFIED, START, Device, Rig, bodies, output, schedule, source
 
 
 def rig_of(*devices, connect=None, **fields):
@@ -263,3 +265,35 @@ def test_a_source_that_was_away_for_a_leap_second_has_no_frame_called_late():
     sent = b"".join(rig.sent())
     assert all(sent.count(b.data(tick)[16:-2]) == 1 for tick in range(180, 240))
     assert not [late for late in rig.of(Late) if late.source == "b"]
+
+
+@pytest.mark.parametrize("wrong", "ab")
+@pytest.mark.parametrize("hours", [-6, 1])
+def test_of_two_clocks_the_one_that_agrees_with_the_host_wins(wrong, hours):
+    devices = {"a": Device(["V"]), "b": Device(["V"], idcode=8)}
+    rig = Rig([source("a"), source("b")], [output(sources="ab")], utc=lambda now: START + now)
+    rig.devices = devices
+    rig.connect(devices["a"]).connect(devices["b"], "b")
+    play(rig, (0, 3), **{wrong: {"shift": 30 * 3600 * hours}})
+    assert rig.ticks() == list(range(90))
+    assert rig.stat(89) == [BY_ARRIVAL * (name == wrong) for name in "ab"]
+
+
+def test_pmus_with_one_idcode_draw_one_warning():
+    rig = rig_of(Device(), Device(["V"]))
+    play(rig, (0, 1))
+    assert ["IDCODE 700," in remark.message for remark in rig.of(Remark)] == [True]
+
+
+def test_a_configuration_that_churns_is_taken_up_only_when_it_settles():
+    a, b = Device(), Device(["V"], idcode=8)
+    rig = rig_of(a, b)
+    for tick in range(480):
+        rig.receive(a.data(tick), tick / 30)
+        if 30 <= tick < 240:
+            b.change(pmus=(replace(b.config.pmus[0], config_count=tick),))
+            rig.engine.configure("b", b.frame, rig.now)
+        rig.receive(b.data(tick), tick / 30, "b")
+    assert len(rig.configs()) <= 5
+    assert rig.configs()[-1].config.pmus[-1].config_count == 239
+    assert [raw[14:-2] for raw in rig.sent()] == [bodies(tick, a) + b.data(tick)[14:-2] for tick in range(480)]

@@ -74,3 +74,12 @@ def test_the_aligner_lists_slots_without_estimates():
 
 def test_frames_swapped_at_the_very_end_are_kept():
     assert run(frames_of([*range(10), 11, 10])) == frames_of(range(12))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_how_a_file_is_cut_into_batches_changes_nothing(seed):
+    rng = np.random.default_rng(seed)
+    ticks = [tick for tick in range(400) if rng.random() > 0.1 and not 200 < tick < 290]
+    ticks.insert(150, ticks.pop(147))
+    frames = [DEVICE.data(tick, 0x8000 * (rng.random(2) < 0.1), shift=10**6 * (tick == 77)) for tick in ticks]
+    assert run(frames) == run(frames, batch=7) == run(frames, batch=1000)

@@ -164,3 +164,15 @@ def test_two_sources_may_share_pmu_idcodes_and_channel_names():
     magnitudes = Layout(rig.configs()[0].config).decode(rig.by_tick()[50]).values[:8]
     assert magnitudes[4:] == pytest.approx(2 * magnitudes[:4], rel=1e-3)
     assert INVALID not in rig.stat(50)
+
+
+def test_angles_in_degrees_pass_with_one_warning_and_get_no_estimate():
+    device, rig = Device(["V", "V"]), Rig()
+    rig.connect(device)
+    for tick in [*range(100), 101]:
+        values = device.truth(tick)
+        values[device.layout.angles.start] = -107 + 0.24 * tick
+        assert rig.play(device, [tick], values=values) == rig.sent()[-1:]
+    angles = device.layout.decode(rig.by_tick()[100]).values[device.layout.angles]
+    assert np.isnan(angles).tolist() == [True, False]
+    assert ["PMU 700" in remark.message and "degrees" in remark.message for remark in rig.of(Remark)] == [True]

@@ -233,3 +233,26 @@ def test_a_configuration_with_no_pmus_passes():
     frames = [build_frame(FrameType.DATA, 7, START + second, 0, b"") for second in range(5)]
     rig.deliver((second, "a", raw) for second, raw in enumerate(frames))
     assert rig.sent() == frames
+
+
+@pytest.mark.parametrize("form", [0, 15])
+def test_a_flagged_block_that_leaves_as_usable_holds_its_analogs_and_digitals(form):
+    device, rig = Device(["V"], form=Format(form), **EXTRAS), Rig()
+    sound, zeros = ({"analogs": np.array([value]), "digitals": np.array([value > 0], int)} for value in (412.0, 0.0))
+    rig.connect(device).play(device, range(40), **sound)
+    (came,) = rig.play(device, [40], stat=INVALID, **zeros)
+    held = device.data(40, **sound)
+    extras = slice(-8 if form else -6, -2)
+    assert (rig.stat(40), rig.sent()[40][extras]) == ([MODIFIED], held[extras])
+    assert came[extras] != held[extras]
+
+
+@pytest.mark.parametrize("rate", [10, 25])
+def test_the_first_estimates_of_a_slow_pmu_follow_its_frequency(rate):
+    device, rig = Device(["V"], rate=50), Rig(method="osvt")
+    truth = [np.array([2e5, 2 * np.pi * 0.1 * tick / 50, 60.1, 0]) for tick in range(60)]
+    rig.connect(device)
+    for tick, values in enumerate(truth):
+        rig.play(device, [tick], **({"stat": INVALID} if tick % (50 // rate) else {"values": values}))
+    got = np.array([device.layout.decode(raw).values for raw in rig.sent()])
+    assert abs(got - truth)[:, 1].max() < 1e-3

@@ -165,3 +165,14 @@ def test_stalls_do_not_pass_for_a_slow_source():
         rig.receive(device.data(tick), max(rig.now, tick / 30 + 0.3 * (tick % 30 == 20) + 0.005 * (tick % 5)))
     rig.advance(60)
     assert [rig.sent_at()[tick] - tick / 30 for tick in range(155, 215)] == pytest.approx([0.1] * 60)
+
+
+@pytest.mark.parametrize("stall_s", [0.5, 3, 9])
+def test_by_default_a_stall_of_a_tcp_source_costs_no_frame_and_causes_no_estimate(stall_s):
+    device, rig = Device(), Rig()
+    frames = [device.data(tick) for tick in range(450)]
+    rig.connect(device).deliver(
+        (max(k / 30, 4 + stall_s) if k >= 120 else k / 30, "a", f) for k, f in enumerate(frames)
+    )
+    assert rig.sent() == frames
+    assert rig.of((Gap, Late)) == []

@@ -79,10 +79,12 @@ class SourceClock:
             return False
         return self._timed and self._fit.is_settled and not (self._early.held or self._old.count)
 
-    def catch_up(self, frames: int, at: float) -> None:
-        """So many frames have been placed for it, the last at this time."""
-        self._newest_at = at
-        self._fit.skip(frames)
+    def catch_up(self, frames: int, last: Arrival) -> None:
+        """So many frames have been placed for it."""
+        soc, fracsec, _ = time_of(last.raw)
+        last.slot, last.residue = self._schedule.locate(soc, fracsec)
+        self._newest_at = last.at
+        self._fit.skip(frames, last)
         self.numbering.newest += frames
         self.writer.skip(frames)
 

@@ -47,11 +47,9 @@ class RateFit:
         """Whether the steps have shown the rate to be right, and the last was one slot."""
         return self._stride == 1 and not self.broken and abs(self.step_slots - 1) <= self._tolerance
 
-    def skip(self, frames: int) -> None:
-        """So many frames have come, each one slot after the last."""
-        if self._last is not None:
-            self._last.slot += frames  # it is held nowhere else, since nothing was in doubt
-            self._last.raw = b""
+    def skip(self, frames: int, last: Arrival) -> None:
+        """So many frames have come, each one slot after the one before."""
+        self._last = last
         self._misfits *= _FORGIVENESS**frames
 
     def is_for(self, config: Configuration) -> bool:

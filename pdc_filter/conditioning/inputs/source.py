@@ -168,7 +168,8 @@ class Source:
             self._counts.frames += placed.frames
             self._leader.catch_up(*placed)
             self._last = self._store.frame(self.row, self.row.newest)
-            self._clock.catch_up(placed.frames, self._leader.heard_at)
+            assert self._last is not None
+            self._clock.catch_up(placed.frames, Arrival(self._last, self._leader, self._leader.heard_at, None))
 
     def note_flawed(self, position: int, raw: bytes) -> None:
         """A frame that was placed for it needs repair."""
