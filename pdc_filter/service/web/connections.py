@@ -134,6 +134,7 @@ class Connections:
         counts = _link_counts(status)
         for name, link in status.links.items():
             own = watch("link", name)
+            self._links[-1].setdefault(name, counts[name])  # a new link's loss counts from now, not from the next bin
             if counts[name].lost > own.lost:
                 own.missed_s = time_s
             own.lost = counts[name].lost

@@ -148,14 +148,16 @@ class WebServer:
         return web.Response(body=body, content_type=_JSON)
 
     async def _trace_body(self, source: str, block: int, phasor: int, cursors: tuple[int, int]) -> bytes:
-        outputs = (await self._status(2 * _SAMPLE_S)).engine.outputs.values()
+        """`silent_s` is the age of the newest frame. A plot needs it only as it starts, so it is fresh only then."""
+        engine = (await self._status(2 * _SAMPLE_S if any(cursors) else _FRESH_S)).engine
         track = self._recorder.tracks.get(source)
         pmus = track.stream.config.pmus if track and track.stream else ()
         if not (track and 0 <= block < len(pmus) and 0 <= phasor < max(1, len(pmus[block].phasors))):
             raise web.HTTPNotFound(text="No such PMU or phasor.\n")
-        carrying = [output.name for output in outputs if source in output.tallies]
+        carrying = [output.name for output in engine.outputs.values() if source in output.tallies]
         frames, estimates = track.frames.after(cursors[0]), self._recorder.estimates_after(cursors[1], carrying)
         document: dict[str, Any] = {"cursor": f"{track.frames.count}-{self._recorder.estimate_count}"}
+        document["silent_s"] = engine.sources[source].silent_s if source in engine.sources else None
         await paced(self._tracer(source, track.stream, block).fill(document, frames, estimates, phasor))
         return await paced_json(document)
 

@@ -48,6 +48,16 @@ def script():
     return script
 
 
+def test_a_link_that_appears_between_bins_has_its_loss_counted_from_then(script):
+    script.service.sources.append(south := ScriptedSource("south", ["C"], 3))
+    script.second()
+    south.lose(script.recorder, 5)
+    for _ in range(BIN_S + 5):
+        south.deliver(script.recorder, 1)
+        rows = script.second()
+    assert rows["south"].loss_percent == pytest.approx(100 * 5 / (BIN_S + 10))
+
+
 def test_loss_is_placed_at_the_link_the_source_or_the_output_and_ages_out(script):
     script.source.lose(script.recorder, 5)
     script.source.deliver(script.recorder, 10, given_up=[0])

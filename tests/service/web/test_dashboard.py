@@ -89,6 +89,19 @@ def test_worst_pmu_is_plotted_with_its_estimates_and_their_band(served, tab):
     expect(tab.locator("figcaption span").first).to_have_text("Magnitude, A")
 
 
+def test_a_plot_opened_deep_into_an_outage_shows_the_present(served, tab):
+    source = ScriptedSource("north", ["Alder"])
+
+    def script(web):
+        source.lose(web, 60 * RATE)
+        source.silent_s = 42.0  # the plot moves on by itself, so this leaves it seconds of estimates to show
+
+    served.start(source, script)
+    tab.goto(served.web.url)
+    expect(tab.locator("figcaption output").first).to_contain_text("estimate", timeout=10_000)
+    assert not shows_colour(tab.locator("figure canvas").first, "measured")
+
+
 def test_log_tells_gaps_suspects_and_events_apart(served, tab):
     source = ScriptedSource("north", ["Alder", "Birch"])
 

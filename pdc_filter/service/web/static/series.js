@@ -20,8 +20,9 @@ export class Series {
     const row = (prefix, k) => QUANTITIES.map((name) => trace[prefix + name][k] ?? NaN);
     trace.slot.forEach((slot, k) => this.#measured.set(slot, row("", k)));
     trace.estimate_slot.forEach((slot, k) => this.#estimates.set(slot, [...row("estimate_", k), ...row("bound_", k)]));
+    const ageS = this.cursor === "0-0" ? (trace.silent_s ?? 0) : 0; // a plot may be opened deep into an outage
     Object.assign(this, { cursor: trace.cursor, rate: trace.rate });
-    if (trace.slot.length) this.#heardMs = performance.now();
+    if (trace.slot.length) this.#heardMs = performance.now() - 1000 * ageS;
     this.#lastSlots = [...this.#lastSlots, ...trace.slot].slice(-3);
     if (!this.#lastSlots.length) return;
 
