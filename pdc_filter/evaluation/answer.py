@@ -102,7 +102,7 @@ def _max_gap(evaluation: Evaluation, is_bounded: bool) -> Suggestion:
         return Suggestion("--max-gap", _seconds(beyond.longest_slots, rate), reason)
     reason = f"{subject} is within {_LIMIT} up to this length"
     if beyond:
-        reason += f", and {figure(beyond.p99_percent)}% in gaps of up to {duration(beyond.longest_slots / rate)}."
+        reason += f". In gaps of up to {duration(beyond.longest_slots / rate)}, it is {figure(beyond.p99_percent)}%."
     elif slots + 1 > evaluation.plan.max_gap_s * rate:
         reason += ". To try longer gaps, evaluate with a larger --max-gap."
     else:

@@ -102,7 +102,7 @@ def test_an_evaluation_report_leads_with_the_answer_and_folds_the_evidence(show)
     evaluation = evaluate(values, channels, Plan((Loss("bursts", 0.5),), METHODS, max_outage_s=3))
     shown = show(write_evaluation_report, evaluation, [HOSTILE_NAME, "B"], ["C"] * len(channels), FIRST_SLOT)
     lead, settings, outages, _, methods, repairs, detection, availability = shown.locator("section").all()
-    assert shown.evaluate("document.documentElement.scrollHeight") < 1600
+    assert shown.evaluate("document.documentElement.scrollHeight") < 2 * shown.viewport_size["height"]
     assert shown.inner_text(".verdict") == answer.verdict(evaluation)
     assert lead.locator("th").all_inner_texts()[:4] == ["Gap", "Median", "99th pct", "Worst"]
     assert "Rotating hold is the simple alternative" in lead.inner_text()

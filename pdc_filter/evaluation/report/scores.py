@@ -105,7 +105,9 @@ def _stand_ins(tried: StandIns | None, pmu_names: Sequence[str]) -> Markup:
         "Each PMU was withheld alone. Held for is how long its best voltage was given without a break, and was truly "
         "within the limit. Wrong is the share of its estimates that were past the limit all the same."
     )
-    return html.section(table.title, note, *html.long_table(["PMU", "The outage", *table.headings[1:]], rows, "PMU"))
+    keys = html.legend([("repaired", "held within the limit"), ("down", "the rest of the outage")])
+    headings = ["PMU", "The outage", *table.headings[1:]]
+    return html.section(table.title, note, keys, *html.long_table(headings, rows, "PMU"))
 
 
 def _methods(evaluation: Evaluation) -> Markup:
