@@ -19,6 +19,7 @@ from pdc_filter.evaluation.impairment import Impairer, Impairment, as_filler
 from pdc_filter.evaluation.trial import Outcome, Trial
 from pdc_filter.evaluation.wording import figure
 from pdc_filter.recovery.channels import Floats, Mask
+from pdc_filter.recovery.native import library
 from pdc_filter.service.logs import logging_to_stderr
 from pdc_filter.service.process import tuned_runtime
 from pdc_filter.service.replay import Player, cues, relabelled, run_until_stopped
@@ -66,6 +67,7 @@ def command(http: str | None, speed: float | None) -> None:
     """
     speed = (1.0 if http else _SPEED) if speed is None else speed
     require_speed(speed)
+    library.load()  # `run` would start with rotating hold while this compiles, and the scores would be that method's
     with resources.as_file(resources.files("pdc_filter") / "data" / "demo.PmuCapture") as path:
         stream = open_recording(path, InputOptions()).one_stream()
         config, truth = stream.config, [entry.frame for entry in stream.frames() if isinstance(entry.frame, bytes)]
