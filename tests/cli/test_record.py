@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import signal
 import socket
 import subprocess
 import sys
@@ -91,8 +90,8 @@ async def test_a_source_that_sends_no_configuration_borrows_one(tmp_path):
     assert open_recording(tmp_path / "a.bin").one_stream().config.config == DEVICE.config
 
 
-@pytest.mark.parametrize(("ending", "status"), [(signal.SIGTERM, 0), (signal.SIGKILL, -signal.SIGKILL)])
-async def test_it_reconnects_and_keeps_every_frame_however_it_ends(bench, tmp_path, ending, status):
+@pytest.mark.parametrize("ending", [pytest.param("terminate", marks=pytest.mark.posix), "kill"])
+async def test_it_reconnects_and_keeps_every_frame_however_it_ends(bench, tmp_path, ending):
     pmu, path = await bench.pmu(), tmp_path / "a.pcapng"
     process = start(bench, pmu.url, "-o", path)
     await pmu.play(range(10))
@@ -100,10 +99,11 @@ async def test_it_reconnects_and_keeps_every_frame_however_it_ends(bench, tmp_pa
     pmu.hang_up()
     await pmu.play(range(20, 30))
     await holds(path, DEVICE.data(29))
-    process.send_signal(ending)
+    getattr(process, ending)()
     out, err = await asyncio.to_thread(process.communicate, timeout=40)
     assert data_frames(path) == [DEVICE.data(tick) for tick in (*range(10), *range(20, 30))]
-    assert (process.returncode, "20 data frames" in out, "connected again" in err) == (status, not status, True)
+    assert "connected again" in err
+    assert (process.returncode == 0) == ("20 data frames" in out) == (ending == "terminate")
 
 
 async def test_the_journal_restores_a_recording_of_an_output(bench, tmp_path):
