@@ -60,6 +60,11 @@ def is_flagged(stat: Words) -> Mask:
     return stat >= _LEAST_FLAGGED
 
 
+def refused_stat(stat: Words) -> Words:
+    """For a block whose values cannot be written as they are: code 10, and its other bits."""
+    return stat & _ALL_BUT_THE_CODE | np.uint16(ABSENT_STAT)
+
+
 def passed_codes(codes: frozenset[int]) -> int:
     """Values of bits 15-14 whose blocks pass as they came, as the set of bits that `is_replaced` takes."""
     return sum(1 << code for code in codes)

@@ -75,7 +75,9 @@ def _block(carried: PmuConfig, origin: _Forms | None) -> PmuConfig:
 def _converted_block(made: PmuConfig, recipe: Recipe, short: PmuConfig, full: PmuConfig) -> PmuConfig:
     """`short` is the block that the engine decoded by, and `full` is its CFG-3."""
     phasors = [
-        _converted_phasor(phasor, short.phasors[k], full.phasors[k], short.format) if is_rewritten else full.phasors[k]
+        _converted_phasor(phasor, short.phasors[k], full.phasors[k], short.format, made.format)
+        if is_rewritten
+        else full.phasors[k]
         for phasor, k, is_rewritten in zip(made.phasors, recipe.phasors, recipe.rewritten, strict=True)
     ]
     analogs = [full.analogs[k] for k in recipe.analogs]
@@ -90,11 +92,18 @@ def _converted_block(made: PmuConfig, recipe: Recipe, short: PmuConfig, full: Pm
     )
 
 
-def _converted_phasor(made: PhasorChannel, short: PhasorChannel, full: PhasorChannel, was: Format) -> PhasorChannel:
-    """What the source's CFG-3 adds to the CFG-2 of an integer has not been applied, so it is still to be."""
+def _converted_phasor(
+    made: PhasorChannel, short: PhasorChannel, full: PhasorChannel, was: Format, now: Format
+) -> PhasorChannel:
+    """What the source's CFG-3 adds to the CFG-2 of an integer has not been applied, so it is still to be.
+
+    Readers differ on whether a float's scale applies, so a float that stays one keeps what its source said.
+    """
     scale, angle_offset_rad = made.scale, 0.0
     if Format.FLOAT_PHASORS not in was:
         scale *= usable_scale(full) / usable_scale(short)
         angle_offset_rad = full.angle_offset_rad - short.angle_offset_rad
+    elif Format.FLOAT_PHASORS in now:
+        scale, angle_offset_rad = full.scale, full.angle_offset_rad
     modifications = full.modifications | made.modifications
     return replace(full, scale=scale, angle_offset_rad=angle_offset_rad, modifications=modifications)

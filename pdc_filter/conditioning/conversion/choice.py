@@ -36,7 +36,7 @@ class Choice:
         return [
             text
             for number, text in enumerate(self._patterns)
-            if number not in self._used and text.casefold() not in _ALWAYS_CARRIED
+            if number not in self._used and text.rpartition(":")[2].strip().casefold() not in _ALWAYS_CARRIED
         ]
 
 

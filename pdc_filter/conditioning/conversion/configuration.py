@@ -4,6 +4,7 @@
 - A float's PHUNIT means nothing, and devices leave litter there. So its integer scale comes from the user, or else
   from a default that spans any transmission grid.
 - Every scale made here is a whole number of PHUNIT's steps, so that CFG-2 and CFG-3 agree.
+- The ANUNIT of a float analog that becomes an integer counts as PHUNIT does.
 - An integer analog keeps its number when it becomes a float, since only the user knows what ANUNIT means.
 - A block has one form for all its analogs. The bound makes them floats, unless integers were asked for.
 """
@@ -12,7 +13,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from c37118 import AnalogChannel, ConfigFrame, Format, PhasorChannel, PmuConfig
+from c37118 import AnalogChannel, ConfigFrame, Format, FrameError, PhasorChannel, PmuConfig
 from pdc_filter.conditioning.conversion.choice import Channel, Choice
 from pdc_filter.conditioning.plan import FILTER_DELAY_FRAMES, FULL_SCALE_A, FULL_SCALE_V, ConversionPlan
 
@@ -118,6 +119,8 @@ class Designer:
                 yield f"{key} has {', '.join(unused)}, which fits no channel; `pdc-filter inspect` lists their names"
         if self._rounded:
             yield f"float analogs, such as {self._rounded[0]}, are rounded to whole numbers; give them a full_scale"
+        if self.frame and not _can_be_sent(self.frame) and _can_be_sent(self.frame.original):
+            yield "once converted it is too large for a CFG-2, so its clients must take a CFG-3; choose fewer channels"
 
     def _block(self, pmu: PmuConfig) -> tuple[PmuConfig, Recipe]:
         form = self._format(pmu.format)
@@ -192,7 +195,7 @@ class Designer:
             return analog, 1.0
         if full_scale is None:
             self._rounded.append(f"{analog.name} of {pmu.station}")
-            return replace(analog, scale=1), 1.0
+            full_scale = MOST_SIGNED
         unit = _unit(full_scale / MOST_SIGNED, _MOST_ANUNIT)
         return replace(analog, scale=unit), unit / _UNIT_STEPS
 
@@ -205,6 +208,14 @@ def most_counts(form: Format) -> int:
 def usable_scale(phasor: PhasorChannel) -> float:
     """As `c37118.Layout` reads an integer phasor: an unusable scale leaves bare counts."""
     return phasor.scale if 0 < phasor.scale < math.inf else 1.0
+
+
+def _can_be_sent(frame: ConfigFrame) -> bool:
+    try:
+        frame.encode()
+    except FrameError:
+        return False
+    return True
 
 
 def _unit(scale: float, most: int) -> int:

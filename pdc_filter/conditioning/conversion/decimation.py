@@ -3,14 +3,15 @@
 - The filter is symmetric about the slot that it stands for, so timestamps stay true and frames leave late instead.
 - Off nominal frequency a phasor turns, and an average of it would shrink. So it is filtered in a frame that turns with
   it. Filtering magnitude and angle apart would do as much, but fails where a current passes through zero.
+- That frame turns by the plain mean of the window's steps in angle, in which swings cancel and a jump counts for
+  little. Weighted by power, a fault or a strong swing would pull the phasor itself into the stop band.
 - Nothing unsound enters a result. A block or channel with a hole in its window leaves as its own slot had it,
-  unfiltered, which is no worse than an output with no filter.
+  unfiltered, which is no worse than an output with no filter. A measured block then has no bit 9.
 - A filtered block has STAT bit 9, the worst time quality in its window, and the mark of any estimate there.
 - Analogs and digitals are those of the slot itself: they may be settings or states, which have no average.
 """
 
 from collections import deque
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,8 +29,9 @@ Phasors = NDArray[np.complex128]
 
 # In units of the output's rate. C37.118.1's M class passes up to 0.2 and must reject from 0.5; this lies midway.
 _CUTOFF = 0.35
-_KAISER_BETA = 4.6  # the deepest stopband that this length reaches by 0.5
+_KAISER_BETA = 4.6  # the deepest stop band that this length reaches by 0.5
 _LEAST_WEIGHT = 1e-6  # so that an estimate shows in the bound even where its tap is zero
+_LIVE_SHARE = 0.1  # of its mean magnitude; below this a phasor's angle may be a dead line's noise
 _LEAST_FREQ_HZ = 10.0  # anything lower means no signal, and is not to be averaged
 _WORST_OF = (SYNC_LOST, BY_ARRIVAL, int(Stat.TIME_ERROR_BITS), int(Stat.UNLOCKED_TIME_BITS))
 
@@ -58,7 +60,9 @@ class Decimator:
         self._scalars = slice(layout.frequencies.start, None)
         length, pmus = len(self._taps), len(frame.recipes)
         self._phasors: Phasors = np.zeros((length, len(self._owner)), np.complex128)
-        self._errors = np.zeros((length, len(self._owner)))  # each bound times its magnitude
+        self._errors = np.zeros(self._phasors.shape, np.float32)  # each bound times its magnitude
+        self._steps_rad = np.zeros(self._phasors.shape, np.float32)  # in angle, from the slot before
+        self._step_sizes = np.zeros(self._phasors.shape, np.float32)  # the lesser magnitude of those two slots
         self._frequencies = np.zeros((length, 2 * pmus))  # with DFREQ
         self._stat = np.zeros((length, pmus), np.uint16)
         self._sound = np.zeros((length, pmus), bool)
@@ -96,6 +100,8 @@ class Decimator:
         self._phasors[row].real = magnitudes * np.cos(angles)
         self._phasors[row].imag = magnitudes * np.sin(angles)
         self._errors[row] = magnitudes * sample.bounds
+        self._steps_rad[row] = np.angle(self._phasors[row] * self._phasors[row - 1].conj())
+        self._step_sizes[row] = np.minimum(magnitudes, abs(self._phasors[row - 1]))
         self._frequencies[row] = sample.values[self._scalars]
         frequency = self._frequencies[row, : len(sample.stat)]
         frequency[frequency < _LEAST_FREQ_HZ] = np.nan
@@ -116,7 +122,7 @@ class Decimator:
         taken[layout.angles] = taken[layout.magnitudes]
 
         # |error| <= sum |h[k]| |error[k]|
-        errors = np.maximum(abs(taps), _LEAST_WEIGHT) @ self._errors
+        errors = np.maximum(abs(taps), _LEAST_WEIGHT).astype(np.float32) @ self._errors
         bounds = np.where(errors > 0, np.minimum(errors / magnitudes, WIDEST_TVE), errors)
         estimated = np.where(sound, self._estimated.any(axis=0), centre.estimated)
         return centre._replace(
@@ -128,20 +134,22 @@ class Decimator:
 
     def _filtered_phasors(self, rows: Ints) -> Phasors:
         """(phasors,) at the middle of the window."""
-        window = [self._phasors[row] for row in rows.tolist()]
-        # Each phasor's mean turn per slot: r = exp(j arg sum z[k+1] conj(z[k]))
-        lagged = np.zeros(len(self._owner), np.complex128)
-        for earlier, later in pairwise(window):
-            lagged += later * earlier.conj()
-        turn_rad = np.angle(lagged)
+        turn_rad = self._turn_rad(oldest=rows[0])
         turn = np.exp(1j * turn_rad)
-        # y = sum h[k] z[k] r^(middle - k), by Horner's rule
+        # y = sum h[k] z[k] turn^(middle - k), by Horner's rule
         total = np.zeros(len(self._owner), np.complex128)
-        for tap, phasors in zip(self._taps.tolist(), window, strict=True):
+        for tap, row in zip(self._taps.tolist(), rows.tolist(), strict=True):
             total *= turn
-            total += tap * phasors
-        result: Phasors = total * np.exp(-1j * (len(window) // 2) * turn_rad)
+            total += tap * self._phasors[row]
+        result: Phasors = total * np.exp(-1j * (len(rows) // 2) * turn_rad)
         return result
+
+    def _turn_rad(self, oldest: int) -> Floats:
+        """(phasors,) how far each turns in a slot."""
+        self._steps_rad[oldest] = self._step_sizes[oldest] = 0  # that step came from outside the window
+        is_live = self._step_sizes > _LIVE_SHARE * self._step_sizes.mean(axis=0)
+        turn_rad: Floats = (self._steps_rad * is_live).sum(axis=0) / np.maximum(is_live.sum(axis=0), 1)
+        return turn_rad
 
     def _marked(self, stat: Words, estimated: Mask) -> Words:
         marked: Words = stat | np.uint16(MODIFIED)

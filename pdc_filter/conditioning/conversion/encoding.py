@@ -2,9 +2,10 @@
 
 - A field whose form does not change is copied, so it keeps its bytes.
 - A change of form is no modification, so it leaves STAT bit 9 alone (C37.118.2-2011, 6.3.1).
-- A value that does not fit leaves as absent, and sets bit 15 of its block. Clamped, it would pass for a measurement.
+- A value that does not fit leaves as absent, and its block gets code 10. Clamped, it would pass for a measurement.
 - The default voltage scale would round a low-voltage PMU to nothing. So a block is flagged until one of its voltages
-  has been large enough for that scale. It then stays trusted, since a collapse of voltage is real data.
+  has been large enough for that scale. It then stays trusted, since a collapse of voltage is real data. Exact zeros
+  lose nothing at any scale.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ from pdc_filter.conditioning.conversion.configuration import (
     most_counts,
 )
 from pdc_filter.conditioning.conversion.reading import Complain, Sample
-from pdc_filter.conditioning.stat_policy import ABSENT_STAT
+from pdc_filter.conditioning.stat_policy import refused_stat
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 _MOST_FLOAT = float(np.finfo(np.float32).max)
@@ -92,7 +93,7 @@ class Encoder:
             refused = refused | self._too_coarse(sample)
         if self._analogs.has_bounds:
             self._analogs.write_bounds(words, self._bounds(sample, refused))
-        self.layout.write_stat(frame, np.where(refused, sample.stat | ABSENT_STAT, sample.stat))
+        self.layout.write_stat(frame, np.where(refused, refused_stat(sample.stat), sample.stat))
         return seal(frame)
 
     def _copy(self, old: _Places, new: _Places, recipe: Recipe) -> None:
@@ -120,12 +121,13 @@ class Encoder:
     def _too_coarse(self, sample: Sample) -> Mask:
         """(pmus,) the sound blocks that have yet to show a voltage which suits the default scale."""
         owners = self._owner[self._unproven]
-        large = sample.values[self._unproven] >= self._least[self._unproven]
+        volts = np.where(sample.sound[owners], sample.values[self._unproven], 0)
+        proven = np.zeros(len(sample.stat), bool)
+        proven[owners[volts >= self._least[self._unproven]]] = True
         coarse = np.zeros(len(sample.stat), bool)
-        coarse[owners] = True
-        coarse[owners[large & sample.sound[owners]]] = False
-        self._unproven = self._unproven[coarse[owners]]
-        coarse &= sample.sound
+        coarse[owners[volts > 0]] = True
+        coarse &= ~proven
+        self._unproven = self._unproven[~proven[owners]]
         self._complain(_TOO_COARSE, coarse)
         return coarse
 
@@ -159,12 +161,12 @@ class _Analogs:
         self.has_bounds = bool(bounds)
 
     def write(self, old: np.ndarray, words: np.ndarray, sound: Mask, refused: Mask) -> None:
-        """The standard gives integer analogs no absent marker, so 0x8000 is one only in a block that is not sound."""
+        """Integer analogs have no absent marker: NaN does not fit, and 0x8000 is one only in an unsound block."""
         if not len(self._owners):
             return
         values = self._sources.read(old, markers=False)
         is_marker = (values == _ABSENT_COUNT) & ~self._sources.is_float & ~sound[self._owners]
-        beyond = abs(values) > self._reaches
+        beyond = ~(abs(values) < self._reaches)
         refused[self._owners[beyond]] = True
         values[is_marker | beyond] = np.nan
         self._targets.write_all(words, values)

@@ -16,7 +16,7 @@ from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
 from pdc_filter.conditioning.frames.angle_units import AngleUnits
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.models.estimates import Estimates
-from pdc_filter.conditioning.stat_policy import ABSENT_STAT, MODIFIED, Words, is_flagged
+from pdc_filter.conditioning.stat_policy import MODIFIED, Words, is_flagged, refused_stat
 from pdc_filter.recovery.channels import Floats, Mask
 
 Complain = Callable[[str, Mask], None]
@@ -102,6 +102,6 @@ class Reader:
         values[phasors] = values[phasors + self.layout.angles.start] = np.nan
         blocks = np.zeros(len(stat), bool)
         blocks[self.layout.pmu_of[phasors]] = True
-        stat[blocks] |= ABSENT_STAT
+        stat[blocks] = refused_stat(stat[blocks])
         sound[blocks] = False
         self._complain(_IN_DEGREES, blocks)
