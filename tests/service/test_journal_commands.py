@@ -77,6 +77,16 @@ async def test_restoring_gives_the_sources_frames_byte_for_byte(bench, tmp_path,
     assert "warning" not in printed
 
 
+@pytest.mark.parametrize("options", [{"coordinates": "rectangular"}, {"bounds": True, "pmus": 700}])
+async def test_a_converted_output_is_listed_but_not_restored(bench, tmp_path, command, restore, options):
+    _, historian = await damaged_run(bench, tmp_path, Device(rate=RATE), PATIENT | options)
+    assert "output-1 was converted when this was recorded" in restore(historian.frames)[1]
+    assert "flagged" in command("list", tmp_path / "journal")[1]
+
+    original, historian = await damaged_run(bench, tmp_path, Device(rate=RATE))
+    assert restore(historian.frames)[0] == original
+
+
 async def test_a_stall_is_restored_from_the_late_frames(bench, tmp_path, restore):
     pmu = await bench.pmu()
     async with journalled(tmp_path, pmu, {"listen": ANY_PORT, "wait_ms": 50}) as service:

@@ -10,7 +10,7 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
 from pdc_filter.cli import main
-from pdc_filter.conditioning.plan import LinkPlan, OutputPlan, Plan, RepairPlan, SourcePlan
+from pdc_filter.conditioning.plan import ConversionPlan, LinkPlan, OutputPlan, Plan, RepairPlan, SourcePlan
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.service import process
 from pdc_filter.service.settings import OutputSettings, Settings, SourceSettings, load_settings, parse_settings
@@ -109,6 +109,14 @@ def test_backslashes_in_a_path_are_separators(load, tmp_path, typed):
         (SMALLEST + "[repair]\nmethod = 'magic'", "method in [repair]: choose one of osvt"),
         (SMALLEST + "[repair]\nmethod = 'paper'\nwindow = 31", "use 35"),
         (SMALLEST + "[repair]\ngroups = [[1, 2], [2]]", "PMU 2 is listed twice"),
+        (SMALLEST + "format = 'double'", "format in [[output]] number 1: choose 'float' or 'integer'"),
+        (SMALLEST + "channels = []", "channels in [[output]] number 1: list at least one"),
+        (SMALLEST + "channels = ['VA', '']", 'name channels as in "VA"'),
+        (SMALLEST + "full_scale = 5", "write a table, as in { voltages = 300000 }"),
+        (SMALLEST + "full_scale.VA = 5", "a full scale is for integers"),
+        (SMALLEST + "format = 'integer'\nfull_scale.VA = 0", "give more than 0"),
+        (SMALLEST + "anti_alias = true", "needs a rate to go down to"),
+        (SMALLEST + "anti_alias = true\nrate = 10\nforward_late = true", "cannot forward late frames"),
         (SMALLEST + "[journal]", "folder in [journal] is missing; add folder ="),
         (SOURCE, "output is missing; add an [[output]] table"),
         ("", "source is missing"),
@@ -190,6 +198,39 @@ def test_flags_mean_what_the_file_does(capsys, load, monkeypatch, tmp_path):
     ]
 
 
+CONVERTED = (
+    f"[[source]]\nurl = 'tcp://127.0.0.1:1/7'\n{OUTPUT}pmus = [1, 2]\nchannels = ['V*', '2:IA', 'MW']\nrate = 10\n"
+    "anti_alias = true\nformat = 'Integer'\ncoordinates = 'polar'\nfull_scale = { voltages = 3e5, '2:IA' = 900 }\n"
+)
+
+
+def test_the_flags_of_a_conversion_mean_what_its_keys_do(capsys, load, monkeypatch):
+    taken = []
+    monkeypatch.setattr(process, "serve", lambda settings, *_: taken.append(settings) or sys.exit(0))
+    flags = "--pmus 1,2 --channels V*,2:IA --channels MW --rate 10 --anti-alias --format integer --coordinates polar"
+    command(capsys, *FLAGS, *flags.split(), "--full-scale", "voltages=3e5,2:IA=900", "--bounds")
+    assert taken == [load(CONVERTED + "bounds = true")]
+    scales = ("voltages", 3e5), ("2:IA", 900)
+    conversion = ConversionPlan("integer", "polar", ("V*", "2:IA", "MW"), scales, bounds=True, anti_alias=True)
+    assert taken[0].plan().outputs[0].conversion == conversion
+
+
+def test_check_describes_a_conversion_and_its_delay(capsys, tmp_path):
+    (path := tmp_path / "s.toml").write_text(CONVERTED + "bounds = true")
+    _, out, err = command(capsys, "check", path)
+    assert [line.strip() for line in out.splitlines() if line.startswith("  ")] == [
+        "PMUs: 1, 2",
+        "channels: V*, 2:IA, MW, with FREQ and DFREQ",
+        "format: integer, polar",
+        "full scale: voltages = 300000, 2:IA = 900, otherwise 800000 V and 20000 A for floats",
+        "rate: 10 frames/s, through an anti-alias filter that delays each by 500 ms",
+        "bounds: one more analog for each PMU, in hundredths of a percent TVE",
+    ]
+    assert err == ""
+    path.write_text(CONVERTED)
+    assert "estimates do not stand out" in command(capsys, "check", path)[2]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -201,6 +242,14 @@ def test_flags_mean_what_the_file_does(capsys, load, monkeypatch, tmp_path):
         ([*FLAGS, "--source", "pmu:4712"], "--source: pmu:4712 is not a usable address"),
         ([*FLAGS, "--http", "localhost"], "--http: write HOST:PORT"),
         ([*FLAGS, "--group", "1,x"], "--group: give a whole number"),
+        ([*FLAGS, "--pmus", "1,x"], "--pmus: give a whole number"),
+        ([*FLAGS, "--rate", "0"], "--rate: give frames per second"),
+        ([*FLAGS, "--anti-alias"], "needs a rate"),
+        ([*FLAGS, "--channels", "VA,,VB"], "--channels: name channels as in"),
+        ([*FLAGS, "--coordinates", "round"], "'polar', 'rectangular'"),
+        ([*FLAGS, "--full-scale", "300000"], "--full-scale takes NAME=VALUE"),
+        ([*FLAGS, "--format", "integer", "--full-scale", "VA=300kV"], "--full-scale: give a number"),
+        ([*FLAGS, "--format", "integer", "--full-scale", "VA=1e9"], "--full-scale: give at most 5000000"),
     ],
 )
 def test_a_mistake_in_the_flags_gets_one_line(capsys, arguments, message):
