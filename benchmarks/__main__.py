@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 QUICK = ("codec", "prediction", "imputation", "files", "live", "outages", "outage_accuracy", "accuracy")
-LONG = ("ablation", "outages_live", "tables", "paper", "day", "soak")
+LONG = ("fleet", "guarantees", "ablation", "outages_live", "tables", "paper", "day", "soak")
 
 
 def main() -> None:

@@ -59,7 +59,7 @@ async def _watching(url: str, pages: int) -> AsyncIterator[None]:
 
 async def measure(grid: rig.Grid, seconds: float, flags: Sequence[str] | None, browsers: int = 0) -> Result:
     """Send the grid through the filter, or through the relay if `flags` is None."""
-    device, port, http = rig.Device(grid), rig.free_port(), f"{HOST}:{rig.free_port()}"
+    device, port, http = rig.Device(grid.frame), rig.free_port(), f"{HOST}:{rig.free_port()}"
     await device.start()
     if flags is None:
         command = [sys.executable, "-c", _RELAY, HOST, str(device.port), str(port)]

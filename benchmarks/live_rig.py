@@ -70,14 +70,14 @@ def free_port() -> int:
 class Device:
     """A PMU that serves one connection. It can be killed and started again on the same port."""
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid, self.port = grid, 0
+    def __init__(self, frame: ConfigFrame) -> None:
+        self.frame, self.port = frame, 0
         self.sending: asyncio.StreamWriter | None = None
         self._writer: asyncio.StreamWriter | None = None
 
     @property
     def url(self) -> str:
-        return f"tcp://{HOST}:{self.port}/{self.grid.frame.idcode}"
+        return f"tcp://{HOST}:{self.port}/{self.frame.idcode}"
 
     async def start(self) -> None:
         self._server = await asyncio.start_server(self._serve, HOST, self.port)
@@ -95,7 +95,7 @@ class Device:
             while data := await reader.read(4096):
                 for command in (int.from_bytes(raw[14:16]) for raw in parser.feed(data)):
                     if command == Command.SEND_CFG2:
-                        writer.write(self.grid.frame.encode())
+                        writer.write(self.frame.encode())
                     elif command in (Command.DATA_ON, Command.DATA_OFF):
                         self.sending = writer if command == Command.DATA_ON else None
         if self.sending is writer:

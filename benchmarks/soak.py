@@ -35,7 +35,7 @@ class Audit:
     """Compares what the clients get with what the sources sent. The first client's blocks are checked one by one."""
 
     def __init__(self, devices: Sequence[rig.Device], clients: int) -> None:
-        self._layout = Layout(Configuration(tuple(d.grid.frame.config.pmus[0] for d in devices), RATE))
+        self._layout = Layout(Configuration(tuple(d.frame.config.pmus[0] for d in devices), RATE))
         self.sent: dict[int, tuple[float, np.ndarray]] = {}
         self.judged_from = sys.maxsize
         self.latencies_ms: list[float] = []
@@ -71,7 +71,7 @@ async def _bounce(device: rig.Device, down_s: float) -> None:
     await device.start()
 
 
-async def _play(devices: Sequence[rig.Device], audit: Audit, program: psutil.Process, count: int) -> int:
+async def _play(devices: dict[rig.Device, rig.Grid], audit: Audit, program: psutil.Process, count: int) -> int:
     """Send `count` judged slots, printing a row now and then. Returns the number of kills."""
     rng, first, row_slots = random.Random(1), 0, max(count // _ROWS, 1)
     bounces: list[asyncio.Task[None]] = []
@@ -80,12 +80,12 @@ async def _play(devices: Sequence[rig.Device], audit: Audit, program: psutil.Pro
     async for slot in rig.slots(_SETTLING_SLOTS + count):
         first = first or slot
         audit.judged_from, step = first + _SETTLING_SLOTS, slot + 1 - first - _SETTLING_SLOTS
-        for device in devices:
+        for device, grid in devices.items():
             if device.sending:
-                device.sending.write(device.grid.data(slot, first))
+                device.sending.write(grid.data(slot, first))
         audit.sent[slot] = time.perf_counter(), np.array([device.sending is not None for device in devices])
         audit.sent.pop(slot - 60 * RATE, None)
-        if step > 0 and step % _KILL_EVERY_SLOTS == 0 and (victim := rng.choice(devices)).sending:
+        if step > 0 and step % _KILL_EVERY_SLOTS == 0 and (victim := rng.choice(list(devices))).sending:
             bounces.append(asyncio.create_task(_bounce(victim, rng.uniform(*_DOWN_S))))
         if step >= 0 and step % row_slots == 0:
             cpu = rig.cpu_s(program)
@@ -104,7 +104,8 @@ async def _play(devices: Sequence[rig.Device], audit: Audit, program: psutil.Pro
 
 async def soak(minutes: float, sources: int, clients: int) -> bool:
     """Returns whether nothing was missed."""
-    devices = [rig.Device(rig.Grid(1, idcode=k, first_pmu=k)) for k in range(1, sources + 1)]
+    grids = [rig.Grid(1, idcode=k, first_pmu=k) for k in range(1, sources + 1)]
+    devices = [rig.Device(grid.frame) for grid in grids]
     for device in devices:
         await device.start()
     audit, port, count = Audit(devices, clients), rig.free_port(), round(minutes * 60 * RATE)
@@ -113,7 +114,7 @@ async def soak(minutes: float, sources: int, clients: int) -> bool:
         consumers = [rig.Consumer(_IDCODE, partial(audit.note, client)) for client in range(clients)]
         await asyncio.gather(*(consumer.connect(port) for consumer in consumers))
         await rig.until(lambda: all(device.sending for device in devices))
-        kills = await _play(devices, audit, program, count)
+        kills = await _play(dict(zip(devices, grids, strict=True)), audit, program, count)
     for device in devices:
         device.kill()
     faults = {"slots missing": sum(count - received for received in audit.received)}

@@ -41,8 +41,9 @@ class _ChangeBits:
         self._last: tuple[int, ...] = ()
 
     def is_as_before(self, frame: bytes) -> bool:
-        """Whether no block's high byte of STAT has changed, so that `edge` need not see this frame."""
-        return bool(self._high_bytes(frame) == self._last)
+        """Whether no block's bit 10 has changed, so that `edge` need not see this frame."""
+        high_bytes = self._high_bytes(frame)
+        return high_bytes == self._last or bytes(high_bytes).translate(_MARKS) == self._marks
 
     def edge(self, frame: bytes) -> Doubt | None:
         self._last = self._high_bytes(frame)
