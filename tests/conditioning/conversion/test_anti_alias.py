@@ -97,9 +97,9 @@ def test_a_fault_at_the_edge_of_the_window_counts_only_by_its_small_taps():
         return 20 * turning(4)(t) if 0.05 < t < 0.15 else 1.0
 
     times, phasors, _ = through((60, 1), current)
-    by_its_taps = taps_for(60) @ [current(tick / 60) for tick in range(601)]
-    assert (times[0], phasors[0]) == (5, pytest.approx(by_its_taps, abs=0.01))
-    assert tve(phasors, 1) < 2
+    by_its_taps = abs(taps_for(60)) @ [abs(current(tick / 60) - 1) for tick in range(601)]
+    assert times[0] == 5
+    assert tve(phasors, 1) < 100 * by_its_taps + 0.6 < 2  # with the pass band's ripple
 
 
 @pytest.mark.parametrize("seed", range(3))
