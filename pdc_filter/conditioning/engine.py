@@ -113,7 +113,8 @@ class Engine:
         If a frame raises, which is a bug, the others are still placed before the error is passed on.
         """
         failure = None
-        for link, frame in self._not_in_step(links, frames, now):
+        is_small = len(frames) < in_step.LEAST_BATCH or len(self._in_step) < in_step.LEAST_BATCH
+        for link, frame in zip(links, frames, strict=True) if is_small else self._not_in_step(links, frames, now):
             source = self._by_link[link]
             try:
                 source.receive(link, frame, now)
@@ -184,9 +185,6 @@ class Engine:
 
     def _not_in_step(self, links: Sequence[str], frames: Sequence[bytes], now: float) -> Iterator[tuple[str, bytes]]:
         """Place what can be placed in arrays, and give the other frames, each link's in their order."""
-        if len(frames) < in_step.LEAST_BATCH or len(self._in_step) < in_step.LEAST_BATCH:
-            yield from zip(links, frames, strict=True)
-            return
         readers: list[BatchReader] = [output for output in self._outputs.values() if isinstance(output, Concentrator)]
         readers += self._models.all
         for links_now, frames_now in _rounds(links, frames):

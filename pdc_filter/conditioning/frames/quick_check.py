@@ -50,8 +50,10 @@ class QuickCheck:
         """How many blocks have a code in STAT bits 15-14, other than these."""
         bits = int.from_bytes(raw) >> CODE_SHIFT
         high, low = bits >> 1 & self._stats, bits & self._stats
-        by_code = 0, low & ~high, high & ~low, high & low
-        return (high | low).bit_count() - sum(by_code[code].bit_count() for code in but_for)
+        flagged = high | low
+        for code in but_for:
+            flagged ^= (0, low & ~high, high & ~low, high & low)[code]
+        return flagged.bit_count()
 
     def has_lost_sync(self, raw: bytes) -> bool:
         """Whether every block has."""

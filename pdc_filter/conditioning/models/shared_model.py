@@ -264,7 +264,10 @@ class SharedModel:
                 source = group.joined.parts[group.joined.part_of_block[block]].source
                 self._notify(Remark(source, angle_units.warning(pmu.station, pmu.idcode)))
         model.put(position, values, group.start, reading.unsynced)
-        np.maximum(measured_at, position, out=measured_at, where=values == values)
+        is_news = values == values  # NaN differs from itself
+        if position < self._newest:
+            is_news &= measured_at < position
+        measured_at[is_news] = position
         self._newest = max(self._newest, position)
 
     def _fall_back(self, error: Exception) -> None:

@@ -66,7 +66,7 @@ class Repairer:
     def wanted(self, draft: Draft) -> Mask | None:
         """(channels,) the values that may be estimated."""
         wanted = draft.reading.wanted
-        if not draft.present.all():
+        if np.count_nonzero(draft.present) < len(draft.present):  # quicker than `all`
             lost = ~draft.present[self.joined.part_of_channel]  # even if the code of an absent block is one that passes
             wanted = lost if wanted is None else wanted | lost
         if wanted is not None and draft.untouched is not None:
