@@ -1,7 +1,7 @@
 """An output that carries several sources' blocks, aligned by timestamp.
 
-Its slots count at its own rate, by its own clock. Each *part* of its frame is one source, whose position for a slot is
-`slot * stride + shift`.
+Its slots count at its own rate. `Layouts` says what a frame holds, `OutputClock` how it is stamped, and `Alignment`
+which of each source's frames go into it.
 """
 
 import math
@@ -14,7 +14,8 @@ from c37118.framing import PREFIX_SIZE, pack_prefix
 from pdc_filter.conditioning.frames.stream import CLOCK_CODE, Stream
 from pdc_filter.conditioning.inputs.axis import FAR_S
 from pdc_filter.conditioning.inputs.links import NO_POSITION
-from pdc_filter.conditioning.inputs.store import NO_ROW, Cells, Epochs, Row
+from pdc_filter.conditioning.inputs.store import Cells, Epochs, Row
+from pdc_filter.conditioning.outputs.alignment import Alignment
 from pdc_filter.conditioning.outputs.combination import Combination
 from pdc_filter.conditioning.outputs.layouts import Layouts
 from pdc_filter.conditioning.outputs.output import Output, Surroundings
@@ -22,17 +23,9 @@ from pdc_filter.conditioning.outputs.output_clock import OutputClock
 from pdc_filter.conditioning.outputs.repair import Draft
 from pdc_filter.conditioning.outputs.waits import AT_ONCE
 from pdc_filter.conditioning.plan import OutputPlan
-from pdc_filter.recovery.channels import Floats, Ints, Mask
+from pdc_filter.recovery.channels import Ints, Mask
 
 _SILENCE_S = 1.0
-
-
-class _Place(NamedTuple):
-    """Where one source lies in the output."""
-
-    part: int
-    stride: int
-    shift: int
 
 
 class _Joined(NamedTuple):
@@ -55,11 +48,8 @@ class Concentrator(Output):
         self._resume_s = (
             _present_s([around.store.rows[name] for name in plan.sources]) if resume_s is None else resume_s
         )
-        self._places: dict[Row, _Place] = {}
-        self._names: list[str] = []
-        self._numbers = self._strides = self._shifts = self._last_frame = np.zeros(0, np.int64)
-        self._part_of_row = np.full(1, -1)  # by row number; -1 for any that it does not carry
-        self._rates: Floats = np.zeros(0)
+        self._aligned = Alignment(around.store, (), (), 0.0, None)
+        self._has_new_rows = False
         self._holder: Row | None = None  # only its frame, or the deadline, can release the cursor's slot
         self._heard_at = -math.inf
         self._time_quality = 0
@@ -76,7 +66,7 @@ class Concentrator(Output):
     def drain(self, now: float) -> None:
         self._layouts.hurry()
         self.pump(now)
-        slots = [(row.newest - shift) // stride for row, (_, stride, shift) in self._places.items()]
+        slots = [place.slot(row.newest) for row, place in self._aligned.places.items()]
         self.pump(now, forced_upto=max(slots, default=-math.inf))
 
     def reconfigured(self, now: float) -> None:
@@ -86,21 +76,21 @@ class Concentrator(Output):
         self._hear(now)
         if self._holder is None or self._holder is row:
             self._around.awake[self] = None
-        if self._cursor is None and row in self._places:
+        if self._cursor is None and row in self._aligned.places:
             self._clock.skew_s = row.epochs[-1].skew_s  # until the first slot's vote
-            self._shift()
-        place = self._places.get(row)
+            self._aligned.shift(self._clock.skew_s)
+        place = self._aligned.places.get(row)
         if place is None:
             if self._layout is None and not self.problem and self._store.evicted_by(row, position) > NO_POSITION:
                 self.drain(now)  # it cannot wait any longer for the other configurations
             return
-        slot, between = divmod(position - place.shift, place.stride)
+        slot = place.slot(position)
         if slot == self._cursor and not self._is_idle:
             return
-        if not between and self._is_late(slot, now):
+        if place.is_slot(position) and self._is_late(slot, now):
             self._note_late(row, position, raw, slot)
         elif self._cursor is not None and slot - row.size // place.stride >= self._cursor - 1:
-            self.pump(now, forced_upto=(self._store.evicted_by(row, position) - place.shift) // place.stride)
+            self.pump(now, forced_upto=place.slot(self._store.evicted_by(row, position)))
         if self._holder is None or self._is_idle or slot == self._cursor:
             self._around.awake[self] = None
 
@@ -108,18 +98,16 @@ class Concentrator(Output):
         """Those that are not late, and push out no frame that is still to be sent."""
         if self._cursor is None or self._is_idle:
             return ~np.isin(rows, [row.number for row in self._rows])
-        parts = self._part_of_row.take(rows, mode="clip")
-        is_other = parts < 0
-        ahead = positions - (self._cursor * self._strides + self._shifts)[parts]
-        if np.count_nonzero(coming > is_other):
+        is_mine, ahead = self._aligned.ahead_of(self._cursor, rows, positions)
+        if np.count_nonzero(coming & is_mine):
             self._hear(now)
             if self._holder is None or self._holder.number in rows:
                 self._around.awake[self] = None
-        admitted: Mask = is_other | ((ahead >= 0) & (ahead < self._store.sizes[rows]))
+        admitted: Mask = ~is_mine | ((ahead >= 0) & (ahead < self._store.sizes[rows]))
         return admitted
 
     def backfilled(self, row: Row, raw: bytes, now: float) -> None:
-        if row in self._places and row.stream is not None:
+        if row in self._aligned.places and row.stream is not None:
             self._report_late(row, raw, row.stream, forwarded=False)
 
     def renumbering(self, row: Row, first: int, now: float) -> None:
@@ -128,12 +116,12 @@ class Concentrator(Output):
         self.pump(now)
         self._holder = None
         self._around.awake[self] = None
-        if (place := self._places.get(row)) is None or self._cursor is None:
+        if (place := self._aligned.places.get(row)) is None or self._cursor is None:
             return
-        self._last_frame[place.part] = min(self._last_frame[place.part], max(first - 1, NO_POSITION))
-        for position in self._store.stored(row, max(first, self._cursor * place.stride + place.shift)).tolist():
+        self._aligned.renumbered(place, first)
+        for position in self._store.stored(row, max(first, place.position(self._cursor))).tolist():
             raw, epoch = self._store.frame(row, position), row.epoch_at(position)
-            if raw and epoch and not (position - place.shift) % place.stride:
+            if raw and epoch and place.is_slot(position):
                 self._report_late(row, raw, epoch.stream, forwarded=False)
 
     def _hear(self, now: float) -> None:
@@ -144,9 +132,8 @@ class Concentrator(Output):
     # The layout.
 
     def _replanned(self, is_new: bool, now: float) -> None:
-        self._is_stale = True
-        self._places = {row: place for row, place in self._places.items() if row in self._rows}
-        self._names = []  # so that the places are found again
+        self._is_stale = self._has_new_rows = True
+        self._aligned.places = {row: place for row, place in self._aligned.places.items() if row in self._rows}
         if is_new:
             self._layouts.replan(self.plan)
 
@@ -167,16 +154,17 @@ class Concentrator(Output):
         layout = self._layouts.current
         if layout is not self._layout:
             self._switch_to(layout)
-        elif layout is not None and self._readable(layout) != (self._names and self._numbers.tolist()):
-            self._find_places(layout)
+        elif layout is not None and (self._has_new_rows or self._aligned.is_outdated):
+            self._align(layout)
 
     def _stream_due(self, row: Row) -> Stream | None:
         """The configuration of the source's next frame to leave."""
-        place = self._places.get(row)
+        place = self._aligned.places.get(row)
         if place is None or self._cursor is None or not row.epochs:
             return row.epochs[0].shared if row.epochs and self._cursor is None and not self.problem else row.shared
-        position = self._cursor * place.stride + place.shift
-        if position > row.newest or row.epochs[-1].shared is not row.shared or row.rate != self._rates[place.part]:
+        position = place.position(self._cursor)
+        has_new_rate = row.rate != self._aligned.rates[place.part]
+        if position > row.newest or row.epochs[-1].shared is not row.shared or has_new_rate:
             return row.shared
         return next((epoch for epoch in reversed(row.epochs) if epoch.first <= position), row.epochs[0]).shared
 
@@ -185,92 +173,51 @@ class Concentrator(Output):
         self._layout = layout
         self._use(layout.joined if layout else None)
         if layout is None:
-            self._places, self._cursor, self._resume_s = {}, None, position_s
+            self._aligned.places = {}
+            self._cursor = None
+            self._resume_s = position_s
             return
         self._slots_per_s = layout.joined.stream.channels.rate
         if self._cursor is None:
             self._clock.skew_s = next((row.epochs[-1].skew_s for row in self._rows if row.epochs), 0.0)
-        self._find_places(layout)
+        self._align(layout)
         if position_s is not None and (self._cursor is None or rate != self._slots_per_s):
             self._cursor = math.ceil((position_s - self._clock.skew_s) * self._slots_per_s - 1e-3)
             self._sent_upto = self._counted_upto = self._cursor - 1
         elif self._cursor is None:
             self._cursor = self._next_with_frame(None)
 
-    def _readable(self, layout: Combination) -> list[int]:
-        """Each part's row, unless its source has gone on to a rate that the layout does not have."""
-        rows = [self._store.rows[part.source] for part in layout.joined.parts]
-        rates = [part.stream.channels.rate for part in layout.joined.parts]
-        return [row.number if row.rate == rate else NO_ROW for row, rate in zip(rows, rates, strict=True)]
-
-    def _find_places(self, layout: Combination) -> None:
-        before = {row: self._last_frame[place.part] for row, place in self._places.items() if row.epochs}
-        numbers = self._readable(layout)
-        rows = [self._store.row(number) for number in numbers]
-        self._names = [part.source for part in layout.joined.parts]
-        self._numbers = np.array(numbers)
-        self._part_of_row = np.full(max(numbers) + 2, -1)
-        self._part_of_row[numbers] = np.arange(len(numbers))
-        self._strides = np.array(layout.strides)
-        self._rates = self._strides * np.float64(self._slots_per_s)
-        self._last_frame = np.array([before.get(row, NO_POSITION) for row in rows])
-        self._await(rows)
-        self._shift()
-
-    def _shift(self) -> None:
-        """Line the parts up with the output's clock."""
-        self._shifts = np.rint(self._clock.skew_s * self._rates).astype(np.int64)
-        facts = zip(self._numbers.tolist(), self._strides.tolist(), self._shifts.tolist(), strict=True)
-        self._places = {
-            self._store.row(number): _Place(part, stride, shift)
-            for part, (number, stride, shift) in enumerate(facts)
-            if number != NO_ROW
-        }
+    def _align(self, layout: Combination) -> None:
+        self._aligned = Alignment(self._store, layout.joined.parts, layout.strides, self._clock.skew_s, self._aligned)
+        self._has_new_rows = False
+        self._await(self._aligned.rows)
 
     # The walk.
 
     def _position_s(self, slot: int) -> float:
         return slot / self._slots_per_s + self._clock.skew_s
 
-    def _cells(self, slot: int) -> Cells:
-        return self._store.cells(self._numbers, slot * self._strides + self._shifts)
-
-    def _is_within(self, positions: Ints, seconds: float) -> Mask:
-        """(parts,) which have had a frame no longer than this before."""
-        return positions - self._last_frame <= seconds * self._rates + 1e-6
-
     def _has_content(self, slot: int) -> bool:
         self._holder = None
-        cells = self._at_cursor = self._cells(slot)
+        cells = self._at_cursor = self._aligned.cells(slot)
         if cells.present.any():
             return True
-        may_fill = self._is_within(cells.positions, self._around.models.plan.reach_s)
+        may_fill = self._aligned.had_frame_within(cells, self._around.models.plan.reach_s)
         return slot > self._counted_upto and bool(may_fill.any())
 
-    def _following(self, slot: int | None) -> list[tuple[int, int]]:
-        """For each source that has a frame for a later slot: the first such slot, and its cell."""
-        found = []
-        for row, (_, stride, shift) in self._places.items():
-            first = NO_POSITION if slot is None else (slot + 1) * stride + shift
-            if row.newest >= first:
-                positions = self._store.stored(row, first)
-                for position in positions[(positions - shift) % stride == 0][:1].tolist():
-                    found.append(((position - shift) // stride, row.start + position % row.size))
-        return found
-
     def _next_with_frame(self, slot: int | None) -> int | None:
-        return min((following for following, _ in self._following(slot)), default=None)
+        return min((following for following, _ in self._aligned.following(slot)), default=None)
 
     def _passed_at(self, cells: Cells, slot: int) -> float:
         if not (self._store.newest[cells.rows] > cells.positions).any():
             return math.inf
-        return min((self._store.arrived_at[cell] for _, cell in self._following(slot)), default=math.inf)
+        return min((self._store.arrived_at[cell] for _, cell in self._aligned.following(slot)), default=math.inf)
 
     def _first_not_lost(self, now: float) -> float:
         return (self._waits.lost_through_s(now) - self._clock.skew_s) * self._slots_per_s + 1
 
     def _ready_at(self, slot: int, now: float) -> float:
-        cells = self._at_cursor if slot == self._cursor else self._cells(slot)
+        cells = self._at_cursor if slot == self._cursor else self._aligned.cells(slot)
         if cells.whole.all():
             return AT_ONCE
         position_s = self._position_s(slot)
@@ -278,7 +225,7 @@ class Concentrator(Output):
         ready_at = self._waits.ready_at(cells, due_at, lambda: self._passed_at(cells, slot))
         if ready_at > now:
             if slot == self._cursor and self._waits.holder is not None:
-                self._holder = self._store.row(self._numbers[self._waits.holder])
+                self._holder = self._aligned.rows[self._waits.holder]
             return ready_at
         if self.plan.looks_ahead and slot == self._cursor and (draft := self._join(slot, cells).draft):
             return self._far_side_at(draft, position_s, now)
@@ -292,7 +239,7 @@ class Concentrator(Output):
         moved = self._follow_majority(cells, epochs)
         slot += moved
         frame, by_arrival, draft = self._join(slot, cells, epochs)
-        self._clock.remark_on(self._names, epochs, cells.present, by_arrival)
+        self._clock.remark_on(self._aligned.names, epochs, cells.present, by_arrival)
         if is_counted:
             self._send(self._repairer.sealed(frame, by_arrival))
             self._report_parts(cells, cells.present, forwarded=True)
@@ -304,18 +251,18 @@ class Concentrator(Output):
             has_left = self._repairer.leave(draft, self._ledger, now)
             if draft.untouched is not None:  # frames of a configuration that the layout does not follow
                 self._report_parts(cells, cells.present & ~draft.present, forwarded=False)
-        np.copyto(self._last_frame, cells.positions, where=cells.present)
+        self._aligned.passed(cells)
         self._passed(slot, has_left)
         self._repairer.estimator.passed(cells.positions)
         return moved
 
     def _follow_majority(self, cells: Cells, epochs: Epochs) -> int:
         """Returns how many slots that moves the output's timestamps."""
-        is_live = self._is_within(cells.positions, max(self._around.models.plan.max_gap_s, _SILENCE_S))
+        is_live = self._aligned.had_frame_within(cells, max(self._around.models.plan.max_gap_s, _SILENCE_S))
         moved_s = self._clock.vote(cells, epochs, is_live)
         moved = round(moved_s * self._slots_per_s)
         if moved_s:
-            self._shift()
+            self._aligned.shift(self._clock.skew_s)
             self._sent_upto += moved
             self._counted_upto += moved
         return moved
@@ -364,7 +311,7 @@ class Concentrator(Output):
     def _resend(self, slot: int, now: float) -> None:
         """Send an old slot again, with all that has come for it since."""
         assert self._repairer is not None
-        frame, by_arrival, draft = self._join(slot, self._cells(slot))
+        frame, by_arrival, draft = self._join(slot, self._aligned.cells(slot))
         if draft is None:
             self._send(self._repairer.sealed(frame, by_arrival))
         else:
