@@ -45,7 +45,7 @@ def test_the_taps_meet_the_stated_bands_at_every_factor():
         gain = abs(np.fft.rfft(taps, 400 * factor))  # in steps of 1/400 of the output's rate
         assert taps == pytest.approx(taps[::-1])
         assert abs(gain[:81] - 1).max() < 0.006
-        assert gain[200:].max() < 10 ** (-46 / 20)
+        assert gain[200:].max() < 10 ** (-50 / 20)
 
 
 @fewer
