@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-QUICK = ("codec", "prediction", "imputation", "files", "live", "outages", "outage_accuracy", "accuracy")
+QUICK = ("codec", "conversion", "prediction", "imputation", "files", "live", "outages", "outage_accuracy", "accuracy")
 LONG = ("fleet", "guarantees", "ablation", "outages_live", "tables", "paper", "day", "soak")
 
 

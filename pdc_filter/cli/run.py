@@ -65,10 +65,14 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
     "--anti-alias", is_flag=True, help=f"Filter down to --rate, at a delay of {FILTER_DELAY_FRAMES} of its frames."
 )
 @click.option(
-    "--format", type=click.Choice(["float", "integer"], case_sensitive=False), help="[default: each PMU's own]"
+    "--format",
+    type=click.Choice(["float", "integer"], case_sensitive=False),
+    help="Of phasors, frequencies and analogs.  [default: each PMU's own]",
 )
 @click.option(
-    "--coordinates", type=click.Choice(["polar", "rectangular"], case_sensitive=False), help="[default: each PMU's own]"
+    "--coordinates",
+    type=click.Choice(["polar", "rectangular"], case_sensitive=False),
+    help="Of phasors.  [default: each PMU's own]",
 )
 @click.option(
     "--full-scale",
