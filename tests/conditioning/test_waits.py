@@ -1,5 +1,6 @@
 """Late is not lost: when a slot leaves, and with what."""
 
+import numpy as np
 import pytest
 
 from pdc_filter.conditioning.notices import Gap, Late, Reason, Substitution
@@ -115,11 +116,13 @@ def test_a_long_wait_holds_a_flagged_frame_for_the_far_side_of_its_gap():
     rig = Rig(outputs=[output("control"), output("historian", wait_ms=5000)], method="osvt").connect(device)
     rig.play(device, range(200))
     rig.play(device, range(200, 230), stat=[INVALID, INVALID])
-    rig.play(device, range(230, 235))
+    for tick in range(230, 235):  # the magnitudes have risen by 1%, which no forecast could know
+        rig.play(device, [tick], values=device.truth(tick) * np.where(np.arange(12) < 4, 1.01, 1))
     assert rig.sent_at("control")[215] == 215 / 30
     assert rig.sent_at("historian")[215] == 230 / 30
-    control, historian = (device.worst_tve(rig.by_tick(name)[229]) for name in ("control", "historian"))
-    assert historian < control / 2
+    for name, rise in ("control", 0), ("historian", 0.01):
+        got = device.layout.decode(rig.by_tick(name)[229]).values
+        assert got[0] / device.truth(229)[0] - 1 == pytest.approx(rise, abs=0.002)
 
 
 def test_a_pmu_that_stays_flagged_stops_holding_a_long_wait_back():
