@@ -1,11 +1,9 @@
 """Turns expected errors into 95% bounds."""
 
-import math
-
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind
-from pdc_filter.recovery.native.marks import kernel
+from pdc_filter.recovery.native.marks import kernel, sqrt
 
 # A normal error is within 2.45 times its mean size 95% of the time. The errors of PMU data have longer tails.
 FACTOR = 2.6
@@ -17,7 +15,7 @@ WIDEST_OTHER = 10.0  # Hz or Hz/s
 @kernel
 def bound(kind: int, relative: float, partners: float) -> float:
     """`Bounds.of` for one column, from its relative spread and that of its partner, or 0."""
-    found = FACTOR * math.sqrt(relative**2 + partners**2) + ROUNDING
+    found = FACTOR * sqrt(relative**2 + partners**2) + ROUNDING
     found, widest = (100 * found, WIDEST_TVE) if kind < Kind.FREQ else (found, WIDEST_OTHER)
     return found if found < widest else widest
 

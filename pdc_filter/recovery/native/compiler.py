@@ -1,6 +1,12 @@
 """Compiles every entry into one object file, stores it, and writes it to standard output.
 
 Only this module imports numba. `library` runs it in another process.
+
+Three things here have no documented interface in numba, so pyproject.toml caps it at the newest release tested:
+
+- `_nrt`, the option that leaves out its allocator, so that the code can run without it;
+- `slicing.fix_index`, which is replaced so that no index is tested for being negative;
+- the layout of its arrays, in `_read` and `_prefetch`. `numba.carray` is documented, but needs the allocator.
 """
 
 import sys
@@ -19,7 +25,7 @@ from numba.np.arrayobj import populate_array
 
 import pdc_filter.recovery.online.estimator  # noqa: F401  (it imports every kernel)
 from pdc_filter.recovery.native import library
-from pdc_filter.recovery.native.marks import ENTRIES, KERNELS, parts, prefetch
+from pdc_filter.recovery.native.marks import ENTRIES, KERNELS, parts, prefetch, sqrt
 
 # No allocation, no exception for a division by zero, and sums in any order. NaN keeps its meaning.
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -34,12 +40,11 @@ def compile_entries() -> bytes:
     for function in KERNELS:
         register_jitable(**OPTIONS)(function)
     overload(prefetch, jit_options=OPTIONS)(lambda values, index: lambda values, index: _prefetch(values, index))
+    overload(sqrt, jit_options=OPTIONS)(lambda value: lambda value: _sqrt(value))
     module = llvm.parse_assembly("")
     for function in ENTRIES:
         compiled = _with_c_signature(function)
-        # The C library's square root may set errno, which keeps its loop from being vectorised.
-        text = compiled.inspect_llvm().replace("@sqrt(", "@llvm.sqrt.f64(").replace("@sqrtf(", "@llvm.sqrt.f32(")
-        part = llvm.parse_assembly(text)
+        part = llvm.parse_assembly(compiled.inspect_llvm())
         part.get_function(compiled.native_name).name = function.__name__
         module.link_in(part)
     machine = library.target_machine()
@@ -49,6 +54,15 @@ def compile_entries() -> bytes:
         raise RuntimeError(f"the kernels call {', '.join(sorted(needed))}")
     code: bytes = machine.emit_object(module)
     return code
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _sqrt(_typing: Any, value: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, given: Any) -> Any:
+        return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [given[0].type]), given)
+
+    real = types.float32 if value == types.float32 else types.float64
+    return real(real), emit
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -118,7 +132,10 @@ def _read(context: Any, builder: Any, kind: Any, table: Any, places: Iterator[in
 
 
 def main() -> None:
-    object_file = compile_entries()
+    try:
+        object_file = compile_entries()
+    except numba.NumbaError as error:  # the caller reports the last line, and numba's own says nothing
+        sys.exit(f"{error}\nnumba {numba.__version__} raised {type(error).__name__}")
     library.link(object_file)  # a symbol that is missing ends the process, so let it end this one
     library.store(object_file)  # here, so that it is kept even if the caller has been stopped
     sys.stdout.buffer.write(object_file)

@@ -22,6 +22,8 @@ HERE = Path(__file__).parent
 _SHARED_MODULES = ("bounds", "channels", "history", "hold")  # kernels take code or constants from them
 _V3_FEATURES = ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
 _DIGEST_SIZE = hashlib.sha256().digest_size
+# From an llvmlite that is missing, is broken, has changed, or may not make memory executable.
+_LLVM_ERRORS = (ImportError, OSError, RuntimeError, AttributeError, TypeError)
 _loading = threading.Lock()
 
 
@@ -44,7 +46,15 @@ def load() -> Any:
 
 def is_ready() -> bool:
     """Whether `load` would be quick."""
-    return bool(_engine.cache_info().currsize or _stored())
+    try:
+        return bool(_engine.cache_info().currsize or stored_path())
+    except _LLVM_ERRORS:
+        return True  # it will fail at once
+
+
+def stored_path() -> Path | None:
+    """The file that holds the code for this source and this processor, if there is a sound one."""
+    return next((path for folder in _folders() if _read(path := folder / _file_name())), None)
 
 
 @cache
@@ -98,19 +108,26 @@ def store(code: bytes) -> None:
 
 
 def _stored() -> bytes | None:
-    for folder in _folders():
-        with suppress(OSError):
-            content = (folder / _file_name()).read_bytes()
-            if hashlib.sha256(content[_DIGEST_SIZE:]).digest() == content[:_DIGEST_SIZE]:
-                return content[_DIGEST_SIZE:]
+    path = stored_path()
+    return _read(path) if path else None
+
+
+def _read(path: Path) -> bytes | None:
+    with suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(content[_DIGEST_SIZE:]).digest() == content[:_DIGEST_SIZE]:
+            return content[_DIGEST_SIZE:]
     return None
 
 
 @cache
 def _engine() -> Any:
     """The engine, or why there is none."""
-    code = _stored() or _compile()
-    return code if isinstance(code, str) else link(code)
+    try:
+        code = _stored() or _compile()
+        return code if isinstance(code, str) else link(code)
+    except _LLVM_ERRORS as error:
+        return " ".join(f"{type(error).__name__}: {error}".split())
 
 
 @cache

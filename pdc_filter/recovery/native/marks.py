@@ -6,7 +6,7 @@ Python.
 """
 
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,7 @@ Singles3 = Annotated[NDArray[np.float32], np.float32, 3]
 Singles4 = Annotated[NDArray[np.float32], np.float32, 4]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Real = TypeVar("Real", float, np.float32)
 
 KERNELS: list[Callable[..., Any]] = []
 ENTRIES: list[Callable[..., int]] = []
@@ -50,6 +51,11 @@ def prefetch(values: NDArray[Any], index: int) -> None:
 
     With hundreds of PMUs the recent states do not fit there, and a kernel would mostly wait for memory.
     """
+
+
+def sqrt(value: Real) -> Real:
+    """In machine code, one instruction. The C library's may set errno, which keeps a loop from being vectorised."""
+    return cast(Real, np.sqrt(value))
 
 
 def parts(owner: Any) -> list[Any]:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pdc_filter.recovery.native.marks import Ints1, Singles1, Singles2, kernel
+from pdc_filter.recovery.native.marks import Ints1, Singles1, Singles2, kernel, sqrt
 
 LANES = 8  # 32-bit numbers in a vector register
 BLOCK = 32  # rows of a triangle that are taken as equally long
@@ -72,7 +72,7 @@ def eliminate(matrix: Singles2, size: int, width: int, scratch: Singles2) -> Non
         for j in range(start, stop):
             row[j] = matrix[k, j]
         add_rows(row, matrix, shares, k, start, stop)
-        scale = np.float32(1 / math.sqrt(row[k]) if row[k] > 0 else math.nan)
+        scale = np.float32(1 / sqrt(row[k]) if row[k] > 0 else math.nan)
         for j in range(start, stop):
             matrix[k, j] = row[j] * scale
 

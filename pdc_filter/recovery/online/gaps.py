@@ -15,7 +15,7 @@ import numpy as np
 from pdc_filter.recovery.bounds import bound
 from pdc_filter.recovery.channels import Kind
 from pdc_filter.recovery.history import NEVER, Past, row_of, value_at
-from pdc_filter.recovery.native.marks import Floats1, Ints1, Mask1, Singles1, Singles2, entry, kernel
+from pdc_filter.recovery.native.marks import Floats1, Ints1, Mask1, Singles1, Singles2, entry, kernel, sqrt
 from pdc_filter.recovery.online.algebra import clip, unwind
 from pdc_filter.recovery.online.forecast.pages import (
     BEND,
@@ -191,7 +191,7 @@ def _meet_far_side(tracks: Tracks, gaps: Gaps, forecasts: Forecasts, column: int
     error = unwind(error) if tracks.traits.angle[column] else error
     share = math.pow(gaps.age[column] / forecasts.ahead[column], BEND)
     gaps.values[column] += share * error
-    gaps.spread[column] = math.sqrt(gaps.spread[column] ** 2 * (1 - share) + (share * (1 - share) * error) ** 2)
+    gaps.spread[column] = sqrt(gaps.spread[column] ** 2 * (1 - share) + (share * (1 - share) * error) ** 2)
 
 
 @kernel

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from functools import cache
+from unittest.mock import Mock
 
 import pytest
 
@@ -75,6 +76,16 @@ def test_a_failure_names_its_cause_and_is_not_repeated(empty, monkeypatch):
         with pytest.raises(PdcFilterError, match=r"\(MemoryError: no room\): reinstall, or use --method hold"):
             library.load()
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("error", [ImportError("no llvmlite"), OSError("cannot allocate\nexecutable memory")])
+@pytest.mark.parametrize("step", ["_file_name", "link"])
+def test_a_broken_llvmlite_is_reported_in_one_line(code, empty, monkeypatch, step, error):
+    library.store(code)
+    monkeypatch.setattr(library, step, Mock(side_effect=error))
+    assert library.is_ready()
+    with pytest.raises(PdcFilterError, match=" ".join(str(error).split())):
+        library.load()
 
 
 def test_estimating_does_not_import_numba(code):

@@ -15,7 +15,7 @@ import numpy as np
 from pdc_filter.recovery.channels import Channels
 from pdc_filter.recovery.history import ColumnMap, row_of
 from pdc_filter.recovery.native.calls import Bound
-from pdc_filter.recovery.native.marks import Floats1, Singles2, Singles3, entry, kernel
+from pdc_filter.recovery.native.marks import Floats1, Singles2, Singles3, entry, kernel, sqrt
 from pdc_filter.recovery.online import algebra
 from pdc_filter.recovery.online.forecast import regression
 from pdc_filter.recovery.online.forecast.pages import AHEAD, FARTHEST, HORIZON_COUNT, PAGE_SIZE
@@ -111,7 +111,7 @@ def _solve(tracks: Tracks, moments: Moments, system: Singles2, column: int) -> N
     own, slots = moments.own[column], moments.slots[column]
     inverse = system[PAGE_SIZE + 2]
     for k in range(PAGE_SIZE):
-        inverse[k] = 1 / np.sqrt(own[k, k]) if own[k, k] > 1e-24 else 0
+        inverse[k] = 1 / sqrt(own[k, k]) if own[k, k] > 1e-24 else 0
     for k in range(PAGE_SIZE, MOMENT_COLUMNS):
         inverse[k] = inverse[OWN]
     for k in range(PAGE_SIZE):
@@ -125,5 +125,5 @@ def _solve(tracks: Tracks, moments: Moments, system: Singles2, column: int) -> N
         weights = tracks.weights[horizon, column]
         algebra.substitute(system, PAGE_SIZE, PAGE_SIZE + horizon, weights)
         for k in range(PAGE_SIZE):
-            weight = weights[k] * inverse[k] * np.sqrt(own[OWN, OWN])
+            weight = weights[k] * inverse[k] * sqrt(own[OWN, OWN])
             weights[k] = weight if np.isfinite(weight) else 0

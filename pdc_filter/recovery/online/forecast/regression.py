@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.recovery.history import value_at
-from pdc_filter.recovery.native.marks import Floats1, Ints1, Singles1, Singles2, kernel, prefetch
+from pdc_filter.recovery.native.marks import Floats1, Ints1, Singles1, Singles2, kernel, prefetch, sqrt
 from pdc_filter.recovery.online.algebra import LANES, add_products, add_rows, clip, padded, select, unwind
 from pdc_filter.recovery.online.forecast.pages import AHEAD, FARTHEST, HORIZON_COUNT, PAGE, PAGE_SIZE, STEP, TURN
 from pdc_filter.recovery.online.forecast.tracker import Tracks, prefetch_state
@@ -108,8 +108,8 @@ def weigh(stretch: Stretch, length: int) -> None:
             stretch.spare[count], count, mean = energy[t], count + 1, mean + energy[t]
     floor = select(stretch.spare, count, count // 2) + 1e-4 * mean / count  # the median may be 0 if it is quantised
     for t in range(stop):
-        size = np.sqrt(np.float32((energy[t] + floor) * own / PAGE_SIZE + TINY))
-        stretch.sizes[t], stretch.weights[t] = size, np.sqrt(np.sqrt(size)) / (size * size)
+        size = sqrt(np.float32((energy[t] + floor) * own / PAGE_SIZE + TINY))
+        stretch.sizes[t], stretch.weights[t] = size, sqrt(sqrt(size)) / (size * size)
 
 
 @kernel

@@ -30,6 +30,7 @@ from pdc_filter.recovery.native.marks import (
     entry,
     kernel,
     prefetch,
+    sqrt,
 )
 from pdc_filter.recovery.online import algebra
 from pdc_filter.recovery.online.algebra import LANES, add_rows, clip, padded
@@ -274,7 +275,7 @@ def _set_scales(sample: Sample, inverse: Floats1, slots: int, size: int) -> bool
             if not math.isnan(sample.surprises[t, k]):
                 seen, total = seen + 1, total + float(sample.surprises[t, k]) ** 2
         if seen >= LEAST_SLOTS // 2 and total > seen * STILL**2:
-            sample.scale[k], newcomer = math.sqrt(seen / total), True
+            sample.scale[k], newcomer = sqrt(seen / total), True
     return newcomer
 
 
@@ -372,9 +373,9 @@ def _sum_up(
             sums[k, j] = np.float32(old_weight) * sample.before[k, j]
         add_rows(sums[k], sample.rows, column, slots, start, padded(size))
         sums[k, k] += sample.unexplained[k] * (weight - old_weight) / slots
-        scale = sample.scale[k] * math.sqrt(weight / sums[k, k])
+        scale = sample.scale[k] * sqrt(weight / sums[k, k])
         inverse[k] = scale if scale < 1 / STILL else 0.0
-        rescale[k] = 1 / math.sqrt(sums[k, k]) if inverse[k] > 0 else 0.0
+        rescale[k] = 1 / sqrt(sums[k, k]) if inverse[k] > 0 else 0.0
     for k in range(size):
         for j in range(k, size):
             correlation[k, j] = correlation[j, k] = sums[k, j] * rescale[k] * rescale[j]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdc_filter.recovery.native.marks import Ints1, Singles1, Singles2, kernel
+from pdc_filter.recovery.native.marks import Ints1, Singles1, Singles2, kernel, sqrt
 from pdc_filter.recovery.online.algebra import add_rows, padded
 from pdc_filter.recovery.online.timing import Tier
 
@@ -67,7 +67,7 @@ def choose(
         for j in range(k):
             candidates.shares[j] = -factor[j, best]
         add_rows(row, factor, candidates.shares, k, 0, stop)
-        scale, least = 1 / np.sqrt(variance[best]), np.float32(tier.nugget)
+        scale, least = 1 / sqrt(variance[best]), np.float32(tier.nugget)
         for j in range(stop):
             row[j] *= np.float32(scale)
             variance[j] = max(variance[j] - row[j] * row[j], least)
