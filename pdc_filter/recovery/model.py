@@ -41,6 +41,8 @@ class Model:
         max_tve: that limit, in percent; 1 unless set.
         lag_s: how far behind the newest slot `put`, `estimate` and `measured` may still be called.
         groups: PMU numbers that may inform only each other. PMUs that are not listed are grouped automatically.
+        source_sizes: how many PMUs each source has, in the order of their numbers. A few that share a source may all
+            go wrong at once, so they count as one neighbour.
         rows, window, single_channel: L, T and the form of the matrix, for "paper" and "hankel".
 
     Raises:
@@ -57,6 +59,7 @@ class Model:
         max_tve: float | None = None,
         lag_s: float = 0.0,
         groups: Sequence[Sequence[int]] | None = None,
+        source_sizes: Sequence[int] = (),
         rows: int | None = None,
         window: int | None = None,
         single_channel: bool = False,
@@ -83,7 +86,7 @@ class Model:
             self._method = (
                 RotatingHold(channels, self._history, self._reach)
                 if method == "hold"
-                else Estimator(channels, self._history, self._reach, lag, groups or ())
+                else Estimator(channels, self._history, self._reach, lag, groups or (), source_sizes)
             )
         self._outages = self._new_outages() if bridges_outages else None
         self._bounds = Bounds(channels)

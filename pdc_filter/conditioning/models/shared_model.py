@@ -27,6 +27,7 @@ from pdc_filter.conditioning.models.groups import SourceGroup
 from pdc_filter.conditioning.notices import Notice, Remark
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.conditioning.status import StandIn
+from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.model import Estimate, Model
 
@@ -274,13 +275,17 @@ class SharedModel:
         """The columns stay as they are, since an output may be asking for some."""
         columns = self.columns
         self._failures += 1
-        self._notify(Remark("estimator", f"failed with {error!r}; rotating hold stands in for a minute"))
+        will_recur = isinstance(error, PdcFilterError)  # as when its machine code cannot be made
+        said = f"rotating hold stands in, because {error}"
+        if not will_recur:
+            said = f"failed with {error!r}; rotating hold stands in for a minute"
+        self._notify(Remark("estimator", said))
         try:
             self._rebuild("hold", columns)
         except Exception:  # the old model is too broken to give up its history
             self._built = None
             self._rebuild("hold", columns)
-        self._rebuild_at = self._now + _RETRY_AFTER_S
+        self._rebuild_at = math.inf if will_recur else self._now + _RETRY_AFTER_S
 
     def _rebuild(self, method: str, columns: Columns | None = None) -> None:
         plan, old = self._plan, self._built
@@ -297,6 +302,7 @@ class SharedModel:
             max_tve=plan.max_tve,
             lag_s=0.0 if plan.causal else self._lag_s,
             groups=columns.numbered(plan.groups),
+            source_sizes=[len(stream.config.pmus) for stream in columns.streams.values()],
             rows=plan.rows,
             window=plan.window,
             single_channel=plan.single_channel,

@@ -19,10 +19,16 @@ MOST_PENDING = 1024  # slots that may wait to be taken in
 
 
 class Estimator:
-    """`reach` and `lag` are in slots."""
+    """`reach` and `lag` are in slots. The rest is as for `Model`."""
 
     def __init__(
-        self, channels: Channels, history: History, reach: int, lag: int, groups: Sequence[Sequence[int]]
+        self,
+        channels: Channels,
+        history: History,
+        reach: int,
+        lag: int,
+        groups: Sequence[Sequence[int]],
+        source_sizes: Sequence[int],
     ) -> None:
         width = len(channels)
         affordable = int(RING_BYTES / (4 * (KEPT_ROWS + 1) * max(width, 1)))
@@ -30,7 +36,7 @@ class Estimator:
         self._history = history
         self._reach = reach
         self._most_pending = min(MOST_PENDING, history.capacity // 2)
-        self._tracker = Tracker(channels, history, depth)
+        self._tracker = Tracker(channels, history, depth, source_sizes)
         self._schedule = Schedule(channels, self._tracker, groups)
         self._gaps = blank_gaps(width)
         self._forecasts = blank_forecasts(width)

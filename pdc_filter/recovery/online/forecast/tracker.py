@@ -8,6 +8,7 @@
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +86,7 @@ class Tracker:
         pending: the slots at which something has been put that is not yet taken in.
     """
 
-    def __init__(self, channels: Channels, history: History, depth: int) -> None:
+    def __init__(self, channels: Channels, history: History, depth: int, source_sizes: Sequence[int] = ()) -> None:
         width = len(channels)
         self.history = history
         self.depth = depth
@@ -93,7 +94,7 @@ class Tracker:
         self.pending: set[int] = set()
         self.tracks = Tracks(
             past=history.past,
-            traits=traits_of(channels),
+            traits=traits_of(channels, source_sizes),
             timing=timing_for(channels.rate),
             weights=np.zeros((pages.HORIZON_COUNT, width, pages.WEIGHT_COUNT), np.float32),
             last=np.full(width, -NEVER),

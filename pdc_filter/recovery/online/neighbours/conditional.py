@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.recovery.channels import Kind
-from pdc_filter.recovery.native.marks import Floats1, Ints1, Singles1, Singles2, kernel, prefetch
+from pdc_filter.recovery.native.marks import Floats1, Ints1, Singles1, Singles2, kernel, prefetch, sqrt
 from pdc_filter.recovery.online.algebra import LANES, add_rows, clip, eliminate, padded, select, sort, unwind
 from pdc_filter.recovery.online.forecast.pages import TURN
 from pdc_filter.recovery.online.forecast.tracker import Tracks, is_dead, prefetch_state
@@ -24,6 +24,7 @@ from pdc_filter.recovery.online.neighbours.covariance import WILDEST, Fitted
 from pdc_filter.recovery.online.neighbours.surprises import Span, expected_change, is_adrift, surprise
 from pdc_filter.recovery.online.neighbours.witnesses import MOST_TARGETS, MOST_WITNESSES, Candidates
 from pdc_filter.recovery.online.timing import Tier
+from pdc_filter.recovery.online.traits import neighbour_of
 
 RECENT_SLOTS = 16  # long enough to show the shape of a swing, short enough to follow it
 RECENT_NUGGET = 0.1  # so few slots say little about correlation: this much more is taken as each channel's own
@@ -85,20 +86,21 @@ def blank_problem(size: int) -> Problem:
 def gather(
     tracks: Tracks, fitted: Fitted, problem: Problem, span: Span, tier: Tier, group: int, targets: Ints1, left_out: int
 ) -> int:
-    """List the witnesses, with none from the PMU `left_out`, and then the places `targets`. Returns the witnesses."""
+    """List the witnesses, with none from the neighbour `left_out`, then the places `targets`. Counts the first."""
     members, chosen = fitted.members[group], problem.chosen
     _remember_witnesses(fitted, problem, tier, group, targets)
-    usual = fitted.usual[tier.number, members[targets[0]]]
+    target = members[targets[0]]
+    usual = fitted.usual[tier.number, target]
     count = lacking = 0
     for k in range(MOST_WITNESSES):
-        if usual[k] >= 0 and _can_testify(tracks, span, members[usual[k]], left_out):
+        if usual[k] >= 0 and _can_testify(tracks, span, members[usual[k]], target, left_out):
             chosen[count], count = usual[k], count + 1
         elif usual[k] >= 0:
             lacking += MOST_WITNESSES if k < ESSENTIAL else 1
     if lacking > MOST_LACKING:
         _mark_known(fitted, problem, tier, group, targets)
         for place in range(fitted.sizes[group]):
-            problem.candidates.eligible[place] *= _can_testify(tracks, span, members[place], left_out)
+            problem.candidates.eligible[place] *= _can_testify(tracks, span, members[place], target, left_out)
         count = _choose(fitted, problem, tier, group, targets, chosen)
     for k in range(count + len(targets)):
         column = members[chosen[k] if k < count else targets[k - count]]
@@ -177,7 +179,7 @@ def read_answers(
             tie *= guards.in_step(tracks.ring[span.anchor_row, voltage, TURN], slowest, fastest, deviation / tier.span)
         if abs(change) < math.inf and variance >= 0:
             changes[k - live] += tie * (change - changes[k - live])
-            spreads[k - live] = MEAN_ERROR * scale * math.sqrt(variance * span.age / tier.span)
+            spreads[k - live] = MEAN_ERROR * scale * sqrt(variance * span.age / tier.span)
 
 
 @kernel
@@ -209,8 +211,8 @@ def _choose(fitted: Fitted, problem: Problem, tier: Tier, group: int, targets: I
 
 
 @kernel
-def _can_testify(tracks: Tracks, span: Span, column: int, left_out: int) -> bool:
-    if min(span.start_row, span.end_row) < 0 or tracks.traits.pmu[column] == left_out:
+def _can_testify(tracks: Tracks, span: Span, column: int, target: int, left_out: int) -> bool:
+    if min(span.start_row, span.end_row) < 0 or neighbour_of(tracks.traits, column, target) == left_out:
         return False
     if math.isnan(tracks.past.values[span.start_row, column] + tracks.past.values[span.end_row, column]):
         return False
@@ -253,7 +255,7 @@ def _set_covariance(
     # Slots before the ring's oldest have no errors.
     slots = min(slots, span.anchor - tracks.ends[0] + 1) if span.anchor_row >= 0 else 0
     for k in range(count):
-        misses, scale = tracks.misses[problem.columns[k]], np.float32(one_step[places[k]] * math.sqrt(tier.recency))
+        misses, scale = tracks.misses[problem.columns[k]], np.float32(one_step[places[k]] * sqrt(tier.recency))
         for back in range(slots):
             row = span.anchor_row - back
             error = misses[row + len(tracks.ring) if row < 0 else row] * scale

@@ -1,13 +1,14 @@
 """Moves a lost PMU's forecasts by its neighbours, in such a way that no one of them can throw the estimate.
 
-A PMU may send anything under a good STAT, so no estimate may rest on one PMU's word.
+A neighbour is a PMU, or the few PMUs of another source, which share a clock and a link (see `traits`). It may send
+anything under a good STAT, so no estimate may rest on one neighbour's word.
 
-1. Whenever the surprises are unusual, the answer is found twice: with every witness, and without the PMU that fits the
-   others least. The estimate is the second answer, moved towards the first by no more than its own 95% bound.
-2. An answer that rests on one PMU is held in the same way to the channel's own forecast.
+1. Whenever the surprises are unusual, the answer is found twice: with every witness, and without the neighbour that
+   fits least. The estimate is the second answer, moved towards the first by no more than its own 95% bound.
+2. An answer that rests on one neighbour is held in the same way to the channel's own forecast.
 
-A real event reaches several PMUs, so both answers follow it. Where too few PMUs are live to tell an event from a fault,
-the estimate stays near its own forecast, and its bound widens by what was not followed.
+A real event reaches several, so both answers follow it. Where too few neighbours are live to tell an event from a
+fault, the estimate stays near its own forecast, and its bound widens by what was not followed.
 """
 
 import math
@@ -24,6 +25,7 @@ from pdc_filter.recovery.online.neighbours.covariance import Fitted
 from pdc_filter.recovery.online.neighbours.surprises import is_adrift, span_of
 from pdc_filter.recovery.online.neighbours.witnesses import MOST_TARGETS
 from pdc_filter.recovery.online.timing import Tier, tier_for
+from pdc_filter.recovery.online.traits import neighbour_of
 
 PULL_LIMIT = 2.6  # expected errors: the 95% bound
 ABSURD_PULL = 6.0  # a pull of this many limits counts for half of one, and a greater pull for ever less
@@ -54,7 +56,7 @@ class Neighbours(NamedTuple):
 
     Attributes:
         targets: the places in the group of the channels to estimate.
-        changes, spreads: (2, targets), the answers WITH_ALL witnesses and WITHOUT_ONE PMU.
+        changes, spreads: (2, targets), the answers WITH_ALL witnesses and WITHOUT_ONE neighbour.
     """
 
     fitted: Fitted
@@ -113,7 +115,7 @@ def consult(tracks: Tracks, neighbours: Neighbours, forecasts: Forecasts, column
             break
         usual = conditional.solve(tracks, fitted, problem, span, tier, group, live, live + len(targets))
         conditional.read_answers(tracks, fitted, problem, span, tier, group, live, changes, spreads)
-        lone = tracks.traits.pmu[problem.columns[0]] == tracks.traits.pmu[problem.columns[live - 1]]
+        lone = _neighbour(tracks, problem, 0, live) == _neighbour(tracks, problem, live - 1, live)
         checked = which == WITHOUT_ONE
         if checked or usual:
             break
@@ -142,18 +144,24 @@ def _list_targets(tracks: Tracks, neighbours: Neighbours, forecasts: Forecasts, 
 
 
 @kernel
+def _neighbour(tracks: Tracks, problem: Problem, k: int, live: int) -> int:
+    """Whose the k-th of the `live` witnesses is. Those of one neighbour stand together."""
+    return neighbour_of(tracks.traits, problem.columns[k], problem.columns[live])
+
+
+@kernel
 def _worst_fit(tracks: Tracks, neighbours: Neighbours, live: int, count: int) -> tuple[int, float]:
-    """The PMU that fits the others least, and its misfit in squared deviations a channel.
+    """The neighbour that fits the others least, and its misfit in squared deviations a channel.
 
     The eliminated system holds U, where K[W,W] = U'U, and y = inv(U') s. Leaving out the witnesses B lowers y'y by
 
         y' M inv(M'M) M' y,   where M = inv(U')[:, B].
     """
-    problem, inverse, block, pmu = neighbours.problem, neighbours.inverse, neighbours.block, tracks.traits.pmu
+    problem, inverse, block = neighbours.problem, neighbours.inverse, neighbours.block
     invert_transposed(problem.system, live, inverse, problem.scratch)
-    worst, most, misfit, first = pmu[problem.columns[0]], -1.0, 0.0, 0
+    worst, most, misfit, first = _neighbour(tracks, problem, 0, live), -1.0, 0.0, 0
     for stop in range(1, live + 1):
-        if stop < live and pmu[problem.columns[stop]] == pmu[problem.columns[first]]:
+        if stop < live and _neighbour(tracks, problem, stop, live) == _neighbour(tracks, problem, first, live):
             continue
         size, drop = stop - first, 0.0
         for k in range(size):
@@ -166,7 +174,7 @@ def _worst_fit(tracks: Tracks, neighbours: Neighbours, live: int, count: int) ->
         for k in range(size):
             drop += block[k, size] ** 2
         if drop > most:
-            worst, most, misfit = pmu[problem.columns[first]], drop, drop / size
+            worst, most, misfit = _neighbour(tracks, problem, first, live), drop, drop / size
         first = stop
     return worst, misfit
 
@@ -196,7 +204,7 @@ def _settle(
 
 @kernel
 def _allowed_share(pull: float, spread: float, misfit: float) -> float:
-    """From 0 to 1, how much of one PMU's pull is followed. `spread` is the expected error without that PMU."""
+    """From 0 to 1, how much of one neighbour's pull is followed. `spread` is the expected error without it."""
     limit = PULL_LIMIT * spread
     if not (0 < abs(pull) < math.inf and limit > 0):
         return 0.0

@@ -22,7 +22,7 @@ from pdc_filter.recovery.online.timing import Tier
 SETTLING = 2  # a level stays put at its forecast for this many slots on, which has less noise than its last sample
 JOLTED = 4.0  # a channel has been jolted if its errors have lately grown so many times
 SWING_NOISE = 7.0  # a rate of swing is half believed at this many times the channel's one-step error
-LEAST_VOTERS = 3  # PMUs, for a median that one of them cannot move far
+LEAST_VOTERS = 3  # sites, for a median that one of them cannot move far
 AGREED = 2.0  # one-step errors: fewer voters set an angle's rotation only if they are this near to its own
 STEADINESS = 8.0  # an angle's slip against its group is believed once its square is this many times its wobble's
 
@@ -33,7 +33,7 @@ class Span(NamedTuple):
     Attributes:
         start_row, end_row: where the history holds its two ends, or -1.
         anchor_row, earlier_row: where the ring holds the anchor and a slot shortly before it, or -1.
-        now, fast, slow: the group's turn per slot: the latest, and by the two averages. `voters` PMUs gave them.
+        now, fast, slow: the group's turn per slot: the latest, and by the two averages. `voters` sites gave them.
         spiked: several FREQs had just been jolted, as by a phase jump. One alone may be an island breaking away.
     """
 
@@ -95,14 +95,14 @@ def surprise(tracks: Tracks, span: Span, column: int, expected: float) -> float:
 
 @kernel
 def _vote(tracks: Tracks, members: Ints1, votes: Singles2, anchor: int) -> int:
-    """Each PMU gives the turns of its first voltage angle, or failing that of a current angle. Returns how many did.
+    """Each site gives the turns of its first voltage angle, or failing that of a current angle. Returns how many did.
 
     If the ring does not reach back to the anchor, they are as of each channel's latest measurement.
     """
     traits, row = tracks.traits, ring_row(tracks, anchor)
     count, voted = 0, -1
     for member in members:
-        if not traits.angle[member] or traits.pmu[member] == voted:
+        if not traits.angle[member] or traits.site[member] == voted:
             continue
         column = traits.voltage_angle[member] if traits.voltage_angle[member] >= 0 else member
         state = tracks.ring[row, column] if row >= 0 else tracks.state[column]
@@ -114,7 +114,7 @@ def _vote(tracks: Tracks, members: Ints1, votes: Singles2, anchor: int) -> int:
             votes[0, count] = state[TURN]
             votes[1, count] = state[TURN] + state[FAST]
             votes[2, count] = state[TURN] + state[SLOW]
-            count, voted = count + 1, traits.pmu[member]
+            count, voted = count + 1, traits.site[member]
     return count
 
 
