@@ -26,7 +26,7 @@ def test_only_the_leftovers_of_these_outputs_are_removed(tmp_path):
 
 
 @pytest.mark.parametrize("command", ["condition", "impute", "convert"])
-@pytest.mark.parametrize("link", [None, "symlink_to", "hardlink_to"])
+@pytest.mark.parametrize("link", [None, pytest.param("symlink_to", marks=pytest.mark.posix), "hardlink_to"])
 def test_an_input_is_never_overwritten(tmp_path, command, link):
     frames = stream_of(Device(), [0, 1, 3])
     source = output = write_raw(tmp_path / "in.bin", frames)

@@ -3,6 +3,8 @@ import subprocess
 import sys
 import urllib.request
 
+import pytest
+
 DEMO = [sys.executable, "-m", "pdc_filter", "demo"]
 
 
@@ -24,6 +26,7 @@ def test_the_demo_rebuilds_what_it_lost_and_says_how_well():
     assert len(figures(report, "rotating hold")) == len(figures(report, "good frames")) == 3
 
 
+@pytest.mark.posix
 def test_with_http_it_serves_the_dashboard_until_it_is_stopped():
     with subprocess.Popen([*DEMO, "--http", "127.0.0.1:0"], stderr=subprocess.PIPE, text=True) as process:
         try:

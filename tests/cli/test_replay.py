@@ -51,6 +51,7 @@ async def test_a_lossy_replay_ends_with_a_true_summary(capture):
     assert process.returncode == 0
 
 
+@pytest.mark.posix
 async def test_a_relabelled_loop_over_udp_runs_until_it_is_stopped(capture):
     async with replaying(capture, "--listen", "udp://:0/9", "--speed", "500", "--loop") as (process, seen):
         await until(lambda: len(seen.frames) > 150)

@@ -4,6 +4,8 @@ import asyncio
 import gc
 import os
 import signal
+import subprocess
+import sys
 import weakref
 from contextlib import suppress
 
@@ -14,6 +16,20 @@ from pdc_filter.service.process import tuned_runtime
 from tests.support.live import ANY_PORT, HOST, RATE, free_port, until
 from tests.support.rig import MODIFIED, Device
 
+# Windows lets only a process with a console signal another, so this one signals itself once a file appears.
+SELF_STOPPING = """
+import os, signal, sys, threading, time
+from pdc_filter.cli import main
+
+def stop(cue):
+    while not os.path.exists(cue):
+        time.sleep(0.02)
+    signal.raise_signal(getattr(signal, "SIGBREAK", signal.SIGTERM))
+
+threading.Thread(target=stop, args=[sys.argv.pop()], daemon=True).start()
+sys.exit(main())
+"""
+
 
 def flags(pmu, listen=ANY_PORT):
     return ["--source", pmu.url, "--listen", listen, "--wait-ms", 30_000]
@@ -23,6 +39,7 @@ def toml(pmu, more=""):
     return f'[[source]]\nurl = "{pmu.url}"\n[[output]]\nlisten = "{ANY_PORT}"\nwait_ms = 30000\n{more}'
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 async def test_a_signal_stops_it_cleanly_with_a_summary(bench, tmp_path, stop):
     pmu = await bench.pmu()
@@ -40,6 +57,18 @@ async def test_a_signal_stops_it_cleanly_with_a_summary(bench, tmp_path, stop):
     await until(lambda: historian.closed and not pmu.streaming)
 
 
+async def test_the_signal_of_this_system_s_service_managers_stops_it_cleanly(bench, tmp_path):
+    pmu, cue = await bench.pmu(), tmp_path / "stop"
+    command = [sys.executable, "-c", SELF_STOPPING, "run", *map(str, flags(pmu)), cue]
+    process = bench.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+    bench.callback(process.kill)
+    await until(lambda: pmu.streaming)
+    cue.touch()
+    printed, _ = await asyncio.to_thread(process.communicate, timeout=40)
+    assert (process.returncode, "frames out" in printed) == (0, True)
+
+
+@pytest.mark.posix
 async def test_sighup_reloads_and_bad_settings_leave_the_old_ones(bench, tmp_path):
     pmu, path = await bench.pmu(), tmp_path / "settings.toml"
     path.write_text(toml(pmu))
@@ -59,6 +88,7 @@ async def test_sighup_reloads_and_bad_settings_leave_the_old_ones(bench, tmp_pat
     assert pmu.connections == 1
 
 
+@pytest.mark.posix
 async def test_a_sighup_during_the_start_is_a_reload(bench, tmp_path):
     pmu, path = await bench.pmu(), tmp_path / "settings.toml"
     os.mkfifo(path)  # so that the program is held at its first read of the settings
@@ -82,6 +112,7 @@ async def test_watch_reloads_without_a_signal(bench, tmp_path):
     assert (await bench.historian(port)).configs == [pmu.device.config]
 
 
+@pytest.mark.posix
 async def test_a_pause_of_the_filter_itself_replaces_no_measurement(bench, tmp_path):
     pmus = [await bench.pmu(Device(rate=RATE, idcode=idcode)) for idcode in (7, 8, 9)]
     sources = [word for pmu in pmus for word in ("--source", pmu.url)]
@@ -107,12 +138,14 @@ async def test_the_journal_is_readable_after_kill_9(bench, tmp_path):
     playing = asyncio.create_task(pmu.play(range(3000), dict.fromkeys(range(10, 3000, 2))))
     await until(lambda: sum(path.read_bytes().count(b"substitution") for path in folder.iterdir()) >= 20)
     playing.cancel()
-    assert (await program.end(signal.SIGKILL))[0] == -signal.SIGKILL
+    assert program.process.poll() is None
+    program.close()
 
     times = [record["time"] for record in Reader(folder) if record["kind"] == "substitution"]
     assert times[:20] == [f"2023-11-14T22:13:20.{tick:02}0000Z" for tick in range(10, 50, 2)]
 
 
+@pytest.mark.posix
 async def test_a_blocked_log_stalls_neither_the_stream_nor_the_stop(bench, tmp_path):
     pmu, port, (unread, full) = await bench.pmu(), free_port(), os.pipe()
     for descriptor in unread, full:

@@ -2,12 +2,14 @@
 
 import re
 import subprocess
+import sys
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 from xml.etree import ElementTree
 
 import dpkt
+import pytest
 
 PORT = 4713
 _PHASOR = re.compile(r"(-?[\d.]+|-?nan)[VA] \u2220\s*(-?[\d.]+|-?nan)")
@@ -51,6 +53,8 @@ def dissect(frames):
 
 def dissect_file(path, *options):
     """Every C37.118 frame of a capture. Fails if tshark calls any packet malformed."""
+    if sys.platform == "win32":
+        pytest.skip("scripts/test-windows has no tshark")
     pdml = subprocess.run(["tshark", "-n", "-r", path, "-T", "pdml", *options], capture_output=True, check=True).stdout
     protocols = list(ElementTree.fromstring(pdml).iter("proto"))
     assert not [p for p in protocols if p.get("name") == "_ws.malformed"], "tshark found a malformed packet"

@@ -36,7 +36,7 @@ def with_units(frame):
 def test_units_in_the_cells_are_read_and_written(tmp_path, header):
     found = read(tmp_path, text(without(7), header, row=with_units))
     found.assert_true(without(7))
-    assert rewrite(found, patch([7])).read_text().splitlines()[8].endswith(f",{with_units(7)},all")
+    assert rewrite(found, patch([7])).read_text("utf-8").splitlines()[8].endswith(f",{with_units(7)},all")
     for name in ("out.xlsx", "out.parquet"):
         read_path(rewrite(found, patch([7]), name=name)).assert_true()
 
