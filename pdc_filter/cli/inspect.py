@@ -25,7 +25,7 @@ _MAX_LIVE_S = 86_400
 @click.command("inspect")
 @click.argument("source", metavar="FILE-OR-URL")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object, with every PMU and channel.")
-@click.option("--all", "in_full", is_flag=True, help="List every channel, however many there are.")
+@click.option("--all", "in_full", is_flag=True, help="List every PMU and channel, however many there are.")
 @click.option(
     "--seconds",
     type=Number(0, _MAX_LIVE_S, min_open=True),

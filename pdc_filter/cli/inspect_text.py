@@ -1,5 +1,6 @@
 """A survey as text. Cells are `Text`, so that names are never read as markup."""
 
+import heapq
 from collections.abc import Iterable, Iterator, Sequence
 
 from rich import box
@@ -11,6 +12,7 @@ from pdc_filter.archive.inspection.survey import Report
 from pdc_filter.service.logs import printable
 
 _MAX_CHANNELS = 80  # a few screens; past this they are listed on request
+_MAX_PMUS = 40
 _PIPED_WIDTH = 200
 _UNITS = {"voltage": "V", "current": "A", "frequency": "Hz", "rocof": "Hz/s"}
 _STAT_WORDS = {
@@ -54,7 +56,10 @@ def show(source: str, report: Report, in_full: bool) -> None:
         for label, text in _facts(stream) if stream["configured"] else _bare_facts(stream):
             line(f"  {label:<9} {text}")
         if pmus := stream.get("pmus"):
-            console.print(_pmu_table(pmus))
+            listed = pmus if in_full else _most_troubled(pmus)
+            console.print(_pmu_table(listed))
+            if len(listed) < len(pmus):
+                line(f"  --all lists its {len(pmus):,} PMUs; these {len(listed)} lack the most values")
             channels = sum(len(pmu["channels"]) + len(pmu["analogs"]) for pmu in pmus)
             if in_full or channels <= _MAX_CHANNELS:
                 console.print(_channel_table(pmus))
@@ -96,6 +101,13 @@ def _bare_facts(stream: Report) -> Iterator[tuple[str, str]]:
         yield "Frames", f"{stream['frames']:,} of {stream['frame_bytes']:,} bytes{usual}"
         yield "Time", f"{stream['start']} to {stream['end']}, in whole seconds"
         yield "STAT", f"first PMU: {_stat(stream['first_block_stat'])}"
+
+
+def _most_troubled(pmus: Sequence[Report]) -> list[Report]:
+    """As many as are listed, in their own order: those whose worst channel is most often absent or flagged."""
+    lacking = [max((channel["unusable"] for channel in pmu["channels"]), default=0) for pmu in pmus]
+    worst = heapq.nlargest(_MAX_PMUS, range(len(pmus)), key=lacking.__getitem__)
+    return [pmus[number] for number in sorted(worst)]
 
 
 def _pmu_table(pmus: Sequence[Report]) -> Table:

@@ -11,6 +11,7 @@ from c37118.aio import Server
 from pdc_filter.archive.inspection.survey import MAX_PARTS
 from pdc_filter.cli import main
 from tests.support import packets as p
+from tests.support.rig import Device
 
 SOC = 1_700_000_000
 PHASORS = PhasorChannel("VA"), PhasorChannel("IA", is_current=True)
@@ -68,6 +69,17 @@ def test_text_says_the_same_and_names_stay_text(run, saved):
     assert (status, err) == (0, "")
     for text in ("6 at 30 a second", "Lost      3 frames", "1 frame repeated", "230,000.0 V", r"[red]A\x1b[2J"):
         assert text in out
+
+
+def test_of_many_pmus_the_troubled_ones_are_listed_and_the_rest_on_request(run, saved):
+    device = Device(["V"] * 300)
+    stat = np.where(np.arange(300) == 250, 0x8000, 0)
+    path = saved(device.frame.encode(), *(device.data(tick, stat) for tick in range(3)))
+    out = run(path)[1]
+    assert out.count(" good") == 40
+    assert device.config.pmus[250].station in out
+    assert "--all lists its 300 PMUs" in out
+    assert run(path, "--all")[1].count(" good") == 300
 
 
 def test_every_stream_of_a_pcap_is_shown_with_its_arrival_times(run, saved):
