@@ -4,8 +4,9 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Ints
 
+LONGEST_HOLE_S = 60  # in any format, a longer hole gains only its estimated rows, so a wild time cannot blow up a file
+
 _MOST_MISSING = 0.8  # of the slots; a link that is this bad leaves nothing to estimate from
-_LONGEST_HOLE_S = 60.0  # a longer one gets no rows in any format
 _SNAPSHOT_S = 1.0  # runs of rows this long are records of events, however far apart
 
 
@@ -21,7 +22,7 @@ class Density:
 
     def add(self, slots: Ints) -> None:
         skipped = np.diff(slots, prepend=slots[0] if self._last is None else self._last) - 1
-        holes = skipped[(skipped > 0) & (skipped <= _LONGEST_HOLE_S * self._rate)]
+        holes = skipped[(skipped > 0) & (skipped <= LONGEST_HOLE_S * self._rate)]
         self.rows += len(slots)
         self.missing += int(holes.sum())
         self._runs += len(holes)

@@ -184,7 +184,8 @@ class RowRecording(Recording, RecordedStream):
             raise PdcFilterError(
                 f"{self.path.name}: by {self.timed_by}, {density.missing:,} slots would be invented around "
                 f"{density.rows:,} rows at {self.catalog.channels.rate:g} a second; "
-                "give the rate with --rate, or other times with --time-column or --time-unit"
+                "give --rate if that is right, or other times with --time-unit, --time-column, or --time-column none "
+                "and the true --rate"
             )
 
     @cached_property

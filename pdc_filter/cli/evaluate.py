@@ -89,6 +89,7 @@ def command(source: str, report: Path | None, as_json: bool, input_options: Inpu
         )
     else:
         name, recording = Path(source).name, open_recording(source, input_options)
+        recording.require_plausible()
     if report:
         require_page(report, recording.files)
     stream = recording.one_stream()

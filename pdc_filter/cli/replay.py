@@ -58,6 +58,7 @@ def command(capture: Path, listen: str, speed: float, loop: bool, input_options:
     if loop and 1 in (harm["loss"], harm["bursts"]):
         raise PdcFilterError("a loop that loses every frame would send nothing; give a share below 1")
     recording = open_recording(capture, input_options)
+    recording.require_plausible()
     stream = recording.one_stream()
     idcode = stream.config.idcode if endpoint.idcode is None else endpoint.idcode
     warn(recording.warnings)

@@ -32,10 +32,24 @@ def test_only_rows_that_are_thinly_scattered_are_implausible(slots, is_plausible
 @COMMANDS
 def test_a_table_with_a_row_for_few_slots_is_refused_unless_the_rate_is_given(tmp_path, command):
     source, output = write_csv(tmp_path / "in.csv", Device(["V"]), BURSTS), tmp_path / "out.csv"
-    assert "--rate" in refusal(command, source, "-o", output)
+    said = refusal(command, source, "-o", output)
+    assert "'Timestamp'" in said
+    assert "slots would be invented" in said
+    assert "--rate" in said
     assert not output.exists()
     succeed(command, source, "-o", output, "--rate", 30)
     assert len(csv_rows(output)) >= len(BURSTS)
+
+
+def test_such_a_table_is_not_evaluated_but_can_be_inspected(tmp_path):
+    source = write_csv(tmp_path / "in.csv", Device(["V"]), BURSTS)
+    assert "slots would be invented" in refusal("evaluate", source)
+    assert "2,664 frames" in succeed("inspect", source).out
+
+
+def test_records_of_events_are_repaired_however_far_apart(tmp_path):
+    source = write_csv(tmp_path / "in.csv", Device(["V"]), [tick for tick in range(6000) if tick % 900 < 60])
+    assert "420 frames read" in succeed("impute", source, "-o", tmp_path / "out.csv").out
 
 
 @COMMANDS

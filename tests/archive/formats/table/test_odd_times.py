@@ -14,7 +14,6 @@ from tests.support.tables import (
     SECOND,
     START,
     iso,
-    numbers,
     patch,
     read,
     rewrite,
@@ -73,13 +72,6 @@ def test_a_fraction_that_counts_nothing_known_is_refused(tmp_path):
     with pytest.raises(PdcFilterError, match=r"fractions in 'Timestamp' .* --time-column none with --rate"):
         read(tmp_path, content)
     read(tmp_path, content, time_column="none", rate=10, terminal_column="none").assert_true(range(60), first_slot=0)
-
-
-def test_a_table_of_which_nearly_every_slot_would_be_invented_needs_the_rate(tmp_path):
-    frames = [307 * burst + row for burst in range(12) for row in range(8)]
-    with pytest.raises(PdcFilterError, match=r"'Timestamp' make 30 rows a second, so 3,289 rows would be .*--rate 30"):
-        read(tmp_path, text(frames, row=lambda n: numbers(n % 50)))
-    assert len(read(tmp_path, text(frames, row=lambda n: numbers(n % 50)), rate=30).slots) == len(frames)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from typing import IO, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pdc_filter.archive.density import LONGEST_HOLE_S
 from pdc_filter.archive.formats.comtrade.files import NOTES, decode_text, output_files
 from pdc_filter.archive.formats.comtrade.header import VARIANTS, Header, spell_header
 from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, NO_STAMP, Rows, encode_rows, unpack_bits
@@ -25,7 +26,6 @@ from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 Records = NDArray[Any]
 
-_LONGEST_BLANK_S = 60  # as in tables; a longer hole is left to the timestamps
 _FREE_BLANK_VALUES = 5_000_000  # and so are all holes, if they would take more than this
 _MOST_BLANKS_PER_SAMPLE = 10  # and this
 _BLOCK_BYTES = 2 << 20
@@ -240,7 +240,7 @@ def _scaled(header: Header, variant: str | None, spool: _Spool) -> tuple[Header,
 
 def _longest_blank(spool: _Spool, draft: Draft) -> float:
     """The most samples in a row that stand in for absent ones."""
-    longest = _LONGEST_BLANK_S * draft.rate
+    longest = LONGEST_HOLE_S * draft.rate
     width = len(draft.header.analogs) + len(draft.header.statuses)
     allowed = _MOST_BLANKS_PER_SAMPLE * spool.count + _FREE_BLANK_VALUES // width
     if spool.last - spool.first > allowed and spool.blanks(longest) > allowed:

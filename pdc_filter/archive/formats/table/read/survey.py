@@ -15,12 +15,8 @@ from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, SECOND
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 
-MAX_HOLE_S = 60  # a longer hole gains only its estimated rows, so that a wild time cannot blow up the table
-
 # Footers and a few damaged rows are kept as they are. More than this means that the times were misunderstood.
 _STRAY_ROWS, _STRAY_SHARE = 5, 0.02
-# So does a table in which nine slots in ten are absent, over more holes than a few outages would make.
-_ABSENT_FOR_EACH_ROW, _FEWEST_HOLES = 9, 5
 
 
 @dataclass
@@ -31,7 +27,6 @@ class Survey:
         last_slots: (terminals,).
         rises, falls: how often the slot goes up, and down, from one row to the next.
         switches: how often the terminal changes.
-        holes, absent: the holes between rows that are short enough to be filled, and the slots in them.
         strays: rows that are not blank but have no slot; `first_stray` is where the first is, and its time.
         moves, located, doubtful: see `GapFinder`.
     """
@@ -42,8 +37,6 @@ class Survey:
     falls: int = 0
     switches: int = 0
     repeats: int = 0
-    holes: int = 0
-    absent: int = 0
     strays: int = 0
     leap_rows: int = 0
     first_stray: str = ""
@@ -73,9 +66,6 @@ class Survey:
         self.falls += int((steps < 0).sum())
         self.switches += int(switched.sum())
         self.repeats += int(((steps == 0) & ~switched).sum())
-        holes = abs(steps)[(abs(steps) > 1) & (abs(steps) <= MAX_HOLE_S * float(layout.grid.rate))] - 1
-        self.holes += len(holes)
-        self.absent += int(holes.sum())
         if not known.all():
             self._add_strays(placed, np.flatnonzero(~known), layout)
 
@@ -113,15 +103,7 @@ def _require_plausible(survey: Survey, layout: Layout) -> None:
             f"{survey.strays:,} rows have no time that fits {rate} rows a second, the first at {survey.first_stray} "
             f"of {column}; give --rate, --date-order or --terminal-column, or --time-column none with --rate"
         )
-    if layout.is_rate_given:
-        return
-    in_order = 10 * min(survey.rises, survey.falls) < survey.holes
-    if in_order and survey.holes >= _FEWEST_HOLES and survey.absent > _ABSENT_FOR_EACH_ROW * survey.rows:
-        raise PdcFilterError(
-            f"the times in {column} make {rate} rows a second, so {survey.absent:,} rows would be invented among "
-            f"its {survey.rows:,}; give --time-column none with the true --rate, or --rate {rate} if that is right"
-        )
-    if survey.doubtful and layout.grid.resolution_ns >= SECOND:
+    if survey.doubtful and layout.grid.resolution_ns >= SECOND and not layout.is_rate_given:
         raise PdcFilterError(
             f"{column} has no fractions of a second, and nothing shows which rows are absent from the time of row "
             f"{min(survey.doubtful) + 1}; export finer times, or give --rate {rate} to take them as its last"
@@ -129,7 +111,7 @@ def _require_plausible(survey: Survey, layout: Layout) -> None:
 
 
 def take_survey(source: Source, layout: Layout) -> Survey:
-    """Raises: PdcFilterError: many rows have no slot, or most slots have no row, or absent rows cannot be placed."""
+    """Raises: PdcFilterError: many rows have no slot, or absent rows cannot be placed."""
     survey = Survey(np.full(len(layout.terminals), NO_SLOT))
     gaps = GapFinder(layout)
     for placed in place_rows(source, layout, {}):

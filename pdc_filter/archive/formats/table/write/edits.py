@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pdc_filter.archive.content import Catalog, Chunk
+from pdc_filter.archive.density import LONGEST_HOLE_S
 from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS
 from pdc_filter.archive.formats.table.read.frames import Frames
 from pdc_filter.archive.formats.table.read.layout import Layout
 from pdc_filter.archive.formats.table.read.mapping import ChannelMap
 from pdc_filter.archive.formats.table.read.sorting import Records, sort_records
-from pdc_filter.archive.formats.table.read.survey import MAX_HOLE_S, Survey
+from pdc_filter.archive.formats.table.read.survey import Survey
 from pdc_filter.archive.formats.table.status import FLAGGED, INVALID
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
@@ -174,7 +175,7 @@ class _Editor:
         slots = np.broadcast_to(frames.slots[:, None], frames.rows.shape)
         last = _carry_forward(slots, frames.rows >= 0, self._last_slots)
         self._last_slots = last[-1]
-        is_recent = (slots - last <= MAX_HOLE_S * self._mapping.channels.rate) & (slots < self._survey.last_slots)
+        is_recent = (slots - last <= LONGEST_HOLE_S * self._mapping.channels.rate) & (slots < self._survey.last_slots)
         absent: Mask = (frames.rows < 0) & is_recent & in_short_hole[:, None]
         return absent
 
@@ -253,7 +254,7 @@ def _in_slot_order(
     for some in frames:
         editor = editor or _Editor(layout, survey, some)
         editor.ranges.learn(some)
-        for grid in _filled_slots(some.slots, previous, int(MAX_HOLE_S * layout.grid.rate), most):
+        for grid in _filled_slots(some.slots, previous, int(LONGEST_HOLE_S * layout.grid.rate), most):
             yield from stretch(editor, some, grid, int(grid[-1]))
         previous = int(some.slots[-1])
     if editor is not None:
