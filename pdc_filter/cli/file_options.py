@@ -112,7 +112,7 @@ def require_page(path: Path, inputs: Iterable[Path]) -> None:
 
 
 class Report:
-    """Looks on at a repair. Raises PdcFilterError, before any work is done, if `path` is no place for a page."""
+    """Observes a repair. Raises PdcFilterError, before any work is done, if `path` is no place for a page."""
 
     def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
         require_page(path, inputs)

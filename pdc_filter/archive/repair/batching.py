@@ -11,7 +11,7 @@ _BATCH_BYTES = 1 << 17  # decoded, a batch still fits the processor's cache
 _BATCH_FRAMES = 512
 
 
-class Batch:
+class FrameBatch:
     """Data frames of one stream that follow each other in the recording, and when each came."""
 
     def __init__(self, stream: StreamKey) -> None:
@@ -20,7 +20,7 @@ class Batch:
         self.times_s: list[float | None] = []
 
 
-def batched(entries: Iterable[Entry], one_by_one: bool = False) -> Iterator[Batch | Entry]:
+def batched(entries: Iterable[Entry], one_by_one: bool = False) -> Iterator[FrameBatch | Entry]:
     """The data frames in batches, and every other entry as it is, all in their order."""
     batch = None
     for entry in entries:
@@ -30,7 +30,7 @@ def batched(entries: Iterable[Entry], one_by_one: bool = False) -> Iterator[Batc
             yield batch
             batch = None
         if is_data and isinstance(frame, bytes):
-            batch = batch or Batch(entry.stream)
+            batch = batch or FrameBatch(entry.stream)
             batch.frames.append(frame)
             batch.times_s.append(entry.time_s)
         else:
@@ -39,5 +39,5 @@ def batched(entries: Iterable[Entry], one_by_one: bool = False) -> Iterator[Batc
         yield batch
 
 
-def _is_full(batch: Batch) -> bool:
+def _is_full(batch: FrameBatch) -> bool:
     return len(batch.frames) >= min(_BATCH_FRAMES, _BATCH_BYTES / len(batch.frames[0]))

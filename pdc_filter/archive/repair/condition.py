@@ -14,10 +14,10 @@ from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Targe
 from pdc_filter.archive.frames.encoding import FrameEncoder, data_rate_of
 from pdc_filter.archive.recording import FrameRecording, FrameStream, Recording, RowRecording
 from pdc_filter.archive.repair.arrivals import Arrivals
-from pdc_filter.archive.repair.batching import Batch, batched
+from pdc_filter.archive.repair.batching import FrameBatch, batched
 from pdc_filter.archive.repair.merging import Fills, Merger
+from pdc_filter.archive.repair.observing import ChunkObserver, observe_chunks, observe_entries
 from pdc_filter.archive.repair.outcome import Outcome, Reason, Summary
-from pdc_filter.archive.repair.watching import Onlooker, watch_chunks, watch_entries
 from pdc_filter.conditioning.files import Conditioner, Result
 from pdc_filter.conditioning.notices import Late, Slot, Stray, Substitution
 from pdc_filter.conditioning.plan import RepairPlan
@@ -35,7 +35,7 @@ class CausalPlan:
     estimate_code: int = 0
 
 
-def condition(recording: Recording, target: Target, plan: CausalPlan, onlooker: Onlooker | None = None) -> Summary:
+def condition(recording: Recording, target: Target, plan: CausalPlan, observer: ChunkObserver | None = None) -> Summary:
     """Raises PdcFilterError if no stream can be conditioned, or the target cannot hold them."""
     target.require_fit(recording)
     if plan.wait_ms is not None and not (isinstance(recording, FrameRecording) and recording.has_arrival_times):
@@ -45,23 +45,23 @@ def condition(recording: Recording, target: Target, plan: CausalPlan, onlooker: 
     if isinstance(recording, RowRecording):
         chunks = _RowRun(recording, plan, summary.new_outcome(recording.path.name)).chunks()
         warnings = target.write(
-            RowPayload(recording, watch_chunks(chunks, recording.label, recording.catalog, onlooker))
+            RowPayload(recording, observe_chunks(chunks, recording.label, recording.catalog, observer))
         )
     else:
         assert isinstance(recording, FrameRecording)
         runs = [_StreamRun(s, plan, summary.new_outcome(f"IDCODE {s.label}")) for s in recording.configured()]
         entries = _conditioned(batched(recording.entries(), one_by_one=plan.wait_ms is not None), runs)
-        entries = watch_entries(entries, recording, onlooker) if onlooker else entries
+        entries = observe_entries(entries, recording, observer) if observer else entries
         warnings = target.write(FramePayload([recording], entries))
     summary.warnings = recording.warnings + warnings
     return summary
 
 
-def _conditioned(items: Iterable[Batch | Entry], stream_runs: list["_StreamRun"]) -> Iterator[Entry]:
+def _conditioned(items: Iterable[FrameBatch | Entry], stream_runs: list["_StreamRun"]) -> Iterator[Entry]:
     runs = {run.key: run for run in stream_runs}
     for item in items:
         run = runs.get(item.stream)
-        if isinstance(item, Batch):
+        if isinstance(item, FrameBatch):
             yield from run.take(item) if run else map(Entry, repeat(item.stream), item.times_s, item.frames)
         elif run and isinstance(item.frame, ConfigFrame):
             yield from run.configure(item.frame, item.time_s)
@@ -87,7 +87,7 @@ class _StreamRun:
         self._now_s = time_s
         return self._entries(self.engine.configure(frame))
 
-    def take(self, batch: Batch) -> list[Entry]:
+    def take(self, batch: FrameBatch) -> list[Entry]:
         self._now_s = batch.times_s[-1]
         for frame, time_s in zip(batch.frames, batch.times_s, strict=True):
             self._arrivals.came(frame, time_s)

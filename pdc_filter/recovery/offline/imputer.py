@@ -15,7 +15,7 @@ from pdc_filter.recovery.offline.denoise import noise_in
 from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, TURN_STEPS, hold, interpolate, longer_gaps
 from pdc_filter.recovery.outage.bridges import cross
 from pdc_filter.recovery.outage.limits import HAND_OVER_S, Limits
-from pdc_filter.recovery.outage.scout import Scout
+from pdc_filter.recovery.outage.scanner import OutageScanner
 
 METHODS = ("osvt", "hold", "linear", "paper", "hankel")
 LONGEST_OWN_GAP_S = 5.0  # with no other PMU live, the default method beats a smooth course up to about this
@@ -88,8 +88,8 @@ def impute(
         return gaps
     slots, measured = np.arange(len(values)), np.asarray(values, float)
     clock_off = None if unsynced is None else np.asarray(unsynced, bool)
-    scout = Scout(channels, shortest_s, limits.longest_s)
-    bridges = [*scout.add(slots, measured, clock_off), *scout.finish()]
+    scanner = OutageScanner(channels, shortest_s, limits.longest_s)
+    bridges = [*scanner.add(slots, measured, clock_off), *scanner.finish()]
     if not bridges:
         return gaps
     found = cross(bridges, channels, limits, slots, gaps.values, clock_off)

@@ -2,8 +2,9 @@
 
 docs/outages.md gives the method. In the order of the work:
 
-    learning    `coarse` keeps the history, `evidence` chooses the witnesses, and `relation` and `frequency` learn
-    estimating  `panel` cross-checks the witnesses, `testimony` estimates, `bound` says how well, `limits` decides
-    live        `register` knows which outages are open, `hearing` estimates all at once, `streaming` schedules both
-    recorded    `scout` reads ahead and makes `bridges`, which fall back on a `course`; `rehearsal` serves `evaluate`
+    learning    `coarse` keeps the history, `witnesses` chooses them, and `relation` and `frequency` learn
+    estimating  `weighting` cross-checks the witnesses, `estimating` applies the relation, `bound` says how well, and
+                `limits` decides
+    live        `register` knows which outages are open, `joint` estimates all at once, `streaming` schedules both
+    recorded    `scanner` reads ahead and makes `bridges`, which fall back on a `course`; `rehearsal` serves `evaluate`
 """

@@ -9,8 +9,8 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.outage.coordinates import ANGLES, Reals, centred, lengths
-from pdc_filter.recovery.outage.panel import Panel
 from pdc_filter.recovery.outage.relation import Relation
+from pdc_filter.recovery.outage.weighting import Weighting
 
 LEAST_DRIFT = 4e-5  # per unit: a history with no motion does not show that there will be none
 WANDER_FACTOR = 2.0
@@ -29,30 +29,32 @@ OPEN_LINE_ERROR = 0.02  # per unit, if that is at the nearest witness: the line 
 LEAST_JUMP_RAD = 0.01  # less than this, from one slot to the next, may be noise
 
 
-def error_bound(relation: Relation, panel: Panel, measured: Reals, x: Reals, since_s: Floats, elapsed: Floats) -> Reals:
+def error_bound(
+    relation: Relation, weighting: Weighting, measured: Reals, x: Reals, since_s: Floats, elapsed: Floats
+) -> Reals:
     """The bound for each lost phasor, per unit, (rows, G).
 
     Args:
         measured, x: the live coordinates before and after the cross-check.
         elapsed: (rows, 1), t / T; 0 if the far end is not known.
     """
-    d = np.sqrt(relation.drift**2 + panel.loss**2 + LEAST_DRIFT**2)
-    w = np.sqrt(relation.walk**2 + panel.loss**2 + LEAST_DRIFT**2)
+    d = np.sqrt(relation.drift**2 + weighting.loss**2 + LEAST_DRIFT**2)
+    w = np.sqrt(relation.walk**2 + weighting.loss**2 + LEAST_DRIFT**2)
     n = since_s * (1 - elapsed) / relation.lag_s
 
     # q for all the witnesses, and r for those that each phasor leans on. Both are about 1 while the grid is as learnt.
-    q = np.sqrt(abs((x @ panel.precision * x).sum(-1, keepdims=True)) / panel.present.sum(-1, keepdims=True))
-    r = np.sqrt((x @ panel.departure) ** 2 @ panel.reliance)
+    q = np.sqrt(abs((x @ weighting.precision * x).sum(-1, keepdims=True)) / weighting.present.sum(-1, keepdims=True))
+    r = np.sqrt((x @ weighting.departure) ** 2 @ weighting.reliance)
     k = np.where(relation.lost.polar, VOLTAGE_DISCORD_FACTOR, CURRENT_DISCORD_FACTOR)
     k = k * np.where(elapsed > 0, PINNED_SHARE, 1)
 
-    witnesses = (relation.leading & panel.present[ANGLES]).sum(-1, keepdims=True)
+    witnesses = (relation.leading & weighting.present[ANGLES]).sum(-1, keepdims=True)
     bound = np.sqrt(
         WANDER_FACTOR**2 * (d**2 + w**2 * n)
         + (relation.trend * n) ** 2
         + (k * d) ** 2 * (q + r**2)
         + (d * q**2 / BROKEN_DISCORD) ** 2
-        + (DISPUTE_FACTOR * _dispute(panel, measured - x, d * q, witnesses > 2)) ** 2
+        + (DISPUTE_FACTOR * _dispute(weighting, measured - x, d * q, witnesses > 2)) ** 2
         + (OPEN_LINE_ERROR * _nearest_open_line(relation, measured)) ** 2
         + (MISS_FACTOR * lengths(relation.miss)) ** 2 * elapsed * (1 - elapsed)
     )
@@ -70,12 +72,12 @@ def jumps(slots: Ints, angle_rad: Floats) -> Floats:
     return np.where(size > LEAST_JUMP_RAD, size, 0)
 
 
-def _dispute(panel: Panel, disbelieved: Reals, implied_drift: Reals, is_outvoted: Mask) -> Reals:
+def _dispute(weighting: Weighting, disbelieved: Reals, implied_drift: Reals, is_outvoted: Mask) -> Reals:
     """What a wild witness would have added. That is a fault of its PMU, or else the only sign of a real event.
 
     It counts in full unless the witness is outvoted and had little weight.
     """
-    dispute = lengths(disbelieved @ panel.weights)
+    dispute = lengths(disbelieved @ weighting.weights)
     is_minor = dispute < DECISIVE_WEIGHT * abs(disbelieved).max(-1, keepdims=True)
     return np.where(is_outvoted & is_minor, np.minimum(dispute, MOST_DISPUTE * implied_drift), dispute)
 

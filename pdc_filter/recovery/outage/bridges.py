@@ -10,10 +10,10 @@ from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.outage.bound import jumps
 from pdc_filter.recovery.outage.coordinates import ANGLES
 from pdc_filter.recovery.outage.course import Course
+from pdc_filter.recovery.outage.estimating import Bounded, WitnessValues, estimate_lost, unexplained
 from pdc_filter.recovery.outage.limits import Limits
-from pdc_filter.recovery.outage.panel import convene, usable
 from pdc_filter.recovery.outage.relation import Relation
-from pdc_filter.recovery.outage.testimony import Finding, Testimony, judge, unexplained
+from pdc_filter.recovery.outage.weighting import usable, weigh
 
 MOST_ROWS = 4096  # at a time, which bounds the working memory
 
@@ -52,7 +52,7 @@ class Bridge:
 
 def cross(
     bridges: Sequence[Bridge], channels: Channels, limits: Limits, slots: Ints, values: Floats, unsynced: Mask | None
-) -> Finding:
+) -> Bounded:
     """Estimates and bounds for the outages in some rows, each (slots, channels), and NaN elsewhere.
 
     Args:
@@ -60,7 +60,7 @@ def cross(
         values: (slots, channels), with the short gaps already filled. An estimate that it has inside an outage
             stays where no witness gives a better one.
     """
-    found = Finding(np.full(values.shape, np.nan), np.full(values.shape, np.nan))
+    found = Bounded(np.full(values.shape, np.nan), np.full(values.shape, np.nan))
     for start in range(0, len(slots), MOST_ROWS):
         part = slice(start, start + MOST_ROWS)
         sound = (
@@ -76,20 +76,20 @@ def cross(
 
 def _cross_part(
     crossing: list[tuple[Bridge, range]], channels: Channels, limits: Limits, slots: Ints, values: Floats
-) -> Finding:
-    courses = Finding(np.full(values.shape, np.nan), np.full(values.shape, np.nan))
+) -> Bounded:
+    courses = Bounded(np.full(values.shape, np.nan), np.full(values.shape, np.nan))
     for bridge, rows in crossing:
         cells = slice(rows.start, rows.stop), bridge.columns
         course, courses.bounds[cells] = bridge.course.at(slots[cells[0]])
         courses.values[cells] = np.where(np.isnan(values[cells]), course, values[cells])
         values[cells] = np.nan
-    found = Finding(courses.values.copy(), courses.bounds.copy())
+    found = Bounded(courses.values.copy(), courses.bounds.copy())
     for bridge, rows in crossing:
         own = slice(rows.start, rows.stop)
         estimates, bounds = found.values[own, bridge.columns], found.bounds[own, bridge.columns]
         if bridge.span:
-            fallback = Finding(courses.values[own], courses.bounds[own])
-            witnessed = witness(bridge.span, bridge.columns, channels, slots[own], values[own], fallback)
+            fallback = Bounded(courses.values[own], courses.bounds[own])
+            witnessed = follow_witnesses(bridge.span, bridge.columns, channels, slots[own], values[own], fallback)
             known = ~np.isnan(witnessed.values)
             estimates[known], bounds[known] = witnessed.values[known], witnessed.bounds[known]
         if bridge.gap_slots > limits.gap_s * channels.rate + 1e-6:
@@ -99,47 +99,49 @@ def _cross_part(
     return found
 
 
-def witness(
-    span: Span, columns: Ints, channels: Channels, slots: Ints, values: Floats, fallback: Finding | None = None
-) -> Finding:
+def follow_witnesses(
+    span: Span, columns: Ints, channels: Channels, slots: Ints, values: Floats, fallback: Bounded | None = None
+) -> Bounded:
     """What a relation gives for these columns, (slots, columns).
 
-    In a row of `values` with no witness, the `fallback` estimates of the witnesses testify, and pass on their bound.
+    In a row of `values` with no witness, the `fallback` estimates of the witnesses are used, and pass on their bound.
     """
     relation = span.relation
-    testimony = testify(relation, values)
-    unheard = ~(relation.leading & np.isfinite(testimony.phasors[ANGLES])).any(1)
-    if fallback and unheard.any():
-        for whole, part in zip(testimony, testify(relation, fallback.values[unheard]), strict=True):
-            whole[unheard] = part
+    readings = witness_values(relation, values)
+    unwitnessed = ~(relation.leading & np.isfinite(readings.phasors[ANGLES])).any(1)
+    if fallback and unwitnessed.any():
+        for whole, part in zip(readings, witness_values(relation, fallback.values[unwitnessed]), strict=True):
+            whole[unwitnessed] = part
         leading = relation.live.columns[ANGLES][relation.leading]
-        testimony.doubt[unheard] = np.fmin.reduce(_read(fallback.bounds[unheard], leading), 1, keepdims=True) / 100
-    anchoring = relation.leading & np.isfinite(testimony.phasors[ANGLES])
+        readings.doubt[unwitnessed] = (
+            np.fmin.reduce(_read(fallback.bounds[unwitnessed], leading), 1, keepdims=True) / 100
+        )
+    anchoring = relation.leading & np.isfinite(readings.phasors[ANGLES])
     lone = anchoring.sum(1) == 1
     if lone.any():
-        angle = np.where(lone, np.nansum(testimony.phasors[ANGLES] * anchoring, axis=1), np.nan)
-        testimony.doubt[lone] += jumps(slots, angle).max()
+        angle = np.where(lone, np.nansum(readings.phasors[ANGLES] * anchoring, axis=1), np.nan)
+        readings.doubt[lone] += jumps(slots, angle).max()
 
     since = abs(slots - span.anchor)[:, None].astype(float)
     since_s, until_s = since / channels.rate, (span.length - since) / channels.rate
     width = relation.lost_columns.size
-    found = Finding(np.full((len(slots), width + 1), np.nan), np.full((len(slots), width + 1), np.nan))
-    for rows, present in _by_presence(relation, testimony):
-        heard = Testimony(*(part[rows] for part in testimony))
-        finding = judge(relation, convene(relation, present), heard, since_s[rows], until_s[rows])
-        found.values[rows, :width], found.bounds[rows, :width] = finding
+    found = Bounded(np.full((len(slots), width + 1), np.nan), np.full((len(slots), width + 1), np.nan))
+    for rows, present in _by_presence(relation, readings):
+        some = WitnessValues(*(part[rows] for part in readings))
+        estimated = estimate_lost(relation, weigh(relation, present), some, since_s[rows], until_s[rows])
+        found.values[rows, :width], found.bounds[rows, :width] = estimated
     place = {column: k for k, column in enumerate(relation.lost_columns[0].tolist())}
     order = [place.get(column, width) for column in columns.tolist()]
-    return Finding(found.values[:, order], found.bounds[:, order])
+    return Bounded(found.values[:, order], found.bounds[:, order])
 
 
 def far_miss(relation: Relation, values: Floats) -> Floats | None:
     """The mean of what is unexplained in these few (rows, channels), (1, 2G). None if no witness is in them."""
-    testimony, actual = testify(relation, values), _read(values, relation.lost.columns[0])
+    readings, actual = witness_values(relation, values), _read(values, relation.lost.columns[0])
     left = np.full(actual.shape, np.nan)
-    for rows, present in _by_presence(relation, testimony):
-        heard = Testimony(*(part[rows] for part in testimony))
-        left[rows] = unexplained(relation, convene(relation, present), heard, actual[rows])
+    for rows, present in _by_presence(relation, readings):
+        some = WitnessValues(*(part[rows] for part in readings))
+        left[rows] = unexplained(relation, weigh(relation, present), some, actual[rows])
     known = np.isfinite(left)
     if not known[ANGLES].any():
         return None
@@ -147,19 +149,19 @@ def far_miss(relation: Relation, values: Floats) -> Floats | None:
     return miss
 
 
-def testify(relation: Relation, values: Floats) -> Testimony:
+def witness_values(relation: Relation, values: Floats) -> WitnessValues:
     """The witnesses' part of these (rows, channels)."""
     phasors, freq, dfreq = (_read(values, part.columns[0]) for part in (relation.live, relation.freq, relation.dfreq))
-    return Testimony(phasors, np.zeros((len(values), 1)), freq, dfreq)
+    return WitnessValues(phasors, np.zeros((len(values), 1)), freq, dfreq)
 
 
 def _read(values: Floats, columns: Ints) -> Floats:
     return np.where(columns >= 0, values[:, columns], np.nan)
 
 
-def _by_presence(relation: Relation, testimony: Testimony) -> list[tuple[Ints, Mask]]:
+def _by_presence(relation: Relation, readings: WitnessValues) -> list[tuple[Ints, Mask]]:
     """The rows that have the same live coordinates, and which those are."""
-    present = usable(relation, np.isfinite(testimony.phasors))
+    present = usable(relation, np.isfinite(readings.phasors))
     patterns = np.ascontiguousarray(np.packbits(present, axis=1))
     _, firsts, group = np.unique(patterns.view(f"V{patterns.shape[1]}")[:, 0], return_index=True, return_inverse=True)
     return [(np.flatnonzero(group == k), present[first][None]) for k, first in enumerate(firsts)]

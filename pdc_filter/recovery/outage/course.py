@@ -1,4 +1,4 @@
-"""A recorded outage that no other PMU can testify to: the smoothest course between its two ends."""
+"""A recorded outage with no witness: the smoothest course between its two ends."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
 from pdc_filter.recovery.outage.coordinates import Reals, middle
-from pdc_filter.recovery.outage.testimony import WIDEST_TVE
+from pdc_filter.recovery.outage.estimating import WIDEST_TVE
 
 RATE_STEPS = 3  # rows whose median step gives the rotation at an end
 LAG_ROWS = 10  # over which the usual change is measured

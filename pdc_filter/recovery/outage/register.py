@@ -13,11 +13,11 @@ from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.history import LARGEST, NEVER, History
 from pdc_filter.recovery.outage.batch import renumbered
 from pdc_filter.recovery.outage.coordinates import ANGLES
-from pdc_filter.recovery.outage.evidence import Evidence, by_pmu
-from pdc_filter.recovery.outage.panel import Panel
 from pdc_filter.recovery.outage.relation import Relation
+from pdc_filter.recovery.outage.weighting import Weighting
+from pdc_filter.recovery.outage.witnesses import TrainingData, by_pmu
 
-LEARNING_STEPS = 2  # one gathers the evidence, and one learns from it
+LEARNING_STEPS = 2  # one gathers the training data, and one learns from it
 
 
 @dataclass(eq=False)
@@ -29,7 +29,7 @@ class Outage:
         until: (columns,), the slot at which each was next measured, or NEVER.
         steps: how many steps of learning are left.
         is_new: no attempt at learning has ended yet. Only the first is hurried when an estimate needs it.
-        live_count: how many columns were live when evidence was last sought.
+        live_count: how many columns were live when witnesses were last sought.
         jump_rad: the largest jump of a lone witness's angle, which has been searched for up to the slot `searched`.
     """
 
@@ -40,9 +40,9 @@ class Outage:
     steps: int = LEARNING_STEPS
     is_new: bool = True
     live_count: int = 0
-    evidence: Evidence | None = None
+    training: TrainingData | None = None
     relation: Relation | None = None
-    panel: Panel | None = None
+    weighting: Weighting | None = None
     jump_rad: float = 0.0
     searched: int = 0
 
@@ -52,9 +52,9 @@ class Outage:
 
     @property
     def witness_count(self) -> int:
-        if self.relation is None or self.panel is None:
+        if self.relation is None or self.weighting is None:
             return 0
-        return int((self.relation.leading & self.panel.present[ANGLES]).sum())
+        return int((self.relation.leading & self.weighting.present[ANGLES]).sum())
 
 
 class Register:
@@ -130,7 +130,7 @@ class Register:
             if not stays.any():
                 continue
             lost = new_column[was.columns[stays]]
-            outage = replace(was, pmu=int(owner[lost[0]]), columns=lost, until=was.until[stays], evidence=None)
+            outage = replace(was, pmu=int(owner[lost[0]]), columns=lost, until=was.until[stays], training=None)
             outage.steps = LEARNING_STEPS * bool(was.steps)
             if was.relation:
                 relation = renumbered(was.relation, new_column)

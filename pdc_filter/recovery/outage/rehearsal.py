@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints
-from pdc_filter.recovery.outage.bridges import Span, witness
+from pdc_filter.recovery.outage.bridges import Span, follow_witnesses
 from pdc_filter.recovery.outage.coarse import CoarseHistory
-from pdc_filter.recovery.outage.evidence import FRESH_S, Layout
 from pdc_filter.recovery.outage.relation import learn
+from pdc_filter.recovery.outage.witnesses import FRESH_S, Layout
 
 
 class Rehearsed(NamedTuple):
@@ -39,14 +39,14 @@ class Rehearsal:
         early = values[slots <= slots[0] + FRESH_S * channels.rate]
         live = np.isfinite(early).any(0) & (channels.pmu != pmu)
         history = self._coarse.slots_within(0, last - 1)
-        evidence = self._layout.gather(self._coarse, history, self._before[last], columns, live)
-        if evidence is None:
+        training = self._layout.gather(self._coarse, history, self._before[last], columns, live)
+        if training is None:
             return None
-        relation = learn(evidence, channels)
+        relation = learn(training, channels)
         found = Rehearsed(
             np.full(values.shape, np.nan), np.full(values.shape, np.nan), relation.witnesses(relation.weights)
         )
-        found.values[:, columns], found.bounds[:, columns] = witness(
+        found.values[:, columns], found.bounds[:, columns] = follow_witnesses(
             Span(relation, last), columns, channels, slots, values
         )
         return found

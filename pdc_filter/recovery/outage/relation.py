@@ -24,8 +24,8 @@ from pdc_filter.recovery.outage.coordinates import (
     halves,
     lengths,
 )
-from pdc_filter.recovery.outage.evidence import Evidence
 from pdc_filter.recovery.outage.frequency import Followed, follow
+from pdc_filter.recovery.outage.witnesses import TrainingData
 
 LAGS_S = 0.4, 2.0, 8.0  # a local swing, one between areas, and the drift of load
 MOST_CHANGES = 256  # rows for each lag; they overlap, so more say little more
@@ -113,21 +113,21 @@ class _Series(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def learn(evidence: Evidence, channels: Channels) -> Relation:
+def learn(training: TrainingData, channels: Channels) -> Relation:
     """Raises np.linalg.LinAlgError if the arithmetic fails."""
-    rows, count = np.concatenate(evidence.sides), evidence.witness_count
-    phasor_values, rate_values = np.split(rows, [evidence.live.size + evidence.lost.size], axis=1)
-    freq, hz = follow(evidence.rates[0], rate_values[:, : count + 1])
-    dfreq, _ = follow(evidence.rates[1], rate_values[:: -(1 + len(rows) // MOST_CHANGES), count + 1 : -1])
-    series = _series(evidence, channels, phasor_values, rows[:, -1:], hz)
-    history_s = series.seen.sum() * evidence.step_s
+    rows, count = np.concatenate(training.sides), training.witness_count
+    phasor_values, rate_values = np.split(rows, [training.live.size + training.lost.size], axis=1)
+    freq, hz = follow(training.rates[0], rate_values[:, : count + 1])
+    dfreq, _ = follow(training.rates[1], rate_values[:: -(1 + len(rows) // MOST_CHANGES), count + 1 : -1])
+    series = _series(training, channels, phasor_values, rows[:, -1:], hz)
+    history_s = series.seen.sum() * training.step_s
     width = series.x.shape[1]
 
     # The nearest voltage's angle is taken from all others, so that the weights do not depend on the common rotation.
     u, v = series.live.turning(), series.lost.turning()
     tied = np.hstack([series.x, series.hz, series.y])
     tied -= tied[:, 1:2] * np.hstack([u, [[0]], v]).astype(np.float32)
-    lags = [max(1, round(min(lag_s, history_s / 2) / evidence.step_s)) for lag_s in LAGS_S]
+    lags = [max(1, round(min(lag_s, history_s / 2) / training.step_s)) for lag_s in LAGS_S]
     # The sample at the edge of an outage is the likeliest to be wrong. It is not fitted, but it counts in the bound.
     fitted = series.seen.copy()
     fitted[series.ends - 1] = False
@@ -135,9 +135,9 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
     covariance = (changes.T @ changes).astype(float) / max(len(changes), 1)
 
     # A witness on the very same bus must not make all the others count for nothing.
-    distance = np.maximum(evidence.distance, SAME_BUS * evidence.distance[min(1, count - 1)])
+    distance = np.maximum(training.distance, SAME_BUS * training.distance[min(1, count - 1)])
     nearness = (distance[0] / distance) ** NEARNESS_POWER
-    shortness = RIDGE_HISTORY_S / max(history_s, evidence.step_s)
+    shortness = RIDGE_HISTORY_S / max(history_s, training.step_s)
     kept, weights = _regress(covariance, _prior(nearness, series), count, max(shortness, 1))
     inputs = np.append(halves(kept), width)
     y = tied[:, width + 1 :]
@@ -151,7 +151,7 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
     return Relation(
         live=series.live.only(kept),
         lost=series.lost._replace(rest=series.lost.rest + anchor.astype(np.float32)),
-        pmu=np.repeat(channels.pmu[evidence.live[kept].max(1)], 2)[None],
+        pmu=np.repeat(channels.pmu[training.live[kept].max(1)], 2)[None],
         leading=(kept < count)[None],
         nearness=nearness[None, kept],
         covariance=covariance[np.ix_(inputs[:-1], inputs[:-1])],
@@ -163,15 +163,15 @@ def learn(evidence: Evidence, channels: Channels) -> Relation:
         drift=drift,
         walk=np.sqrt(np.maximum(drift**2 - noise**2, LEAST_WALK * drift**2)),
         trend=lengths(left.sum(0, keepdims=True) / len(left)),
-        lag_s=np.full((1, 1), lags[-1] * evidence.step_s),
+        lag_s=np.full((1, 1), lags[-1] * training.step_s),
         miss=np.zeros(v.shape),
     )
 
 
-def _series(evidence: Evidence, channels: Channels, values: Reals, lead: Reals, hz: Reals) -> _Series:
+def _series(training: TrainingData, channels: Channels, values: Reals, lead: Reals, hz: Reals) -> _Series:
     """Turn the rows into changes from the start of the outage. What is missing is interpolated."""
-    columns, live_count = np.concatenate([evidence.live, evidence.lost]), len(evidence.live)
-    ends = np.cumsum([len(side) for side in evidence.sides])
+    columns, live_count = np.concatenate([training.live, training.lost]), len(training.live)
+    ends = np.cumsum([len(side) for side in training.sides])
     near = values[: ends[0]]
     size = np.fmax(_last(near[MAGNITUDES]), _last(near[MAGNITUDES][: ends[0] // 2 + 1]))
     is_current = np.isin(channels.kind[columns.max(1)], (Kind.I_MAG, Kind.I_ANGLE))
@@ -182,7 +182,7 @@ def _series(evidence: Evidence, channels: Channels, values: Reals, lead: Reals, 
         polar=(~is_current | (columns < 0).any(1))[None],
         rest=np.zeros((1, columns.size), np.float32),
     )
-    rotation = common_rotation((values[ANGLES] - phasors.bearing)[:, : evidence.witness_count])
+    rotation = common_rotation((values[ANGLES] - phasors.bearing)[:, : training.witness_count])
     both = np.hstack([phasors.changes(values, rotation), hz]).clip(-WILDEST, WILDEST)
     both = np.concatenate([_interpolated(side) for side in np.split(both, ends[:-1])])
     rest = both[: ends[0]][-ANCHOR_ROWS:].mean(0, keepdims=True)

@@ -16,12 +16,12 @@ from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wra
 from pdc_filter.recovery.estimates import Estimate
 from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
-from pdc_filter.recovery.outage.evidence import MOST_WITNESSES, Evidence, Layout
-from pdc_filter.recovery.outage.hearing import Hearing, ShortGaps
+from pdc_filter.recovery.outage.joint import JointEstimator, ShortGaps
 from pdc_filter.recovery.outage.limits import Limits
-from pdc_filter.recovery.outage.panel import convene
 from pdc_filter.recovery.outage.register import LEARNING_STEPS, Outage, Register
 from pdc_filter.recovery.outage.relation import learn
+from pdc_filter.recovery.outage.weighting import weigh
+from pdc_filter.recovery.outage.witnesses import MOST_WITNESSES, Layout, TrainingData
 
 FADE_S = 1.0
 STALE_S = 0.5  # a gap this long may become an outage, and its PMU is no longer a witness
@@ -70,7 +70,7 @@ class Outages:
         self._layout = Layout(channels)
         self._coarse = CoarseHistory(channels)
         self._outages = Register(channels, history)
-        self._hearing: Hearing | None = None
+        self._joint: JointEstimator | None = None
         self._found: dict[int, Estimate] = {}
         self._asked = self._reviewed = -NEVER
 
@@ -123,8 +123,8 @@ class Outages:
         found = {}
         for outage in away:
             filled = outage.columns[given[outage.columns]]
-            if len(filled) and outage.relation and outage.panel:
-                witnesses = outage.relation.witnesses(outage.panel.weights)
+            if len(filled) and outage.relation and outage.weighting:
+                witnesses = outage.relation.witnesses(outage.weighting.weights)
                 found[outage.pmu] = StandIn(float(bounds[filled].min()), witnesses)
         return found
 
@@ -181,14 +181,14 @@ class Outages:
         for outage in self._outages:
             age_s = (self._now - outage.last) / rate
             if age_s > self._limits.longest_s + 1 + self._lag / rate and outage.relation:
-                outage.relation = outage.panel = None
+                outage.relation = outage.weighting = None
                 self._changed()
             may_gain = outage.live_count != live_count and outage.witness_count < MOST_WITNESSES / 2
             if may_gain and age_s < min(RELEARN_S, self._limits.longest_s) and outage.end == NEVER:
                 outage.steps = outage.steps or LEARNING_STEPS
 
     def _changed(self) -> None:
-        self._hearing = None
+        self._joint = None
         self._found.clear()
 
     # Learning
@@ -203,23 +203,23 @@ class Outages:
     def _learn_a_step(self, outage: Outage) -> None:
         if outage.steps == LEARNING_STEPS:
             outage.live_count = int(self._live(-NEVER).sum())
-            evidence = self._gather(outage)
-            if evidence and evidence.witness_count > outage.witness_count:
-                outage.evidence, outage.steps = evidence, 1
+            training = self._gather(outage)
+            if training and training.witness_count > outage.witness_count:
+                outage.training, outage.steps = training, 1
             else:
                 outage.steps, outage.is_new = 0, False
             return
-        assert outage.evidence
-        evidence, outage.evidence = outage.evidence, None
+        assert outage.training
+        training, outage.training = outage.training, None
         outage.steps, outage.is_new = 0, False
         try:
-            relation = learn(evidence, self._channels)
-            outage.relation, outage.panel = relation, convene(relation, relation.live.columns >= 0)
+            relation = learn(training, self._channels)
+            outage.relation, outage.weighting = relation, weigh(relation, relation.live.columns >= 0)
         except np.linalg.LinAlgError:
             self.failures += 1
         self._changed()
 
-    def _gather(self, outage: Outage) -> Evidence | None:
+    def _gather(self, outage: Outage) -> TrainingData | None:
         live = self._live(outage.last + self._stale // 2)
         slots = self._coarse.slots_within(-NEVER, outage.last - 1)
         if not live.any() or not len(slots):
@@ -257,7 +257,7 @@ class Outages:
             while outage.steps and outage.is_new and slot < outage.end:
                 self._learn_a_step(outage)
         if any(outage.relation for outage in due):
-            if self._hearing is None:
-                self._hearing = Hearing(self._outages, self._channels, self._history, self._short, self._stale)
-            self._hearing.answer(slot, row, found)
+            if self._joint is None:
+                self._joint = JointEstimator(self._outages, self._channels, self._history, self._short, self._stale)
+            self._joint.answer(slot, row, found)
         return found

@@ -7,7 +7,7 @@ from pdc_filter.recovery import Kind, impute
 from pdc_filter.recovery.channels import wrap
 from pdc_filter.recovery.outage.bridges import cross
 from pdc_filter.recovery.outage.limits import Limits
-from pdc_filter.recovery.outage.scout import Scout
+from pdc_filter.recovery.outage.scanner import OutageScanner
 from tests.support.network import between, column, network, tve, without
 
 CHANNELS, TRUTH = network(seconds=100)
@@ -69,8 +69,8 @@ def test_the_bridges_do_not_depend_on_how_the_rows_are_cut_or_on_absent_rows(row
     given = without(CHANNELS, without(CHANNELS, TRUTH, [2], 30, 60), range(8), 70, 78)
 
     def filled(parts):
-        scout = Scout(CHANNELS, 2, 60)
-        bridges = [bridge for slots in parts for bridge in scout.add(slots, given[slots])] + list(scout.finish())
+        scanner = OutageScanner(CHANNELS, 2, 60)
+        bridges = [bridge for slots in parts for bridge in scanner.add(slots, given[slots])] + list(scanner.finish())
         return cross(bridges, CHANNELS, Limits(60), SLOTS, given, None).values
 
     whole, present = filled([SLOTS]), np.flatnonzero(np.isfinite(given).any(1))
@@ -78,14 +78,14 @@ def test_the_bridges_do_not_depend_on_how_the_rows_are_cut_or_on_absent_rows(row
     np.testing.assert_allclose(filled(np.split(present, range(rows, len(present), rows))), whole, atol=1e-6)
 
 
-def test_the_scout_holds_no_more_late_in_a_long_outage_than_early():
+def test_the_scanner_holds_no_more_late_in_a_long_outage_than_early():
     channels, truth = network(buses=4, seconds=900, rate=2)
-    scout, given, sizes = Scout(channels, 2, 3600), without(channels, truth, [2], 150), []
+    scanner, given, sizes = OutageScanner(channels, 2, 3600), without(channels, truth, [2], 150), []
     for slots in np.split(np.arange(len(given)), 3):
-        assert not list(scout.add(slots, given[slots]))
-        sizes.append(len(pickle.dumps(scout)))
+        assert not list(scanner.add(slots, given[slots]))
+        sizes.append(len(pickle.dumps(scanner)))
     assert sizes[-1] < 1.01 * sizes[0]
-    assert len(list(scout.finish())) == 1
+    assert len(list(scanner.finish())) == 1
 
 
 def test_a_line_that_was_switched_in_the_outage_has_the_state_of_the_nearer_end():

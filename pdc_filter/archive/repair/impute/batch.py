@@ -18,8 +18,8 @@ from pdc_filter.archive.repair.impute.ledger import Ledger, digest, key_of
 from pdc_filter.archive.repair.impute.tasks import REFUSALS, Task
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.archive.repair.impute.workers import Workers
+from pdc_filter.archive.repair.observing import ChunkObserver
 from pdc_filter.archive.repair.outcome import Summary
-from pdc_filter.archive.repair.watching import Onlooker
 from pdc_filter.archive.staging import remove_leftovers, require_writable
 from pdc_filter.errors import PdcFilterError
 
@@ -53,7 +53,7 @@ class Batch:
     workers: Workers
     variant: str | None = None
     progress: Progress = no_progress
-    onlooker: Onlooker | None = None
+    observer: ChunkObserver | None = None
     announce: Callable[[Path, list[str]], None] = lambda _name, _lines: None
     warnings: list[str] = field(default_factory=list)
 
@@ -75,7 +75,7 @@ class Batch:
             task = Task(self.inputs[0], self.options, self.plan)
             recording = task.open(self.progress)
             self.announce(task.source.name, recording.describe())
-            yield FileResult(output, task.write(recording, target, self.workers, self.onlooker))
+            yield FileResult(output, task.write(recording, target, self.workers, self.observer))
         else:
             yield FileResult(output, self._joined(target))
 
@@ -94,7 +94,7 @@ class Batch:
                 raise PdcFilterError("some of the inputs cover the same time, so cannot be joined; give -o a folder")
             tasks.sort(key=lambda task: min(spans[task.source].values()))
             opened = [(task, task.open(self._progress_of(at, len(tasks)))) for at, task in enumerate(tasks)]
-            return join(opened, target, self.workers, self.onlooker)
+            return join(opened, target, self.workers, self.observer)
 
     def _into_folder(self, folder: Path) -> Iterator[FileResult]:
         self._prepare(folder)
@@ -174,7 +174,7 @@ class Batch:
         return True
 
     def _repaired(self, tasks: Sequence[Task], folder: Path) -> Iterator[FileResult]:
-        if self.onlooker is None and self._by_file([task.source for task in tasks]):
+        if self.observer is None and self._by_file([task.source for task in tasks]):
             work = partial(_repair_into, folder, self.variant)
             for done, (result, _) in enumerate(self.workers.map(work, ((task, None) for task in tasks)), start=1):
                 self.progress("repairing", done / len(tasks))
@@ -182,7 +182,7 @@ class Batch:
             return
         for at, task in enumerate(tasks):
             progress = self._progress_of(at, len(tasks))
-            yield _repair_into(folder, self.variant, task, self.workers, progress, self.onlooker)
+            yield _repair_into(folder, self.variant, task, self.workers, progress, self.observer)
 
     def _progress_of(self, at: int, count: int) -> Progress:
         def show(activity: str, share: float) -> None:
@@ -198,14 +198,14 @@ def _repair_into(
     task: Task,
     workers: Workers | None = None,
     progress: Progress = no_progress,
-    onlooker: Onlooker | None = None,
+    observer: ChunkObserver | None = None,
 ) -> FileResult:
     output = folder / task.source.name
     try:
         recording = task.open(progress)
         target = target_like(recording, output, variant)
         output.parent.mkdir(parents=True, exist_ok=True)
-        summary = task.write(recording, target, workers or Workers(), onlooker)
+        summary = task.write(recording, target, workers or Workers(), observer)
     except REFUSALS as error:
         return FileResult(output, problem=str(error))
     return FileResult(output, summary, files=target.files(recording))

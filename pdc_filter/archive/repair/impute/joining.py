@@ -12,13 +12,13 @@ from pdc_filter.archive.recording import FrameRecording, Recording, RowRecording
 from pdc_filter.archive.repair.impute.edges import identity
 from pdc_filter.archive.repair.impute.tasks import Task
 from pdc_filter.archive.repair.impute.workers import Workers
+from pdc_filter.archive.repair.observing import ChunkObserver
 from pdc_filter.archive.repair.outcome import Summary
-from pdc_filter.archive.repair.watching import Onlooker
 from pdc_filter.errors import PdcFilterError
 
 
 def join(
-    opened: Sequence[tuple[Task, Recording]], target: Target, workers: Workers, onlooker: Onlooker | None
+    opened: Sequence[tuple[Task, Recording]], target: Target, workers: Workers, observer: ChunkObserver | None
 ) -> Summary:
     """`opened` is in time order. Raises PdcFilterError unless one output can hold them all."""
     summary, first = Summary(), opened[0][1]
@@ -31,11 +31,11 @@ def join(
                 f"{first.path.name} and {recording.path.name} have different channels; give -o a folder"
             )
     if tables:
-        chunks = (chunk for task, table in tables for chunk in task.chunks(table, workers, summary, onlooker))
+        chunks = (chunk for task, table in tables for chunk in task.chunks(table, workers, summary, observer))
         warnings = target.write(RowPayload(tables[0][1], _once_each(chunks, summary), joined=True))
         warnings.append("joined files are written in pdc-filter's own layout; give -o a folder to keep theirs")
     else:
-        files = (task.entries(capture, workers, summary, onlooker) for task, capture in captures)
+        files = (task.entries(capture, workers, summary, observer) for task, capture in captures)
         entries = _without_repeats(files, not target.holds_several, summary)
         warnings = target.write(FramePayload([capture for _, capture in captures], entries))
     summary.warnings = [line for _, recording in opened for line in recording.warnings] + warnings

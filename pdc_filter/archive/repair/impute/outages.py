@@ -17,7 +17,7 @@ from pdc_filter.archive.repair.merging import Fills
 from pdc_filter.recovery.channels import Channels, Ints
 from pdc_filter.recovery.offline.imputer import division_of_gaps
 from pdc_filter.recovery.outage.bridges import Bridge, cross
-from pdc_filter.recovery.outage.scout import Scout
+from pdc_filter.recovery.outage.scanner import OutageScanner
 
 Reread = Callable[[], Iterable[Samples]]
 """Gives a stream's samples once more, with the same slots, and with those of the neighbouring files around them."""
@@ -35,7 +35,7 @@ def estimates_with_outages(
     if plan.limits.longest_s <= shortest_s:
         yield from estimates(samples, channels, plan, workers)
         return
-    lookout = _Lookout(Scout(channels, shortest_s, plan.limits.longest_s), reread)
+    ahead = _BridgesAhead(OutageScanner(channels, shortest_s, plan.limits.longest_s), reread)
     held: deque[Samples] = deque()
     done = None
     for fills in estimates(_holding(samples, held), channels, replace(plan, max_gap_s=own_s), workers):
@@ -47,32 +47,32 @@ def estimates_with_outages(
         if is_whole and (own_s == shortest_s or not len(fills.slots)):
             yield fills
             continue
-        bridges = lookout.between(first, done)
+        bridges = ahead.between(first, done)
         for slots in _pieces(short.slots, bridges, first, done, len(channels)):
             yield _bridged(_overlaid(rows, fills, slots), fills, bridges, channels, plan)
         yield fills.only(np.zeros(len(fills.slots), bool))
 
 
-class _Lookout:
-    """Drives a scout, and keeps the bridges that are still to be crossed."""
+class _BridgesAhead:
+    """Drives a scanner, and keeps the bridges that are still to be crossed."""
 
-    def __init__(self, scout: Scout, reread: Reread) -> None:
-        self._scout = scout
-        self._steps = self._scouting(reread)
+    def __init__(self, scanner: OutageScanner, reread: Reread) -> None:
+        self._scanner = scanner
+        self._steps = self._scanning(reread)
         self._bridges: list[Bridge] = []
 
     def between(self, first: int, last: int) -> list[Bridge]:
         """The bridges that span any of these slots. A later call may not ask about earlier ones."""
         self._bridges = [bridge for bridge in self._bridges if bridge.stop > first]
         with one_thread():
-            while self._scout.settled <= last and (made := next(self._steps, None)) is not None:
+            while self._scanner.settled <= last and (made := next(self._steps, None)) is not None:
                 self._bridges += (bridge for bridge in made if bridge.stop > first)
         return [bridge for bridge in self._bridges if bridge.first <= last]
 
-    def _scouting(self, reread: Reread) -> Iterator[Iterator[Bridge]]:
+    def _scanning(self, reread: Reread) -> Iterator[Iterator[Bridge]]:
         for samples in reread():
-            yield self._scout.add(*samples)
-        yield self._scout.finish()
+            yield self._scanner.add(*samples)
+        yield self._scanner.finish()
 
 
 def _holding(samples: Iterable[Samples], held: deque[Samples]) -> Iterator[Samples]:

@@ -20,8 +20,8 @@ from pdc_filter.archive.repair.impute.rereading import Rereading
 from pdc_filter.archive.repair.impute.rows import imputed_rows
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.archive.repair.impute.workers import Workers
+from pdc_filter.archive.repair.observing import ChunkObserver, observe_chunks, observe_entries
 from pdc_filter.archive.repair.outcome import Summary
-from pdc_filter.archive.repair.watching import Onlooker, watch_chunks, watch_entries
 from pdc_filter.archive.staging import staged
 from pdc_filter.errors import PdcFilterError
 
@@ -77,30 +77,30 @@ class Task:
         return Rereading(self.source, self.options, self.neighbours)
 
     def chunks(
-        self, recording: RowRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
+        self, recording: RowRecording, workers: Workers, summary: Summary, observer: ChunkObserver | None
     ) -> Iterator[Chunk]:
         around = self._around().get(identity(recording), Surroundings())
         outcome = summary.new_outcome(str(self.source.name))
         chunks = imputed_rows(recording, self.plan, around, self._rereading(), workers, outcome)
-        return watch_chunks(chunks, recording.label, recording.catalog, onlooker)
+        return observe_chunks(chunks, recording.label, recording.catalog, observer)
 
     def entries(
-        self, recording: FrameRecording, workers: Workers, summary: Summary, onlooker: Onlooker | None
+        self, recording: FrameRecording, workers: Workers, summary: Summary, observer: ChunkObserver | None
     ) -> Iterator[Entry]:
         entries = imputed_frames(recording, self.plan, self._around(), self._rereading(), workers, summary)
-        return watch_entries(entries, recording, onlooker) if onlooker else entries
+        return observe_entries(entries, recording, observer) if observer else entries
 
-    def write(self, recording: Recording, target: Target, workers: Workers, onlooker: Onlooker | None) -> Summary:
+    def write(self, recording: Recording, target: Target, workers: Workers, observer: ChunkObserver | None) -> Summary:
         """Repair the opened source into a file of its own."""
         target.require_fit(recording)
         recording.require_plausible()
         summary = Summary()
         if isinstance(recording, RowRecording):
-            warnings = target.write(RowPayload(recording, self.chunks(recording, workers, summary, onlooker)))
+            warnings = target.write(RowPayload(recording, self.chunks(recording, workers, summary, observer)))
         else:
             assert isinstance(recording, FrameRecording)
             recording.configured()
-            entries = self.entries(recording, workers, summary, onlooker)
+            entries = self.entries(recording, workers, summary, observer)
             warnings = target.write(FramePayload([recording], entries))
         summary.warnings = recording.warnings + warnings
         return summary

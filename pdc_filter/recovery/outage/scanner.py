@@ -1,6 +1,6 @@
 """Reads a recording once, ahead of its repair, and makes a bridge for each outage.
 
-It holds the coarse history and a few seconds of whole rows, and for each open outage the evidence from before it.
+It holds the coarse history and a few seconds of whole rows, and for each open outage the training data from before it.
 So its memory does not depend on the length of the recording or of an outage.
 """
 
@@ -17,8 +17,8 @@ from pdc_filter.recovery.history import LARGEST, NEVER
 from pdc_filter.recovery.outage.bridges import Bridge, Span, far_miss
 from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
 from pdc_filter.recovery.outage.course import Course, End
-from pdc_filter.recovery.outage.evidence import Evidence, Layout, by_pmu
 from pdc_filter.recovery.outage.relation import ANCHOR_ROWS, learn
+from pdc_filter.recovery.outage.witnesses import Layout, TrainingData, by_pmu
 
 AFTER_S = 60.0  # what follows an outage is learnt from too
 PIECE_S = 1.0
@@ -36,12 +36,12 @@ class _Side:
 
 @dataclass
 class _Gap:
-    """Some columns of one PMU, missing from `first`. `end` and `evidence` are from before it, if it has a before."""
+    """Some columns of one PMU, missing from `first`. `end` and `training` are from before it, if it has a before."""
 
     columns: Ints
     first: int
     end: End | None = None
-    evidence: Evidence | None = None
+    training: TrainingData | None = None
     side: _Side | None = None
 
 
@@ -54,7 +54,7 @@ class _Closed:
     live: Mask
 
 
-class Scout:
+class OutageScanner:
     """Bridges the gaps that are longer than `shortest_s` and no longer than `longest_s`.
 
     A gap at either end of the recording is bridged from its one side.
@@ -103,7 +103,7 @@ class Scout:
             if gap.end and length <= self._longest:
                 course = Course(self._channels, gap.columns, [gap.end])
                 bridge = Bridge(gap.columns, gap.first, self._newest + 1, length, course)
-                yield self._related(bridge, gap.evidence, gap.first - 1)
+                yield self._related(bridge, gap.training, gap.first - 1)
 
     def _take(self, slots: Ints, values: Floats, synced: Floats) -> Iterator[Bridge]:
         while self._closed and slots[-1] - self._closed[0].side.edge_slot > AFTER_S * self._channels.rate:
@@ -144,7 +144,7 @@ class Scout:
         live = self._last >= max(self._newest - self._piece, gap.first + self._piece // 2)
         if gap.side and live.any():
             if self._newest - gap.first < KEPT_S * self._channels.rate:
-                gap.evidence = self._gather(gap.side, gap.columns, live)
+                gap.training = self._gather(gap.side, gap.columns, live)
             gap.side = None
 
     def _close_gaps(self, is_back: Mask, following: Ints) -> None:
@@ -157,7 +157,7 @@ class Scout:
                 if stop - gap.first <= self._longest:
                     if stop not in sides:
                         sides[stop] = self._side(stop, np.zeros(0, np.int64))
-                    part = _Gap(gap.columns[chosen], gap.first, gap.end and gap.end.only(chosen), gap.evidence)
+                    part = _Gap(gap.columns[chosen], gap.first, gap.end and gap.end.only(chosen), gap.training)
                     self._closed.append(_Closed(part, sides[stop], self._last >= stop - 2 * self._piece - 1))
             if len(back):
                 still = np.flatnonzero(~is_back[gap.columns])
@@ -180,29 +180,29 @@ class Scout:
         is_switched = ((gap.end.values == 0) != (far.values == 0)) & self._channels.is_magnitude[gap.columns]
         if is_switched.any():  # a dead line is a state: each half of the gap has that of its own end
             half = (gap.first + stop) // 2
-            before = self._related(bridge(gap.first, half, gap.end), gap.evidence, gap.first - 1)
+            before = self._related(bridge(gap.first, half, gap.end), gap.training, gap.first - 1)
             return [before, from_far_side(bridge(half, stop, far))]
-        if gap.evidence is None:
+        if gap.training is None:
             return [from_far_side(bridge(gap.first, stop, gap.end, far))]
-        return [self._pinned(bridge(gap.first, stop, gap.end, far), gap.evidence, side)]
+        return [self._pinned(bridge(gap.first, stop, gap.end, far), gap.training, side)]
 
-    def _pinned(self, bridge: Bridge, evidence: Evidence, side: _Side) -> Bridge:
+    def _pinned(self, bridge: Bridge, training: TrainingData, side: _Side) -> Bridge:
         """Learn from both sides, and measure the miss at the far one."""
         stop, anchor = bridge.stop, bridge.first - 1
-        bridge = self._related(bridge, evidence.with_side(self._coarse, side.slots, side.synced_edge), anchor)
+        bridge = self._related(bridge, training.with_side(self._coarse, side.slots, side.synced_edge), anchor)
         near = side.slots[side.slots - stop < ANCHOR_ROWS * self._coarse.stride][1 - ANCHOR_ROWS :]
         rows = np.vstack([self._coarse.read(near, np.arange(len(self._channels))), side.synced_edge])
         if bridge.span is None or (miss := far_miss(bridge.span.relation, rows)) is None:
             return bridge
         return replace(bridge, span=Span(bridge.span.relation._replace(miss=miss), anchor, stop - anchor))
 
-    def _related(self, bridge: Bridge, evidence: Evidence | None, anchor: int) -> Bridge:
+    def _related(self, bridge: Bridge, training: TrainingData | None, anchor: int) -> Bridge:
         with suppress(np.linalg.LinAlgError):
-            if evidence:
-                return replace(bridge, span=Span(learn(evidence, self._channels), anchor))
+            if training:
+                return replace(bridge, span=Span(learn(training, self._channels), anchor))
         return bridge
 
-    def _gather(self, side: _Side, columns: Ints, live: Mask) -> Evidence | None:
+    def _gather(self, side: _Side, columns: Ints, live: Mask) -> TrainingData | None:
         return self._layout.gather(self._coarse, side.slots, side.synced_edge, columns, live)
 
     def _side(self, edge_slot: int, slots: Ints) -> _Side:

@@ -10,13 +10,13 @@ import numpy as np
 from pdc_filter.recovery.channels import Floats
 from pdc_filter.recovery.outage.bound import error_bound
 from pdc_filter.recovery.outage.coordinates import ANGLES, MAGNITUDES, Reals, centred, common_rotation
-from pdc_filter.recovery.outage.panel import Panel, cross_check
 from pdc_filter.recovery.outage.relation import Relation
+from pdc_filter.recovery.outage.weighting import Weighting, cross_check
 
 WIDEST_TVE = 200.0  # percent: the phasor points the other way
 
 
-class Testimony(NamedTuple):
+class WitnessValues(NamedTuple):
     """What the witnesses' columns hold, with NaN for the absent.
 
     Attributes:
@@ -31,7 +31,7 @@ class Testimony(NamedTuple):
     dfreq: Floats
 
 
-class Finding(NamedTuple):
+class Bounded(NamedTuple):
     """For a relation's `lost_columns`: (rows, 2G + 2), NaN where nothing is known. Bounds: percent TVE, Hz, Hz/s."""
 
     values: Floats
@@ -39,7 +39,9 @@ class Finding(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def judge(relation: Relation, panel: Panel, testimony: Testimony, since_s: Floats, until_s: Floats) -> Finding:
+def estimate_lost(
+    relation: Relation, weighting: Weighting, readings: WitnessValues, since_s: Floats, until_s: Floats
+) -> Bounded:
     """Estimate the lost columns.
 
     Args:
@@ -47,43 +49,43 @@ def judge(relation: Relation, panel: Panel, testimony: Testimony, since_s: Float
         until_s: (rows, 1), the time to the measurement at the far end, or infinity.
     """
     lost = relation.lost
-    rotation, measured, x = _coordinates(relation, panel, testimony)
-    freq, freq_bound = relation.freq.estimate(testimony.freq)
-    dfreq, dfreq_bound = relation.dfreq.estimate(testimony.dfreq)
+    rotation, measured, x = _coordinates(relation, weighting, readings)
+    freq, freq_bound = relation.freq.estimate(readings.freq)
+    dfreq, dfreq_bound = relation.dfreq.estimate(readings.dfreq)
     elapsed = since_s / (since_s + until_s)
 
     # y = x W + f s + m t / T
-    values = lost.values(_explained(relation, panel, x, freq) + relation.miss * elapsed, rotation)
+    values = lost.values(_explained(relation, weighting, x, freq) + relation.miss * elapsed, rotation)
 
-    error = np.hypot(error_bound(relation, panel, measured, x, since_s, elapsed), testimony.doubt)
+    error = np.hypot(error_bound(relation, weighting, measured, x, since_s, elapsed), readings.doubt)
     per_unit = np.where(lost.columns[MAGNITUDES] < 0, 1, values[MAGNITUDES] / lost.size)
     tve = np.repeat(np.fmin(100 * error / per_unit, WIDEST_TVE), 2, axis=-1)
     found: Floats = np.concatenate([values, freq, dfreq], axis=-1)
     found[np.isnan(rotation)[..., 0]] = np.nan
-    return Finding(found, np.where(np.isnan(found), np.nan, np.concatenate([tve, freq_bound, dfreq_bound], axis=-1)))
+    return Bounded(found, np.where(np.isnan(found), np.nan, np.concatenate([tve, freq_bound, dfreq_bound], axis=-1)))
 
 
 @np.errstate(all="ignore")
-def unexplained(relation: Relation, panel: Panel, testimony: Testimony, actual: Floats) -> Reals:
+def unexplained(relation: Relation, weighting: Weighting, readings: WitnessValues, actual: Floats) -> Reals:
     """What the witnesses do not account for in `actual`, the values of the lost phasors. Both are (rows, 2G)."""
-    rotation, _, x = _coordinates(relation, panel, testimony)
-    freq, _ = relation.freq.estimate(testimony.freq)
-    left = relation.lost.changes(actual, rotation) - _explained(relation, panel, x, freq)
+    rotation, _, x = _coordinates(relation, weighting, readings)
+    freq, _ = relation.freq.estimate(readings.freq)
+    left = relation.lost.changes(actual, rotation) - _explained(relation, weighting, x, freq)
     left[ANGLES] = np.where(relation.lost.polar, centred(left[ANGLES]), left[ANGLES])
     return left
 
 
-def _coordinates(relation: Relation, panel: Panel, testimony: Testimony) -> tuple[Reals, Reals, Reals]:
+def _coordinates(relation: Relation, weighting: Weighting, readings: WitnessValues) -> tuple[Reals, Reals, Reals]:
     """The common rotation, and x before and after the cross-check. It is 0 where a witness is absent."""
     live = relation.live
-    rotation = common_rotation(np.where(relation.leading, testimony.phasors[ANGLES] - live.bearing, np.nan))
-    measured = live.changes(testimony.phasors, rotation)
+    rotation = common_rotation(np.where(relation.leading, readings.phasors[ANGLES] - live.bearing, np.nan))
+    measured = live.changes(readings.phasors, rotation)
     measured[np.isnan(measured)] = 0
-    return rotation, measured, cross_check(panel, measured)
+    return rotation, measured, cross_check(weighting, measured)
 
 
-def _explained(relation: Relation, panel: Panel, x: Reals, freq: Reals) -> Reals:
+def _explained(relation: Relation, weighting: Weighting, x: Reals, freq: Reals) -> Reals:
     hz = freq - relation.rest_hz
     hz[np.isnan(hz)] = 0
-    y: Reals = x @ panel.weights + hz * relation.skew
+    y: Reals = x @ weighting.weights + hz * relation.skew
     return y

@@ -22,7 +22,7 @@ FREE_ROTATION = 1.0  # rad^2: far more than any coordinate's variance
 WILD = 200.0  # a witness is half believed when its mean square departure is this many times the others'
 
 
-class Panel(NamedTuple):
+class Weighting(NamedTuple):
     """A relation as it applies while only some of its live coordinates are measured.
 
     Attributes:
@@ -51,8 +51,8 @@ def usable(relation: Relation, known: Mask) -> Mask:
     return known & np.repeat(whole, 2, axis=-1)
 
 
-def convene(relation: Relation, present: Mask) -> Panel:
-    """The panel for one relation and `present`, (1, 2P)."""
+def weigh(relation: Relation, present: Mask) -> Weighting:
+    """The weighting for one relation and `present`, (1, 2P)."""
     u, variance = relation.live.turning(), np.diag(relation.covariance)
     private = PRIVATE_SHARE * variance + PRIVATE_FLOOR**2
     covariance = relation.covariance + np.diag(private) + FREE_ROTATION * u.T @ u
@@ -65,15 +65,15 @@ def convene(relation: Relation, present: Mask) -> Panel:
     reliance = leaning / (np.diag(given_others) @ leaning + 1e-300)
     passed_on = relation.weights - weights
     loss = lengths(np.sqrt(abs((passed_on * (covariance @ passed_on)).sum(0, keepdims=True))))
-    return Panel(present, precision, precision @ given_others, same_pmu.astype(float), weights, reliance, loss)
+    return Weighting(present, precision, precision @ given_others, same_pmu.astype(float), weights, reliance, loss)
 
 
-def cross_check(panel: Panel, x: Reals) -> Reals:
+def cross_check(weighting: Weighting, x: Reals) -> Reals:
     """x with a wild witness drawn back to what the others imply."""
-    pull, departure = x @ panel.precision, x @ panel.departure
-    own = (pull * departure) @ panel.same_pmu
+    pull, departure = x @ weighting.precision, x @ weighting.departure
+    own = (pull * departure) @ weighting.same_pmu
     total = (pull * x).sum(-1, keepdims=True)
-    own_count, count = panel.same_pmu.sum(-2, keepdims=True), panel.present.sum(-1, keepdims=True)
+    own_count, count = weighting.same_pmu.sum(-2, keepdims=True), weighting.present.sum(-1, keepdims=True)
     others = np.maximum((total - own) / np.maximum(count - own_count, 1), 1)
     oddness = own / np.maximum(own_count, 1) / others
     is_oddest = (own >= own.max(-1, keepdims=True) * (1 - 1e-9)) & (count > own_count)

@@ -1,4 +1,4 @@
-"""Chooses the PMUs that may testify for a lost one, and gathers what they all measured.
+"""Chooses the witnesses of a lost PMU, and gathers what they all measured.
 
 No network model says which PMUs are close. The angles do: the nearer two buses are, the steadier the angle between
 them, and between islands it is not steady at all.
@@ -23,7 +23,7 @@ SCREENED_VALUES, LEAST_SCREENED_ROWS = 20_000, 48  # the search among all PMUs l
 
 
 @dataclass(frozen=True)
-class Evidence:
+class TrainingData:
     """Rows run towards the outage, evenly spaced but for the last, which is the lost PMU's nearest measurement.
 
     Attributes:
@@ -51,7 +51,7 @@ class Evidence:
     def witness_count(self) -> int:
         return int(self.rates.shape[1]) - 1
 
-    def with_side(self, history: CoarseHistory, slots: Ints, edge: Floats) -> "Evidence":
+    def with_side(self, history: CoarseHistory, slots: Ints, edge: Floats) -> "TrainingData":
         """Add the rows at `slots`, and then the whole row `edge`."""
         columns = self.columns
         last = np.where(columns >= 0, edge[columns], np.nan).astype(np.float32)
@@ -87,8 +87,8 @@ class Layout:
             columns = np.flatnonzero(channels.kind == kind)[::-1]
             row[channels.pmu[columns]] = columns
 
-    def gather(self, history: CoarseHistory, slots: Ints, edge: Floats, lost: Ints, live: Mask) -> Evidence | None:
-        """The evidence for some columns of one PMU, or None if no PMU on its island can testify.
+    def gather(self, history: CoarseHistory, slots: Ints, edge: Floats, lost: Ints, live: Mask) -> TrainingData | None:
+        """The training data for some columns of one PMU, or None if it has no witness on its island.
 
         Args:
             slots: the rows of `history` to learn from, ending with the one nearest to the outage.
@@ -113,7 +113,7 @@ class Layout:
         others = others[np.argsort(rank[self.pmu[others]], kind="stable")]
         chosen = np.concatenate([leads, others])[:MOST_CANDIDATES]
         rates = self.rates[:, np.append(pmu, self.pmu[leads])]
-        evidence = Evidence(
+        training = TrainingData(
             self.phasors[own[is_lost]],
             self.phasors[chosen],
             lead,
@@ -121,7 +121,7 @@ class Layout:
             rates,
             history.step_s,
         )
-        return evidence.with_side(history, slots, edge)
+        return training.with_side(history, slots, edge)
 
     def _leading(self, own: Ints, edge: Floats) -> int | None:
         """The angle of a PMU's largest voltage or, if it has no voltage that is energised, of its largest current."""

@@ -1,7 +1,7 @@
 """Estimates one slot of every open outage in one pass, from whichever witnesses have something to say.
 
-A witness in a short gap of its own testifies through its short-gap estimate, and passes on its bound. After that it
-is absent. If all of an outage's witnesses are in a gap, as when whole frames are lost, the freshest go on testifying.
+A witness in a short gap of its own is read through its short-gap estimate, and passes on its bound. After that it
+is absent. If all of an outage's witnesses are in a gap, as when whole frames are lost, the freshest are still read.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,14 +14,14 @@ from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.outage.batch import stacked
 from pdc_filter.recovery.outage.bound import jumps
 from pdc_filter.recovery.outage.coordinates import ANGLES, lengths
-from pdc_filter.recovery.outage.panel import convene, usable
+from pdc_filter.recovery.outage.estimating import WitnessValues, estimate_lost
 from pdc_filter.recovery.outage.register import Outage
-from pdc_filter.recovery.outage.testimony import Testimony, judge
+from pdc_filter.recovery.outage.weighting import usable, weigh
 
 ShortGaps = Callable[[int, Ints], Estimate]
 
 
-class Hearing:
+class JointEstimator:
     """Holds the relations of some outages side by side. Make a new one when they change.
 
     Arrays over channels have a spare last entry, which is what column -1 reads.
@@ -36,38 +36,38 @@ class Hearing:
         self._channels, self._history, self._short, self._stale = channels, history, short, stale
         self._outages = [outage for outage in outages if outage.relation]
         self._relations = relations = stacked([outage.relation for outage in self._outages if outage.relation])
-        self._panels = stacked([outage.panel for outage in self._outages if outage.panel])
+        self._weightings = stacked([outage.weighting for outage in self._outages if outage.weighting])
         self._last = np.array([outage.last for outage in self._outages]).reshape(-1, 1, 1)
         self._lost = relations.lost_columns
-        heard = np.concatenate([part.columns.ravel() for part in (relations.live, relations.freq, relations.dfreq)])
-        self._heard = np.unique(heard[heard >= 0])
+        read = np.concatenate([part.columns.ravel() for part in (relations.live, relations.freq, relations.dfreq)])
+        self._witness_columns = np.unique(read[read >= 0])
 
     def answer(self, slot: int, row: Floats, found: Estimate) -> None:
         """Write values and bounds into `found`, for the columns whose `age` there is that of their outage."""
         since_s = (slot - self._last) / self._channels.rate
-        testimony = self._testimony(slot, self._witnesses(slot, row))
-        finding = judge(self._relations, self._panels, testimony, since_s, np.full(since_s.shape, np.inf))
+        readings = self._readings(slot, self._witnesses(slot, row))
+        estimated = estimate_lost(self._relations, self._weightings, readings, since_s, np.full(since_s.shape, np.inf))
         applies = found.age[self._lost] == slot - self._last
-        found.values[self._lost[applies]] = finding.values[applies]
-        found.bounds[self._lost[applies]] = finding.bounds[applies]
+        found.values[self._lost[applies]] = estimated.values[applies]
+        found.bounds[self._lost[applies]] = estimated.bounds[applies]
 
     def _witnesses(self, slot: int, row: Floats) -> Estimate:
         """The row with estimates for its missing witnesses. The age is NEVER where there is nothing to go on."""
         values, bounds, age = row.copy(), np.zeros(len(row)), np.zeros(len(row), np.int64)
-        missing = self._heard[np.isnan(row[self._heard])]
+        missing = self._witness_columns[np.isnan(row[self._witness_columns])]
         if len(missing):
             values[missing], bounds[missing], age[missing] = self._short(slot, missing)
         unsynced = self._channels.is_angle & (self._history.unsynced_at >= slot - age[:-1])
         age[np.isnan(values) | np.append(unsynced, False)] = NEVER
         return Estimate(values, bounds, age)
 
-    def _testimony(self, slot: int, witnesses: Estimate) -> Testimony:
+    def _readings(self, slot: int, witnesses: Estimate) -> WitnessValues:
         relations, columns = self._relations, self._relations.live.columns
         values, bounds, age = witnesses
         freshest = np.where(relations.leading, age[columns[ANGLES]], NEVER).min(-1, keepdims=True)
         oldest = np.minimum(freshest + self._stale, NEVER - 1)
         present = usable(relations, age[columns] <= oldest)
-        self._convene(present)
+        self._reweigh(present)
         anchoring = relations.leading & present[ANGLES]
         doubt = self._inherited(np.where(present, bounds[columns], 0) / 100, anchoring)
         for place in np.flatnonzero(anchoring.sum(-1) == 1):
@@ -76,15 +76,15 @@ class Hearing:
             np.where(age[part.columns] <= oldest, values[part.columns], np.nan)
             for part in (relations.freq, relations.dfreq)
         )
-        return Testimony(np.where(present, values[columns], np.nan), doubt, freq, dfreq)
+        return WitnessValues(np.where(present, values[columns], np.nan), doubt, freq, dfreq)
 
-    def _convene(self, present: Mask) -> None:
-        """Give a new panel to each outage whose witnesses have come or gone."""
-        for place in np.flatnonzero((present != self._panels.present).any(-1)):
+    def _reweigh(self, present: Mask) -> None:
+        """Give a new weighting to each outage whose witnesses have come or gone."""
+        for place in np.flatnonzero((present != self._weightings.present).any(-1)):
             outage = self._outages[place]
             assert outage.relation
-            outage.panel = convene(outage.relation, present[place][:, : outage.relation.live.columns.size])
-            for whole, part in zip(self._panels, outage.panel, strict=True):
+            outage.weighting = weigh(outage.relation, present[place][:, : outage.relation.live.columns.size])
+            for whole, part in zip(self._weightings, outage.weighting, strict=True):
                 whole[place, : part.shape[0], : part.shape[1]] = part
 
     def _inherited(self, bounds: Floats, anchoring: Mask) -> Floats:
@@ -93,7 +93,7 @@ class Hearing:
             return np.zeros(self._relations.drift.shape)
         nearness = self._relations.nearness * anchoring
         shared = (nearness * bounds[ANGLES]).sum(-1, keepdims=True) / (nearness.sum(-1, keepdims=True) + 1e-30)
-        inherited: Floats = np.hypot(shared, lengths(np.sqrt(bounds**2 @ self._panels.weights**2 / 2)))
+        inherited: Floats = np.hypot(shared, lengths(np.sqrt(bounds**2 @ self._weightings.weights**2 / 2)))
         return inherited
 
     def _jump(self, outage: Outage, slot: int, column: Ints) -> float:
