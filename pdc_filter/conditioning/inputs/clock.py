@@ -264,9 +264,10 @@ class SourceClock:
     def _release_backfill(self, newest: Arrival) -> None:
         """Pass on what a quick run brings that is new. What collides is held, in case it is a step back after all."""
         old = self._old
-        for held in list(old.held) if old.count == AGREEING else [newest]:
+        is_held = bool(old.held) and old.held[-1] is newest
+        for held in list(old.held) if old.count == AGREEING else [newest] * is_held:
             position = self._epoch.position(held)
-            if old.held and self.writer.is_unmeasured(position) and not self.writer.is_repeat(position, held):
+            if self.writer.is_unmeasured(position) and not self.writer.is_repeat(position, held):
                 old.held.remove(held)
                 old.novel -= 1
                 self.writer.backfill(position, held)

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from c37118 import AnalogChannel, DigitalWord, Format, Layout
+from c37118.framing import time_of
 from pdc_filter.conditioning.notices import Gap, Late, Stray, Substitution
 from tests.support.rig import BY_ARRIVAL, MODIFIED, Device, output
 from tests.support.simulation import faults
@@ -54,12 +55,13 @@ def never_worse_than_a_wire(seed):
     scripts["a"], named = spoil(rng, scripts["a"], faults.ANY, 3)
     run = Run(devices, scripts, [output()], a_pause(rng)).finish()
     sent = set(run.rig.sent())
-    measured = {raw[6:14] for _, raw in run.came["a"] if raw in sent}
+    measured = {time_of(raw)[:2] for _, raw in run.came["a"] if raw in sent}
     good = [(step, raw) for step, raw in run.came["a"] if not np.any(step.fields.get("stat")) and not step.is_wild]
     dropped = [(step.tick, raw) for step, raw in good if raw not in sent]
     strays = {stray.frame for stray in run.rig.of(Stray)}
-    assert not [tick for tick, raw in dropped if raw[6:14] not in measured or raw not in strays], named
-    assert not dropped or {"wrong_clock", "false_leap"} & set(named), named  # nothing else stamps two frames alike
+    assert not [tick for tick, raw in dropped if time_of(raw)[:2] not in measured or raw not in strays], named
+    stamps_two_alike = {"wrong_clock", "false_leap"} & set(named) or {"repeats", "bad_values"} <= set(named)
+    assert stamps_two_alike or not dropped, named
     return run.frames
 
 
