@@ -1,11 +1,12 @@
 """What the operator reads: a log line per gap, finding or minute, and the summary at the end."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 
 import structlog
 
+from c37118 import PmuConfig
 from pdc_filter.conditioning.notices import Bundle, Detection, Gaps, Late, Notice, Remark, Stray
 from pdc_filter.service.logs import printable
 from pdc_filter.service.monitor import ServiceStatus
@@ -28,7 +29,9 @@ def _iso(time_s: float) -> str:
 class Reporter:
     """Logs notices. Late frames and strays come in runs, so each kind gets one line between summaries."""
 
-    def __init__(self) -> None:
+    def __init__(self, pmus_of: Callable[[str], Sequence[PmuConfig]]) -> None:
+        """`pmus_of` gives a source's PMUs, as far as they are known."""
+        self._pmus_of = pmus_of
         self._told: set[tuple[str, ...]] = set()
         self._totals: Counter[str] = Counter()
 
@@ -40,7 +43,7 @@ class Reporter:
         elif isinstance(notice, Remark):
             (_log.warning if notice.warning else _log.info)(notice.message, subject=notice.subject)
         elif isinstance(notice, Detection):
-            blocks = ", ".join(f"{source} block {block + 1}" for source, block in notice.blocks[:_MOST_NAMED])
+            blocks = ", ".join(self._station(source, block) for source, block in notice.blocks[:_MOST_NAMED])
             facts = {"start": _iso(notice.time_s), "pmus": len(notice.blocks), "first": blocks, "rank": notice.rank}
             _log.warning(f"detected: {notice.cause}", **facts)
         elif isinstance(notice, Late) and self._is_news("late", notice.source, notice.output):
@@ -57,6 +60,10 @@ class Reporter:
         links_up = sum(link.connected for link in status.links.values())
         clients = sum(output.clients for output in status.outputs.values())
         _log.info("summary", links_up=links_up, links=len(status.links), clients=clients, **changes)
+
+    def _station(self, source: str, block: int) -> str:
+        pmus = self._pmus_of(source)
+        return f"{pmus[block].station if block < len(pmus) else f'block {block + 1}'} of {source}"
 
     def _is_news(self, *topic: str) -> bool:
         is_news = topic not in self._told

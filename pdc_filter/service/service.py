@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 
 import structlog
 
-from c37118 import ConfigFrame, FrameError
+from c37118 import ConfigFrame, FrameError, PmuConfig
 from c37118.aio import Endpoint, batching
 from c37118.aio.sockets import describe
 from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
@@ -53,7 +53,7 @@ class Service:
         self._driver = Driver(Plan((), (), settings.plan().repair))
         self._driver.on_config, self._driver.on_idle = self._publish, on_idle or self._driver.on_idle
         self._warmup = Warmup(self._replan)
-        self._reporter = Reporter()
+        self._reporter = Reporter(self._pmus_of)
         self._driver.on_notice = self._reporter.notify
         self._inlets: dict[str, Inlet] = {}
         self._plans: dict[str, OutputPlan] = {}
@@ -134,6 +134,10 @@ class Service:
             faults=self._driver.faults,
             uptime_s=now - self._started_at,
         )
+
+    def _pmus_of(self, source: str) -> Sequence[PmuConfig]:
+        inlet = self._inlets.get(source)
+        return inlet.info.config.pmus if inlet and inlet.info else ()
 
     def _summarise(self) -> None:
         self._summaries = self._loop.call_later(SUMMARY_INTERVAL_S, self._summarise)

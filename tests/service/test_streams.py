@@ -30,6 +30,16 @@ async def test_good_frames_pass_unchanged_and_damage_is_repaired(bench, logs):
     assert sum(status.outputs["output-1"].latency.counts) == 50
 
 
+async def test_the_log_names_the_station_that_sent_suspect_data(bench, logs):
+    pmu = await bench.pmu()
+    await bench.service({"name": "north", "url": pmu.url})
+    spiked = pmu.device.truth(60)
+    spiked[2] *= 1.2
+    await pmu.play(range(100), {60: pmu.device.data(60, values=spiked)})
+    (entry,) = await until(lambda: said(logs, "detected: spike"))
+    assert entry["first"] == "PMU 701 of north"
+
+
 async def test_a_stall_gives_a_short_wait_estimates_and_a_long_wait_every_byte(bench):
     pmu = await bench.pmu()
     outputs = [{"listen": ANY_PORT, "wait_ms": 100}, {"listen": ANY_PORT, "wait_ms": 30_000}]
