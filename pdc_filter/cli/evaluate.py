@@ -155,6 +155,10 @@ def _print_text(evaluation: Evaluation, pmu_names: Sequence[str]) -> None:
     console.print(f"\nThe rest compares the methods by their mean errors. {summary.RATIO_NOTE}", width=prose_width)
     for table in summary.detail_tables(evaluation):
         _print_table(console, table)
+    # By now the answer has scrolled off a terminal.
+    settings = " ".join(each.setting for each in answer.suggestions(evaluation) if each.value is not None)
+    console.print(f"\n{answer.verdict(evaluation)}", style="bold", soft_wrap=True)
+    console.print(f"Suggested: {settings or 'the defaults'}", soft_wrap=True)
 
 
 def _print_table(console: Console, table: summary.Table) -> None:

@@ -25,6 +25,8 @@ def test_tables_go_to_standard_output_and_the_cap_is_stated_on_standard_error(ev
     assert status == 0
     assert out.startswith("4 s of 10 PMUs at 60 frames/s")
     assert "voltage estimates were within the 1% TVE limit" in out.splitlines()[2]
+    assert out.splitlines()[-2] == out.splitlines()[2]
+    assert out.splitlines()[-1].startswith("Suggested: --max-gap 0.")
     assert out.index("99th pct") < out.index("Suggested settings") < out.index("Ratio")
     for text in (
         "osvt",
