@@ -33,9 +33,9 @@ async def test_good_frames_pass_unchanged_and_damage_is_repaired(bench, logs):
 async def test_the_log_names_the_station_that_sent_suspect_data(bench, logs):
     pmu = await bench.pmu()
     await bench.service({"name": "north", "url": pmu.url})
-    spiked = pmu.device.truth(60)
+    spiked = pmu.device.truth(250)
     spiked[2] *= 1.2
-    await pmu.play(range(100), {60: pmu.device.data(60, values=spiked)})
+    await pmu.play(range(300), {250: pmu.device.data(250, values=spiked)})
     (entry,) = await until(lambda: said(logs, "detected: spike"))
     assert entry["first"] == "PMU 701 of north"
 
