@@ -1,13 +1,18 @@
 """Speed and peak memory of `condition` and `impute` from file to file, on generated data.
 
-python -m benchmarks.files [--seconds N] [--pmus N]
+python -m benchmarks.files [PMUSxSECONDS...] [--only condition|impute] [--jobs N] [--outage]
+
+A tenth of the blocks are lost at random. With --outage a tenth of the PMUs are also away for all but the first and
+last 20 s, and the commands get --max-outage.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -21,22 +26,25 @@ from pdc_filter.recovery.channels import Channels, wrap
 
 RATE = 60
 LOST_SHARE = 0.1
-TARGET_TIMES_REAL_TIME = 20
+SIZES = ((70, 60), (70, 600), (700, 60))  # PMUs, seconds
+COMMANDS = ("condition", "impute")
 
 _FIRST_SLOT = 1_700_000_000 * RATE
 _MODES_HZ = np.array([0.05, 0.25, 0.4, 0.7, 1.2])  # slow drift, then swings between areas and within them
 _NOISE = 1e-4
+_BESIDE_OUTAGE_S = 20
 _SAMPLE_EVERY_S = 0.02
 
 
 class Cost(NamedTuple):
-    """From start to exit of the command. `peak_mb` is the most that its processes held together."""
+    """From start to exit of the command. The last two are of all its processes together."""
 
     seconds: float
+    cpu_s: float
     peak_mb: float
 
 
-def write_capture(path: Path, pmus: int, seconds: int) -> None:
+def write_capture(path: Path, pmus: int, seconds: int, has_outage: bool = False) -> None:
     """PMUs with a voltage and a current each that share a few swings. A tenth of the blocks are flagged invalid."""
     rng, channels = np.random.default_rng(0), Channels.of_pmus(["VI"] * pmus, RATE)
     names = ["VIVIFD"[kind] for kind in channels.kind]
@@ -59,14 +67,16 @@ def write_capture(path: Path, pmus: int, seconds: int) -> None:
                 rocof,
             ]
             chunk.stat[:] = 0x8000 * (rng.random(chunk.stat.shape) < LOST_SHARE)
+            if has_outage and _BESIDE_OUTAGE_S <= second < seconds - _BESIDE_OUTAGE_S:
+                chunk.stat[:, :: round(1 / LOST_SHARE)] = 0x8000
             chunk.values[(chunk.stat != 0)[:, channels.pmu]] = np.nan
             file.write(b"".join(encoder.encode(chunk)))
 
 
-def measure(command: str, source: Path) -> Cost:
+def measure(command: str, source: Path, flags: Sequence[str]) -> Cost:
     output = source.with_name("out.PmuCapture")
-    began, peak = time.perf_counter(), 0
-    call = [sys.executable, "-m", "pdc_filter", command, str(source), "-o", str(output)]
+    began, cpu_before_s, peak = time.perf_counter(), _children_cpu_s(), 0
+    call = [sys.executable, "-m", "pdc_filter", command, str(source), "-o", str(output), *flags]
     with psutil.Popen(call, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
             with suppress(psutil.Error):  # a process may end between two questions
@@ -74,38 +84,40 @@ def measure(command: str, source: Path) -> Cost:
             time.sleep(_SAMPLE_EVERY_S)
         if process.returncode:
             raise SystemExit(f"pdc-filter {command} failed")
-    return Cost(time.perf_counter() - began, peak / 1e6)
+    return Cost(time.perf_counter() - began, _children_cpu_s() - cpu_before_s, peak / 1e6)
 
 
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=60, help="length of the base recording")
-    parser.add_argument("--pmus", type=int, default=70, help="PMUs in the base recording")
-    options = parser.parse_args(arguments)
-    sizes = [
-        (options.pmus, options.seconds),
-        (10 * options.pmus, options.seconds),
-        (options.pmus, 10 * options.seconds),
-    ]
-    costs: dict[str, list[Cost]] = {"condition": [], "impute": []}
+def _children_cpu_s() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+def _size(text: str) -> tuple[int, int]:
+    pmus, seconds = text.split("x")
+    return int(pmus), int(seconds)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sizes", nargs="*", type=_size, default=SIZES, metavar="PMUSxSECONDS")
+    parser.add_argument("--only", choices=COMMANDS)
+    parser.add_argument("--jobs", help="processes for impute")
+    parser.add_argument("--outage", action="store_true")
+    options = parser.parse_args()
+    print(f"{RATE} frames/s, {LOST_SHARE:.0%} of blocks lost; whole commands, start-up included\n")
+    print("| Command | PMUs | Length, s | Time, s | Times real time | Processor, s | Peak memory, MB |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "in.PmuCapture")
-        for pmus, seconds in sizes:
-            write_capture(source, pmus, seconds)
-            for command, measured in costs.items():
-                measured.append(measure(command, source))
-    print(f"{RATE} frames/s, {LOST_SHARE:.0%} of blocks lost; whole commands, start-up included\n")
-    print("| Command | PMUs | Length, s | Time, s | x real time | Time / base | Peak, MB | Peak / base |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|")
-    for command, measured in costs.items():
-        for (pmus, seconds), cost in zip(sizes, measured, strict=True):
-            timing = f"{cost.seconds:.1f} | {seconds / cost.seconds:.1f} | {cost.seconds / measured[0].seconds:.1f}"
-            memory = f"{cost.peak_mb:.0f} | {cost.peak_mb / measured[0].peak_mb:.2f}"
-            print(f"| {command} | {pmus} | {seconds} | {timing} | {memory} |")
-    speed = options.seconds / costs["condition"][0].seconds
-    print(
-        f"\ncondition, {options.pmus} PMUs: {speed:.1f} times real time; the target for 70 is {TARGET_TIMES_REAL_TIME}"
-    )
+        for pmus, seconds in options.sizes:
+            write_capture(source, pmus, seconds, options.outage)
+            for command in [options.only] if options.only else COMMANDS:
+                flags = ["--max-outage", "3600"] if options.outage else []
+                if options.jobs and command == "impute":
+                    flags += ["--jobs", options.jobs]
+                cost = measure(command, source, flags)
+                timing = f"{cost.seconds:.1f} | {seconds / cost.seconds:.1f} | {cost.cpu_s:.1f}"
+                print(f"| `{command}` | {pmus} | {seconds} | {timing} | {cost.peak_mb:.0f} |", flush=True)
 
 
 if __name__ == "__main__":
