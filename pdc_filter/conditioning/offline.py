@@ -10,7 +10,7 @@ from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 
 def as_rows(slots: list[Slot]) -> tuple[Ints, Floats, Mask]:
-    """The arguments of `Windower.add`, for some slots of one configuration."""
+    """The numbers, values and unsynchronised values of some slots of one configuration."""
     absent = np.full(len(slots[0].stream.channels), np.nan)
     values = np.array([slot.reading.values if slot.reading else absent for slot in slots])
     unsynced = np.zeros(values.shape, bool)

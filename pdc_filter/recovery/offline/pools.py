@@ -19,7 +19,9 @@ def pmu_pools(values: Floats, channels: Channels) -> list[Ints]:
     stride = 1 + len(values) // MOTION_SLOTS
     line = np.zeros((len(channels), len(values[::stride])))
     for lead in leads:
-        line[lead] = np.nan_to_num(interpolate(values[None, :, lead], channels.is_angle[[lead]])[0, ::stride])
+        line[lead] = np.nan_to_num(
+            interpolate(values[None, :, lead].astype(float), channels.is_angle[[lead]])[0, ::stride]
+        )
     if line.shape[1] < 2:
         return [np.arange(len(channels))]
     return [np.sort(np.concatenate(pool)) for pool in pools(line, groups)]

@@ -54,6 +54,7 @@ class Witnesses:
 
     def __init__(self, filled: Floats, spread: Floats, gaps: Gaps, wanted: Mask, pmu: Ints) -> None:
         self._steps, self.step_size = unit_steps(filled)
+        self._steps = self._steps.astype(np.float32)  # its bands are most of the memory, and need few digits
         self._spread = spread
         self._pmu = pmu
         self._bands: list[_Band] = []
@@ -93,9 +94,7 @@ class _Band:
 
     def __init__(self, steps: Floats, width: int, blind: Mask, wanted: Mask, may_steer: Mask) -> None:
         self._steps = steps
-        slots = (wanted & blind).any(0)
-        needed, absent = (wanted & blind)[:, slots].astype(np.float32), blind[:, slots].astype(np.float32)
-        self._allowed = (needed @ absent.T < needed.sum(1, keepdims=True) / 2) & may_steer
+        self._allowed = _mostly_present(wanted & blind, blind) & may_steer
         self._measured = ~widened(blind, width - 1)
 
         stride = max(1, steps.shape[1] // FIT_SLOTS, width // 2)
@@ -103,25 +102,27 @@ class _Band:
         energy = may_steer / _usual_size(sample)[:, 0] ** 2 @ sample**2 / max(may_steer.sum(), 1)
         # An event inside a channel's gap would count against the very witnesses that saw it.
         fair = (energy < EVENT_ENERGY * median(energy) + 1e-12) | measured[self._allowed.any(1)].all(0)
-        self._sample = sample.compress(fair, axis=1)
-        self._sample /= np.sqrt(energy[fair] + median(energy) + 1e-12)  # so that a fault does not dominate
-        self._sampled = measured.compress(fair, axis=1)
-        self._size = _rms(self._sample)
-        self._sample /= self._size
-        self._correlation = self._sample @ self._sample.T / self._sample.shape[1]
-        self._independent = min(self._sample.shape[1], steps.shape[1] / (2 * width))
+        self._fitted_slots = stride * np.flatnonzero(fair)
+        self._damping = np.sqrt(energy[fair] + median(energy) + 1e-12)  # so that a fault does not dominate
+        sample = sample.compress(fair, axis=1).astype(float)
+        sample /= self._damping
+        self._size = _rms(sample)
+        sample /= self._size
+        self._correlation = sample @ sample.T / sample.shape[1]
+        self._independent = min(sample.shape[1], steps.shape[1] / (2 * width))
 
     def weights(self, targets: Ints, asked: Mask) -> Floats:
         """(targets, channels): each target's weights on its witnesses, which are among those `asked`."""
-        allowed, sample = self._allowed[targets] & asked, self._sample
+        allowed = self._allowed[targets] & asked
         weights = np.zeros(allowed.shape)
         if not allowed.any():
             return weights
         for row, witnesses in enumerate(_choose(self._correlation, targets, allowed, self._independent)):
-            slots = self._sampled[targets[row]]
-            if len(witnesses) and self._independent * slots.mean() >= LEAST_SAMPLES:
-                known = sample[witnesses].compress(slots, axis=1)
-                weights[row, witnesses] = _on_factors(known, sample[targets[row], slots])
+            seen = self._measured[targets[row]][self._fitted_slots]
+            if len(witnesses) and self._independent * seen.mean() >= LEAST_SAMPLES:
+                rows = np.append(witnesses, targets[row])
+                sample = self._steps[rows].take(self._fitted_slots[seen], 1) / self._damping[seen] / self._size[rows]
+                weights[row, witnesses] = _on_factors(sample[:-1], sample[-1])
         scaled: Floats = weights * self._size[targets] / self._size.T
         return scaled
 
@@ -135,6 +136,14 @@ class _Band:
         offered = _smooth(seen * explained, LOCAL_SLOTS) + prior
         shrunk: Floats = explained * np.clip(followed / np.maximum(offered, prior), 0, 1)
         return shrunk
+
+
+def _mostly_present(needed: Mask, blind: Mask) -> Mask:
+    """(targets, witnesses): which channels see over half of the slots that each one needs."""
+    slots = needed.any(0)
+    counted, absent = needed[:, slots].astype(np.float32), blind[:, slots].astype(np.float32)
+    present: Mask = counted @ absent.T < counted.sum(1, keepdims=True) / 2
+    return present
 
 
 def _bands(steps: Floats) -> Iterator[tuple[Floats, int]]:

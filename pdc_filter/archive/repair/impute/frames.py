@@ -138,7 +138,10 @@ class _WaitingRoom:
         while batch := list(islice(items, min(self._catalog.chunk_slots, _BATCH_SLOTS))):
             self._waiting.extend(map(_undecoded, batch))
             if slots := [item.slot for item in batch if isinstance(item, Placed)]:
-                yield Samples(*as_rows(slots))
+                numbers, values, unsynced = as_rows(slots)
+                with np.errstate(over="ignore"):  # a frame has no more digits, and a window is most of the memory
+                    singles = values.astype(np.float32)
+                yield Samples(numbers, singles, unsynced)
 
     def release(self, fills: Fills) -> Iterator[Entry]:
         """The frames that these fills complete."""

@@ -13,6 +13,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdc_filter.archive.repair.outcome import Reason
 from pdc_filter.conditioning.plan import MAX_GAP_S
@@ -79,7 +80,7 @@ class Samples(NamedTuple):
     """Increasing `slots` (slots,), their `values` (slots, channels), and those of them that have lost time sync."""
 
     slots: Ints
-    values: Floats
+    values: NDArray[Any]  # in single or double precision
     unsynced: Mask
 
     def only(self, rows: Mask | slice) -> "Samples":
@@ -175,23 +176,22 @@ def _blas(method: str) -> Any:
 
 
 def _without_suspects(values: Floats, channels: Channels) -> Floats:
-    detector, cleaned = Detector(channels), values.copy()
-    for verdict in detector.scan(0, values) + detector.flush():
+    detector, cleaned = Detector(channels), values.astype(float)
+    for verdict in detector.scan(0, cleaned.copy()) + detector.flush():
         if verdict.suspect is not None:
             cleaned[verdict.slot, verdict.suspect] = np.nan
     return cleaned
 
 
 class Windower:
-    """Cuts one stream's rows into windows."""
+    """Cuts one stream's rows into windows, which keep the precision that the values come in."""
 
     def __init__(self, channels: Channels, plan: OfflinePlan) -> None:
         self._channels, self._plan, width = channels, plan, max(len(channels), 1)
         self._context = plan.context(channels.rate)
         core = max(_CORE_VALUES // width, min(_AMPLE_CORE_SLOTS, _MOST_CORE_VALUES // width))
         self._core = max(min(core, _MOST_CORE_SLOTS), _CORE_IN_CONTEXTS * self._context)
-        room = self._core + 2 * self._context, len(channels)
-        self._kept = Samples(np.empty(room[0], np.int64), np.empty(room), np.empty(room, bool))
+        self._kept = self._room(np.dtype(float))
         self._rows = 0
         self._start = 0
         self._previous: int | None = None
@@ -199,9 +199,15 @@ class Windower:
     def cut(self, samples: Iterable[Samples]) -> Iterator[Window]:
         """The windows share their arrays, so each holds only until the next is asked for."""
         for some in samples:
+            if self._previous is None:
+                self._kept = self._room(some.values.dtype)
             yield from self._add(some)
         if self._rows > self._start:
             yield self._window(self._rows)
+
+    def _room(self, precision: np.dtype[Any]) -> Samples:
+        shape = self._core + 2 * self._context, len(self._channels)
+        return Samples(np.empty(shape[0], np.int64), np.empty(shape, precision), np.empty(shape, bool))
 
     def _add(self, new: Samples) -> Iterator[Window]:
         steps = np.diff(new.slots, prepend=new.slots[0] - 1 if self._previous is None else self._previous)
