@@ -10,7 +10,7 @@ from pdc_filter.archive.repair.condition import CausalPlan, condition
 from pdc_filter.cli.file_options import PATH, Number, Report, announce, output_options, repair_options, show
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say
-from pdc_filter.conditioning.plan import LONGEST_OUTAGE_S, RepairPlan
+from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.recovery.model import METHODS
 
 _LONGEST_GAP_S = 300
@@ -20,20 +20,11 @@ _LONGEST_WAIT_MS = 60_000
 @click.command("condition")
 @click.argument("source", metavar="INPUT", type=PATH)
 @output_options("The file to write; its extension sets the format.")
-@repair_options(METHODS, _LONGEST_GAP_S, "Fill this much of each gap.")
-@click.option(
-    "--max-outage",
-    "max_outage_s",
-    type=Number(0, LONGEST_OUTAGE_S),
-    default=0.0,
-    metavar="SECONDS",
-    help="Stand in for a lost PMU for this long, while its bound is within --max-tve.  [default: off]",
-)
-@click.option(
-    "--max-tve",
-    type=Number(0, min_open=True),
-    metavar="PERCENT",
-    help="Stop filling where the 95% error bound passes this.",
+@repair_options(
+    METHODS,
+    _LONGEST_GAP_S,
+    gap_help="Fill this much of each gap.",
+    tve_help="Stop filling where the 95% error bound passes this.  [default: 1, past --max-gap]",
 )
 @click.option(
     "--wait-ms",

@@ -15,7 +15,7 @@ from pdc_filter.archive.formats.comtrade import VARIANTS
 from pdc_filter.archive.repair.outcome import GAPS_KEPT, Reason, Summary
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.progress import say, warn
-from pdc_filter.conditioning.plan import MAX_GAP_S
+from pdc_filter.conditioning.plan import LONGEST_OUTAGE_S, MAX_GAP_S
 from pdc_filter.errors import PdcFilterError
 
 if TYPE_CHECKING:
@@ -53,8 +53,10 @@ def output_options(what: str) -> Callable[[Command], Command]:
     return lambda command: output(variant(command))
 
 
-def repair_options(methods: Sequence[str], longest_gap_s: float, gap_help: str) -> Callable[[Command], Command]:
-    """Adds `method`, `max_gap_s`, `replace_suspect`, `pass_codes`, `estimate_code` and `report`."""
+def repair_options(
+    methods: Sequence[str], longest_gap_s: float, gap_help: str, tve_help: str
+) -> Callable[[Command], Command]:
+    """Adds the limits, `method`, `replace_suspect`, `pass_codes`, `estimate_code` and `report`."""
     options = [
         click.option(
             "--max-gap",
@@ -65,6 +67,15 @@ def repair_options(methods: Sequence[str], longest_gap_s: float, gap_help: str) 
             metavar="SECONDS",
             help=gap_help,
         ),
+        click.option(
+            "--max-outage",
+            "max_outage_s",
+            type=Number(0, LONGEST_OUTAGE_S),
+            default=0.0,
+            metavar="SECONDS",
+            help="Stand in for a lost PMU for this long, while its bound is within --max-tve.  [default: off]",
+        ),
+        click.option("--max-tve", type=Number(0, min_open=True), metavar="PERCENT", help=tve_help),
         click.option("--method", type=click.Choice(methods), default=methods[0], show_default=True, help="Estimator."),
         click.option("--replace-suspect", is_flag=True, help="Also replace spikes, frozen values and the like."),
         click.option(

@@ -8,12 +8,11 @@ import click
 from pdc_filter.archive import InputOptions
 from pdc_filter.archive.repair.impute import Batch, FileResult, find_inputs, start_workers
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
-from pdc_filter.cli.file_options import PATH, Number, Report, announce, output_options, repair_options, show
+from pdc_filter.cli.file_options import PATH, Report, announce, output_options, repair_options, show
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.offline import METHODS
-from pdc_filter.recovery.outage.limits import LONGEST_OUTAGE_S
 
 _LONGEST_GAP_S = 3600
 
@@ -21,16 +20,12 @@ _LONGEST_GAP_S = 3600
 @click.command("impute")
 @click.argument("sources", metavar="INPUT...", type=PATH, nargs=-1, required=True)
 @output_options("The file to write, whose extension sets the format; or a folder, for a file per input.")
-@repair_options(METHODS, _LONGEST_GAP_S, "Leave longer gaps empty, and list them.")
-@click.option(
-    "--max-outage",
-    "max_outage_s",
-    type=Number(0, LONGEST_OUTAGE_S),
-    default=0.0,
-    metavar="SECONDS",
-    help="Fill gaps up to this long from the other PMUs, where the 95% error bound is within --max-tve.",
+@repair_options(
+    METHODS,
+    _LONGEST_GAP_S,
+    gap_help="Leave longer gaps empty, and list them.",
+    tve_help="The limit on the 95% error bound, for --max-outage.  [default: 1]",
 )
-@click.option("--max-tve", type=Number(0, min_open=True), metavar="PERCENT", help="The limit for that.  [default: 1]")
 @click.option("--denoise", is_flag=True, help="Also replace the measured values, marking them.")
 @click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes to use.  [default: one per core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Estimate on this Dask cluster.")
