@@ -50,6 +50,7 @@ async def with_its_sources_facts(historian):
     return config
 
 
+@pytest.mark.posix
 async def test_the_command_converts_by_its_flags(bench, tmp_path):
     pmu = await bench.pmu(with_extras(rate=RATE))
     flags = "--pmus 701 --channels V0,MW --rate 50 --anti-alias --format integer --coordinates rectangular --bounds"
