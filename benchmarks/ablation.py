@@ -1,8 +1,8 @@
 """What each stage earns: `python -m benchmarks.ablation [FOLDER] [--seed N]`. See `benchmarks.accuracy` for FOLDER.
 
 Each stage is removed in turn, and the error is given over that of the whole method on the same withheld samples. A
-figure is a geometric mean over recordings, gap lengths, voltage TVE, current TVE and frequency error. Streaming has no
-threshold, so there one is added for the comparison, and a figure above 1 still means that it helps.
+figure is a geometric mean over recordings, gap lengths, voltage TVE, current TVE and frequency error. Streaming and
+outages have no threshold, so there one is added for the comparison, and a figure above 1 still means that it helps.
 """
 
 import argparse
@@ -15,7 +15,8 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.accuracy import recordings
+from benchmarks.accuracy import NOISE_PERCENT, coarse, recordings
+from benchmarks.outage_accuracy import thresholded
 from pdc_filter.evaluation.losses import Loss, add_noise
 from pdc_filter.evaluation.methods import Method
 from pdc_filter.evaluation.scores import Score, Scorer, geometric_mean
@@ -27,7 +28,6 @@ from pdc_filter.recovery.osvt import optimal_threshold
 from pdc_filter.recovery.outage import relation
 
 MOST_PMUS = 24  # of a recording, to keep the run short
-NOISE_PERCENT = 0.05
 WARM_UP_S = 5
 GAPS = Loss("random", 4), Loss("simultaneous", 4), Loss("bursts", 1), Loss("outages", 0.1)
 OUTAGE_S, HISTORY_S = 15, 30
@@ -73,9 +73,10 @@ OFFLINE: dict[str, dict[str, Any]] = {
     "threshold": {f"offline.{module}.optimal_threshold": lambda aspect: 0.0 for module in ("motion", "spatial")},
     "forecast": {"offline.temporal.fill": lambda line, *rest, **more: _FILL(line, *rest, **more)._replace(values=line)},
     "neighbours": {"offline.default.consult": lambda *_: None},
-    "fall-back": {"offline.temporal._skill": lambda *_: 1.0},
+    "fall-back": {"offline.temporal._skill": lambda *_: 1.0, "offline.temporal.EVENT": np.inf},
 }
 OUTAGES: dict[str, dict[str, Any]] = STREAMING | {
+    "threshold": {"outage.relation._regress": thresholded},
     "neighbours": {"outage.relation._regress": _only_the_tie},
     "fall-back": {"outage.relation.RIDGE_OF_RESIDUAL": 1e-7, "outage.relation.RIDGE_FLOOR": 1e-8},
 }
@@ -130,7 +131,7 @@ def ratios(regime: str, values: Floats, channels: Channels, noise_percent: float
 
     whole, found = scores({}), {}
     for stage, replaced in stages.items():
-        power = -1 if replaced is STREAMING["threshold"] else 1
+        power = -1 if stage == "threshold" and not method.offline else 1
         pairs = zip(scores(replaced), whole, strict=True)
         found[stage] = [ratio**power for changed, usual in pairs for ratio in changed.ratios(usual)]
     return found
@@ -146,11 +147,12 @@ def main() -> None:
     if paths == []:
         parser.error(f"there is no .npz file in {options.folder}")
     data = [first_pmus(values, channels) for _, values, channels in recordings(paths)]
+    cases = {"clean": (data, 0.0), "noisy": (data, NOISE_PERCENT), "coarse": ([coarse(*each) for each in data], 0.0)}
     print("Error without a stage, over that with it: geometric mean (worst case)")
     print(f"{'':18}{''.join(f'{stage:>16}' for stage in STREAMING)}")
     for regime in options.only or REGIMES:
-        for label, noise_percent in ("clean", 0.0), ("noisy", NOISE_PERCENT):
-            found = [ratios(regime, *recording, noise_percent, options.seed) for recording in data]
+        for label, (copies, noise_percent) in cases.items():
+            found = [ratios(regime, *recording, noise_percent, options.seed) for recording in copies]
             cells = ([ratio for by_stage in found for ratio in by_stage.get(stage, [])] for stage in STREAMING)
             row = "".join(f"{f'{geometric_mean(cell):.3f} ({max(cell):.1f})' if cell else '-':>16}" for cell in cells)
             print(f"{f'{regime}, {label}':18}{row}", flush=True)

@@ -6,21 +6,47 @@ Without a folder it uses the project's own 39-bus simulation. A folder holds one
     mag, ang        (frames, phasors) magnitudes in any unit and angles in radians; NaN where missing
     kind, pmu       (phasors,) "V" or "I", and the number of each phasor's PMU, counted from 0
     freq            (frames, PMUs) in Hz; NaN where missing
+
+`--copy` scores a poorer copy of each recording, as another PMU might have made it.
 """
 
 import argparse
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from pdc_filter.evaluation.accuracy import LIMIT_PERCENT, PhasorErrors, Spread, spread_by_length
-from pdc_filter.evaluation.losses import Loss
+from pdc_filter.evaluation.losses import Loss, add_noise
 from pdc_filter.evaluation.methods import METHODS, Method
 from pdc_filter.evaluation.scores import geometric_mean
 from pdc_filter.evaluation.study import LOSSES, Evaluation, Plan, evaluate
 from pdc_filter.evaluation.wording import figure, percent
-from pdc_filter.recovery.channels import Channels, Floats
+from pdc_filter.recovery.channels import Channels, Floats, wrap
+
+SLOW_RATE = 10
+NOISE_PERCENT = 0.05
+COARSE_SHARE, COARSE_STEP = 5e-4, 1e-3  # of a magnitude's median; and in radians or Hz
+
+
+def slow(values: Floats, channels: Channels) -> tuple[Floats, Channels]:
+    every = max(int(channels.rate // SLOW_RATE), 1)
+    return values[::every], replace(channels, rate=channels.rate / every)
+
+
+def noisy(values: Floats, channels: Channels) -> tuple[Floats, Channels]:
+    return add_noise(values, channels, NOISE_PERCENT, np.random.default_rng(0)), channels
+
+
+def coarse(values: Floats, channels: Channels) -> tuple[Floats, Channels]:
+    step = np.full(len(channels), COARSE_STEP)
+    step[channels.is_magnitude] = COARSE_SHARE * np.nanmedian(values[:, channels.is_magnitude], axis=0) + 1e-9
+    rounded = np.round(values / step) * step
+    return np.where(channels.is_angle, wrap(rounded), rounded), channels
+
+
+COPIES = {copy.__name__: copy for copy in (slow, noisy, coarse)}
 
 
 def load(path: Path) -> tuple[Floats, Channels]:
@@ -73,6 +99,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("folder", nargs="?", type=Path, help="of .npz recordings")
     parser.add_argument("--method", action="append", choices=METHODS, help="default: osvt; may be repeated")
     parser.add_argument("--streaming", action="store_true", help="leave out the offline methods")
+    parser.add_argument("--copy", choices=COPIES)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     paths = options.folder and sorted(options.folder.glob("*.npz"))
@@ -88,7 +115,8 @@ def main(arguments: list[str] | None = None) -> None:
     detections = []
     tve: dict[str, list[PhasorErrors]] = {}
     for name, values, channels in recordings(paths):
-        evaluation = evaluate(values, channels, plan)
+        copy = COPIES[options.copy](values, channels) if options.copy else (values, channels)
+        evaluation = evaluate(*copy, plan)
         print_errors(name, evaluation)
         detections.append(describe_detection(name, evaluation))
         for accuracy in evaluation.accuracy:

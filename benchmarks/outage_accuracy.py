@@ -27,7 +27,7 @@ LEAST_PRESENCE = 0.95  # of a PMU that is withheld or tied to
 _regress = relation._regress
 
 
-def _thresholded(covariance: Floats, *others: Any) -> tuple[Ints, Floats]:
+def thresholded(covariance: Floats, *others: Any) -> tuple[Ints, Floats]:
     """Keep the factors that pass the threshold, and leave each coordinate the rest of its variance as its own."""
     scale = np.sqrt(np.diag(covariance)) + relation.LEAST_MOTION
     squares, factors = np.linalg.eigh(covariance / scale / scale[:, None])
@@ -93,7 +93,7 @@ def main() -> None:
         print(f"{name:30}" + "".join(cells).replace("nan%", "   -").replace("nan", "  -"), flush=True)
 
     rows = []
-    with mock.patch.object(relation, "_regress", _thresholded) if options.threshold else nullcontext():
+    with mock.patch.object(relation, "_regress", thresholded) if options.threshold else nullcontext():
         for name, truth, channels in recordings(options.folder and sorted(options.folder.glob("*.npz"))):
             given = add_noise(truth, channels, options.noise, np.random.default_rng(0)) if options.noise else truth
             with np.errstate(all="ignore"):
