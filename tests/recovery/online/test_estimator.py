@@ -238,3 +238,25 @@ def test_an_angle_in_mid_swing_does_not_jump_back_as_its_gap_grows():
     truth = np.where(CHANNELS.is_angle, wrap(TRUTH + np.outer(swing, shares)), TRUTH)
     values, _ = stream(Model(CHANNELS), withhold(CHANNELS, truth, slice(496, 506), [1]))
     assert abs(wrap(values - truth))[:, CHANNELS.is_angle].max() < 0.025  # it moves by 0.06 rad in the gap
+
+
+def with_noisy_freq():
+    """Its noise is worth averaging, so the learnt forecast leans on several samples."""
+    is_freq, truth, rng = CHANNELS.kind == Kind.FREQ, TRUTH.copy(), np.random.default_rng(0)
+    truth[:, is_freq] = 60 + 1e-3 * rng.standard_normal((len(truth), 4))
+    return truth, is_freq
+
+
+def test_a_spike_in_freq_is_not_echoed():
+    truth, is_freq = with_noisy_freq()
+    truth[500, is_freq] += 2
+    values, _ = stream(Model(CHANNELS), withhold(CHANNELS, truth, [503]))
+    assert abs(values - truth)[503, is_freq].max() < 0.01
+
+
+def test_a_forecast_that_goes_wrong_is_dropped_even_if_every_other_frame_is_lost():
+    truth, is_freq = with_noisy_freq()
+    truth[500:, is_freq] += 0.005 * np.arange(100)[:, None]
+    given = withhold(CHANNELS, truth, slice(491, None, 2))
+    mine, held = (abs(stream(Model(CHANNELS, method), given)[0] - truth)[530:, is_freq] for method in ("osvt", "hold"))
+    assert mine.mean() < held.mean()

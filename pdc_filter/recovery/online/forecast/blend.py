@@ -8,7 +8,7 @@ that falls steeply with E, the sum of its short and its long record of one-step 
 
 The cap is what rotating hold had been missing before the newest sample, so a step is neither smoothed nor extrapolated.
 In a jolt, such as a fault, nothing learnt holds beyond the next slot: a level stays where it is, and an angle turns at
-its median step, which leaves out a phase jump.
+its median step, which leaves out a phase jump. FREQ stays even in the next slot, since its page then holds a spike.
 
 Only f[1] is needed at every slot. The others are worked out when a gap asks for them.
 """
@@ -17,7 +17,7 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Kind
 from pdc_filter.recovery.hold import HOLD_STEPS
-from pdc_filter.recovery.native.marks import Singles1, Singles3, kernel
+from pdc_filter.recovery.native.marks import Singles1, Singles3, kernel, sqrt
 from pdc_filter.recovery.online.algebra import faded, median_of_five
 from pdc_filter.recovery.online.forecast.pages import (
     AHEAD,
@@ -48,6 +48,7 @@ HOLD_MISSED = LONG + FORECASTS  # rotating hold's error before the newest sample
 CALM = HOLD_MISSED + 1  # rotating hold's error as a level that rises only gradually, so that a fault stands out
 STATE_ROWS = CALM + 1
 
+LONGEST_SCORED = 8  # slots: the error across a longer gap says little about that of one step
 LONG_RECORD_LIMIT = 5.0  # times the short one, so that a disturbance is forgotten soon after it ends
 TRUST_POWER = 8  # a forecast with errors 10% above the best one's has half its share
 FAVOUR = 0.9  # the learnt forecast's errors count this much, or mere noise in the records would often dilute it
@@ -83,23 +84,39 @@ def score(state: Singles1, departure: float, timing: Timing) -> float:
 
 
 @kernel
-def score_gap(state: Singles1, miss_per_slot: float, timing: Timing) -> None:
-    """Only the blend's error is known across a gap. It keeps the bounds honest under heavy loss."""
+def score_gap(
+    state: Singles1, weights: Singles3, column: int, gap: int, departure: float, miss: float, timing: Timing
+) -> None:
+    """As `score`, across a gap at whose end the blend had this `miss`. `state` is still that of its anchor.
+
+    Under heavy loss most steps span a gap. Without them the shares would be slow to change, and a jolt go unseen.
+    """
     _note_hold(state)
-    _record(state, BLEND, np.float32(miss_per_slot), timing)
+    _record(state, BLEND, np.float32(miss / gap), timing)
+    if gap <= LONGEST_SCORED:
+        horizon, share = NEXT_HORIZON[gap], NEXT_SHARE[gap]
+        learnt = share * _product(weights[horizon, column], state)
+        learnt += (1 - share) * _product(weights[horizon - 1, column], state)
+        trend = state[STEP] * (share * TRENDS[horizon] + (1 - share) * TRENDS[horizon - 1])
+        per_step = 1 / sqrt(float(gap))  # as for a random walk
+        _record(state, LEARNT, np.float32(per_step * (departure - learnt)), timing)
+        _record(state, TREND, np.float32(per_step * (departure - trend)), timing)
+        _record(state, HOLD, np.float32(per_step * departure), timing)
     _forgive(state)
 
 
 @kernel
-def prepare(state: Singles1, weights: Singles1, angle: bool, timing: Timing) -> None:
+def prepare(state: Singles1, weights: Singles1, kind: int, timing: Timing) -> None:
     """After a new measurement, set the shares, the cap and f[1]. `weights` are w[1]."""
     learnt_share, trend_share = _shares(state)
     cap = np.float32(CAP_FACTOR) * _hold_missed(state)
-    jolt_share = _jolt_share(state, angle, timing)
+    jolt_share = _jolt_share(state, kind == Kind.V_ANGLE or kind == Kind.I_ANGLE, timing)
     if not timing.falls_back:
         learnt_share, trend_share, cap, jolt_share = np.float32(1), np.float32(0), np.float32(UNCAPPED), 0.0
     learnt = _product(weights, state)
     blend = _capped(learnt_share * learnt + trend_share * state[STEP], cap)
+    if kind >= Kind.FREQ:
+        blend *= np.float32(1 - jolt_share)
     state[NEXT] = blend
     state[LEARNT_SHARE] = learnt_share
     state[TREND_STEP] = trend_share * state[STEP]

@@ -181,7 +181,7 @@ def take_in(tracks: Tracks, fresh: Ints1, path: Floats1, slot: int) -> int:
             prefetch(tracks.weights[0, column], 0)
             prefetch(tracks.weights[0, column], LINE)
         for column in batch:
-            blend.prepare(tracks.state[column], tracks.weights[0, column], tracks.traits.angle[column], tracks.timing)
+            blend.prepare(tracks.state[column], tracks.weights[0, column], tracks.traits.kind[column], tracks.timing)
         for column in batch[: BATCH if kept >= 0 else 0]:
             for k in range(tracks.ring.shape[2]):
                 tracks.ring[kept, column, k] = tracks.state[column, k]
@@ -257,11 +257,11 @@ def _bridge(tracks: Tracks, path: Floats1, column: int, gap: int, departure: flo
     for age in range(1, gap + 1):
         path[age] = blend.correction(state, tracks.weights, column, tracks.traits.kind[column], age)
     miss, before = departure - path[gap], 0.0
+    blend.score_gap(state, tracks.weights, column, gap, departure, miss, tracks.timing)
     for age in range(1, gap + 1):
         here = path[age] + BENT[age] / BENT[gap] * miss
         pages.push(state, here - before, tracks.timing)
         before = here
-    blend.score_gap(state, miss / gap, tracks.timing)
 
 
 @kernel
