@@ -6,6 +6,7 @@ A *run* is the old frames that have come since the last live one. The rules, and
   It takes a second of them if they are exact repeats, as when a source loops, or if there is any sign of backfill.
 - Old frames that come faster than that, or between live ones, are a device emptying its buffer.
 - One or two that came in place of live frames, and not besides them, are those frames with wild timestamps.
+  After an outage of over a second, they are more likely the start of backfill.
 """
 
 import bisect
@@ -88,6 +89,7 @@ class OldFrames:
     """
 
     def __init__(self, near: int, rate: float) -> None:
+        self._near = near
         self._rate = rate
         self._recent: deque[Arrival] = deque(maxlen=near)
         self._backfill_at = -math.inf
@@ -105,7 +107,7 @@ class OldFrames:
 
     def note(self, arrival: Arrival) -> None:
         """Count a frame, whether it is held or not."""
-        if self._recent and not 0 < arrival.slot - self._recent[-1].slot <= (self._recent.maxlen or 0):
+        if self._recent and not 0 < arrival.slot - self._recent[-1].slot <= self._near:
             self._recent.clear()  # a clock goes forward
         self._recent.append(arrival)
         self.count += 1
@@ -119,7 +121,7 @@ class OldFrames:
         first, last = self._recent[0], self._recent[-1]
         if last.at - first.at < _PACED * min(pace, 1) * (last.slot - first.slot) / self._rate:
             return False
-        if len(self._recent) == self._recent.maxlen:
+        if len(self._recent) == self._near:
             return bool(self.held) or timed
         is_plain = min(self.novel, len(self._recent)) >= AGREEING and last.at - self._backfill_at > _RECENT_S
         return timed and is_plain
@@ -139,7 +141,7 @@ class OldFrames:
     def are_wild(self, at_end: bool) -> bool:
         """Whether the held frames came in place of live ones. With no live frame to tell, a few are taken to have."""
         is_unexpected = bool(self.held) and self.held[0].at - self._backfill_at > _RECENT_S
-        return is_unexpected and self.count < AGREEING and (at_end or self.count <= self._missed)
+        return is_unexpected and self.count < AGREEING and (at_end or self.count <= self._missed <= self._near)
 
     def backfilled(self, at: float) -> None:
         self._backfill_at = at

@@ -75,8 +75,8 @@ class RowWriter:
         return self._frame(position) == arrival.raw
 
     def is_unmeasured(self, position: int) -> bool:
-        """Whether this slot has had no whole frame, as far as is known."""
-        return position in self._holes.unmeasured
+        """Whether this slot has had no whole frame, as far as is known. Before the newest epoch, nothing is."""
+        return position < self._floor or position in self._holes.unmeasured
 
     def is_missing(self, position: int, link: Link) -> bool:
         """Whether this slot is known to have had no frame, or still awaits this link's copy."""

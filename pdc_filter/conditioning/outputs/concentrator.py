@@ -259,12 +259,15 @@ class Concentrator(Output):
     def _follow_majority(self, cells: Cells, epochs: Epochs) -> int:
         """Returns how many slots that moves the output's timestamps."""
         is_live = self._aligned.had_frame_within(cells, max(self._around.models.plan.max_gap_s, _SILENCE_S))
-        moved_s = self._clock.vote(cells, epochs, is_live)
-        moved = round(moved_s * self._slots_per_s)
-        if moved_s:
-            self._aligned.shift(self._clock.skew_s)
-            self._sent_upto += moved
-            self._counted_upto += moved
+        before_s = self._clock.skew_s
+        self._clock.vote(cells, epochs, is_live)
+        if self._clock.skew_s == before_s:
+            return 0
+        self._aligned.shift(self._clock.skew_s)
+        # Each is rounded as the alignment rounds it, or a position could be skipped.
+        moved = round(before_s * self._slots_per_s) - round(self._clock.skew_s * self._slots_per_s)
+        self._sent_upto += moved
+        self._counted_upto += moved
         return moved
 
     def _time_s(self, slot: int) -> float:

@@ -26,13 +26,13 @@ class OutputClock:
         self._is_in_use = False
         self._by_arrival: set[str] = set()
 
-    def vote(self, cells: Cells, epochs: Epochs, is_live: Mask) -> float:
-        """Take a slot that is about to leave. Returns how many seconds that moves the output's timestamps."""
+    def vote(self, cells: Cells, epochs: Epochs, is_live: Mask) -> None:
+        """Take a slot that is about to leave, and set `skew_s` for it."""
         was_in_use, self._is_in_use = self._is_in_use, True
         agrees = epochs.skew_s == self.skew_s
         synced = self._store.synced[cells.rows]
         if agrees.all() or 2 * np.count_nonzero(agrees & cells.present & synced) > len(agrees):
-            return 0.0
+            return
         placed = [self._store.row(row).epoch_at(at) for row, at in zip(*(a.tolist() for a in cells[:2]), strict=True)]
         # A source that has lost this slot still votes, but not against a leap second: it would have leapt too.
         leapt = any(epoch and epoch.leap and cells.present[k] for k, epoch in enumerate(placed))
@@ -43,10 +43,8 @@ class OutputClock:
         ]
         is_kept = was_in_use and any(epoch and epoch.skew_s == self.skew_s for epoch in placed)
         chosen_s = self._axis.majority(votes, self.skew_s if is_kept else None)
-        if chosen_s is None:
-            return 0.0
-        moved_s, self.skew_s = self.skew_s - chosen_s, chosen_s
-        return moved_s
+        if chosen_s is not None:
+            self.skew_s = chosen_s
 
     def by_arrival(self, epochs: Epochs) -> Mask | None:
         """(parts,) those that are not placed by timestamp, if any."""
