@@ -152,8 +152,8 @@ def _days(found: re.Match[str], digits: np.ndarray, order: str) -> tuple[Ints, n
         month += _month_number(found["name"])
     if len(found[names[0]]) <= 2:
         year += np.where(year < 70, 2000, 1900)
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    first, following = (start.astype("datetime64[D]").astype(np.int64) for start in (months, months + 1))
+    months = (year - 1970) * 12 + month - 1
+    first, following = np.stack([months, months + 1]).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
     real = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first) & (year > 1700) & (year < 2250)
     return np.where(real, first + day - 1, 0), real
 
