@@ -44,6 +44,12 @@ from tests.support.tables import (
 )
 
 
+def loaded(path):
+    """Given a path, openpyxl 3.1.0 leaves the file open."""
+    with path.open("rb") as file:
+        return openpyxl.load_workbook(file)
+
+
 def typed(frame):
     return [datetime.fromisoformat(iso(frame)), *map(float, numbers(frame).split(","))]
 
@@ -84,7 +90,7 @@ def test_a_sheet_is_read_and_written_back(tmp_path, rows, name):
 
 def test_a_workbook_keeps_its_sheets_types_and_number_formats(tmp_path):
     found = read_path(workbook(tmp_path, Notes=[["Third", 1 / 3 + 1e-16]], Data=sheet_of(frames=without(2))))
-    book = openpyxl.load_workbook(rewrite(found, patch([2]), name="out.xlsx"))
+    book = loaded(rewrite(found, patch([2]), name="out.xlsx"))
     assert book.sheetnames == ["Notes", "Data"]
     assert book["Notes"]["A1"].value == "Third"
     assert [cell.value for cell in book["Data"][4]] == [*typed(2), "all"]
@@ -93,10 +99,10 @@ def test_a_workbook_keeps_its_sheets_types_and_number_formats(tmp_path):
 
 def test_a_hidden_sheet_stays_hidden(tmp_path):
     path = workbook(tmp_path, Keys=[["secret"]], Data=sheet_of())
-    book = openpyxl.load_workbook(path)
+    book = loaded(path)
     book["Keys"].sheet_state, book.active = "veryHidden", 1
     book.save(path)
-    written = openpyxl.load_workbook(rewrite(read_path(path), name="out.xlsx"))
+    written = loaded(rewrite(read_path(path), name="out.xlsx"))
     assert ([sheet.sheet_state for sheet in written], written.active.title) == (["veryHidden", "visible"], "Data")
 
 
@@ -121,7 +127,7 @@ def test_a_formula_with_no_saved_value_is_neither_estimated_nor_erased(tmp_path)
         read_path(workbook(tmp_path, Data=rows))
     found = read_path(workbook(tmp_path, Data=[*sheet_of(), ["Mean", "=AVERAGE(B2:B41)"]]))
     assert "B42 of 'Data'" in found.table.warnings[0]
-    assert openpyxl.load_workbook(rewrite(found, name="out.xlsx")).active["B42"].value == "=AVERAGE(B2:B41)"
+    assert loaded(rewrite(found, name="out.xlsx")).active["B42"].value == "=AVERAGE(B2:B41)"
 
 
 def test_two_sheets_of_data_need_the_option(tmp_path):
@@ -133,7 +139,7 @@ def test_two_sheets_of_data_need_the_option(tmp_path):
 
 def test_a_name_is_never_a_formula_in_a_workbook(tmp_path):
     found = read(tmp_path, text(header=HEADER.replace("VA", "=1+1 VA")))
-    cell = openpyxl.load_workbook(rewrite(found, name="out.xlsx")).active["B1"]
+    cell = loaded(rewrite(found, name="out.xlsx")).active["B1"]
     assert (cell.value, cell.data_type) == ("=1+1 VA Magnitude", "s")
 
 
