@@ -78,9 +78,11 @@ class Engine:
         for name, source in self._sources.items():
             source.may_be_in_step = name not in mirrored  # a mirror sends each frame by itself anyway
         for output_plan in plan.outputs:
-            if output_plan.name not in self._outputs:
+            if is_new := output_plan.name not in self._outputs:
                 self._outputs[output_plan.name] = self._new_output(output_plan, resume_s.get(output_plan.name), now)
             self._outputs[output_plan.name].replan(output_plan, now)
+            if is_new:
+                self._outputs[output_plan.name].begin(now)
         self._filters = [output.stage for output in self._outputs.values() if output.plan.filters]
         for source in old.values():
             self._models.follow(source.row, None, now)

@@ -15,6 +15,8 @@ from c37118.framing import time_of
 
 Step = Callable[[float], None]
 
+_REORDERED_S = 0.5  # a frame that is stamped further back than this is taken to be on another clock
+
 
 @dataclass(slots=True)
 class Track:
@@ -43,7 +45,8 @@ class Backlog:
 
     def add_frame(self, track: Track, frame: bytes, read_at: float, step: Step) -> None:
         since_s = track.stamp_s(frame) - track.stamp_s(track.frame) if track.frame else 0.0
-        track.frame, track.at = frame, max(track.at, self._empty_at, min(track.at + since_s, read_at))
+        if not -_REORDERED_S < since_s < 0:  # or the next frame would count the same time again
+            track.frame, track.at = frame, max(track.at, self._empty_at, min(track.at + since_s, read_at))
         self.size_bytes += len(frame)
         self.add(track, step)
 

@@ -64,3 +64,21 @@ def test_a_source_at_the_wrong_pace_delays_another_by_one_wait_at_most(speed, tr
     rig.deliver(schedule("a", (0, 60), a) + paced)
     left_at = blocks_of_a(rig, a)
     assert max(left_at[a.data(tick)[14:-2]] - tick / 30 for tick in range(1700)) < 1.05
+
+
+@pytest.mark.parametrize("burst_s", [2, 5])
+def test_backfill_after_a_burst_of_live_frames_is_no_clock_jump(burst_s):
+    """As from a device that catches up after a stall."""
+    device, rig = Device(), Rig()
+    live = [(max(at, 6) if at > 6 - burst_s else at, link, raw) for at, link, raw in schedule("a", (0, 8), device)]
+    old = [(6.001 + 0.002 * k, "a", device.data(k - 4000)) for k in range(200)]
+    rig.connect(device).deliver(live + old)
+    assert (rig.counts().epochs, rig.of(Substitution), len(rig.sent())) == (0, [], 440)
+
+
+def test_a_slot_is_not_sent_again_once_the_other_blocks_have_left_the_store():
+    a, b, rig = pair(forward_late=True)
+    stalled = [(max(at, 13) if at > 1 else at, link, raw) for at, link, raw in schedule("b", (0, 14), b)]
+    rig.deliver(schedule("a", (0, 14), a) + stalled)
+    assert all(raw[14:].startswith(a.data(tick)[14:-2]) for tick, _, raw, _ in rig.timed())
+    assert len(rig.sent()) - 420 == sum(late.forwarded for late in rig.of(Late)) > 200

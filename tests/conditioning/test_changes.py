@@ -212,3 +212,40 @@ def test_slots_awaited_across_a_new_time_base_keep_the_old_one():
     rig.connect(old).play(old, [*range(40), 41])
     rig.connect(new).play(new, range(42, 50))
     assert rig.ticks() == list(range(50))
+
+
+@pytest.mark.parametrize("names", ["ab", "abc"])
+def test_removing_a_source_does_not_trouble_the_estimator_of_the_others(names):
+    devices = {name: Device(["V"], idcode=k + 1) for k, name in enumerate(names)}
+    rig = Rig([source(name) for name in names])
+    for name, device in devices.items():
+        rig.connect(device, name)
+    rig.together((0, 2), **devices)
+    rig.play(devices["b"], [60, 61], "b")
+    rig.play(devices["a"], [60])
+    rig.replan(sources=tuple(source(name) for name in names if name != "b"))
+    rig.play(devices["a"], [61, 63])
+    assert (rig.engine.status(rig.now).estimator_failures, rig.stat(62)) == (0, [MODIFIED])
+
+
+@pytest.mark.parametrize("fields", [{}, {"rate": 30}])
+def test_an_output_added_during_an_outage_answers_only_for_its_own_time(fields):
+    device, rig = Device(), Rig(outputs=[output("old")])
+    rig.connect(device).play(device, range(90))
+    rig.engine.link_down("a", rig.now)
+    rig.advance(1000.01)
+    rig.replan(outputs=(output("old"), output(**fields)))
+    rig.advance(1001.99)
+    rig.connect(device).play(device, range(30_060, 30_070))
+    assert rig.ticks() == list(range(30_060, 30_070))
+    assert (rig.tally().slots, rig.tally().lost) == (69, 59)
+
+
+@pytest.mark.parametrize("from_s", [0, 2])
+def test_a_source_that_declares_no_rate_does_not_slow_a_concentrator(from_s):
+    a, b, rig = pair(output(sources="ab"))
+    rig.together((0, from_s), a=a, b=b)
+    rig.engine.configure("b", replace(b.frame, config=replace(b.config, data_rate=0)), rig.now)
+    rig.together((from_s, 4), a=a, b=b)
+    assert [raw[14:32] for raw in rig.sent()] == [bodies(tick, a) for tick in range(120)]
+    assert any("leaves out b" in remark.message for remark in rig.of(Remark))

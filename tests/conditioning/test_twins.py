@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from c37118 import TimeQuality
+from pdc_filter.conditioning.inputs import twins
 from pdc_filter.conditioning.notices import Late, Remark, Stray, Substitution
 from tests.support.rig import INVALID, MODIFIED, Device, Rig, schedule, source
 
@@ -154,3 +155,11 @@ def test_twins_that_measure_for_themselves_are_reported_once():
     rig.together((0, 2), a=device, twin=twin)
     assert rig.sent() == [device.data(tick) for tick in range(60)]
     assert (rig.counts().duplicates, rig.counts().strays) == (59, 1)
+
+
+def test_a_long_agreement_buys_only_so_many_reports_when_a_twin_becomes_another_device(monkeypatch):
+    monkeypatch.setattr(twins, "_MOST_CREDIT", 20)
+    device, rig = Device(), Rig([source("a", "b")])
+    rig.connect(device).connect(device, "b").together((0, 4), a=device, b=device)
+    rig.together((4, 8), a=device, b=(device, {"values": device.truth(0)}))
+    assert rig.counts().strays == 21

@@ -251,7 +251,7 @@ class SourceClock:
             writer.backfill(position, arrival)
         else:
             old.hold(arrival, writer.is_repeat(position, arrival))
-        if old.is_step_back(self._pace, self._timed):
+        if old.is_step_back(1.0 if arrival.link.keeps_real_time() else self._pace, self._timed):
             if held := old.end():
                 self._restart(held)
             else:  # these frames have all gone into holes, so the new epoch begins after them

@@ -181,6 +181,10 @@ class Link:
         origin_s = self.origin_s if self._is_slow else min(self.origin_s, self._steady_origin_s)
         return origin_s + position * self._period_s
 
+    def keeps_real_time(self) -> bool:
+        """Whether its newest frame came about when its steady delay says, even if that was the last of a burst."""
+        return abs(self.heard_at - self._steady_origin_s - self.newest * self._period_s) < _WINDOW_S
+
     def _forget_windows(self) -> None:
         self._windows: deque[float] = deque(maxlen=2 * _STEADY_WINDOWS)
         self._quickest = math.inf

@@ -162,16 +162,19 @@ class SlotStore:
         number = len(self._numbered)
         if number in self._numbered:
             number = min(set(range(number)) - self._numbered.keys())
-        for array_name in self._BY_ROW:
-            array = getattr(self, array_name)
-            if number == len(array):
-                setattr(self, array_name, array := np.r_[array, array])
-            array[number] = array[NO_ROW]
+        if number == len(self.newest):
+            for array_name in self._BY_ROW:
+                array = getattr(self, array_name)
+                setattr(self, array_name, np.r_[array, np.full_like(array, array[NO_ROW])])
         row = self.rows[name] = self._numbered[number] = Row(name, number, self)
         return row
 
     def remove(self, row: Row) -> None:
+        """Leave it as the empty row, since a model reads it until that is rebuilt."""
         self.frames[row.start : row.start + row.size] = None
+        row.epochs = []
+        for name in self._BY_ROW:
+            getattr(self, name)[row.number] = getattr(self, name)[NO_ROW]
         del self.rows[row.name], self._numbered[row.number]
 
     def keep(self, row: Row, seconds: float) -> None:

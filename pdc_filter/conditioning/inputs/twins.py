@@ -7,6 +7,8 @@ from pdc_filter.conditioning.frames.patching import BODY, words_of
 from pdc_filter.conditioning.frames.stream import Reading, Stream
 from pdc_filter.recovery.channels import Floats
 
+_MOST_CREDIT = 1000  # copies; months of agreement must not buy months of reports once a twin is another device
+
 
 def interchangeable(one: Stream, other: Stream) -> bool:
     """Whether the same bytes mean the same measurements in both. Names and IDCODEs may differ."""
@@ -26,7 +28,7 @@ class Agreement:
         if stored != copy and self._balance < 0:
             return False
         differs = stored != copy and _has_other_values(stream, stored, copy)
-        self._balance += -1 if differs else 1
+        self._balance += -1 if differs else self._balance < _MOST_CREDIT
         return differs
 
 

@@ -74,6 +74,11 @@ class Alignment:
     def cells(self, slot: int) -> Cells:
         return self._store.cells(self._numbers, slot * self._strides + self._shifts)
 
+    def is_kept(self, slot: int) -> bool:
+        """Whether every source's frame for a slot is still in the store, if it had one."""
+        cells = self.cells(slot)
+        return bool((self._store.newest[cells.rows] - cells.positions < self._store.sizes[cells.rows]).all())
+
     def ahead_of(self, slot: int, rows: Ints, positions: Ints) -> tuple[Mask, Ints]:
         """Which of these rows it carries, and for those, how far each position is past a slot's."""
         parts = self._part_of_row.take(rows, mode="clip")

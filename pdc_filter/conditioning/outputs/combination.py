@@ -29,10 +29,13 @@ class Combination:
             raise FrameError("no source has sent its configuration")
         self._plan = plan
         self.streams = streams
-        rates = {name: _per_second(stream.schedule.data_rate) for name, stream in streams.items()}
+        # A source that declares no rate must not set that of the others.
+        carried = {name: stream for name, stream in streams.items() if stream.config.data_rate} or streams
+        self._without_rate = [name for name in streams if name not in carried]
+        rates = {name: _per_second(stream.schedule.data_rate) for name, stream in carried.items()}
         rate = min(rates.values()) if plan.rate is None else _per_second(plan.rate)
         _require_divisor(rate, rates)
-        parts = [part for name, stream in streams.items() if (part := Part.of(name, stream, plan.pmus)).blocks]
+        parts = [part for name, stream in carried.items() if (part := Part.of(name, stream, plan.pmus)).blocks]
         if not parts:
             raise FrameError("its sources have none of the chosen PMUs; `pdc-filter inspect` lists their IDCODEs")
         if plan.filters:
@@ -57,6 +60,8 @@ class Combination:
 
     def warnings(self) -> Iterator[str]:
         """What is odd about it, though it works."""
+        for name in self._without_rate:
+            yield f"leaves out {name}, whose DATA_RATE is 0; set the device's rate, or mirror it on its own output"
         idcodes = Counter(pmu.idcode for pmu in self.frame.config.pmus)
         unknown = sorted(set(self._plan.pmus or ()) - idcodes.keys())
         if unknown and len(self.streams) == len(self._plan.sources):

@@ -300,10 +300,11 @@ class Concentrator(Output):
 
     def _note_late(self, row: Row, position: int, raw: bytes, slot: int) -> None:
         assert row.stream is not None
-        if self.plan.forward_late:
+        forwards = self.plan.forward_late and self._aligned.is_kept(slot)
+        if forwards:
             self._to_resend.add(slot)
             self._around.awake[self] = None
-        self._report_late(row, raw, row.stream, self.plan.forward_late)
+        self._report_late(row, raw, row.stream, forwards)
 
     def _report_parts(self, cells: Cells, parts: Mask, forwarded: bool) -> None:
         for part in parts.nonzero()[0].tolist():
@@ -314,6 +315,8 @@ class Concentrator(Output):
     def _resend(self, slot: int, now: float) -> None:
         """Send an old slot again, with all that has come for it since."""
         assert self._repairer is not None
+        if not self._aligned.is_kept(slot):  # the rest of the batch has pushed it out
+            return
         frame, by_arrival, draft = self._join(slot, self._aligned.cells(slot))
         if draft is None:
             self._send(self._repairer.sealed(frame, by_arrival))

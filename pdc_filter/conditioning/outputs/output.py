@@ -84,6 +84,11 @@ class Output(ABC):
         is_new, self.plan = plan != self.plan, plan
         self._replanned(is_new, now)
 
+    def begin(self, now: float) -> None:
+        """If it is added during an outage, it neither counts nor fills the slots that were lost before it."""
+        if self._prepare(now) and self._cursor is not None and self._next_with_frame(self._cursor - 1) is None:
+            self._counted_upto = max(self._counted_upto, self._first_not_lost(now) - 1)
+
     def close(self) -> None:
         self.stage.flush()
         self._stop_reading()
