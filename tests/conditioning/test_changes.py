@@ -249,3 +249,20 @@ def test_a_source_that_declares_no_rate_does_not_slow_a_concentrator(from_s):
     rig.together((from_s, 4), a=a, b=b)
     assert [raw[14:32] for raw in rig.sent()] == [bodies(tick, a) for tick in range(120)]
     assert any("leaves out b" in remark.message for remark in rig.of(Remark))
+
+
+def test_a_mirror_that_gains_a_source_which_never_answers_pauses_for_one_wait_at_most():
+    a, _, rig = pair(output(), connect="a")
+    replanned_midway(rig, schedule("a", (0, 8), a), outputs=(output(sources="ab"),))
+    assert rig.ticks() == list(range(240))
+    assert max(at - tick / 30 for tick, at in rig.sent_at().items()) < 1.01
+
+
+def test_a_mirror_that_resumes_before_its_sources_first_frame_announces_each_layout_in_turn():
+    a, b, rig = pair(output(sources="ab", wait_ms=3000))
+    wider = Device(["VI"], idcode=8)
+    rig.together((0, 0.5), a=a)
+    frames = rig.play(b, range(30, 35), "b") + rig.connect(wider, "b").play(wider, range(35, 40), "b")
+    rig.replan(outputs=(output(sources="b"),))
+    assert rig.sent()[-10:] == frames
+    assert all(len(raw) == config.data_frame_size for _, _, raw, config in rig.timed())

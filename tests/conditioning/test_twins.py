@@ -8,7 +8,7 @@ import pytest
 from c37118 import TimeQuality
 from pdc_filter.conditioning.inputs import twins
 from pdc_filter.conditioning.notices import Late, Remark, Stray, Substitution
-from tests.support.rig import INVALID, MODIFIED, Device, Rig, schedule, source
+from tests.support.rig import INVALID, MODIFIED, Device, Rig, output, schedule, source
 
 
 def twin_rig(ordered=True, **repair):
@@ -163,3 +163,26 @@ def test_a_long_agreement_buys_only_so_many_reports_when_a_twin_becomes_another_
     rig.connect(device).connect(device, "b").together((0, 4), a=device, b=device)
     rig.together((4, 8), a=device, b=(device, {"values": device.truth(0)}))
     assert rig.counts().strays == 21
+
+
+@pytest.mark.parametrize("shift", [0, -3000, 3000])
+@pytest.mark.parametrize("by_reload", [False, True])
+def test_a_link_that_first_speaks_after_an_outage_carries_on_at_the_present(by_reload, shift):
+    device = Device()
+    rig = Rig([source("a") if by_reload else source("a", "b")], [output(wait_ms=100)])
+    rig.connect(device).play(device, range(90))
+    rig.engine.link_down("a", rig.now)
+    rig.advance(9.99)
+    rig.replan(sources=(source("a", "b"),))
+    frames = rig.connect(device, "b").play(device, range(300, 390), "b", shift=shift)
+    assert rig.sent()[-90:] == frames
+    assert (rig.counts().epochs, rig.tally().late, rig.tally().slots) == (bool(shift), 0, 390)
+
+
+@pytest.mark.parametrize("shift", [18 * 30, 10**7])
+def test_a_twin_takes_over_from_a_link_whose_clock_was_ahead(shift):
+    device, rig = Device(), Rig([source("a", "b")])
+    rig.connect(device).connect(device, "b").together((0, 3), a=(device, {"shift": shift}), b=device)
+    rig.engine.link_down("a", rig.now)
+    frames = rig.play(device, range(90, 150), "b")
+    assert (rig.sent()[-60:], rig.counts().epochs) == (frames, 1)

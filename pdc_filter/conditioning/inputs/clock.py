@@ -143,7 +143,7 @@ class SourceClock:
 
     def _place(self, position: int, arrival: Arrival) -> None:
         newest = self.numbering.newest
-        if arrival.link.newest < position <= newest and self.writer.has_twins:  # it leads, but its twin was quicker
+        if arrival.link.newest < position <= newest and self.writer.may_be_copy(position):  # its twin was quicker
             self._note_live(0)
             self._follow(arrival)
         elif position <= newest:

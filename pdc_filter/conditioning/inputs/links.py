@@ -124,6 +124,10 @@ class Link:
             self._is_back = True
             self._table.back_at[self.number] = now - self._up_in_vain_s
 
+    def assume(self, origin_s: float) -> None:
+        """Expect it by this origin, until it has delivered."""
+        self._expect(origin_s)
+
     def go_down(self, now: float) -> None:
         table = self._table
         self.connected = table.connected[self.number] = table.flowing[self.number] = False

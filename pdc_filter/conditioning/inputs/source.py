@@ -28,7 +28,7 @@ from pdc_filter.conditioning.inputs.screen import Screen
 from pdc_filter.conditioning.inputs.store import SlotStore
 from pdc_filter.conditioning.inputs.writer import RowWriter
 from pdc_filter.conditioning.notices import Notice, Remark, Stray
-from pdc_filter.conditioning.plan import START_UP_WAIT_S, RepairPlan, SourcePlan
+from pdc_filter.conditioning.plan import START_UP_WAIT_S, LinkPlan, RepairPlan, SourcePlan
 from pdc_filter.conditioning.status import SourceCounts
 
 _LEAD_S = 0.25  # a twin takes the lead from a link that has had nothing accepted for this long
@@ -97,7 +97,7 @@ class Source:
         self._plan, self._repair, self._keep_s = plan, repair, keep_s
         self.row.timed = plan.timed
         if plan.links != old.links:
-            self._relink(now)
+            self._relink(old.links, now)
         if plan.pass_codes != old.pass_codes:
             self._offered = {name: Stream(stream.frame, plan.pass_codes) for name, stream in self._offered.items()}
         if self.row.stream is not None and plan.pass_codes != old.pass_codes:
@@ -131,7 +131,7 @@ class Source:
 
     def link_up(self, name: str, now: float) -> None:
         self.catch_up()
-        self._links[name].come_up(now)
+        self._bring_up(self._links[name], now)
 
     def link_down(self, name: str, now: float) -> None:
         self.catch_up()
@@ -155,7 +155,7 @@ class Source:
         if not self._plan.timed:  # a file's frames come one period apart, as far as anyone can tell
             now = self._file_time_s = self._file_time_s + 1 / self.row.rate
         if not link.connected or now - link.heard_at > self._silent_s:
-            link.come_up(now)
+            self._bring_up(link, now)
         if len(self._links) > 1:
             raw = self._as_twin(link, raw, now)
         self._clock.offer(Arrival(raw, link, now, after), link is self._leader)
@@ -207,6 +207,13 @@ class Source:
         self._counts.strays += 1
         self._notify(Stray(self.row.name, raw, cause, after))
 
+    def _bring_up(self, link: Link, now: float) -> None:
+        """A link's first frames are judged by the stream's last, so that an outage before them is no clock jump."""
+        link.come_up(now)
+        newest = self.row.newest
+        if link.heard_at == -math.inf and newest > NO_POSITION and (cell := self._store.cell(self.row, newest)):
+            link.assume(self._store.arrived_at.item(cell) - newest / self.row.rate)
+
     def _as_twin(self, link: Link, raw: bytes, now: float) -> bytes:
         """Let a link lead if the leader has stopped. Returns its frame under the stream's own IDCODE."""
         assert self.row.stream is not None
@@ -238,16 +245,17 @@ class Source:
             elif self._usable.pop(name, None) or name == news:
                 self._notify(Remark(name, f"its data is ignored while its layout differs from {self.row.name}'s"))
 
-    def _relink(self, now: float) -> None:
-        old = self._links
-        for link in old.values():
-            self._store.links.remove(link.number)
-        self._links = {
-            plan.name: Link(plan, self.row.number, k, self._store.links) for k, plan in enumerate(self._plan.links)
-        }
-        for name in self._links.keys() & old.keys():
-            if old[name].connected:
-                self._links[name].come_up(now)
+    def _relink(self, before: tuple[LinkPlan, ...], now: float) -> None:
+        """A link that keeps its place and its kind keeps what has been learnt of it."""
+        old, self._links = self._links, {}
+        kept = {plan.name for plan, was in zip(self._plan.links, before, strict=False) if plan == was}
+        for name in old.keys() - kept:
+            self._store.links.remove(old[name].number)
+        for k, plan in enumerate(self._plan.links):
+            link = old[plan.name] if plan.name in kept else Link(plan, self.row.number, k, self._store.links)
+            if plan.name in old.keys() - kept and old[plan.name].connected:
+                link.come_up(now)
+            self._links[plan.name] = link
         self._leader = next(iter(self._links.values()))
         self.row.links = {link.number: link.bit for link in self._links.values()}
         self._offered = {name: stream for name, stream in self._offered.items() if name in self._links}

@@ -74,6 +74,10 @@ class RowWriter:
     def is_repeat(self, position: int, arrival: Arrival) -> bool:
         return self._frame(position) == arrival.raw
 
+    def may_be_copy(self, position: int) -> bool:
+        """Whether a twin can be this far behind by delay alone. Further back, its clock is another."""
+        return self.has_twins and self._newest - position <= 2 * self._row.size
+
     def is_unmeasured(self, position: int) -> bool:
         """Whether this slot has had no whole frame, as far as is known. Before the newest epoch, nothing is."""
         return position < self._floor or position in self._holes.unmeasured

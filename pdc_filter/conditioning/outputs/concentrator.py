@@ -22,7 +22,7 @@ from pdc_filter.conditioning.outputs.output import Output, Surroundings
 from pdc_filter.conditioning.outputs.output_clock import OutputClock
 from pdc_filter.conditioning.outputs.repair import Draft
 from pdc_filter.conditioning.outputs.waits import AT_ONCE
-from pdc_filter.conditioning.plan import OutputPlan
+from pdc_filter.conditioning.plan import START_UP_WAIT_S, TCP_WAIT_MS, OutputPlan
 from pdc_filter.recovery.channels import Ints, Mask
 
 _SILENCE_S = 1.0
@@ -41,7 +41,8 @@ class Concentrator(Output):
 
     def __init__(self, plan: OutputPlan, around: Surroundings, resume_s: float | None, now: float) -> None:
         super().__init__(plan, around)
-        self._layouts = Layouts(plan, self.stage, now)
+        start_up_s = START_UP_WAIT_S if resume_s is None else TCP_WAIT_MS / 1000  # its consumers are in mid-stream
+        self._layouts = Layouts(plan, self.stage, now + start_up_s)
         self._layout: Combination | None = None
         self._is_stale = True  # a change of configuration has not reached the layout yet
         self._clock = OutputClock(plan.name, around.store, around.axis, around.sink.notify)

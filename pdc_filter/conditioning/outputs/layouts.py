@@ -10,7 +10,7 @@ from c37118 import FrameError
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.notices import Remark, Sink
 from pdc_filter.conditioning.outputs.combination import Combination
-from pdc_filter.conditioning.plan import START_UP_WAIT_S, OutputPlan
+from pdc_filter.conditioning.plan import OutputPlan
 
 _JOIN_S_PER_PMU = 0.002  # a wide layout is slow to make, so sources that come together join it together
 
@@ -24,12 +24,12 @@ class Layouts:
         admits_at: until then, no more sources are taken in, unless that makes all of them.
     """
 
-    def __init__(self, plan: OutputPlan, sink: Sink, now: float) -> None:
+    def __init__(self, plan: OutputPlan, sink: Sink, admits_at: float) -> None:
         self._plan = plan
         self._sink = sink
         self.current: Combination | None = None
         self.problem: str | None = None
-        self.admits_at = now + START_UP_WAIT_S
+        self.admits_at = admits_at
         self._asked: dict[str, Stream] | None = None
         self._warned: set[str] = set()
 

@@ -90,8 +90,9 @@ class Mirror(Output):
         if self._announced is row.stream:
             return row.stream is not None
         epoch = None if self._cursor is None else row.epoch_at(self._cursor)
-        is_waiting_in_void = self._announced and self._cursor is not None and self._cursor <= row.newest
-        due = epoch.stream if epoch else self._announced if is_waiting_in_void else row.stream
+        if epoch is None and self._cursor is not None and self._cursor <= row.newest:  # between two epochs
+            epoch = next((later for later in row.epochs if later.first > self._cursor), None)
+        due = epoch.stream if epoch else row.stream
         if due is not None and due is not self._announced:
             self._announce(due)
         return True
