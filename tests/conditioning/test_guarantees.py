@@ -12,7 +12,7 @@ from pdc_filter.conditioning.outputs.waits import Waits
 from tests.support.simulation import guarantees
 
 SEEDS = {
-    guarantees.never_worse_than_a_wire: [*range(10), 32, 53, 202, 333, 787, 921],
+    guarantees.never_worse_than_a_wire: [*range(10), 32, 53, 202, 333, 787, 921, 1150],
     guarantees.sources_are_isolated: [*range(5), 19],
     guarantees.stat_vouches_only_for_what_is_sound: [0, 1, 15],
     guarantees.one_bad_neighbour_throws_no_estimate: [*range(8), 21],

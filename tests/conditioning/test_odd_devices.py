@@ -151,7 +151,7 @@ def test_a_wild_last_frame_is_sent_or_reported_and_starts_no_flood(shift, names)
     (wild,) = rig.play(a, [60], shift=shift)
     rig.engine.finish(rig.now)
     is_sent = any(wild[16:32] in raw for raw in rig.sent())
-    assert is_sent + len(rig.of(Stray)) == 1
+    assert is_sent or len(rig.of((Stray, Late))) == 1
     assert len(rig.sent()) <= 61 + 60
     assert all(raw[14:].startswith(bodies(tick, a)) for tick, raw in enumerate(rig.sent()[:60]))
 

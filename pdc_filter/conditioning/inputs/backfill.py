@@ -138,10 +138,10 @@ class OldFrames:
         self.held[0].overtaken = 1
         return True
 
-    def are_wild(self, at_end: bool) -> bool:
-        """Whether the held frames came in place of live ones. With no live frame to tell, a few are taken to have."""
+    def are_wild(self) -> bool:
+        """Whether the held frames came in place of live ones. With no live frame to tell, they did not."""
         is_unexpected = bool(self.held) and self.held[0].at - self._backfill_at > _RECENT_S
-        return is_unexpected and self.count < AGREEING and (at_end or self.count <= self._missed <= self._near)
+        return is_unexpected and self.count < AGREEING and self.count <= self._missed <= self._near
 
     def backfilled(self, at: float) -> None:
         self._backfill_at = at

@@ -129,7 +129,7 @@ class SourceClock:
 
     def settle(self) -> None:
         """Decide on every held frame now, because no more will come to tell."""
-        self._end_old_run(at_end=True)
+        self._end_old_run()
         lone = [held for held in self._early.held if self._early.is_lone(held)]
         while self._early.held:
             first = self._early.held[0]
@@ -276,8 +276,8 @@ class SourceClock:
         if self._old.count and not self._old.outlasts(skipped):
             self._end_old_run()
 
-    def _end_old_run(self, at_end: bool = False) -> None:
-        are_wild = self._old.are_wild(at_end)
+    def _end_old_run(self) -> None:
+        are_wild = self._old.are_wild()
         if not are_wild and self._old.novel + (self._old.count >= AGREEING):
             self._old.backfilled(self._newest_at)
         for held in self._old.end():
