@@ -4,6 +4,9 @@ If the gap is already known to end H slots after its anchor, the estimate takes 
 
     x[a+h] = estimate[h] + (h / H)^BEND (x[a+H] - estimate[H])
 
+Where whole frames are lost within a channel's gap, its estimate is made for the last slot at which any neighbour was
+seen, and goes on from there by its own forecast. So what the neighbours have shown is not forgotten.
+
 A line that reads exactly 0 is in a state, not in a gap. It stays at 0, and no estimate lies between it and a live one.
 """
 
@@ -73,16 +76,22 @@ def estimate(
     """Estimate the columns asked for. Returns for how many of them the arithmetic failed."""
     past = tracks.past
     columns = gaps.missing[: _list_missing(past, gaps, slot)]
-    has_neighbours = len(columns) < len(gaps.asked) and row_of(past, slot) >= 0
+    oldest = 0
     for column in columns:
         _anchor(tracks, gaps, column, slot)
-        forecasts.anchor[column] = slot - gaps.age[column]
-        forecasts.ahead[column] = gaps.age[column]
-        forecasts.open[column] = has_neighbours and gaps.age[column] <= reach and not gaps.dead[column]
+        oldest = max(oldest, min(gaps.age[column], reach))
+    blind = _empty_slots(past, slot, oldest)
+    for column in columns:
+        age = gaps.age[column]
+        forecasts.open[column] = blind < age <= reach and not gaps.dead[column]
+        forecasts.anchor[column] = slot - age
+        forecasts.ahead[column] = age - blind if forecasts.open[column] else age
         forecasts.helped[column] = False
     _forecast(tracks, typical, neighbours, forecasts, gaps, columns)
     closed = 0
     for column in columns:
+        if forecasts.ahead[column] < gaps.age[column]:
+            _carry_on(tracks, typical, forecasts, gaps, column)
         gaps.values[column] = _moved(tracks, gaps, forecasts, column)
         gaps.spread[column] = forecasts.spread[column]
         ahead = _distance(past, column, slot, 1) if gaps.age[column] <= reach and not gaps.dead[column] else NEVER
@@ -121,6 +130,17 @@ def _distance(past: Past, column: int, slot: int, direction: int) -> int:
 
 
 @kernel
+def _empty_slots(past: Past, slot: int, most: int) -> int:
+    """How many slots in a row, back from this one, have no measurement at all; or `most`."""
+    for back in range(min(most, len(past.values))):
+        row = row_of(past, slot - back)
+        for column in range(past.values.shape[1] if row >= 0 else 0):
+            if not math.isnan(past.values[row, column]):
+                return back
+    return most
+
+
+@kernel
 def _anchor(tracks: Tracks, gaps: Gaps, column: int, slot: int) -> None:
     """Find a column's last measurement before `slot`: its age, its value, and the state that it left."""
     age, level, state = slot - tracks.last[column], tracks.level[column], tracks.state[column]
@@ -155,6 +175,20 @@ def _forecast(
     for column in columns:
         while forecasts.open[column]:
             consult(tracks, neighbours, forecasts, column)
+
+
+@kernel
+def _carry_on(tracks: Tracks, typical: Singles2, forecasts: Forecasts, gaps: Gaps, column: int) -> None:
+    """Take an estimate from the last slot that had any measurement to the one asked for, by the column's own past."""
+    state, angle = gaps.state[column], tracks.traits.angle[column]
+    seen, age = forecasts.ahead[column], gaps.age[column]
+    forecasts.ahead[column] = age
+    forecasts.change[column] += _own_change(tracks, state, column, age) - _own_change(tracks, state, column, seen)
+    own_spread = state[SPREAD] * _growth(typical[column], angle, age)
+    grown = own_spread - state[SPREAD] * _growth(typical[column], angle, seen)
+    fresh = state[SPREAD] * _growth(typical[column], angle, age - seen)
+    carried = sqrt(forecasts.spread[column] ** 2 + grown**2 + fresh**2)
+    forecasts.spread[column] = carried if forecasts.helped[column] else own_spread
 
 
 @kernel

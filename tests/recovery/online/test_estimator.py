@@ -39,6 +39,14 @@ def test_a_long_gap_follows_the_live_pmus():
     assert against_hold(CHANNELS, withhold(CHANNELS, TRUTH, OUTAGE, [1]), TRUTH) < 0.1
 
 
+@pytest.mark.parametrize("burst", [1, 2])
+def test_frames_lost_within_a_long_gap_forget_nothing_that_the_live_pmus_showed(burst):
+    seen, unseen, lost = withhold(CHANNELS, TRUTH, OUTAGE, [1]), TRUTH.copy(), slice(550, 550 + burst)
+    seen[lost] = unseen[OUTAGE] = np.nan
+    helped, blind = (tve(CHANNELS, stream(Model(CHANNELS), x)[0], TRUTH)[lost, 2:4].max() for x in (seen, unseen))
+    assert helped < blind / 2
+
+
 def test_a_gap_longer_than_the_kept_states_still_follows_them(monkeypatch):
     monkeypatch.setattr("pdc_filter.recovery.online.estimator.RING_BYTES", 0)
     channels, truth = swings(slots=750)
