@@ -15,8 +15,9 @@ from pdc_filter.archive.formats.comtrade import VARIANTS
 from pdc_filter.archive.repair.outcome import GAPS_KEPT, Reason, Summary
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.progress import say, warn
-from pdc_filter.conditioning.plan import LONGEST_OUTAGE_S, MAX_GAP_S
+from pdc_filter.conditioning.plan import MAX_GAP_S
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.outage.limits import LONGEST_OUTAGE_S
 
 if TYPE_CHECKING:
     from pdc_filter.evaluation.report import RepairLog
@@ -161,7 +162,7 @@ def _settings(context: click.Context) -> Iterator[tuple[str, str]]:
         name, value = option.opts[-1], context.params.get(option.name or "")
         if not isinstance(option, click.Option) or name in _NO_BEARING or value in (None, (), frozenset()):
             continue
-        if option.is_flag:
+        if option.is_flag or (name == "--max-outage" and not value):
             yield name, "on" if value else "off"
         elif isinstance(option.type, Code):
             yield name, ", ".join(f"{code:02b}" for code in (sorted(value) if option.multiple else [value]))

@@ -11,7 +11,6 @@ DEFAULT_WAITS = {  # in words, by whether the link keeps order
     False: f"{UDP_WAIT_MS:g} ms on UDP",
 }
 MAX_GAP_S = 2.0
-LONGEST_OUTAGE_S = 3600
 START_UP_WAIT_S = 5.0  # how long a concentrated output waits for its sources' configurations
 FULL_SCALE_V = 800_000.0  # of a float that becomes an integer: above a 765 kV grid, even line to line
 FULL_SCALE_A = 20_000.0  # above any load current, though not every fault

@@ -8,7 +8,7 @@ from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
 
 HAND_OVER_S = 2.0  # about where a channel's own past stops helping
-LONGEST_OUTAGE_S = 3600.0
+LONGEST_OUTAGE_S = 3600
 DEFAULT_TVE = 1.0  # percent: what C37.118.1 allows a measurement in steady state
 
 

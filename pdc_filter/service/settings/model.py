@@ -8,7 +8,6 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validat
 from c37118.aio import Endpoint, Limits, Scheme
 from c37118.client import Timeouts
 from pdc_filter.conditioning.plan import (
-    LONGEST_OUTAGE_S,
     ConversionPlan,
     LinkPlan,
     OutputPlan,
@@ -18,6 +17,7 @@ from pdc_filter.conditioning.plan import (
 )
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.model import METHODS
+from pdc_filter.recovery.outage.limits import LONGEST_OUTAGE_S
 from pdc_filter.recovery.published import ONLINE_ROWS, ONLINE_WINDOW, matrix_shape
 from pdc_filter.service.settings.values import (
     FOLDED,
