@@ -186,3 +186,16 @@ def test_a_twin_takes_over_from_a_link_whose_clock_was_ahead(shift):
     rig.engine.link_down("a", rig.now)
     frames = rig.play(device, range(90, 150), "b")
     assert (rig.sent()[-60:], rig.counts().epochs) == (frames, 1)
+
+
+@pytest.mark.parametrize("first_copy", [[], [38]])
+def test_a_copy_in_a_new_layout_is_not_stored_in_a_slot_of_the_old(first_copy):
+    old, new, rig = Device(["V"]), Device(["V", "VI"]), Rig([source("a", "b", ordered=False)])
+    rig.connect(old).connect(old, "b").play(old, range(38))
+    rig.play(old, first_copy, stat=INVALID)
+    rig.play(old, [39])
+    rig.connect(new).connect(new, "b").play(new, [40])
+    rig.play(new, [38], "b")
+    rig.play(new, range(41, 50))
+    assert all(len(raw) == config.data_frame_size for _, _, raw, config in rig.timed())
+    assert (set(rig.ticks()), rig.engine.status(rig.now).estimator_failures) == (set(range(50)), 0)

@@ -12,7 +12,7 @@ _MOST_CREDIT = 1000  # copies; months of agreement must not buy months of report
 
 def interchangeable(one: Stream, other: Stream) -> bool:
     """Whether the same bytes mean the same measurements in both. Names and IDCODEs may differ."""
-    return (one.encoding, one.config.time_base) == (other.encoding, other.config.time_base)
+    return one is other or (one.encoding, one.config.time_base) == (other.encoding, other.config.time_base)
 
 
 class Agreement:

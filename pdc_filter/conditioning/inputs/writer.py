@@ -142,7 +142,8 @@ class RowWriter:
     def insert(self, position: int, arrival: Arrival, cause: str) -> None:
         """Take a frame that was reordered, or is a twin's copy. `cause` says why it is a stray, if it proves one."""
         stored, link = self._frame(position), arrival.link
-        is_kept = self._newest - position < self._row.size and self._row.epoch_at(position) is not None
+        epoch = self._row.epoch_at(position) if self._newest - position < self._row.size else None
+        is_kept = epoch is not None and twins.interchangeable(epoch.stream, self._stream)
         if is_kept and self.lacks(position, link) and not self.has_passed(link, position):
             self._put_older(position, arrival)
         elif position in self._holes.empty:
