@@ -266,3 +266,13 @@ def test_a_mirror_that_resumes_before_its_sources_first_frame_announces_each_lay
     rig.replan(outputs=(output(sources="b"),))
     assert rig.sent()[-10:] == frames
     assert all(len(raw) == config.data_frame_size for _, _, raw, config in rig.timed())
+
+
+def test_the_start_up_of_a_concentrator_in_mid_stream_costs_its_slower_source_no_frame():
+    a, b = Device(["V"]), Device(["V"], idcode=8)
+    rig = Rig([source(name) for name in "abc"]).connect(a).connect(b, "b")
+    arrivals = schedule("a", (0, 12), (a, {"delay": 0.2})) + schedule("b", (7, 12), b)
+    rig.deliver(arrival for arrival in arrivals if arrival[0] < 10)
+    rig.replan(outputs=(output(sources="abc"),))
+    rig.deliver(arrival for arrival in arrivals if arrival[0] >= 10)
+    assert [raw[14:32] for raw in rig.sent()] == [bodies(tick, a) for tick in range(360)]

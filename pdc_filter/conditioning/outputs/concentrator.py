@@ -82,8 +82,11 @@ class Concentrator(Output):
             self._aligned.shift(self._clock.skew_s)
         place = self._aligned.places.get(row)
         if place is None:
-            if self._layout is None and not self.problem and self._store.evicted_by(row, position) > NO_POSITION:
-                self.drain(now)  # it cannot wait any longer for the other configurations
+            if self._layout is None and not self.problem and self._pushes_out_unsent(row, position):
+                self._layouts.hurry()  # it cannot wait any longer for the other configurations
+                self.pump(now)
+                if row in self._aligned.places:
+                    self.arriving(row, position, raw, now)
             return
         slot = place.slot(position)
         if slot == self._cursor and not self._is_idle:
@@ -124,6 +127,10 @@ class Concentrator(Output):
             raw, epoch = self._store.frame(row, position), row.epoch_at(position)
             if raw and epoch and place.is_slot(position):
                 self._report_late(row, raw, epoch.stream, forwarded=False)
+
+    def _pushes_out_unsent(self, row: Row, position: int) -> bool:
+        evicted = self._store.evicted_by(row, position)
+        return evicted > NO_POSITION and (self._resume_s is None or (evicted + 1) / row.rate > self._resume_s)
 
     def _hear(self, now: float) -> None:
         if now - self._heard_at > max(_SILENCE_S, 2 / self._slots_per_s):
