@@ -50,6 +50,7 @@ class Inlet(Handler):
         self.route, self._driver, self._learnt = route, driver, learnt
         endpoint, known = route.endpoint, route.given or remembered
         self.info = StreamInfo.from_frame(replace(known, idcode=endpoint.idcode or known.idcode)) if known else None
+        self._name, self._source = route.name, route.source  # one object fewer to fetch for each frame
         self.load, self.is_refused = 0, False
         # A source that can be asked is never decoded by memory, which may be out of date.
         assumed = self.info if route.given or endpoint.scheme == Scheme.UDP_PUSH else None
@@ -106,7 +107,7 @@ class Inlet(Handler):
 
     def data(self, frame: bytes, arrived: float) -> None:
         if not self.is_refused:
-            self._driver.receive(self.route.name, self.route.source, self._track, frame, arrived)
+            self._driver.receive(self._name, self._source, self._track, frame, arrived)
 
     def connected(self) -> None:
         self._connections += 1

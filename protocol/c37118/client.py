@@ -25,12 +25,13 @@ from dataclasses import dataclass
 
 from c37118.datagrams import DatagramParser
 from c37118.errors import FrameError, UnsupportedProtocolError
-from c37118.events import Described, Disconnected, Event, Problem
+from c37118.events import Data, Described, Disconnected, Event, Problem
 from c37118.frames import Command, CommandFrame
 from c37118.framing import FrameType, idcode_of, type_of
 from c37118.gate import Doubt, Gate
 from c37118.learner import Learner, News
 from c37118.parser import StreamParser
+from c37118.plain import PlainFrames
 from c37118.stream_info import StreamInfo
 
 _COMMAND_SPACING_S = 0.02
@@ -101,6 +102,7 @@ class ClientSession:
         self._learner, self._gate = Learner(info), Gate()
         self._gate.holds_on_edges = not spontaneous
         self._stream, self._datagrams = StreamParser(), DatagramParser()
+        self._plain = PlainFrames()
         self._links = self._received_bytes = self._foreign_frames = 0
         self._answered_at: deque[float] = deque(maxlen=_FLAPPING_REPLIES)
         self._safe_details = list(_DETAILS.values())
@@ -138,8 +140,9 @@ class ClientSession:
     @property
     def counters(self) -> ClientCounters:
         skipped = self._stream.skipped_bytes + self._datagrams.skipped_bytes
-        frames = self._gate.passed, self._gate.dropped, self._foreign_frames
-        return ClientCounters(self._links, self._received_bytes, *frames, self._crc_errors, skipped)
+        frames = self._gate.passed + self._plain.count, self._gate.dropped, self._foreign_frames
+        received_bytes = self._received_bytes + self._plain.count * self._gate.size
+        return ClientCounters(self._links, received_bytes, *frames, self._crc_errors, skipped)
 
     def start(self, now: float) -> list[Event]:
         """Begin on a new link."""
@@ -180,19 +183,21 @@ class ClientSession:
         events: list[Event] = []
         self._received_bytes += len(data)
         self._take(self._parse(lambda: self._stream.feed(data), now, events), now, events)
+        self._open_plain(events)
         return events
 
-    def _receive_plain(self, data: bytes, now: float) -> bool:
-        """The short path of `receive`, for a read that is one plain data frame. It is for `c37118.aio` alone.
+    def _open_plain(self, events: list[Event]) -> None:
+        """Let `_plain` take what follows the frames that have just passed. It is for `c37118.aio` alone."""
+        is_calm = self._flowing and self._gate.doubt is None and self._stream._is_between_frames
+        if is_calm and events and type(last := events[-1]) is Data and len(last.frame) == self._gate.size:
+            self._plain.open(last.frame, self._gate.is_as_before)
 
-        Returns whether it was that: such a read makes no command and no other event. If not, nothing has changed.
-        """
-        if not (self._flowing and self._gate.is_open_to(data) and self._stream._feed_plain(data)):
-            return False
-        self._received_bytes += len(data)
-        self._gate.passed += 1
-        self._data_at = now
-        return True
+    def _shut_plain(self) -> None:
+        if count := self._plain.shut():
+            self._received_bytes += count * self._gate.size
+            self._stream.frames += count
+            self._gate.passed += count
+            self._data_at = self._plain.last_at
 
     def receive_datagram(self, data: bytes, now: float, sender: Hashable = None) -> list[Event]:
         """Take one datagram. A frame may span several from one `sender`.
@@ -207,6 +212,7 @@ class ClientSession:
 
     def tick(self, now: float) -> list[Event]:
         """Do what is due. Calling it early does no harm. First give it whatever the socket holds."""
+        self._shut_plain()
         events: list[Event] = []
         if now >= self._decide_at:
             self._decide_at = math.inf
@@ -229,6 +235,7 @@ class ClientSession:
         return events
 
     def _parse(self, parse: Callable[[], list[bytes]], now: float, events: list[Event]) -> list[bytes]:
+        self._shut_plain()
         crc_errors = self._crc_errors
         try:
             frames = parse()

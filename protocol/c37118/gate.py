@@ -6,6 +6,7 @@ of the wrong size, and the next configuration settles it.
 """
 
 from collections import deque
+from collections.abc import Callable
 from enum import Enum, auto
 from itertools import accumulate
 from operator import itemgetter
@@ -85,9 +86,10 @@ class Gate:
         self._held_bytes = 0
         self._bits = _ChangeBits(Configuration((), 1))
 
-    def is_open_to(self, frame: bytes) -> bool:
-        """Whether `admit` would plainly pass this frame, and change nothing but `passed`."""
-        return self.doubt is None and len(frame) == self.size and self._bits.is_as_before(frame)
+    @property
+    def is_as_before(self) -> Callable[[bytes], bool]:
+        """While there is no doubt: whether `admit` would plainly pass a frame that fits, and change only `passed`."""
+        return self._bits.is_as_before
 
     def admit(self, frame: bytes, now: float, events: list[Event]) -> Doubt | None:
         """Pass or keep a frame. Returns the doubt that it raises, if it raises one."""

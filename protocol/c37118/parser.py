@@ -26,7 +26,6 @@ _SYNCS = bytes(sorted(KINDS | set(filter(foreign.is_version_3, range(256)))))
 _CANDIDATE = re.compile(b"\xaa[" + re.escape(_SYNCS) + b"]")
 _SIZED_AT = 4  # a candidate's size is known once this many of its bytes are here
 _FIRST_OTHER_KIND = FrameType.HEADER << 4  # smaller kinds are data frames
-_DATA_KINDS = frozenset(kind for kind in KINDS if kind < _FIRST_OTHER_KIND)
 
 
 class StreamParser:
@@ -78,15 +77,10 @@ class StreamParser:
             self._refuse_foreign(len(self._sample) >= min(2 * self._sample_judged, foreign.SAMPLE_SIZE))
         return frames
 
-    def _feed_plain(self, data: bytes) -> bool:
-        """If `data` is just one good data frame, where one is due, count it as `feed` would. For `ClientSession`."""
-        size = len(data)
-        if size != self.data_size or self._buffer or size < MIN_FRAME_SIZE or crc_hqx(data, 0xFFFF):
-            return False
-        if data[0] != SYNC or data[1] not in _DATA_KINDS or data[2] << 8 | data[3] != size:
-            return False
-        self.frames += 1
-        return True
+    @property
+    def _is_between_frames(self) -> bool:
+        """For `ClientSession`."""
+        return not self._buffer
 
     def flush(self) -> list[bytes]:
         """End the input, or a datagram: return any frame that was still behind an unfinished one, and drop the rest.

@@ -408,11 +408,13 @@ def test_whatever_a_device_does_data_always_fits_the_last_configuration(steps, s
 @given(st.lists(st.sampled_from([*_KNOWN, data(OLD)[:9], data(OLD)[9:], data(OLD)[:-1] + b"?"]), max_size=25))
 def test_taking_plain_frames_by_the_short_path_changes_nothing(reads):
     general, short = flowing(), flowing()
-    assert short.session._receive_plain(data(OLD), short.now)
+    for bench in general, short:
+        bench.receive(data(OLD))
+    assert short.session._plain.take(data(OLD), short.now)
     general.session.receive(data(OLD), general.now)
     for raw in reads:
         general.receive(raw)
-        if short.session._receive_plain(raw, short.now):
+        if short.session._plain.take(raw, short.now):
             short.events.append(Data(raw, short.now))
         else:
             short.receive(raw)

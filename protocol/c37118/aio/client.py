@@ -113,6 +113,7 @@ class Client:
         """Turn the data off and disconnect. The handler is not called again."""
         if task := self._task:
             self._task = None
+            self._session._shut_plain()
             task.cancel()
             await asyncio.wait([task])
         self.is_connected = False
@@ -175,6 +176,7 @@ class _Link(asyncio.BufferedProtocol):
 
     def __init__(self, client: Client) -> None:
         self._client, self._session, self._endpoint = client, client._session, client.endpoint
+        self._plain, self._handler = client._session._plain, client._handler
         self._loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[str] = self._loop.create_future()
         self._cleanup = ExitStack()
@@ -244,6 +246,7 @@ class _Link(asyncio.BufferedProtocol):
             self._send_commands()
 
     def _end(self, reason: str) -> None:
+        self._session._shut_plain()
         if not self._ended.done():
             self._ended.set_result(reason)
 
@@ -273,17 +276,17 @@ class _Link(asyncio.BufferedProtocol):
         self._received(self._buffer[:nbytes].tobytes(), self._loop.time())
 
     def _received(self, data: bytes, now: float) -> None:
-        client = self._client
-        if self._ended.done():
-            return
-        if not (self._started and client._task and self._session._receive_plain(data, now)):
+        if self._plain.take(data, now):
+            try:
+                self._handler.data(data, now)
+            except Exception as error:
+                self._client._report(error)
+        elif (size := self._plain.size) and len(data) > size and not len(data) % size:  # the reader is behind
+            for start in range(0, len(data), size):
+                self._received(data[start : start + size], now)
+        elif self._client._task and not self._ended.done():
             self._start()
             self._handle(self._session.receive(data, now))
-            return
-        try:
-            client._handler.data(data, now)
-        except Exception as error:
-            client._report(error)
 
     def _datagram(self, data: bytes, sender: Address) -> None:
         if sender[0] != self._allowed_host:
