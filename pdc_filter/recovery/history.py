@@ -77,7 +77,7 @@ class History:
         """Store values from column `start` on, at a slot no older than `oldest`. NaN and infinity store nothing."""
         stop = start + len(values)
         row = self.values[slot % self.capacity, start:stop]
-        if np.fmax.reduce(abs(values), initial=0) >= LARGEST:
+        if np.count_nonzero(abs(values) >= LARGEST):
             values = np.where(abs(values) < LARGEST, values, np.nan)
         if slot > self.newest:
             for entering in range(max(self.newest, slot - self.capacity) + 1, slot + 1):

@@ -12,11 +12,12 @@ import numpy as np
 from c37118 import ConfigFrame, Format, Layout, Schedule
 from pdc_filter.conditioning import stat_policy
 from pdc_filter.conditioning.frames.quick_check import QuickCheck
-from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS, SYNC_LOST, Words
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, SYNC_LOST, Words
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
 TIME_QUALITY_AT = 10  # the byte of a frame
 CLOCK_CODE = 0x0F  # of that byte; lower is better, and all ones is a fault
+_SYNC_LOST = np.array(SYNC_LOST, np.uint16)  # numpy takes an array sooner than it converts a number
 
 _quick_checks: WeakValueDictionary[Hashable, QuickCheck] = WeakValueDictionary()  # shared, they stay in the cache
 
@@ -173,13 +174,11 @@ class Stream:
         Blocks with a code that is passed are neither replaced nor learnt from.
         """
         pmu = self.channels.pmu
-        bits = int(np.bitwise_or.reduce(stat, None))
-        flagged = wanted = unsynced = absent = None
+        wanted = unsynced = absent = None
         expected = values.size  # how many should be finite
-        if bits & SYNC_LOST:
-            unsynced = (stat & SYNC_LOST != 0).take(pmu, -1)
-        if bits & DATA_ERROR_BITS:
-            flagged = stat_policy.is_flagged(stat)
+        if np.count_nonzero(sync_bits := stat & _SYNC_LOST):
+            unsynced = (sync_bits != 0).take(pmu, -1)
+        if (flagged := _unless_empty(stat_policy.is_flagged(stat))) is not None:
             wanted = flagged.take(pmu, -1)
             np.putmask(values, wanted, np.nan)
             expected -= int(np.count_nonzero(wanted))
