@@ -297,3 +297,11 @@ def test_a_configuration_that_churns_is_taken_up_only_when_it_settles():
     assert len(rig.configs()) <= 5
     assert rig.configs()[-1].config.pmus[-1].config_count == 239
     assert [raw[14:-2] for raw in rig.sent()] == [bodies(tick, a) + b.data(tick)[14:-2] for tick in range(480)]
+
+
+@pytest.mark.parametrize("period_s", [5, 45, 300])
+def test_sources_with_a_frame_every_so_many_seconds_line_up_by_timestamp(period_s):
+    a, b = Device(rate=-period_s), Device(["V"], rate=-period_s, idcode=8)
+    rig = rig_of(a, b)
+    play(rig, (0, 20 * period_s))
+    assert [raw[14:-2] for raw in rig.sent()] == [bodies(tick, a, b) for tick in range(20)]

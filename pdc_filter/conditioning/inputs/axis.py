@@ -30,6 +30,7 @@ _ADRIFT_S = 0.5  # a source placed by arrival is placed again when it has drifte
 _ON_SCHEDULE_S = 0.25  # its recent origin is this near to its steady one
 _CATCHING_UP_S = 0.05  # an origin that falls by more, from one check to the next, is working off a backlog
 _CHECK_EVERY_S = 0.5
+_HOUR_S = 3600.0  # a whole number of slots, at any usual number of seconds a frame
 _HOST_AGREES_S = (1.0, 60.0)  # as a clock with an ordinary delay does; and as one behind a slow PDC does
 
 
@@ -74,7 +75,7 @@ class TimeAxis:
             self._agree(standings, now)
         elif self.origin_s == -math.inf:
             self._established_at = now + _CHECK_EVERY_S
-            self._skew_s = -60.0 * (stamp_s // 60)  # so that positions are small, and their times exact
+            self._skew_s = -_HOUR_S * (stamp_s // _HOUR_S)  # so that positions are small, and their times exact
             self.origin_s = now - stamp_s - self._skew_s
         peers = standings.only(standings.rows != row.number)
         common_s, origin_s = self._consensus(peers, now) if len(peers.rows) else (self._skew_s, self.origin_s)
