@@ -22,6 +22,7 @@ from c37118 import Command, CommandFrame, FrameType, Stat
 from c37118.framing import build_frame, time_of
 
 _SETTLING_S = 10
+_MOST_PMUS = 727
 _BARE_LOOP = f"""
 import select, socket, sys
 
@@ -120,6 +121,8 @@ def main() -> None:
     parser.add_argument("counts", nargs="*", type=int, default=[100, 500, 600, 700], metavar="COUNT")
     parser.add_argument("--seconds", type=float, default=15, help="length of each run, after it has settled")
     options = parser.parse_args()
+    if max(options.counts) > _MOST_PMUS:
+        parser.error(f"one output's CFG-2 holds at most {_MOST_PMUS} of these PMUs")
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 1 << 14), most_files))
     print("connections  p50 ms  p99 ms   core  bare loop  ratio  RSS MB  slots missing  blocks wrong")
