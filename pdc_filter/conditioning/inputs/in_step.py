@@ -4,17 +4,19 @@ Nearly every frame is the next of its source, on its clock's grid and in time fo
 through their sources' own objects costs far more in memory traffic than in arithmetic. So a source with nothing in
 doubt is *in step*: it leaves here the few numbers that tell such a frame, and its frames go straight to the store.
 
-Nothing is decided here. Any other frame goes to its source, and so does one in every half second, from which the source
+Nothing is decided here. Any other frame goes to its source, and so does one in every second, from which the source
 keeps learning its clock and its delay. Before a source does anything, it takes back what was placed for it.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from c37118.framing import MAX_FRACSEC
+from pdc_filter.conditioning.frames.quick_check import QuickCheck
 from pdc_filter.conditioning.inputs.epochs import Epoch
 from pdc_filter.conditioning.inputs.store import BatchReader, Row, SlotStore
 
@@ -22,7 +24,7 @@ LEAST_BATCH = 4  # fewer frames are quicker one by one
 
 _ON_GRID_SLOTS = 0.1  # a timestamp this near to where the last ones lay cannot have drifted into another slot
 _LONGEST_SILENCE_S = 0.25  # after a longer one, a link's delay may have to be learnt afresh
-_SAMPLE_S = 0.5
+_SAMPLE_S = 1.0  # a frame that goes to its source costs as much as twenty that do not
 _STAMP = slice(6, 14)  # SOC, then time quality and FRACSEC
 
 
@@ -40,9 +42,9 @@ class InStep:
         self._store = store
         self._on_flawed = on_flawed
         self._since: dict[int, int] = {}  # by row number, the newest position that it placed itself
-        self._is_whole: dict[int, Callable[[bytes], bool]] = {}
         # By row number: frame size, link, TIME_BASE, rate, offset, time quality, and the position to sample.
         self._facts = np.zeros((0, 7), np.int64)
+        self._checks = np.empty(0, object)
         self._phases = np.zeros(0)
         self._origins_s = np.zeros(0)
 
@@ -61,7 +63,7 @@ class InStep:
         self._facts[number] = *facts, sample
         self._phases[number] = epoch.phase
         self._origins_s[number] = math.inf
-        self._is_whole[number] = epoch.stream.quick_check.is_whole
+        self._checks[number] = epoch.stream.quick_check
         self._since[number] = newest
 
     def withdraw(self, row: Row) -> Placed | None:
@@ -94,13 +96,13 @@ class InStep:
             usual &= reader.admits(rows, positions, usual, now)
         taken = usual.nonzero()[0]
         rows, link, positions = rows[taken], link[taken], positions[taken]
-        chosen = [frames[k] for k in taken.tolist()]
-        whole = [self._is_whole[number](frame) for number, frame in zip(rows.tolist(), chosen, strict=True)]
+        chosen = list(compress(frames, usual.tolist()))
+        whole = np.fromiter(map(QuickCheck.is_whole, self._checks[rows], chosen), bool, len(chosen))
         store.put_newest(rows, positions, chosen, whole, now)
         links.newest[link] = positions
         links.heard_at[link] = now
         self._origins_s[rows] = np.minimum(self._origins_s[rows], now - positions / rate[taken])
-        for k in [k for k, is_whole in enumerate(whole) if not is_whole]:
+        for k in (~whole).nonzero()[0].tolist():
             self._on_flawed(rows.item(k), positions.item(k), chosen[k])
         left: list[int] = (~usual).nonzero()[0].tolist()
         return left
@@ -109,5 +111,6 @@ class InStep:
         if (more := number + 1 - len(self._phases)) > 0:
             more += number
             self._facts = np.r_[self._facts, np.tile([0, 0, 1, 1, 0, 0, 0], (more, 1))]
+            self._checks = np.r_[self._checks, np.empty(more, object)]
             self._phases = np.r_[self._phases, np.zeros(more)]
             self._origins_s = np.r_[self._origins_s, np.zeros(more)]

@@ -206,7 +206,7 @@ class SlotStore:
         if position > self.newest.item(row.number):
             self.newest[row.number] = position
 
-    def put_newest(self, rows: Ints, positions: Ints, frames: list[bytes], whole: list[bool], at: float) -> None:
+    def put_newest(self, rows: Ints, positions: Ints, frames: list[bytes], whole: Mask, at: float) -> None:
         """Store the next frame of each of some rows that have one link. Their readers must have admitted them."""
         cells = self._start[rows] + positions % self.sizes[rows]
         self.positions[cells] = self.newest[rows] = positions
