@@ -121,7 +121,10 @@ class Stream:
 
     @cached_property
     def quick_check(self) -> QuickCheck:
-        return _quick_checks.setdefault(self.encoding, QuickCheck(self.config))
+        shared = _quick_checks.get(self.encoding)
+        if shared is None:
+            shared = _quick_checks[self.encoding] = QuickCheck(self.config)
+        return shared
 
     @cached_property
     def blank(self) -> bytes:

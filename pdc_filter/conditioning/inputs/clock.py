@@ -264,8 +264,13 @@ class SourceClock:
     def _release_backfill(self, newest: Arrival) -> None:
         """Pass on what a quick run brings that is new. What collides is held, in case it is a step back after all."""
         old = self._old
-        is_held = bool(old.held) and old.held[-1] is newest
-        for held in list(old.held) if old.count == AGREEING else [newest] * is_held:
+        if old.count == AGREEING:
+            undecided = list(old.held)
+        elif old.held and old.held[-1] is newest:
+            undecided = [newest]
+        else:  # it went straight into a hole
+            return
+        for held in undecided:
             position = self._epoch.position(held)
             if self.writer.is_unmeasured(position) and not self.writer.is_repeat(position, held):
                 old.held.remove(held)

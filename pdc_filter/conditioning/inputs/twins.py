@@ -28,7 +28,7 @@ class Agreement:
         if stored != copy and self._balance < 0:
             return False
         differs = stored != copy and _has_other_values(stream, stored, copy)
-        self._balance += -1 if differs else self._balance < _MOST_CREDIT
+        self._balance = self._balance - 1 if differs else min(self._balance + 1, _MOST_CREDIT)
         return differs
 
 

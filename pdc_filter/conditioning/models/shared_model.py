@@ -276,8 +276,9 @@ class SharedModel:
         columns = self.columns
         self._failures += 1
         will_recur = isinstance(error, PdcFilterError)  # as when its machine code cannot be made
-        said = f"rotating hold stands in, because {error}"
-        if not will_recur:
+        if will_recur:
+            said = f"rotating hold stands in, because {error}"
+        else:
             said = f"failed with {error!r}; rotating hold stands in for a minute"
         self._notify(Remark("estimator", said))
         try:
