@@ -11,6 +11,7 @@ from pdc_filter.conditioning.plan import DEFAULT_WAITS, FILTER_DELAY_FRAMES, FUL
 from pdc_filter.errors import PdcFilterError
 
 if TYPE_CHECKING:
+    from c37118.aio import Endpoint
     from pdc_filter.service.settings import OutputSettings, Settings
 
 
@@ -41,6 +42,8 @@ def _describe(settings: "Settings") -> Iterator[str]:
         addresses = " and ".join(map(str, output.listen))
         sources = ", ".join(output.sources)
         yield f"output {output.name}: {role} {sources} on {addresses}; waits {_wait(output, settings)}"
+        if len(_links(output, settings)) > 1:
+            yield f"  longest delay: {1000 * output.plan().longest_delay_s:g} ms behind its quickest source"
         yield from (f"  {line}" for line in _content(output))
     repair = settings.repair
     limit = "" if repair.max_tve is None else f" or {repair.max_tve:g}% TVE"
@@ -82,12 +85,17 @@ def _rate(rate: int, anti_alias: bool) -> str:
     return f"{text}, through an anti-alias filter that delays each by {FILTER_DELAY_FRAMES * period_ms:.0f} ms"
 
 
+def _links(output: "OutputSettings", settings: "Settings") -> list["Endpoint"]:
+    sources = [source for source in settings.source if source.name in output.sources]
+    return [endpoint for source in sources for endpoint in source.links.values()]
+
+
 def _wait(output: "OutputSettings", settings: "Settings") -> str:
     if output.wait_ms is not None:
         return f"{output.wait_ms:g} ms"
-    sources = [source for source in settings.source if source.name in output.sources]
-    ordered = {endpoint.ordered for source in sources for endpoint in source.links.values()}
-    if ordered == {True} and sum(len(source.links) for source in sources) == 1:
+    links = _links(output, settings)
+    ordered = {endpoint.ordered for endpoint in links}
+    if ordered == {True} and len(links) == 1:
         return "for as long as its source is connected"
     return " and ".join(text for kind, text in DEFAULT_WAITS.items() if kind in ordered)
 

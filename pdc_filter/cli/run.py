@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pdc_filter.conditioning.plan import DEFAULT_WAITS, FILTER_DELAY_FRAMES, FULL_SCALE_A, FULL_SCALE_V, MAX_GAP_S
+from pdc_filter.conditioning.plan import (
+    DEFAULT_WAITS,
+    FILTER_DELAY_FRAMES,
+    FULL_SCALE_A,
+    FULL_SCALE_V,
+    LEAST_MAX_DELAY_MS,
+    MAX_DELAY_MS,
+    MAX_GAP_S,
+)
 from pdc_filter.recovery.model import METHODS
 
 if TYPE_CHECKING:
@@ -20,6 +28,7 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
         "listen",
         "idcode",
         "wait_ms",
+        "max_delay_ms",
         "forward_late",
         "estimate_code",
         "allow",
@@ -86,6 +95,13 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
     type=float,
     metavar="MS",
     help=f"How long past its expected arrival a frame is awaited.  [default: {', '.join(DEFAULT_WAITS.values())}]",
+)
+@click.option(
+    "--max-delay-ms",
+    type=float,
+    metavar="MS",
+    help="How far a source may steadily lag the quickest, and still be awaited.  "
+    f"[default: {MAX_DELAY_MS:g}, or with --wait-ms the larger of that and {LEAST_MAX_DELAY_MS:g}]",
 )
 @click.option("--max-gap", "max_gap_s", type=float, metavar="SECONDS", help=f"Longest fill.  [default: {MAX_GAP_S:g}]")
 @click.option(

@@ -10,6 +10,8 @@ DEFAULT_WAITS = {  # in words, by whether the link keeps order
     True: f"{TCP_WAIT_MS:g} ms after another source on TCP",
     False: f"{UDP_WAIT_MS:g} ms on UDP",
 }
+MAX_DELAY_MS = 10_000.0  # with no wait set; an upstream PDC may lag by 3 s or more
+LEAST_MAX_DELAY_MS = 1000.0  # with a wait set; any ordinary route is quicker
 MAX_GAP_S = 2.0
 START_UP_WAIT_S = 5.0  # how long a concentrated output waits for its sources' configurations
 FULL_SCALE_V = 800_000.0  # of a float that becomes an integer: above a 765 kV grid, even line to line
@@ -105,6 +107,7 @@ class OutputPlan:
         forward_late: send a measurement even after its substitute has left.
         estimate_code: STAT bits 15-14 of a block with estimates.
         lists_slots: a mirror gives notice of each `Slot` and repairs nothing, for a caller that looks ahead.
+        max_delay_ms: the most steady delay, beyond the quickest link's, that it takes on. See `longest_delay_s`.
     """
 
     name: str
@@ -118,6 +121,7 @@ class OutputPlan:
     estimate_code: int = 0
     lists_slots: bool = False
     conversion: ConversionPlan | None = None
+    max_delay_ms: float | None = None
 
     @property
     def mirrors(self) -> bool:
@@ -127,6 +131,21 @@ class OutputPlan:
     def filters(self) -> bool:
         """Whether its slots are walked at its sources' rate, and brought down to `rate` afterwards."""
         return self.conversion is not None and self.conversion.anti_alias
+
+    @property
+    def longest_delay_s(self) -> float:
+        """`max_delay_ms` or its default. A consumer that has asked for a short wait does not want a long delay."""
+        if self.max_delay_ms is not None:
+            return self.max_delay_ms / 1000
+        if self.wait_ms is None:
+            return MAX_DELAY_MS / 1000
+        return max(self.wait_ms, LEAST_MAX_DELAY_MS) / 1000
+
+    @property
+    def longest_hold_s(self) -> float:
+        """How long after the quickest link has delivered a slot that slot may still be held for another link."""
+        wait_ms = TCP_WAIT_MS if self.wait_ms is None else self.wait_ms
+        return self.longest_delay_s + wait_ms / 1000
 
     @property
     def looks_ahead(self) -> bool:

@@ -42,11 +42,11 @@ def test_every_option_reaches_the_plan(load):
         '[repair]\nmethod = "hankel"\nmax_gap_s = 5\nmax_tve = 1.5\nreplace_suspect = true\ngroups = [[1, 2], [3]]\n'
         f'rows = 4\n{SOURCE}twins = "udp://127.0.0.1:2/8"\npass_codes = ["10", "01"]\n'
         f"{OUTPUT}idcode = 9\npmus = [2, 1]\nrate = 30\nwait_ms = 5000\nlook_ahead = false\nforward_late = true\n"
-        'estimate_code = "11"'
+        'estimate_code = "11"\nmax_delay_ms = 7000'
     )
     assert settings.plan() == Plan(
         (SourcePlan("süd", (LinkPlan("süd", True), LinkPlan("süd twin 1", False)), frozenset({1, 2})),),
-        (OutputPlan("output-1", ("süd",), 9, (2, 1), 30, 5000, False, True, 3),),
+        (OutputPlan("output-1", ("süd",), 9, (2, 1), 30, 5000, False, True, 3, max_delay_ms=7000),),
         RepairPlan("hankel", 5, 1.5, True, ((1, 2), (3,)), rows=4),
     )
 

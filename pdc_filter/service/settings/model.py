@@ -149,6 +149,7 @@ class OutputSettings(Table):
     pmus: Annotated[Several[Idcode], Field(min_length=1)] | None = None
     rate: Annotated[Whole, Field(ge=-0x7FFF, le=0x7FFF)] | None = None
     wait_ms: Annotated[Number, Field(ge=0, le=_LONGEST_WAIT_MS)] | None = None
+    max_delay_ms: Annotated[Number, Field(ge=0, le=_LONGEST_WAIT_MS)] | None = None
     look_ahead: bool | None = None
     forward_late: bool = False
     estimate_code: StatCode = 0
@@ -205,7 +206,8 @@ class OutputSettings(Table):
         return Limits(self.allow or endpoint.allow, self.max_clients, self.max_commands_per_s, queue_bytes)
 
     def plan(self) -> OutputPlan:
-        options = self.model_dump(include={"pmus", "rate", "wait_ms", "look_ahead", "forward_late", "estimate_code"})
+        timing = {"wait_ms", "max_delay_ms", "look_ahead", "forward_late"}
+        options = self.model_dump(include={"pmus", "rate", "estimate_code", *timing})
         idcode = min(self._idcodes(), default=None)
         return OutputPlan(self.name, self.sources, idcode, conversion=self._conversion(), **options)
 
