@@ -45,7 +45,8 @@ class _Listener(Handler):
 async def survey_source(url: str, seconds: float, config_from: Path | None) -> Report:
     """Listen for `seconds` from the first data frame. Raises PdcFilterError if not even a configuration comes."""
     listener, endpoint = _Listener(), Endpoint.source(url)
-    client = Client(endpoint, listener, info=borrowed_info(config_from, endpoint.idcode) if config_from else None)
+    given = borrowed_info(config_from, endpoint.idcode) if config_from else None
+    client = Client(endpoint, listener, info=given, guest=True)
     if client.info:
         listener.configured(client.info)
     async with client:

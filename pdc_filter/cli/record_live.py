@@ -41,7 +41,7 @@ class Session(Handler):
         self._endpoint = endpoint
         self._recorder = recorder
         given = borrowed_info(config_from, endpoint.idcode) if config_from else None
-        self._client = Client(endpoint, self, info=given)
+        self._client = Client(endpoint, self, info=given, guest=True)
         self._given = given
         self._begun = asyncio.Event()  # by the first data frame, or by the end
         self._ended = asyncio.Event()

@@ -12,6 +12,8 @@ The rules, and their reasons:
   that, say so, and go on with the configuration already known, if there is one.
 - While the layout is in doubt, data is kept (see `gate`), and the configuration is asked for again.
   A bit 10 that flaps holds up no data, and draws one request a second.
+- A guest leaves the device's data switch as it found it (see `guest`). So it does not turn data off to get an answer
+  either, unless the data comes on its own connection.
 - A source that falls silent is asked for CFG-2. That draws a reset from a peer that has rebooted, and an answer from
   one that only needs its data turned on again. Longer silence ends the link. A slow starter gets longer still.
 - Bytes that make no good frame are not silence, and are reported as what they are: the remedy is another.
@@ -29,6 +31,7 @@ from c37118.events import Data, Described, Disconnected, Event, Problem
 from c37118.frames import Command, CommandFrame
 from c37118.framing import FrameType, idcode_of, type_of
 from c37118.gate import Doubt, Gate
+from c37118.guest import Guest
 from c37118.learner import Learner, News
 from c37118.parser import StreamParser
 from c37118.plain import PlainFrames
@@ -81,6 +84,8 @@ class ClientSession:
         info: what to decode by if the source gives no configuration.
         spontaneous: the source takes no commands.
         reliable: commands cannot be lost on the way, as over TCP.
+        guest: listen before turning data on, and at the end turn off only what this session started.
+        shared: the data does not come on the commands' connection, so others may be taking it too.
         utc: gives the Unix time that commands carry.
     """
 
@@ -91,6 +96,8 @@ class ClientSession:
         *,
         spontaneous: bool = False,
         reliable: bool = True,
+        guest: bool = False,
+        shared: bool = False,
         timeouts: Timeouts | None = None,
         utc: Callable[[], float] = time.time,
     ) -> None:
@@ -99,6 +106,8 @@ class ClientSession:
             raise FrameError("commands need the stream's IDCODE")
         self._spontaneous, self._reliable, self._utc = spontaneous, reliable, utc
         self._timeouts = timeouts or Timeouts()
+        self._guest = Guest() if guest else None
+        self._may_pause_data = not (guest and shared)
         self._learner, self._gate = Learner(info), Gate()
         self._gate.holds_on_edges = not spontaneous
         self._stream, self._datagrams = StreamParser(), DatagramParser()
@@ -119,6 +128,7 @@ class ClientSession:
         self._unanswered: dict[int, float] = {}  # when each detail was asked for, by command
         self._queue_at = self._decide_at = math.inf
         self._data_on_at = math.inf
+        self._listening_until = math.inf  # when a guest will turn data on
         self._data_on_repeats = 0
         self._damage = ""  # what was last wrong with this link's bytes
         self._damaged_at = -math.inf
@@ -168,7 +178,7 @@ class ClientSession:
         suspects = [command for command, at in self._unanswered.items() if now - at < self._timeouts.reply_s]
         self._safe_details = [command for command in self._safe_details if command not in suspects]
         self._commands.clear()
-        if self._data_on:
+        if self._data_on and (self._guest is None or self._guest.started_data):
             self._send(Command.DATA_OFF)
         self._reset(math.inf)
         return events
@@ -222,6 +232,8 @@ class ClientSession:
             self._try_next(now, events)
         if now >= self._queue_at:
             self._send_next(now)
+        if now >= self._listening_until:
+            self._turn_data_on(now)
         if now >= self._repeat_data_on_at():
             self._data_on_repeats += 1
             self._turn_data_on(now)
@@ -273,6 +285,8 @@ class ClientSession:
             self._data_at = now
             if (doubt := self._gate.admit(frame, now, events)) or not self._flowing:
                 self._flowing = True
+                if self._guest:
+                    self._guest.heard_data()
                 self._resolve(doubt, now, events)
                 self._plan()
 
@@ -354,7 +368,8 @@ class ClientSession:
                 self._turn_data_on(now)
         elif self._attempt < len(_ATTEMPTS) and not self._spontaneous:
             command = _ATTEMPTS[self._attempt]
-            self._send(command)
+            if command != Command.DATA_OFF or self._may_pause_data:
+                self._send(command)
             self._attempt += 1
             self._attempt_at = now + (_COMMAND_SPACING_S if command == Command.DATA_OFF else self._timeouts.reply_s)
         else:
@@ -407,9 +422,16 @@ class ClientSession:
 
     def _plan(self) -> None:
         in_silence = min(self._repeat_data_on_at(), self._probe_at(), self._give_up_at())
-        self.wake_at = min(self._decide_at, self._attempt_at, self._queue_at, in_silence)
+        self.wake_at = min(self._decide_at, self._attempt_at, self._queue_at, self._listening_until, in_silence)
 
     def _turn_data_on(self, now: float) -> None:
+        if self._guest:
+            period_s = 1 / self._gate.info.config.schedule.rate if self._gate.info else 1.0
+            self._listening_until = self._guest.may_ask_at(now, period_s)
+            if now < self._listening_until:
+                return
+            self._listening_until = math.inf
+            self._guest.asked_for_data()
         self._data_on_at = now
         self._send(Command.DATA_ON)
 

@@ -14,7 +14,9 @@ from c37118.aio import sockets
 
 IS_AVAILABLE = hasattr(select, "epoll")
 
-_Reader = tuple[Callable[[memoryview], int], Callable[[bytes, float], None], asyncio.Transport]
+_Received = Callable[[bytes, float], None]
+_Ended = Callable[[OSError | None], None]
+_Reader = tuple[Callable[[memoryview], int], _Received, _Ended]
 
 
 class SocketBatcher:
@@ -28,10 +30,14 @@ class SocketBatcher:
         self._buffer = sockets.read_buffer()
         self._loop.add_reader(self._poller.fileno(), self._read)
 
-    def add(self, sock: socket.socket, transport: asyncio.Transport, received: Callable[[bytes, float], None]) -> None:
-        """Take over the reading of a plain TCP transport. `received` is given each read, and the loop's time."""
+    def add(self, sock: socket.socket, transport: asyncio.Transport, received: _Received, ended: _Ended) -> None:
+        """Take over the reading of a plain TCP transport.
+
+        `received` is given each read, and the loop's time. `ended` is given the error that ended the connection, or
+        None if the peer closed it. The system reports an error only once, so the transport cannot find it again.
+        """
         transport.pause_reading()
-        self._readers[sock.fileno()] = sock.recv_into, received, transport
+        self._readers[sock.fileno()] = sock.recv_into, received, ended
         self._poller.register(sock, select.EPOLLIN)
 
     def remove(self, number: int) -> None:
@@ -50,15 +56,17 @@ class SocketBatcher:
         now = self._loop.time()
         with self._batch():
             for number, _ in ready:
-                read_into, received, transport = readers[number]
+                read_into, received, ended = readers[number]
                 try:
                     size = read_into(buffer)
                 except (BlockingIOError, InterruptedError):
                     continue
-                except OSError:
-                    size = 0
+                except OSError as error:
+                    self.remove(number)
+                    ended(error)
+                    continue
                 if size:
                     received(buffer[:size].tobytes(), now)
-                else:  # the transport knows what to do at the end of a connection
+                else:
                     self.remove(number)
-                    transport.resume_reading()
+                    ended(None)

@@ -61,6 +61,7 @@ class Client:
         endpoint: a source's URL, or `Endpoint.source` of one.
         info: what to decode by if the source gives no configuration.
         tls: used in place of the URL's `ca`, `cert` and `key`.
+        guest: leave the device's data on or off as it was found, for a visit to a stream that others may be using.
 
     Raises EndpointError for a bad URL or certificate. Network errors go to the handler instead.
     """
@@ -73,6 +74,7 @@ class Client:
         info: StreamInfo | None = None,
         timeouts: Timeouts | None = None,
         tls: ssl.SSLContext | None = None,
+        guest: bool = False,
     ) -> None:
         self.endpoint = endpoint = Endpoint.source(endpoint) if isinstance(endpoint, str) else endpoint
         self.is_connected = False
@@ -83,6 +85,8 @@ class Client:
             info,
             spontaneous=endpoint.scheme == Scheme.UDP_PUSH,
             reliable=endpoint.scheme != Scheme.UDP,
+            guest=guest,
+            shared=not endpoint.ordered,
             timeouts=self._timeouts,
         )
         self._task: asyncio.Task[None] | None = None
@@ -110,7 +114,7 @@ class Client:
         self._task = self._task or asyncio.create_task(self._run(), name=f"client of {self.endpoint}")
 
     async def close(self) -> None:
-        """Turn the data off and disconnect. The handler is not called again."""
+        """Turn the data off, unless a guest found it on, and disconnect. The handler is not called again."""
         if task := self._task:
             self._task = None
             self._session._shut_plain()
@@ -218,7 +222,7 @@ class _Link(asyncio.BufferedProtocol):
             lambda: self, sock=sock, ssl=tls, server_hostname=endpoint.host if tls else None
         )
         if self._client._batcher and endpoint.scheme == Scheme.TCP and not stream.is_closing():
-            self._client._batcher.add(sock, stream, self._received)
+            self._client._batcher.add(sock, stream, self._received, self.connection_lost)
             self._batched.callback(self._client._batcher.remove, sock.fileno())
             self._cleanup.push(self._batched)
         self._subscriber.device = (stream.get_extra_info("peername") or ("",))[0]

@@ -1,8 +1,10 @@
 """A client and a server over real sockets, all on the loopback interface."""
 
 import asyncio
+import contextlib
 import socket
 import ssl
+import struct
 import threading
 from contextlib import AsyncExitStack
 from itertools import islice
@@ -11,7 +13,7 @@ import pytest
 import trustme
 
 from c37118 import C37118Error, Configured, Connected, Data, EndpointError, StreamInfo, Timeouts
-from c37118.aio import Client, Server, connect
+from c37118.aio import Client, Server, batching, connect
 from c37118.aio.client import backoff
 from c37118.aio.sockets import describe
 from tests.support import wire
@@ -298,3 +300,22 @@ def test_windows_errors_have_words():
     by_the_system.winerror = 1225
     assert describe(by_the_system) == describe(OSError(10061, "")) == "connection refused"
     assert describe(OSError(10091, "The network subsystem is unavailable")).endswith("subsystem is unavailable")
+
+
+@pytest.mark.skipif(not batching.IS_AVAILABLE, reason="needs epoll")
+@pytest.mark.parametrize("is_batched", [False, True])
+@pytest.mark.parametrize(("resets", "reason"), [(True, "connection reset by peer"), (False, "the source closed")])
+async def test_why_a_link_ended_does_not_depend_on_how_it_is_read(is_batched, resets, reason):
+    seen, loop = Recorder(), asyncio.get_running_loop()
+    with socket.create_server((HOST, 0)) as listener:
+        listener.setblocking(False)
+        client = Client(f"tcp://{HOST}:{listener.getsockname()[1]}/7", seen)
+        with contextlib.closing(batching.SocketBatcher(contextlib.nullcontext)) as batcher:
+            if is_batched:
+                client._read_with(batcher)
+            async with client:
+                with (await loop.sock_accept(listener))[0] as link:
+                    await loop.sock_recv(link, 1000)
+                    link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", resets, 0))
+                await until(lambda: len(seen.links) >= 2)
+    assert seen.links[1].startswith(reason)
