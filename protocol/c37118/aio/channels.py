@@ -3,6 +3,8 @@
 import asyncio
 import socket
 import ssl
+import struct
+import sys
 from contextlib import suppress
 from typing import cast
 
@@ -13,11 +15,18 @@ from c37118.aio.udp import UdpSocket
 from c37118.server import MAX_DATAGRAM_SIZE
 
 _HANDSHAKE_S = 10.0
-_KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}  # finds a vanished client within a minute
+_KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}  # finds an idle client gone within a minute
+_VANISHED_S = 60.0  # likewise for one that has data on its way, to which the system sends no keep-alive
+_TCP_INFO = struct.Struct("@2xBB52xI")  # Linux's tcpi_retransmits, tcpi_probes and tcpi_last_ack_recv, in ms
+_TRANSPORT_BYTES = 4096  # what asyncio may hold: from Python 3.12, each write takes time for every one that it holds
+_REFILL_BYTES = 1 << 16  # one write of what we held; TLS would keep the loop long over more
 
 
 class Connection(asyncio.Protocol):
-    """A client over TCP. Its address is checked before anything is read, the TLS handshake included."""
+    """A client over TCP. Its address is checked before anything is read, the TLS handshake included.
+
+    Frames go straight to the transport while the client keeps up. Otherwise they wait here, joined end to end.
+    """
 
     def __init__(self, peers: Peers, tls: ssl.SSLContext | None) -> None:
         self._peers, self._tls = peers, tls
@@ -25,6 +34,9 @@ class Connection(asyncio.Protocol):
         self._peer: Peer | None = None
         self._handshake: asyncio.Task[None] | None = None
         self._early = b""  # decrypted before the handshake's task could resume
+        self._held = bytearray()
+        self._is_paused = False
+        self.local_host = ""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = self._tcp = cast(asyncio.Transport, transport)
@@ -34,12 +46,12 @@ class Connection(asyncio.Protocol):
         if not self._peer:
             self._transport.abort()
             return
+        self.local_host = transport.get_extra_info("sockname")[0]
         _tune(transport.get_extra_info("socket"))
+        self._tcp.set_write_buffer_limits(_TRANSPORT_BYTES)
         if self._tls:
             self._transport.pause_reading()
             self._handshake = self._loop.create_task(self._secure(self._peer, self._tls))
-        else:
-            self.limit_queue(self._peers.limits.queue_bytes)
 
     async def _secure(self, peer: Peer, tls: ssl.SSLContext) -> None:
         try:
@@ -55,7 +67,7 @@ class Connection(asyncio.Protocol):
             self._peers.drop(peer, sockets.describe(error))
             return
         self._transport, self._handshake = secured, None
-        self.limit_queue(self._peers.limits.queue_bytes)
+        secured.set_write_buffer_limits(_TRANSPORT_BYTES)
         early, self._early = self._early, b""
         self.data_received(early)
 
@@ -70,22 +82,47 @@ class Connection(asyncio.Protocol):
             self._peers.drop(self._peer, sockets.describe(exc) if exc else "it closed the connection")
 
     def pause_writing(self) -> None:
-        if self._peer and self._peers.drop(self._peer, f"it fell {self.queued_bytes()} bytes behind"):
-            self._peers.counters.dropped_slow += 1
+        self._is_paused = True
+
+    def resume_writing(self) -> None:
+        self._is_paused = False
+        self._loop.call_soon(self._refill)
+
+    def _refill(self) -> None:
+        while self._held and not (self._is_paused or self._transport.is_closing()):
+            piece = bytes(self._held[:_REFILL_BYTES])
+            del self._held[:_REFILL_BYTES]
+            self._transport.write(piece)
 
     def write(self, frame: bytes) -> None:
-        if not self._transport.is_closing():
+        if self._transport.is_closing():
+            return
+        if not (self._is_paused or self._held):
             self._transport.write(frame)
+            return
+        self._held += frame
+        behind = self.queued_bytes()
+        is_too_slow = behind > self._peers.limits.queue_bytes
+        if is_too_slow and self._peer and self._peers.drop(self._peer, f"it fell {behind} bytes behind"):
+            self._peers.counters.dropped_slow += 1
 
     def queued_bytes(self) -> int:
         """TLS has a buffer of its own, above that of TCP."""
         if self._transport.is_closing():
             return 0
-        return sum(layer.get_write_buffer_size() for layer in {self._transport, self._tcp})
+        return len(self._held) + sum(layer.get_write_buffer_size() for layer in {self._transport, self._tcp})
 
-    def limit_queue(self, size: int) -> None:
-        if not self._handshake:
-            self._transport.set_write_buffer_limits(size)
+    def has_vanished(self) -> bool:
+        """Whether its host has answered nothing for a minute, though asked. Linux alone would try for 15 minutes.
+
+        TCP_USER_TIMEOUT will not do: it also ends a client that is alive and has only paused its reading.
+        """
+        if sys.platform != "linux" or self._tcp.is_closing():
+            return False
+        info = self._tcp.get_extra_info("socket").getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+        retransmissions, probes, silent_ms = _TCP_INFO.unpack(info)
+        was_asked = retransmissions > 0 or probes > 1  # the answer to one probe may be on its way
+        return bool(was_asked and silent_ms > 1000 * _VANISHED_S)
 
     def abort(self) -> None:
         if self._handshake:
@@ -96,20 +133,22 @@ class Connection(asyncio.Protocol):
 class Destination:
     """An address that datagrams go to, through a socket that others may share. What does not fit is counted."""
 
-    def __init__(self, peers: Peers, udp: UdpSocket, address: Address) -> None:
+    def __init__(self, peers: Peers, udp: UdpSocket, address: Address, local_host: str = "") -> None:
         self._peers, self._udp, self._address = peers, udp, address
+        self.local_host = local_host
 
     def write(self, frame: bytes) -> None:
         if len(frame) <= MAX_DATAGRAM_SIZE and self.queued_bytes() <= self._peers.limits.queue_bytes:
-            self._udp.send(frame, self._address)
+            self._udp.send(frame, self._address, self.local_host)
         else:
             self._peers.counters.unsent_datagrams += 1
 
     def queued_bytes(self) -> int:
         return self._udp.queued_bytes
 
-    def limit_queue(self, size: int) -> None:
-        """`write` reads the limit itself."""
+    def has_vanished(self) -> bool:
+        """UDP never says."""
+        return False
 
     def abort(self) -> None:
         """There is no connection to end."""

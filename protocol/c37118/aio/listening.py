@@ -18,10 +18,11 @@ def _closes_on_error(loop: asyncio.AbstractEventLoop) -> bool:
 
 
 class TcpListener:
-    """Make one with `open`. `port` is the one that was bound."""
+    """Make one with `open`. `hosts` and `port` are what was bound."""
 
     def __init__(self, server: asyncio.Server, protocol: Callable[[], asyncio.BaseProtocol]) -> None:
         self.port: int = server.sockets[0].getsockname()[1]
+        self.hosts: list[str] = [sock.getsockname()[0] for sock in server.sockets]
         self._server, self._protocol = server, protocol
         self._own_sockets: list[socket.socket] = []
         self._tasks: list[asyncio.Task[None]] = []

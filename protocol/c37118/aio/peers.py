@@ -76,11 +76,13 @@ class ServerHandler:
 
 
 class Channel(Protocol):
-    """The way to one client."""
+    """The way to one client. `local_host` is the address of ours that it asked at, or is empty."""
+
+    local_host: str
 
     def write(self, frame: bytes) -> None: ...
     def queued_bytes(self) -> int: ...
-    def limit_queue(self, size: int) -> None: ...
+    def has_vanished(self) -> bool: ...
     def abort(self) -> None: ...
 
 
@@ -122,8 +124,6 @@ class Peers:
             peer.session.commands_per_s = limits.commands_per_s
             if not is_allowed(peer.address[0], self._allow):
                 self.drop(peer, "it is no longer on the allow-list")
-            else:
-                peer.channel.limit_queue(limits.queue_bytes)
 
     def allows(self, address: Address, now: float) -> bool:
         if is_allowed(address[0], self._allow):
@@ -184,9 +184,11 @@ class Peers:
             self._warn_of_cfg3(peer, now)
         self._changed()
 
-    def drop_idle(self, now: float) -> None:
+    def drop_absent(self, now: float) -> None:
         for peer in list(self.by_address.values()):
-            if peer.needs_place_until < math.inf:
+            if peer.channel.has_vanished():
+                self.drop(peer, "its host has stopped answering")
+            elif peer.needs_place_until < math.inf:
                 self.drop_if_idle(peer, now)
 
     def drop_if_idle(self, peer: Peer, now: float) -> None:

@@ -159,12 +159,14 @@ class Server:
             self._takes_remote_datagrams = not ipaddress.ip_address(address[0]).is_loopback
             self._require_allow_list(self.limits)
             udp = self._open_datagrams(sockets.receiving_socket(family, address), self._datagram)
+            udp.learn_local_hosts()
             self.endpoint = replace(endpoint, port=udp.sock.getsockname()[1])
         else:
             if endpoint.data and endpoint.data[0]:
                 self._open_preset(*await names.resolve(*endpoint.data))
             elif endpoint.data:
-                self._open_datagrams(sockets.receiving_socket(family, sockets.with_port(address, 0)))
+                udp = self._open_datagrams(sockets.receiving_socket(family, sockets.with_port(address, 0)))
+                udp.learn_local_hosts()
             await self._listen(family, address)
 
     async def _listen(self, family: socket.AddressFamily, address: Address) -> None:
@@ -198,7 +200,9 @@ class Server:
 
     def _datagram(self, data: bytes, sender: Address) -> None:
         now = asyncio.get_running_loop().time()
-        if peer := self._peers.by_address.get(sender) or self._admit_sender(data, sender, now):
+        peer = self._peers.by_address.get(sender) or self._admit_sender(data, sender, now)
+        if peer and self._datagrams:
+            peer.channel.local_host = self._datagrams.local_host
             self._peers.receive(peer, data, now, datagram=True)
 
     def _admit_sender(self, data: bytes, sender: Address, now: float) -> Peer | None:
@@ -217,8 +221,9 @@ class Server:
             pushing = self.endpoint.scheme == Scheme.UDP_PUSH and self._peers.replies
             self._writers = (self._preset.write,) if streaming or pushing else ()
         elif self.endpoint.data and self._datagrams:
-            places = {sockets.with_port(peer.address, self.endpoint.data[1]) for peer in streaming}
-            self._writers = tuple(Destination(self._peers, self._datagrams, place).write for place in places)
+            port = self.endpoint.data[1]
+            places = {sockets.with_port(peer.address, port): peer.channel.local_host for peer in streaming}
+            self._writers = tuple(Destination(self._peers, self._datagrams, *place).write for place in places.items())
         else:
             self._writers = tuple(peer.channel.write for peer in streaming)
         if self._writers:
@@ -240,6 +245,6 @@ class Server:
         loop = asyncio.get_running_loop()
         interval_s = min(_SWEEP_S, self.limits.idle_s / 2, self.endpoint.config_interval / 4)
         self._sweeper = loop.call_later(interval_s, self._sweep)
-        self._peers.drop_idle(loop.time())
+        self._peers.drop_absent(loop.time())
         if loop.time() >= self._announce_at:
             self._announce()

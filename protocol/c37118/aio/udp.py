@@ -12,7 +12,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-from c37118.aio import sockets
+from c37118.aio import replying, sockets
 from c37118.aio.sockets import Address
 from c37118.config import Configuration
 from c37118.datagrams import has_one_frame_s_size
@@ -31,6 +31,7 @@ class UdpSocket:
 
     Attributes:
         queued_bytes: given to `send`, and not yet taken by the system.
+        local_host: while `receive` runs, the address that its datagram came to, if `learn_local_hosts` could ask.
     """
 
     def __init__(
@@ -38,7 +39,9 @@ class UdpSocket:
     ) -> None:
         self.sock, self._receive, self._send_failed = sock, receive, send_failed
         self.queued_bytes = 0
-        self._queue: deque[tuple[bytes, Address]] = deque()
+        self.local_host = ""
+        self._knows_local_hosts = False
+        self._queue: deque[tuple[bytes, Address, str]] = deque()
         self._loop = asyncio.get_running_loop()
         self._reader: asyncio.Task[None] | None = None
         self._is_open = True
@@ -48,12 +51,16 @@ class UdpSocket:
         except NotImplementedError:  # Windows
             self._reader = self._loop.create_task(self._read_in_turn())
 
-    def send(self, data: bytes, address: Address) -> None:
-        if not self._is_open or (not self._queue and self._hand_over(data, address)):
+    def learn_local_hosts(self) -> None:
+        """For a server, which must answer from the address that it was asked at."""
+        self._knows_local_hosts = replying.report_local_hosts(self.sock)
+
+    def send(self, data: bytes, address: Address, local_host: str = "") -> None:
+        if not self._is_open or (not self._queue and self._hand_over(data, address, local_host)):
             return
         if not self._queue:
             self._loop.call_later(_RETRY_S, self._send_queued)
-        self._queue.append((bytes(data), address))
+        self._queue.append((bytes(data), address, local_host))
         self.queued_bytes += len(data)
 
     def close(self) -> None:
@@ -66,10 +73,13 @@ class UdpSocket:
         self.queued_bytes = 0
         self.sock.close()
 
-    def _hand_over(self, data: bytes, address: Address) -> bool:
+    def _hand_over(self, data: bytes, address: Address, local_host: str) -> bool:
         """Returns False if the system has no room yet."""
         try:
-            self.sock.sendto(data, address)
+            if local_host and self._knows_local_hosts:
+                self.sock.sendmsg([data], replying.sent_from(local_host), 0, address)
+            else:
+                self.sock.sendto(data, address)
         except BlockingIOError:
             return False
         except OSError as error:
@@ -86,7 +96,11 @@ class UdpSocket:
         buffer = sockets.read_buffer()
         for _ in range(_READS_PER_TURN):
             try:
-                size, sender = self.sock.recvfrom_into(buffer)
+                if self._knows_local_hosts:
+                    size, ancillary, _, sender = self.sock.recvmsg_into([buffer], replying.ANCILLARY_SIZE)
+                    self.local_host = replying.local_host(ancillary)
+                else:
+                    size, sender = self.sock.recvfrom_into(buffer)
             except OSError:
                 return
             self._receive(buffer[:size].tobytes(), sender)

@@ -1,8 +1,11 @@
 """What a server lets its clients do, tried with bare sockets on the loopback interface."""
 
 import asyncio
+import ctypes
 import socket
-from contextlib import ExitStack
+import struct
+import sys
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 import pytest
@@ -211,3 +214,61 @@ async def test_a_port_in_use_is_named(scheme):
     async with Server(f"{scheme}://:0") as first:
         with pytest.raises(EndpointError, match=f"{first.endpoint.port}: address already in use"):
             await Server(first.endpoint).start()
+
+
+def fall_deaf(sock):
+    """Have the system drop every packet for this socket, as if its cable were pulled."""
+    drop_all = ctypes.create_string_buffer(struct.pack("HBBI", 0x06, 0, 0, 0))  # the BPF program "return 0"
+    so_attach_filter = 26
+    sock.setsockopt(socket.SOL_SOCKET, so_attach_filter, struct.pack("HP", 1, ctypes.addressof(drop_all)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems give up on a silent host by themselves")
+async def test_a_streaming_client_whose_host_vanishes_is_dropped_and_one_that_pauses_is_not(call, monkeypatch):
+    monkeypatch.setattr("c37118.aio.channels._VANISHED_S", 0.3)
+    monkeypatch.setattr("c37118.aio.server._SWEEP_S", 0.05)
+    seen, frame = Recorder(), wire.data(CONFIG, 0)
+    async with Server("tcp://:0", handler=seen, limits=Limits(queue_bytes=1 << 30)) as server:
+        server.set_config(INFO)
+        paused = call(server, ON)
+        await server.wait_for_client()
+        while not server.clients[0].queued_bytes:
+            server.send(frame)
+        await asyncio.sleep(0.5)
+        deaf = call(server, ON)
+        await until(lambda: sum(client.streaming for client in server.clients) == 2)
+        fall_deaf(deaf)
+        server.send(frame)
+        await until(lambda: seen.links)
+        assert seen.links == ["its host has stopped answering"]
+        assert [client.address for client in server.clients] == [f"{HOST}:{paused.getsockname()[1]}"]
+        await server.close(drain_s=0)
+
+
+async def test_what_a_paused_client_missed_waits_outside_the_transport_and_comes_in_order(call):
+    """From Python 3.12, each write to a transport takes time for every write that it still holds."""
+    small = wire.config(1)
+    sent, got = bytearray(), bytearray()
+    async with Server("tcp://:0") as server:
+        server.set_config(StreamInfo(wire.IDCODE, small))
+        sock = call(server, ON)
+        await server.wait_for_client()
+        frames = [wire.data(small, count) for count in range(50)]
+
+        def send_some():
+            for frame in frames:
+                server.send(frame)
+                sent.extend(frame)
+
+        while server.clients[0].queued_bytes < 300_000:
+            send_some()
+        (peer,) = server._peers.by_address.values()
+        assert peer.channel._transport.get_write_buffer_size() < 5000
+        sock.setblocking(False)
+        while len(got) < len(sent):
+            if server.clients[0].queued_bytes > 100_000:
+                send_some()
+            with suppress(BlockingIOError):
+                got += sock.recv(1 << 20)
+            await asyncio.sleep(0)
+    assert got == sent

@@ -159,3 +159,29 @@ async def test_a_loop_like_that_of_windows_reads_on_after_errors(sender, monkeyp
     await until(lambda: got)
     udp.close()
     assert (got, errors) == ([b"a"], [])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux is told which address to send from")
+@pytest.mark.parametrize("bound", ["0.0.0.0", "[::]"])
+async def test_a_server_on_every_address_answers_from_the_one_that_was_asked(bound):
+    seen = Recorder()
+    async with Server(f"udp://{bound}:0?allow=127.0.0.0/8") as server:
+        server.set_config(StreamInfo(wire.IDCODE, CONFIG))
+        async with Client(f"udp://127.0.0.2:{server.endpoint.port}/{wire.IDCODE}", seen):
+            await until(lambda: seen.info)
+            await server.wait_for_client()
+            server.send(wire.data(CONFIG, 0))
+            await until(lambda: seen.frames)
+    assert seen.problems == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux is told which address to send from")
+async def test_data_for_a_tcp_client_leaves_from_the_address_that_it_connected_to(sender):
+    sender.bind((HOST, 0))
+    async with Server(f"tcp+udp://0.0.0.0:0?data={sender.getsockname()[1]}&allow=127.0.0.0/8") as server:
+        server.set_config(StreamInfo(wire.IDCODE, CONFIG))
+        with socket.create_connection(("127.0.0.2", server.endpoint.port)) as commands:
+            commands.send(wire.command(2))
+            await server.wait_for_client()
+            server.send(wire.data(CONFIG, 0))
+            assert sender.recvfrom(1000)[1][0] == "127.0.0.2"
