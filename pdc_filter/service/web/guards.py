@@ -1,6 +1,7 @@
 """What every request passes through, and what every response carries."""
 
 import ipaddress
+from collections.abc import Callable
 
 import structlog
 from aiohttp import web
@@ -26,15 +27,14 @@ async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(_HEADERS)
 
 
-def guard(bound_host: str) -> Middleware:
+def guard(given_host: str, is_on_loopback: Callable[[], bool]) -> Middleware:
     """On loopback, answer only to local names: any site could otherwise point its own name here and read the data."""
-    address = _address(bound_host)
-    is_local = address.is_loopback if address else bound_host.lower() == "localhost"
+    local_names = {"localhost", given_host.lower()}
 
     @web.middleware
     async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
         name = _host_name(request.headers.get("Host", "localhost"))
-        if is_local and name != "localhost" and not _address(name):
+        if is_on_loopback() and name not in local_names and not _address(name):
             raise web.HTTPForbidden(text="This server listens on loopback; send Host: localhost or an IP address.\n")
         try:
             return await handler(request)

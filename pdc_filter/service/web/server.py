@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ipaddress
 import logging
 import time
 from collections.abc import Awaitable, Callable
@@ -47,6 +48,7 @@ class WebServer:
         self.received, self.notify = self._recorder.received, self._recorder.notify
         self._latest: tuple[float, ServiceStatus] | None = None
         self._tracer = lru_cache(_MAX_TRACERS)(Tracer)
+        self._is_on_loopback = True  # until it is known what the host's name stands for
         self._running = contextlib.AsyncExitStack()
 
     @property
@@ -64,6 +66,7 @@ class WebServer:
             await self.stop()
             raise
         self.port = listener.port
+        self._is_on_loopback = all(ipaddress.ip_address(host).is_loopback for host in listener.hosts)
         self._running.callback(listener.close)
         sampler = asyncio.create_task(self._keep_sampling())
         self._running.push_async_callback(asyncio.wait, [sampler])
@@ -101,7 +104,8 @@ class WebServer:
         return self._latest[1]
 
     def _application(self) -> web.Application:
-        application = web.Application(middlewares=[guards.guard(self.host)], client_max_size=1024)
+        guard = guards.guard(self.host, lambda: self._is_on_loopback)
+        application = web.Application(middlewares=[guard], client_max_size=1024)
         application.on_response_prepare.append(guards.add_headers)
         add = application.router.add_get
         add("/healthz", self._healthz)
@@ -167,8 +171,15 @@ async def _static(body: bytes, content_type: str, _: web.Request) -> web.Respons
 
 
 def _admit(runner: web.AppRunner) -> asyncio.Protocol:
-    """The oldest connections make room, so that idle ones cannot lock a scraper out."""
     assert runner.server is not None
-    for connection in runner.server.connections[: 1 - _MAX_CONNECTIONS]:
-        connection.force_close()
+    # Of connections that come in one burst, none is listed yet. Each will be by the time that the next makes room.
+    asyncio.get_running_loop().call_soon(_make_room, runner.server)
     return runner.server()
+
+
+def _make_room(server: web.Server) -> None:
+    """The oldest connections give way, so that idle ones cannot lock a scraper out."""
+    for connection in server.connections[: 1 - _MAX_CONNECTIONS]:
+        if connection.transport:
+            connection.transport.abort()  # closing would wait for a peer that never reads
+        connection.force_close()

@@ -3,9 +3,12 @@
 import asyncio
 import math
 import re
+import socket
+from contextlib import ExitStack
 from pathlib import Path
 
 import aiohttp
+import psutil
 import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
@@ -16,6 +19,7 @@ from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.detection import Cause
 from pdc_filter.service.web import WebServer, metrics
 from tests.support.live import PATIENT, RATE
+from tests.support.loopback import until
 from tests.support.observed import BOUND, FIRST_SLOT, ScriptedService, ScriptedSource
 from tests.support.rig import INVALID, Device
 
@@ -197,6 +201,36 @@ async def test_page_may_load_nothing_from_elsewhere(site):
 @pytest.mark.parametrize(("host", "code"), [("localhost:80", 200), ("[::1]:80", 200), ("rebound.example", 403)])
 async def test_loopback_server_answers_only_to_local_names(site, host, code):
     assert (await site.get("status", headers={"Host": host})).status == code
+
+
+@pytest.mark.posix
+@pytest.mark.parametrize("given", ["127.1", "LOCALHOST"])
+async def test_any_name_of_loopback_is_guarded_and_answered_to(given):
+    site = Site()
+    site.web.host = given
+    await site.web.start()
+    site.web.host = "127.0.0.1"
+    codes = [(await site.get("status", headers={"Host": host})).status for host in (given, "rebound.example")]
+    await site.web.stop()
+    assert codes == [200, 403]
+
+
+@pytest.mark.posix
+@pytest.mark.parametrize("in_one_burst", [False, True])
+async def test_connections_that_ask_and_never_read_give_way(site, in_one_burst):
+    open_files = psutil.Process().num_fds
+    before, count = open_files(), 90
+    with ExitStack() as stack:
+        for _ in range(count):
+            sock = stack.enter_context(socket.socket())
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 536)  # keeps the server's own buffer small
+            sock.connect(("127.0.0.1", site.web.port))
+            sock.send(b"GET /dashboard/plot.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 30)
+            if not in_one_burst:
+                await asyncio.sleep(0.002)
+        await asyncio.sleep(0.05)
+        await until(lambda: open_files() - before - count <= 64)
 
 
 async def test_browsers_share_one_answer(site):
