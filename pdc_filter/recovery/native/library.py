@@ -40,7 +40,8 @@ def load() -> Any:
     with _loading:
         engine = _engine()
     if isinstance(engine, str):
-        raise PdcFilterError(f"the estimator could not be compiled ({engine}): reinstall, or use --method hold")
+        remedy = "allow this process executable memory" if "executable memory" in engine else "reinstall"
+        raise PdcFilterError(f"the estimator could not be compiled ({engine}): {remedy}, or use --method hold")
     return engine
 
 
@@ -82,6 +83,7 @@ def link(code: bytes) -> Any:
     """An engine that holds this object file, ready to run for as long as it is kept."""
     import llvmlite.binding as llvm
 
+    llvm.check_jit_execution()  # where memory may not be made executable, linking says nothing and the code crashes
     machine, module = target_machine(), llvm.parse_assembly("")
     module.triple = machine.triple
     engine = llvm.create_mcjit_compiler(module, machine)

@@ -94,3 +94,18 @@ def test_estimating_does_not_import_numba(code):
         "Predictor(Channels.of_pmus(['V'], 60)).step(None); sys.exit('numba' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="PR_SET_MDWE is Linux's")
+def test_where_memory_may_not_be_made_executable_the_cause_is_named_and_nothing_crashes(code):
+    script = (
+        "import ctypes, sys; from pdc_filter.recovery import *\n"
+        "PR_SET_MDWE = 65\n"
+        "if ctypes.CDLL(None).prctl(PR_SET_MDWE, *map(ctypes.c_ulong, (1, 0, 0, 0))): sys.exit('too old')\n"
+        "Predictor(Channels.of_pmus(['V'], 60)).step(None)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    if done.stderr.strip() == "too old":
+        pytest.skip("needs Linux 6.3")
+    assert done.returncode == 1
+    assert "cannot allocate executable memory" in done.stderr.splitlines()[-1]
