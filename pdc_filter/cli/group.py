@@ -12,6 +12,7 @@ from pdc_filter.errors import PdcFilterError
 _COMMANDS = (
     "demo",
     "run",
+    "init",
     "check",
     "record",
     "replay",

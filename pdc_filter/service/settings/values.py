@@ -40,7 +40,7 @@ def _folded(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _name(text: str) -> str:
+def parse_name(text: str) -> str:
     if not (text and text.isprintable() and len(text) <= _MAX_NAME):
         raise ValueError(f"give a name of 1 to {_MAX_NAME} printable characters")
     return text
@@ -89,7 +89,7 @@ Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
 Idcode = Annotated[Whole, Field(ge=0, le=0xFFFF)]
 Several = Annotated[tuple[_Item, ...], BeforeValidator(_listed)]
-Name = Annotated[str, _from_text(_name)]
+Name = Annotated[str, _from_text(parse_name)]
 ChannelPattern = Annotated[str, _from_text(_pattern)]
 StatCode = Annotated[int, PlainValidator(_stat_code)]
 FilePath = Annotated[Path, PlainValidator(_path)]
