@@ -72,7 +72,6 @@ class Substitution:
         for block in np.unique(owners):
             columns, bounds = self.columns[owners == block], self.bounds[owners == block]
             tve = bounds[columns < layout.magnitudes.stop]
-            start, stop = layout.block_starts[block : block + 2]
             yield RepairedBlock(
                 pmu=layout.config.pmus[block].idcode,
                 station=layout.config.pmus[block].station,
@@ -80,7 +79,7 @@ class Substitution:
                 channels=tuple(self.stream.names[c] for c in columns[~self.stream.channels.is_angle[columns]]),
                 reason=self._reason(block, columns),
                 bound_tve=float(tve.max()) if tve.size else None,
-                original=self.reading.raw[start:stop] if self.reading else None,
+                original=self.reading.raw[self.stream.blocks.span(block)] if self.reading else None,
             )
 
     def _reason(self, block: int, columns: Ints) -> Reason:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from c37118.framing import seal, set_time
+from c37118.framing import seal, set_time, time_quality_of
 from pdc_filter.conditioning.frames.patching import FramePatcher, shared_blocks
-from pdc_filter.conditioning.frames.stream import TIME_QUALITY_AT, Stream
+from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.notices import Slot
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
@@ -48,7 +48,7 @@ class Patcher:
             used &= ~slot.barred
         if (reading := slot.reading) is None:
             frame = self._patcher.stand_in()
-            set_time(frame, *slot.stamp, frame[TIME_QUALITY_AT])
+            set_time(frame, *slot.stamp, time_quality_of(frame))
             reading, lost, wanted = self._stream.read(bytes(frame)), self._all_blocks, np.ones_like(used)
         else:
             if (measured := used & np.isfinite(reading.values)).any():  # suspect, or to be denoised

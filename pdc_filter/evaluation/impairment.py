@@ -4,10 +4,12 @@ import heapq
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from c37118 import ConfigFrame, Layout, Stat
+from c37118.blocks import Blocks
 from c37118.framing import seal
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Mask
@@ -112,10 +114,14 @@ class Impairer:
         yield from map(_without_count, sorted(waiting))
 
 
+_blocks_of = lru_cache(maxsize=8)(Blocks)
+
+
 def as_filler(frame: bytes, layout: Layout, chosen: Mask) -> bytes:
     """The frame with these blocks (pmus,) as a PDC sends absent ones: STAT bits 15-14 = 10, and zeros for values."""
-    patched, stat, starts = bytearray(frame), layout.stat(frame), layout.block_starts
-    np.frombuffer(patched, np.uint8)[starts[0] : starts[-1]][np.repeat(chosen, np.diff(starts))] = 0
+    patched = bytearray(frame)
+    stat = layout.stat(frame)
+    _blocks_of(layout).copy(patched, bytes(len(frame)), chosen)
     layout.write_stat(patched, np.where(chosen, stat & int(~Stat.PMU_ERROR) | int(Stat.INVALID), stat))
     return seal(patched)
 

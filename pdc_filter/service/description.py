@@ -11,7 +11,8 @@ from dataclasses import replace
 
 from c37118 import AnalogChannel, ConfigFrame, Format, FrameType, PhasorChannel, PmuConfig, Schedule, StreamInfo
 from c37118.cfg3 import made_for_cfg3
-from pdc_filter.conditioning.conversion.configuration import ConvertedFrame, Recipe, usable_scale
+from c37118.places import usable_scale
+from pdc_filter.conditioning.conversion.configuration import ConvertedFrame, Recipe
 
 _DOWN_SAMPLED_BY_SELECTION = 1 << 3  # of CFG-3's modification flags
 

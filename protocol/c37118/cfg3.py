@@ -33,7 +33,7 @@ def made_for_cfg3(pmu: PmuConfig) -> PmuConfig:
         pmu,
         station=str(pmu.station),
         phasors=tuple(_phasor(phasor, pmu.format) for phasor in pmu.phasors),
-        analogs=tuple(_analog(analog, pmu.format) for analog in pmu.analogs),
+        analogs=tuple(map(_analog, pmu.analogs)),
         digitals=tuple(replace(word, names=tuple(map(str, word.names))) for word in pmu.digitals),
     )
 
@@ -47,9 +47,9 @@ def _phasor(phasor: PhasorChannel, form: Format) -> PhasorChannel:
     return replace(phasor, name=str(phasor.name), scale=scale, component=component)
 
 
-def _analog(analog: AnalogChannel, form: Format) -> AnalogChannel:
-    is_unscaled = form & Format.FLOAT_ANALOGS or not analog.scale
-    return replace(analog, name=str(analog.name), scale=1.0 if is_unscaled else analog.scale)
+def _analog(analog: AnalogChannel) -> AnalogChannel:
+    """What ANUNIT means is the user's to define, so it cannot stand for ANSCALE, which readers multiply by."""
+    return replace(analog, name=str(analog.name), scale=1.0)
 
 
 def needs_scaling(pmu: PmuConfig) -> bool:

@@ -15,6 +15,7 @@ from c37118.config import (
     PmuConfig,
 )
 from c37118.errors import FrameError
+from c37118.framing import MIN_FRAME_SIZE
 
 _FIXED_NAME_SIZE = 16
 _MAX_NAME_SIZE = 255
@@ -98,6 +99,15 @@ def encode_configuration(config: Configuration, *, extended: bool) -> bytes:
         return head + b"".join(_pmu(pmu, extended) for pmu in config.pmus) + struct.pack(">h", config.data_rate)
     except (struct.error, OverflowError, UnicodeError) as error:
         raise FrameError(f"a configuration field is out of range: {error}") from error
+
+
+def fixed_form_size(config: Configuration) -> int:
+    """The bytes that its CFG-2 would have, without making one."""
+    names = sum(
+        1 + len(pmu.phasors) + len(pmu.analogs) + BITS_PER_DIGITAL_WORD * len(pmu.digitals) for pmu in config.pmus
+    )
+    units = sum(len(pmu.phasors) + len(pmu.analogs) + len(pmu.digitals) for pmu in config.pmus)
+    return MIN_FRAME_SIZE + 8 + _FIXED_NAME_SIZE * names + 4 * units + 14 * len(config.pmus)
 
 
 def _pmu(pmu: PmuConfig, extended: bool) -> bytes:

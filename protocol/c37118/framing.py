@@ -17,9 +17,11 @@ MIN_FRAME_SIZE = PREFIX_SIZE + CRC_SIZE
 MAX_FRAME_SIZE = 0xFFFF
 MAX_FRACSEC = 0xFFFFFF
 
+TIME_AT = 6
+TIME_QUALITY_AT = 10
+
 _CRC_START = 0xFFFF
 _TIME = struct.Struct(">II")
-_TIME_AT = 6
 
 
 class FrameType(IntEnum):
@@ -89,12 +91,45 @@ def set_idcode(frame: bytearray, idcode: int) -> None:
     frame[4:6] = idcode.to_bytes(2)
 
 
+def readdressed(frame: bytes, idcode: int) -> bytes:
+    """The same frame under this IDCODE."""
+    if frame[4] << 8 | frame[5] == idcode:
+        return frame
+    changed = bytearray(frame)
+    set_idcode(changed, idcode)
+    return seal(changed)
+
+
+def set_size(frame: bytearray) -> None:
+    """Make FRAMESIZE the frame's length. It needs `seal` afterwards."""
+    frame[2:4] = len(frame).to_bytes(2)
+
+
+def split(frame: bytes | bytearray) -> tuple[bytes, bytes, bytes]:
+    """A frame's prefix, body and CRC."""
+    return bytes(frame[:PREFIX_SIZE]), bytes(frame[PREFIX_SIZE:-CRC_SIZE]), bytes(frame[-CRC_SIZE:])
+
+
+def set_prefix(frame: bytearray, other: bytes) -> None:
+    """Give a frame the prefix that `other` starts with. It needs `seal` afterwards."""
+    frame[:PREFIX_SIZE] = other[:PREFIX_SIZE]
+
+
+def first_stat_of(frame: bytes) -> int | None:
+    """The STAT of a data frame's first block, which needs no configuration. None if it has no block."""
+    return int.from_bytes(frame[PREFIX_SIZE : PREFIX_SIZE + 2]) if len(frame) > MIN_FRAME_SIZE else None
+
+
+def time_quality_of(frame: bytes | bytearray) -> int:
+    return frame[TIME_QUALITY_AT]
+
+
 def time_of(frame: bytes | bytearray) -> tuple[int, int, int]:
     """A frame's SOC, FRACSEC and time-quality byte."""
-    soc, word = _TIME.unpack_from(frame, _TIME_AT)
+    soc, word = _TIME.unpack_from(frame, TIME_AT)
     return soc, word & MAX_FRACSEC, word >> 24
 
 
 def set_time(frame: bytearray, soc: int, fracsec: int, time_quality: int) -> None:
     """Restamp a frame in place. It needs `seal` afterwards."""
-    _TIME.pack_into(frame, _TIME_AT, soc & 0xFFFFFFFF, time_quality << 24 | fracsec)
+    _TIME.pack_into(frame, TIME_AT, soc & 0xFFFFFFFF, time_quality << 24 | fracsec)

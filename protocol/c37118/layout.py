@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from c37118.config import Configuration, Format, PmuConfig
 from c37118.errors import FrameError
-from c37118.fields import RAW_WORD, WORD, Field, Fields, Floats, Ints, Mask, Words
+from c37118.fields import RAW_WORD, WORD, Fields, Floats, Ints, Mask, Words
 from c37118.framing import MAX_FRAME_SIZE, PREFIX_SIZE, FrameType, pack_prefix, seal
+from c37118.places import fields_of
 
 _DEVIATION_BELOW_HZ = np.array(10.0)  # no grid runs this slowly, so a smaller float FREQ is a deviation from nominal
 _LARGEST_ANGLE = np.array(3.14165)  # the integer form reaches 31416 counts
@@ -49,8 +50,7 @@ class Layout:
         pmus = config.pmus
         self.block_starts: Ints = PREFIX_SIZE + np.cumsum([0, *(pmu.block_size for pmu in pmus)])
         self._stat_words = self.block_starts[:-1] // 2
-        blocks = [_block_fields(pmu, int(word)) for pmu, word in zip(pmus, self._stat_words, strict=True)]
-        firsts, seconds, freqs, rocofs, analogs, digitals = ([f for b in blocks for f in b[k]] for k in range(6))
+        blocks = fields_of(config)
 
         owner = np.repeat(np.arange(len(pmus)), [len(pmu.phasors) for pmu in pmus])
         count = len(owner)
@@ -59,9 +59,11 @@ class Layout:
         self.frequencies = slice(2 * count, 2 * count + len(pmus))
         self.rocofs = slice(2 * count + len(pmus), len(self.pmu_of))
 
-        self._channels, self._analogs = Fields(firsts + seconds + freqs + rocofs), Fields(analogs)
+        halves = [field for b in blocks for field in b.firsts] + [field for b in blocks for field in b.seconds]
+        self._channels = Fields(halves + [b.frequency for b in blocks] + [b.rocof for b in blocks])
+        self._analogs = Fields([field for b in blocks for field in b.analogs])
         self.analog_words: Ints = np.sort(np.r_[self._analogs.word, self._analogs.word[self._analogs.is_float] + 1])
-        self.digital_words: Ints = Fields(digitals).word
+        self.digital_words: Ints = np.array([field.word for b in blocks for field in b.digitals], np.int64)
         self._nominal_hz = np.array([pmu.nominal_hz for pmu in pmus], float)
         self._float_freq = self._channels.is_float[self.frequencies]
         self._is_rectangular = np.array([not pmus[k].format & Format.POLAR for k in owner], bool)
@@ -202,25 +204,3 @@ class Layout:
 def _angle_offsets(pmu: PmuConfig) -> list[float]:
     applies = not pmu.format & Format.FLOAT_PHASORS
     return [p.angle_offset_rad if applies and math.isfinite(p.angle_offset_rad) else 0.0 for p in pmu.phasors]
-
-
-def _block_fields(pmu: PmuConfig, word: int) -> tuple[list[Field], ...]:
-    """A block's first phasor halves, second halves, FREQ, DFREQ, analogs and digitals."""
-
-    def take(flag: int, scale: float = 1.0, offset: float = 0.0, unsigned: bool = False) -> Field:
-        nonlocal word
-        is_float, at = bool(pmu.format & flag), word
-        word += 1 + is_float
-        return Field(at, True) if is_float else Field(at, False, scale, offset, unsigned)
-
-    word += 1  # STAT
-    polar = bool(pmu.format & Format.POLAR)
-    firsts, seconds = [], []
-    for phasor in pmu.phasors:
-        scale = phasor.scale if 0 < phasor.scale < math.inf else 1.0  # an unusable scale leaves bare counts
-        firsts.append(take(Format.FLOAT_PHASORS, scale, unsigned=polar))
-        seconds.append(take(Format.FLOAT_PHASORS, 1e-4 if polar else scale))
-    frequency = [take(Format.FLOAT_FREQUENCY, 1e-3, pmu.nominal_hz)]
-    rocof = [take(Format.FLOAT_FREQUENCY, 1e-2)]
-    analogs = [take(Format.FLOAT_ANALOGS) for _ in pmu.analogs]
-    return firsts, seconds, frequency, rocof, analogs, [take(0) for _ in pmu.digitals]

@@ -3,13 +3,14 @@
 import math
 import re
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from c37118 import AnalogChannel, ConfigFrame, Configuration, FrameType, Layout, PhasorChannel, PmuConfig
-from c37118.framing import MAX_FRAME_SIZE, MIN_FRAME_SIZE, PREFIX_SIZE, build_frame, seal
+from c37118.config_codec import fixed_form_size
+from c37118.framing import MAX_FRAME_SIZE
+from c37118.many import float_polar_frames
 from pdc_filter.archive.content import Catalog, Chunk
 from pdc_filter.conditioning.stat_policy import ABSENT_STAT, is_flagged
 from pdc_filter.errors import PdcFilterError
@@ -17,8 +18,6 @@ from pdc_filter.recovery.channels import Ints, Kind
 
 _NONE = -1
 _LAST_SOC = 0xFFFFFFFF
-_SOC_WORD, _FRACSEC_WORD = 3, 5
-_CFG2_NAME_BYTES = 16
 _PART = re.compile(r"(?:[\s:._-]+|(?<=[a-z])(?=[A-Z]))(?i:magnitude|mag|angle|ang)$")
 _UNIT = re.compile(r"\s*\[[^\]]*\]$")
 
@@ -68,9 +67,6 @@ class FrameEncoder:
         halves = np.array([phasor for block in self._blocks for phasor in block.phasors], np.int64).reshape(-1, 2)
         scalars = [block.scalars.get(kind, _NONE) for kind in (Kind.FREQ, Kind.DFREQ) for block in self._blocks]
         self.sources: Ints = np.r_[halves[:, 0], halves[:, 1], np.array(scalars, np.int64)]
-        self._stat_words = self._layout.block_starts[:-1] // 2
-        self._value_words = self._find_value_words()
-        self._blank = build_frame(FrameType.DATA, idcode, 0, 0, bytes(self._layout.size - MIN_FRAME_SIZE))
 
     def _describe_blocks(self) -> list[PmuConfig]:
         catalog, pmus = self._catalog, []
@@ -91,31 +87,19 @@ class FrameEncoder:
             pmus.append(pmu)
         return pmus
 
-    def _find_value_words(self) -> Ints:
-        """After its STAT, a block has four words for each phasor, then two for FREQ and two for DFREQ."""
-        counts = np.array([len(block.phasors) for block in self._blocks])
-        firsts = self._stat_words + 1
-        magnitudes = np.concatenate([first + 4 * np.arange(n) for first, n in zip(firsts, counts, strict=True)])
-        return np.concatenate([magnitudes, magnitudes + 2, firsts + 4 * counts, firsts + 4 * counts + 2])
-
     def encode(self, chunk: Chunk) -> list[bytes]:
         """A data frame for each row. Raises PdcFilterError if a time is outside the years 1970 to 2106."""
-        size, blocks = self._layout.size, self._blocks
-        data = bytearray(self._blank * len(chunk))
-
-        def at_each_word(dtype: str) -> NDArray[Any]:
-            return np.ndarray((len(chunk), size // 2 - 1), dtype, data, 0, (size, 2))
-
-        words, longs, floats = at_each_word(">u2"), at_each_word(">u4"), at_each_word(">f4")
-        soc, fracsec = self._stamps(chunk.slots).T
-        longs[:, _SOC_WORD], longs[:, _FRACSEC_WORD] = soc, fracsec | chunk.time_quality.astype(np.int64) << 24
+        blocks = self._blocks
         empty = ~self._catalog.any_per_pmu(np.isfinite(chunk.values)) & ~is_flagged(chunk.stat)
-        words[:, self._stat_words] = np.where(empty, chunk.stat | ABSENT_STAT, chunk.stat)[:, [b.pmu for b in blocks]]
-        with np.errstate(over="ignore"):  # a value past the range of a float becomes infinite, which reads as absent
-            floats[:, self._value_words] = self._frame_values(chunk)
-            floats[:, self._layout.analog_words[::2]] = chunk.extras[:, [k for b in blocks for k in b.analogs]]
-        words[:, self._layout.digital_words] = np.nan_to_num(chunk.extras[:, [k for b in blocks for k in b.digitals]])
-        return [seal(data[start : start + size]) for start in range(0, len(data), size)]
+        return float_polar_frames(
+            self._layout,
+            self.frame.idcode,
+            times=np.c_[self._stamps(chunk.slots), chunk.time_quality],
+            stat=np.where(empty, chunk.stat | ABSENT_STAT, chunk.stat)[:, [block.pmu for block in blocks]],
+            values=self._frame_values(chunk),
+            analogs=chunk.extras[:, [k for block in blocks for k in block.analogs]],
+            digitals=np.nan_to_num(chunk.extras[:, [k for block in blocks for k in block.digitals]]),
+        )
 
     def _frame_values(self, chunk: Chunk) -> NDArray[np.float64]:
         values = np.where(self.sources == _NONE, np.nan, chunk.values[:, self.sources])
@@ -156,9 +140,6 @@ def _blocks(catalog: Catalog) -> list[_Block]:
 
 def _config_frame(config: Configuration, idcode: int) -> ConfigFrame:
     """A CFG-2, which every consumer reads; or a CFG-3, which can be cut into fragments, if that is too large."""
-    names = sum(1 + len(pmu.phasors) + len(pmu.analogs) + 16 * len(pmu.digitals) for pmu in config.pmus)
-    units = sum(len(pmu.phasors) + len(pmu.analogs) + len(pmu.digitals) for pmu in config.pmus)
-    size = PREFIX_SIZE + 10 + _CFG2_NAME_BYTES * names + 4 * units + 14 * len(config.pmus)
-    if size <= MAX_FRAME_SIZE:
+    if fixed_form_size(config) <= MAX_FRAME_SIZE:
         return ConfigFrame(idcode=idcode, config=config)
     return ConfigFrame(idcode=idcode, config=config, frame_type=FrameType.CFG3, version=2)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from c37118 import ConfigFrame, DataError, Format, FrameError, FrameType, PmuConfig, Stat, TimeQuality
 from c37118.capture import CaptureReader, StreamKey
-from c37118.framing import MIN_FRAME_SIZE, PREFIX_SIZE, time_of, type_of
+from c37118.framing import first_stat_of, time_of, type_of
 from pdc_filter.archive.content import Catalog, Completeness
 from pdc_filter.archive.frames.configs import ConfigTracker
 from pdc_filter.archive.frames.decoding import FrameDecoder
@@ -246,8 +246,8 @@ class _Undecoded:
         for tally, key in ((self._sizes, len(raw)), (self._seconds, self._last_soc)):
             if key in tally or len(tally) < _MAX_DISTINCT:
                 tally[key] += 1
-        if len(raw) > MIN_FRAME_SIZE:
-            self._stats[int.from_bytes(raw[PREFIX_SIZE : PREFIX_SIZE + 2])] += 1
+        if (stat := first_stat_of(raw)) is not None:
+            self._stats[stat] += 1
 
     def report(self) -> Report:
         whole_seconds = list(self._seconds.values())[1:-1]

@@ -14,11 +14,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from c37118 import AnalogChannel, ConfigFrame, Format, FrameError, PhasorChannel, PmuConfig
+from c37118.places import usable_scale
+from c37118.transcribing import MOST_SIGNED, most_counts
 from pdc_filter.conditioning.conversion.choice import Channel, Choice
 from pdc_filter.conditioning.plan import FILTER_DELAY_FRAMES, FULL_SCALE_A, FULL_SCALE_V, ConversionPlan
 
-MOST_SIGNED = 32767
-MOST_UNSIGNED = 65535
 BOUND_STEP_TVE = 0.01  # percent per count: the widest bound, 200%, fits
 
 _FLOATS = int(Format.FLOAT_PHASORS | Format.FLOAT_ANALOGS | Format.FLOAT_FREQUENCY)
@@ -67,10 +67,14 @@ class ConvertedFrame(ConfigFrame):
         return FILTER_DELAY_FRAMES / self.config.schedule.rate if self.factor > 1 else 0.0
 
     def with_filter_times(self, pmu: PmuConfig) -> PmuConfig:
-        """CFG-3's WINDOW and GRP_DLY count every filter that the data has been through."""
+        """CFG-3's WINDOW and GRP_DLY count every filter that the data has been through.
+
+        Class P must report within two frames, which a filtered block does not.
+        """
         delay_us = round(self.delay_s * 1e6)
         return replace(
             pmu,
+            service_class="M" if self.factor > 1 else pmu.service_class,
             window_us=min(pmu.window_us + 2 * delay_us, _MOST_MICROSECONDS),
             group_delay_us=min(pmu.group_delay_us + delay_us, _MOST_MICROSECONDS),
         )
@@ -198,16 +202,6 @@ class Designer:
             full_scale = MOST_SIGNED
         unit = _unit(full_scale / MOST_SIGNED, _MOST_ANUNIT)
         return replace(analog, scale=unit), unit / _UNIT_STEPS
-
-
-def most_counts(form: Format) -> int:
-    """The largest magnitude that an integer phasor holds at every angle."""
-    return MOST_UNSIGNED if Format.POLAR in form else MOST_SIGNED
-
-
-def usable_scale(phasor: PhasorChannel) -> float:
-    """As `c37118.Layout` reads an integer phasor: an unusable scale leaves bare counts."""
-    return phasor.scale if 0 < phasor.scale < math.inf else 1.0
 
 
 def _can_be_sent(frame: ConfigFrame) -> bool:

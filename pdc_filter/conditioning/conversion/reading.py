@@ -14,8 +14,8 @@ import numpy as np
 
 from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
 from pdc_filter.conditioning.frames.angle_units import AngleUnits
+from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.models.estimates import Estimates
 from pdc_filter.conditioning.stat_policy import MODIFIED, Words, is_flagged, refused_stat
 from pdc_filter.recovery.channels import Floats, Mask
 
@@ -66,12 +66,13 @@ class Reader:
         self._period_s = 1 / stream.schedule.rate
         self.time_s = 0.0
 
-    def read(self, raw: bytes, estimates: Estimates) -> Sample:
+    def read(self, record: SlotRecord) -> Sample:
         layout = self.layout
         self.time_s += self._period_s
-        stat, values, deviation = layout.decode(raw)
-        estimated = np.zeros(len(stat), bool)
-        estimated[layout.pmu_of[estimates.columns]] = True
+        stat = record.samples.stat.copy()
+        values = record.samples.values.copy()
+        deviation = record.samples.deviation.copy()
+        estimated = record.estimated
         sound = estimated | ~is_flagged(stat)
         self._settle_zeros(values[layout.frequencies], deviation, sound)
         if len(self._rewritten):
@@ -81,11 +82,11 @@ class Reader:
             magnitudes[negative] *= -1
             values[layout.angles][negative] += np.pi
         by_channel = np.zeros(len(values))
-        by_channel[estimates.columns] = estimates.bounds
+        by_channel[record.columns] = record.bounds
         bounds = by_channel.take(self._phasors)
         is_unknown = ~sound | ((stat & MODIFIED != 0) & ~estimated)
         bounds[is_unknown.take(self._owner)] = np.nan
-        return Sample(raw, stat, values[self._columns], deviation, bounds, estimated, sound)
+        return Sample(record.raw, stat, values[self._columns], deviation, bounds, estimated, sound)
 
     def _settle_zeros(self, frequency: Floats, deviation: Mask, sound: Mask) -> None:
         is_zero = deviation & (frequency == self._nominal_hz)

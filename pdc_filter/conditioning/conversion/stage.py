@@ -9,7 +9,7 @@ from pdc_filter.conditioning.conversion.configuration import ConvertedFrame, Des
 from pdc_filter.conditioning.conversion.decimation import Decimator
 from pdc_filter.conditioning.conversion.encoding import Encoder
 from pdc_filter.conditioning.conversion.reading import Reader, Sample
-from pdc_filter.conditioning.models.estimates import NO_ESTIMATES, Estimates
+from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.notices import Bundle, Notice, Remark, Sink
 from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan
 from pdc_filter.recovery.channels import Mask
@@ -57,11 +57,13 @@ class Stage:
         if self.problem is None:
             self._sink.send_config(output, self.converted or frame)
 
-    def send_data(self, output: str, frame: bytes, estimates: Estimates = NO_ESTIMATES) -> None:
-        """`estimates` are those in the frame."""
+    def send_data(self, output: str, frame: bytes) -> None:
+        self._sink.send_data(output, frame)
+
+    def send_slot(self, record: SlotRecord) -> None:
         self._has_heard = True
         if self._converter is not None:
-            self._send(self._converter.convert(frame, estimates))
+            self._send(self._converter.convert(record))
 
     def notify(self, notice: Notice | Bundle) -> None:
         self._sink.notify(notice)
@@ -128,7 +130,7 @@ class _Converter:
     def __init__(self, frame: ConvertedFrame, estimate_code: int) -> None:
         self._pmus = frame.config.pmus
         self._reader = Reader(frame, self._complain)
-        self._encoder = Encoder(frame, self._reader.layout, self._complain)
+        self._encoder = Encoder(frame, self._complain)
         self._decimator = Decimator(frame, self._encoder.layout, estimate_code) if frame.factor > 1 else None
         self._quiet_until_s: dict[str, float] = {}
         self.complaints: list[str] = []
@@ -138,8 +140,8 @@ class _Converter:
         return self._decimator is not None and bool(self._decimator.waiting)
 
     @np.errstate(all="ignore")  # a device may send any number, and NaN stands for what is absent
-    def convert(self, raw: bytes, estimates: Estimates) -> list[bytes]:
-        sample = self._reader.read(raw, estimates)
+    def convert(self, record: SlotRecord) -> list[bytes]:
+        sample = self._reader.read(record)
         return self._encoded([sample] if self._decimator is None else self._decimator.add(sample))
 
     @np.errstate(all="ignore")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from c37118 import ConfigFrame, Configuration
-from c37118.framing import PREFIX_SIZE
-from pdc_filter.conditioning.frames.stream import TIME_QUALITY_AT, Reading, Stream
+from c37118.blocks import Joiner
+from pdc_filter.conditioning.frames.stream import Reading, Stream
 from pdc_filter.recovery.channels import Ints, Kind, Mask
 
 
@@ -52,8 +52,7 @@ class JoinedStream:
             self.stream = Stream(frame, np.concatenate([part.stream.passed[list(part.blocks)] for part in parts]))
         self.part_of_channel: Ints = self.part_of_block[self.stream.channels.pmu]
         self.own_channel = self._own_channels()
-        self._starts = np.cumsum([0] + [part.stream.layout.size for part in parts[:-1]])
-        self._words = self._body_words()
+        self._joiner = Joiner([(part.stream.layout, part.blocks) for part in parts])
 
     @property
     def keys(self) -> list[object]:
@@ -68,10 +67,7 @@ class JoinedStream:
         """
         for part in (~present).nonzero()[0].tolist():
             frames[part] = self.parts[part].stream.blank
-        together = np.frombuffer(b"".join(frames), np.uint8)
-        frame = bytearray(self.stream.layout.size)
-        frame[PREFIX_SIZE:-2] = together.view(np.uint16).take(self._words).data
-        return frame, together.take(self._starts + TIME_QUALITY_AT)
+        return self._joiner.join(frames)
 
     def read(self, frame: bytes, suspects: Mapping[int, Mask]) -> Reading:
         """Decode a joined frame. `suspects` are, by part, the channels that detection objects to."""
@@ -95,11 +91,3 @@ class JoinedStream:
         kind = np.concatenate(kinds)
         quantity = np.where(kind < Kind.FREQ, kind // 2, kind)  # voltages and currents lie together
         return np.concatenate(own)[quantity.argsort(kind="stable")]
-
-    def _body_words(self) -> Ints:
-        """Where each word of the joined body is, when the parts' frames are laid end to end."""
-        words = [np.zeros(0, np.int64)]
-        for start, (_, stream, blocks) in zip(self._starts.tolist(), self.parts, strict=True):
-            edges = ((start + stream.layout.block_starts) // 2).tolist()
-            words += [np.arange(edges[block], edges[block + 1]) for block in blocks]
-        return np.concatenate(words)

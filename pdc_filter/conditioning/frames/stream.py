@@ -10,13 +10,14 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from c37118 import ConfigFrame, Format, Layout, Schedule
+from c37118.blocks import Blocks
+from c37118.framing import time_of
+from c37118.quick_check import QuickCheck
 from pdc_filter.conditioning import stat_policy
-from pdc_filter.conditioning.frames.quick_check import QuickCheck
 from pdc_filter.conditioning.stat_policy import ABSENT_STAT, SYNC_LOST, Words
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
-TIME_QUALITY_AT = 10  # the byte of a frame
-CLOCK_CODE = 0x0F  # of that byte; lower is better, and all ones is a fault
+CLOCK_CODE = 0x0F  # of the time-quality byte; lower is better, and all ones is a fault
 _SYNC_LOST = np.array(SYNC_LOST, np.uint16)  # numpy takes an array sooner than it converts a number
 
 _quick_checks: WeakValueDictionary[Hashable, QuickCheck] = WeakValueDictionary()  # shared, they stay in the cache
@@ -134,15 +135,17 @@ class Stream:
         return self.layout.encode(self.frame.idcode, 0, 0, ABSENT_STAT, values, analogs=analogs)
 
     @cached_property
-    def block_of_word(self) -> Ints:
-        """The block of each 16-bit word of a frame's body."""
-        return np.repeat(np.arange(len(self.config.pmus)), np.diff(self.layout.block_starts) // 2)
+    def blocks(self) -> Blocks:
+        return Blocks(self.layout)
 
     @cached_property
     def other_half(self) -> Ints:
         """(channels,) the other half of each phasor. FREQ and DFREQ are their own."""
         partner = self.channels.partner
         return np.where(partner < 0, np.arange(len(partner)), partner)
+
+    def slot_of(self, raw: bytes) -> int:
+        return self.schedule.slot(*time_of(raw)[:2])
 
     def blocks_with(self, columns: Ints | Mask) -> Mask:
         """(pmus,) which blocks these channels are in."""

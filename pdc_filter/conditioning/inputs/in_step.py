@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from c37118.framing import MAX_FRACSEC
-from pdc_filter.conditioning.frames.quick_check import QuickCheck
+from c37118.many import times_of
+from c37118.quick_check import QuickCheck
 from pdc_filter.conditioning.inputs.epochs import Epoch
 from pdc_filter.conditioning.inputs.store import BatchReader, Row, SlotStore
 
@@ -25,7 +25,6 @@ LEAST_BATCH = 4  # fewer frames are quicker one by one
 _ON_GRID_SLOTS = 0.1  # a timestamp this near to where the last ones lay cannot have drifted into another slot
 _LONGEST_SILENCE_S = 0.25  # after a longer one, a link's delay may have to be learnt afresh
 _SAMPLE_S = 1.0  # a frame that goes to its source costs as much as twenty that do not
-_STAMP = slice(6, 14)  # SOC, then time quality and FRACSEC
 
 
 class Placed(NamedTuple):
@@ -86,11 +85,11 @@ class InStep:
         self._make_room(max(numbers))
         rows = np.array(numbers)
         size, link, time_base, rate, offset, time_quality, sample = self._facts[rows].T
-        soc, word = np.frombuffer(b"".join([frame[_STAMP] for frame in frames]), ">u4").reshape(-1, 2).T
+        soc, fracsec, quality = times_of(frames)
         positions = store.newest[rows] + 1
         usual = size == np.fromiter(map(len, frames), np.int64, len(frames))
-        usual &= (positions < sample) & (word >> 24 == time_quality) & (links.heard_at[link] > now - _LONGEST_SILENCE_S)
-        off = soc * rate + offset - positions + (word & MAX_FRACSEC) * rate / time_base - self._phases[rows]
+        usual &= (positions < sample) & (quality == time_quality) & (links.heard_at[link] > now - _LONGEST_SILENCE_S)
+        off = soc * rate + offset - positions + fracsec * rate / time_base - self._phases[rows]
         usual &= abs(off) < _ON_GRID_SLOTS
         for reader in readers:
             usual &= reader.admits(rows, positions, usual, now)

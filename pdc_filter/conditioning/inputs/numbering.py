@@ -8,7 +8,8 @@ import math
 from dataclasses import replace
 
 from c37118 import TimeQuality
-from pdc_filter.conditioning.frames.stream import TIME_QUALITY_AT, Stream
+from c37118.framing import time_quality_of
+from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.inputs.axis import TimeAxis
 from pdc_filter.conditioning.inputs.epochs import Arrival, Epoch
 from pdc_filter.conditioning.inputs.links import NO_POSITION
@@ -150,7 +151,7 @@ class Numbering:
         stream, shared, before = self._row.stream, self._row.shared, self.epoch
         assert stream is not None
         assert shared is not None
-        offset, quality = round(skew_s * self._rate), arrival.raw[TIME_QUALITY_AT]
+        offset, quality = round(skew_s * self._rate), time_quality_of(arrival.raw)
         phase = 0.0 if loose else arrival.residue
         self.epoch = Epoch(stream, shared, first, void_from, skew_s, offset, phase, quality, loose, leap)
         self.earlier = None if loose or before is None or before.loose else before

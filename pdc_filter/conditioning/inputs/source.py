@@ -15,8 +15,8 @@ from dataclasses import replace
 
 from c37118 import ConfigFrame, FrameError
 from c37118.config_codec import encode_configuration
-from pdc_filter.conditioning.frames.patching import readdressed
-from pdc_filter.conditioning.frames.stream import TIME_QUALITY_AT, Stream
+from c37118.framing import readdressed, time_quality_of
+from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.inputs import twins
 from pdc_filter.conditioning.inputs.axis import TimeAxis
 from pdc_filter.conditioning.inputs.clock import SourceClock
@@ -160,7 +160,7 @@ class Source:
             raw = self._as_twin(link, raw, now)
         self._clock.offer(Arrival(raw, link, now, after), link is self._leader)
         if self.may_be_in_step and len(self._links) == 1 and link.keeps_pace and self._clock.is_calm:
-            self._in_step.enlist(self.row, link.number, self.row.epochs[-1], raw[TIME_QUALITY_AT])
+            self._in_step.enlist(self.row, link.number, self.row.epochs[-1], time_quality_of(raw))
 
     def catch_up(self) -> None:
         """Take back the frames that were placed for it while it was in step. It is so no longer."""

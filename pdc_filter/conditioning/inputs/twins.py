@@ -3,7 +3,6 @@
 import numpy as np
 
 from c37118.framing import seal
-from pdc_filter.conditioning.frames.patching import BODY, words_of
 from pdc_filter.conditioning.frames.stream import Reading, Stream
 from pdc_filter.recovery.channels import Floats
 
@@ -49,13 +48,11 @@ def improved(stream: Stream, first: Reading, second: Reading) -> Reading | None:
 
     better = lacking(second) < lacking(first)
     if first.suspect is not None:  # the same suspect values by another route are no better
-        differs = words_of(first.raw)[BODY] != words_of(second.raw)[BODY]
-        better &= np.bincount(stream.block_of_word, differs, len(better)) > 0
+        better &= stream.blocks.differing(first.raw, second.raw)
     if not better.any():
         return None
     frame = bytearray(first.raw)
-    words = words_of(frame)[BODY]
-    np.copyto(words, words_of(second.raw)[BODY], where=better[stream.block_of_word])
+    stream.blocks.copy(frame, second.raw, better)
     merged = stream.read(seal(frame))
     suspect = None if first.suspect is None else first.suspect & ~better[stream.channels.pmu]
     return merged.distrusting(suspect) if suspect is not None and suspect.any() else merged

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from c37118 import FrameType
-from c37118.framing import PREFIX_SIZE, pack_prefix
+from c37118.framing import pack_prefix, set_prefix
 from pdc_filter.conditioning.frames.stream import CLOCK_CODE, Stream
 from pdc_filter.conditioning.inputs.axis import FAR_S
 from pdc_filter.conditioning.inputs.links import NO_POSITION
@@ -296,9 +296,7 @@ class Concentrator(Output):
             self._time_quality = int(qualities[(qualities & CLOCK_CODE).argmin()])
         soc, fracsec = joined.stream.schedule.stamp(slot)
         idcode = self._layout.frame.idcode
-        frame[:PREFIX_SIZE] = pack_prefix(
-            FrameType.DATA, len(frame), idcode, soc % 2**32, fracsec, self._time_quality, 1
-        )
+        set_prefix(frame, pack_prefix(FrameType.DATA, len(frame), idcode, soc % 2**32, fracsec, self._time_quality, 1))
         if (present & cells.whole).all():
             return _Joined(frame, by_arrival, None)
         suspects = store.suspects(cells, present) if self._around.models.plan.replace_suspect else {}

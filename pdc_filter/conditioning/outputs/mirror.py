@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from c37118.framing import set_time
+from c37118.framing import set_time, time_quality_of
 from pdc_filter.conditioning.frames.joining import JoinedStream, Part
-from pdc_filter.conditioning.frames.stream import TIME_QUALITY_AT, Stream
+from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.inputs.links import NO_POSITION
 from pdc_filter.conditioning.inputs.store import Row
 from pdc_filter.conditioning.outputs.output import Output, Surroundings
@@ -179,7 +179,7 @@ class Mirror(Output):
             suspects = {} if reading.suspect is None else {0: reading.suspect}
             return Draft(epoch.time_s(slot), (slot,), reading, _PRESENT, [reading.raw], suspects)
         frame = self._repairer.patcher.stand_in()
-        quality = epoch.time_quality if epoch.leap and self._last_frame < epoch.first else frame[TIME_QUALITY_AT]
+        quality = epoch.time_quality if epoch.leap and self._last_frame < epoch.first else time_quality_of(frame)
         set_time(frame, *epoch.stamp(slot), quality)
         return Draft(epoch.time_s(slot), (slot,), epoch.stream.read(bytes(frame)), _LOST, [b""], {})
 

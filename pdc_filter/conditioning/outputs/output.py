@@ -9,9 +9,10 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from c37118.framing import readdressed
 from pdc_filter.conditioning.conversion.stage import Stage
 from pdc_filter.conditioning.frames.joining import JoinedStream
-from pdc_filter.conditioning.frames.patching import readdressed
+from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.inputs.axis import TimeAxis
 from pdc_filter.conditioning.inputs.store import Row, SlotStore
@@ -242,7 +243,8 @@ class Output(ABC):
             self._sink.send_data(self.plan.name, frame)
             self._frames += 1
         else:
-            self.stage.send_data(self.plan.name, frame, estimates)
+            assert self._repairer is not None
+            self.stage.send_slot(SlotRecord(frame, self._repairer.joined.stream, estimates.columns, estimates.bounds))
         return frame
 
     def _report_late(self, row: Row, raw: bytes, stream: Stream, forwarded: bool) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from c37118.framing import seal
 from pdc_filter.conditioning.frames.joining import JoinedStream
-from pdc_filter.conditioning.frames.patching import FramePatcher, shared_blocks, words_of
+from pdc_filter.conditioning.frames.patching import FramePatcher, shared_blocks
 from pdc_filter.conditioning.frames.stream import Reading
 from pdc_filter.conditioning.models.estimates import NO_ESTIMATES, Estimates, Estimator, Positions
 from pdc_filter.conditioning.models.registry import Models
@@ -106,7 +106,7 @@ class Repairer:
             marked = by_arrival[self.joined.part_of_block]
             if filled is not None:
                 marked &= filled
-            words_of(frame)[self.joined.stream.layout.block_starts[:-1][marked] // 2] |= BY_ARRIVAL
+            self.joined.stream.blocks.add_stat_bits(frame, marked, BY_ARRIVAL)
         return seal(frame)
 
     def _needs(self, draft: Draft, wanted: Mask | None, lost: Mask | None) -> tuple[Mask, Ints | int]:

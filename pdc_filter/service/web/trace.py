@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from c37118 import Schedule
-from c37118.framing import CRC_SIZE, PREFIX_SIZE, time_of
 from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.recovery.channels import Floats, Ints
@@ -26,7 +24,7 @@ class Tracer:
         self._source = source
         self.stream, self._pmu = stream, stream.config.pmus[block]
         self._alone = Stream(replace(stream.frame, config=replace(stream.config, pmus=(self._pmu,))))
-        self._start, self._stop = stream.layout.block_starts[block : block + 2].tolist()
+        self._block = block
         self._columns = np.flatnonzero(stream.layout.pmu_of == block)
 
     def fill(
@@ -42,11 +40,12 @@ class Tracer:
             "rate": self.stream.channels.rate,
             "phasors": [{"name": p.name, "unit": "A" if p.is_current else "V"} for p in self._pmu.phasors],
         }
-        slots, measured = [], [np.empty((0, 3))]
+        slots: list[int] = []
+        measured = [np.empty((0, 3))]
         for at in range(0, len(frames), _FRAMES_PER_STEP):
             fitting = [raw for raw in frames[at : at + _FRAMES_PER_STEP] if len(raw) == self.stream.layout.size]
             if fitting:
-                slots += self._slots(fitting)
+                slots += map(self.stream.slot_of, fitting)
                 measured.append(self._measured(fitting)[:, chosen])
             yield
         rows, places = [], {}
@@ -66,14 +65,8 @@ class Tracer:
                 document[prefix + name] = listed(column, digits)
                 yield
 
-    def _slots(self, frames: list[bytes]) -> list[int]:
-        config = self.stream.config
-        slot = Schedule(config.time_base or 1, config.data_rate or 1).slot
-        return [slot(*time_of(raw)[:2]) for raw in frames]
-
     def _measured(self, frames: list[bytes]) -> Floats:
-        before, after = bytes(PREFIX_SIZE), bytes(CRC_SIZE)
-        return self._alone.read_many([before + raw[self._start : self._stop] + after for raw in frames])[1]
+        return self._alone.read_many([self.stream.blocks.alone(raw, self._block) for raw in frames])[1]
 
     def _places(self, joined: JoinedStream, own_columns: Ints) -> list[int]:
         """Where these columns of the source lie in an output's stream; nowhere if it does not carry them."""

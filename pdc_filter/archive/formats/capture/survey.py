@@ -7,11 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from c37118 import ConfigFrame, FrameType
 from c37118.capture import StreamKey
-from c37118.framing import time_of, type_of
+from c37118.framing import time_of, time_quality_of, type_of
 from pdc_filter.archive.frames.configs import ConfigTracker, as_current, fingerprint, preferred
 
 _DATA = int(FrameType.DATA)
-_TIME_QUALITY_AT = 10
 _STAMPS_KEPT = 100
 _FEWEST_STAMPS = 20
 
@@ -53,7 +52,7 @@ class StreamSurvey:
 
     def _note_data(self, raw: bytes) -> None:
         self.data_frames += 1
-        self.has_time_quality |= raw[_TIME_QUALITY_AT] != 0
+        self.has_time_quality |= time_quality_of(raw) != 0
         self.first_size = self.first_size or len(raw)
         if self.data_frames <= _STAMPS_KEPT and not self.changes:
             self._stamps.append(time_of(raw))

@@ -1,15 +1,18 @@
-"""Tells from a frame's bytes alone that it needs no repair, so that it can leave before it is decoded.
+"""Tells from a frame's bytes alone that all its values are usable, so that a relay can send it before it is decoded.
 
 The frame is read as one long integer, and a few masks test every field at once. For a single PMU's frame this is
 many times quicker than numpy, whose cost is per call.
 """
 
-from c37118 import Configuration, Format
+from c37118.config import Configuration, Format
 from c37118.framing import PREFIX_SIZE
-from pdc_filter.conditioning.stat_policy import CODE_SHIFT, DATA_ERROR_BITS, SYNC_LOST
+from c37118.stat import Stat
+
+_DATA_ERROR_BITS = int(Stat.DATA_ERROR_BITS)
+_CODE_SHIFT = 14
 
 # The bytes that each kind of field adds to the masks: STAT's code, float exponents, and signs of 16-bit values.
-_STAT = DATA_ERROR_BITS.to_bytes(2), bytes(2), bytes(2)
+_STAT = _DATA_ERROR_BITS.to_bytes(2), bytes(2), bytes(2)
 _FLOAT = bytes(4), b"\x7f\x80\0\0", bytes(4)
 _INTEGER = bytes(2), bytes(2), b"\x80\0"
 _OTHER = bytes(2), bytes(2), bytes(2)
@@ -28,8 +31,8 @@ class QuickCheck:
         fields.append(_OTHER)  # the CRC
         masks = (int.from_bytes(b"".join(field[k] for field in fields)) for k in range(3))
         self._codes, self._exponents, self._signs = masks
-        self._stats = self._codes // DATA_ERROR_BITS  # the last bit of each STAT
-        self._sync_bits = self._stats * SYNC_LOST
+        self._stats = self._codes // _DATA_ERROR_BITS  # the last bit of each STAT
+        self._sync_bits = self._stats * int(Stat.SYNC_LOST)
         self._lowest = self._exponents & ~(self._exponents << 1)  # the last bit of each exponent
         self._carries = self._lowest << 8
         self._digits = self._signs - (self._signs >> 15)  # 0x7FFF in each 16-bit value
@@ -48,7 +51,7 @@ class QuickCheck:
 
     def count_flagged(self, raw: bytes, but_for: frozenset[int]) -> int:
         """How many blocks have a code in STAT bits 15-14, other than these."""
-        bits = int.from_bytes(raw) >> CODE_SHIFT
+        bits = int.from_bytes(raw) >> _CODE_SHIFT
         high, low = bits >> 1 & self._stats, bits & self._stats
         flagged = high | low
         for code in but_for:
