@@ -100,6 +100,12 @@ groups:
         annotations:
           summary: "Output {{ $labels.output }} adds over 10 ms to 1% of its frames"
 
+      - alert: PdcFilterOverloaded
+        expr: max_over_time(pdc_filter_work_shed[5m]) > 1
+        labels: {severity: warning}
+        annotations:
+          summary: "pdc-filter fell behind and made cheaper estimates; give it more processor time, or split the system"
+
       - alert: PdcFilterPoorPrediction
         expr: pdc_filter_prediction_error_ratio > 0.01
         for: 30m

@@ -25,7 +25,8 @@ from pdc_filter.conditioning.outputs.mirror import Mirror
 from pdc_filter.conditioning.outputs.output import Output, Surroundings
 from pdc_filter.conditioning.outputs.slot_list import SlotList
 from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan, Plan
-from pdc_filter.conditioning.status import SourceStatus, Status
+from pdc_filter.conditioning.status import SourceCounts, SourceStatus, Status
+from pdc_filter.recovery.effort import Effort
 
 _SPARE_S = 2.0  # frames are kept this long past the longest wait, so that late ones still have a place
 
@@ -49,6 +50,7 @@ class Engine:
         self._awake: dict[Output, None] = {}
         self._around = Surroundings(self._store, self._axis, self._models, sink, self._awake)
         self._sources: dict[str, Source] = {}
+        self._former_sources: dict[str, SourceCounts] = {}
         self._by_link: dict[str, Source] = {}
         self._row_of_link: dict[str, int] = {}
         self._holding: dict[Source, None] = {}  # those that have a deadline of their own
@@ -84,7 +86,8 @@ class Engine:
             if is_new:
                 self._outputs[output_plan.name].begin(now)
         self._filters = [output.stage for output in self._outputs.values() if output.plan.filters]
-        for source in old.values():
+        for name, source in old.items():
+            self._former_sources[name] = self._former_sources.get(name, SourceCounts()) + source.counts
             self._models.follow(source.row, None, now)
             self._holding.pop(source, None)
             source.close()
@@ -162,6 +165,10 @@ class Engine:
             for row in self._axis.check(now):
                 self._sources[row.name].realign()
 
+    def spend(self, effort: Effort) -> None:
+        """Estimate with this effort from now on."""
+        self._models.spend(effort)
+
     def flush(self, now: float) -> None:
         """Send everything that has arrived, without waiting for what has not."""
         for source in self._sources.values():
@@ -183,7 +190,8 @@ class Engine:
         sources = {name: _status(source, health.get(name), now) for name, source in self._sources.items()}
         found = {name: output.status(now) for name, output in self._outputs.items()}
         outputs = {name: status for name, (status, _) in found.items()}
-        return Status(sources, outputs, self._models.failures, tuple(gap for _, gaps in found.values() for gap in gaps))
+        open_gaps = tuple(gap for _, gaps in found.values() for gap in gaps)
+        return Status(sources, outputs, self._models.failures, open_gaps, self._around.accounts, self._former_sources)
 
     def _not_in_step(self, links: Sequence[str], frames: Sequence[bytes], now: float) -> Iterator[tuple[str, bytes]]:
         """Place what can be placed in arrays, and give the other frames, each link's in their order."""

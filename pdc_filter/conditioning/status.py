@@ -1,6 +1,6 @@
 """The engine's counts. They only grow, except that arrays per PMU restart when the PMUs change."""
 
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,9 @@ class SourceCounts:
     duplicates: int = 0
     strays: int = 0
     epochs: int = 0
+
+    def __add__(self, other: "SourceCounts") -> "SourceCounts":
+        return SourceCounts(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
 
 
 @dataclass(slots=True)
@@ -50,6 +53,19 @@ class Tally:
     pmu_slots: int = 0
     pmu_estimated: Ints = field(default_factory=_no_counts)
     pmu_given_up: Ints = field(default_factory=_no_counts)
+
+
+@dataclass(slots=True)
+class Accounts:
+    """All that has been counted under one output's name, whatever reloads have done to that output.
+
+    Attributes:
+        frames: data frames sent.
+        tallies: by source name, with the sources that it no longer has.
+    """
+
+    frames: int = 0
+    tallies: dict[str, Tally] = field(default_factory=dict)
 
 
 class StandIn(NamedTuple):
@@ -95,9 +111,18 @@ class OutputStatus:
 
 @dataclass(frozen=True)
 class Status:
-    """`estimator_failures` counts the times that a simpler estimate stood in. `open_gaps` have not ended yet."""
+    """`sources` and `outputs` are those of the present plan.
+
+    Attributes:
+        estimator_failures: the times that a simpler estimate stood in.
+        open_gaps: those that have not ended yet.
+        accounts: by name, of every output that any plan has had.
+        former_sources: by name, the counts of the sources that plans have removed.
+    """
 
     sources: dict[str, SourceStatus]
     outputs: dict[str, OutputStatus]
     estimator_failures: int
     open_gaps: tuple[Gap, ...] = ()
+    accounts: dict[str, Accounts] = field(default_factory=dict)
+    former_sources: dict[str, SourceCounts] = field(default_factory=dict)

@@ -9,6 +9,7 @@ import numpy as np
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.bounds import Bounds
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+from pdc_filter.recovery.effort import Effort
 from pdc_filter.recovery.estimates import Estimate, Guess
 from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.hold import HOLD_STEPS, RotatingHold, held
@@ -92,6 +93,7 @@ class Model:
         self._bounds = Bounds(channels)
         self._origin: int | None = None  # inside, slots count from here, so that they are small and only go forward
         self._tended = -1
+        self._effort = Effort.FULL
         self._strays: dict[int, list[tuple[Floats, int]]] = {}
 
     @property
@@ -103,6 +105,14 @@ class Model:
     def rank(self) -> int:
         """Singular values kept: in the last prediction by "paper" or "hankel", in the richest group by "osvt"."""
         return self._method.rank
+
+    def spend(self, effort: Effort) -> None:
+        """Work with this effort from now on. Nothing that has been learnt is lost."""
+        was_idle, self._effort = self._is_method_idle, effort
+        if isinstance(self._method, Estimator):
+            self._method.effort = effort
+        if was_idle and not self._is_method_idle:
+            self._notice_recent(ADOPTED_SLOTS)
 
     def put(self, slot: int, values: Floats, start: int = 0, unsynced: Mask | None = None) -> None:
         """Store the measurements of columns `start` onwards. NaN is missing, and erases nothing.
@@ -118,7 +128,8 @@ class Model:
             return
         self._strays.clear()
         self._history.put(inner, values, start, unsynced)
-        self._method.notice(inner)
+        if not self._is_method_idle:
+            self._method.notice(inner)
         if self._outages:
             self._outages.put(inner, values, start, unsynced)
 
@@ -128,24 +139,28 @@ class Model:
         Ask for both halves of a phasor together. A column that was measured comes back as it is, with age 0.
         """
         inner = self._inner(slot)
-        if self._outages:
+        if self._outages and self._effort > Effort.NO_STAND_INS:
             return self._outages.estimate(inner, columns)
-        return self._estimate_gap(inner, columns)
+        found = self._estimate_gap(inner, columns)
+        if self._outages:  # the short-gap method then reaches further than it may alone, for the hand-over
+            beyond = found.age > self._limits.gap_s * self.channels.rate + 1e-6
+            found.values[beyond] = found.bounds[beyond] = np.nan
+        return found
 
     def stand_ins(self) -> dict[int, StandIn]:
         """The PMUs that are being estimated from others now, by number."""
-        return self._outages.stand_ins() if self._outages else {}
+        return self._outages.stand_ins() if self._outages and self._effort > Effort.NO_STAND_INS else {}
 
     def housekeep(self, slot: int) -> None:
         """Do a bounded slice of refitting. Call it about once a slot, with the newest, after frames have left."""
         inner = min(self._inner(slot), self._history.newest)
         elapsed, self._tended = inner - self._tended, max(inner, self._tended)
-        if elapsed > 0:
+        if elapsed > 0 and not self._is_method_idle:
             try:
                 self._method.housekeep(inner, elapsed)
             except NUMERICAL_ERRORS:
                 self._failures += 1
-            if self._outages:
+            if self._outages and self._effort > Effort.NO_STAND_INS:
                 self._outages.housekeep(inner, elapsed)
 
     def measured(self, first: int, count: int) -> Floats:
@@ -156,22 +171,30 @@ class Model:
         """Take over the history of channels that `old` also has. Call it before anything is put."""
         if old._origin is None:
             return
-        self._origin, newest = old._origin, old._history.newest
+        self._origin = old._origin
         self._history.adopt(old._history, new_columns, old_columns)
         if self._outages and old._outages:
             self._outages.adopt(old._outages, new_columns, old_columns)
         if isinstance(self._method, Estimator) and isinstance(old._method, Estimator):
             self._method.adopt(old._method, new_columns, old_columns)
             return
-        first = newest - self._lag - self._reach - ADOPTED_SLOTS
-        for slot in range(max(first, self._history.oldest), newest + 1):
-            self._method.notice(slot)
+        self._notice_recent(self._lag + self._reach + ADOPTED_SLOTS)
 
     def recent_error(self) -> Floats:
         """Each PMU's recent one-step prediction error as TVE in percent, (pmu_count,), or NaN if it is unknown."""
         values, spread, age = self._method.latest()
         with np.errstate(all="ignore"):
             return self._bounds.by_pmu(values, np.where(age < self._history.capacity, spread, np.nan))
+
+    @property
+    def _is_method_idle(self) -> bool:
+        return self._effort == Effort.HOLD and isinstance(self._method, Estimator | Published)
+
+    def _notice_recent(self, slots: int) -> None:
+        """Show the method the newest of the history, which was put without it."""
+        newest = self._history.newest
+        for slot in range(max(newest - slots, self._history.oldest, 0), newest + 1):
+            self._method.notice(slot)
 
     def _new_outages(self) -> Outages:
         return Outages(self.channels, self._history, self._estimate_gap, self._limits, self._hand_over_s, self._lag)
@@ -194,7 +217,8 @@ class Model:
 
     def _estimate_gap(self, inner: int, columns: Ints) -> Estimate:
         """By the short-gap method alone."""
-        if isinstance(self._method, Estimator) and (found := self._method.estimate(inner, columns)):
+        method = None if self._is_method_idle else self._method
+        if isinstance(method, Estimator) and (found := method.estimate(inner, columns)):
             return found
         values = self._history.row(inner)[columns]
         missing = np.isnan(values)
@@ -215,6 +239,8 @@ class Model:
         return Estimate(values, bounds, age)
 
     def _simple_guess(self, slot: int, columns: Ints) -> Guess | None:
+        if self._is_method_idle:
+            return None
         if isinstance(self._method, RotatingHold):
             with suppress(*NUMERICAL_ERRORS):
                 guess = self._method.guess(slot, columns)

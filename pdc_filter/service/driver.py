@@ -17,9 +17,10 @@ from c37118 import ConfigFrame
 from pdc_filter.conditioning import Engine
 from pdc_filter.conditioning.notices import Bundle, Notice
 from pdc_filter.conditioning.plan import Plan
-from pdc_filter.service.backlog import Backlog, Track
+from pdc_filter.service.backlog import STALL_S, Backlog, Step, Track
 from pdc_filter.service.monitor import Observer
 from pdc_filter.service.outlet import Outlet
+from pdc_filter.service.shedding import STEPS, Shedder
 
 # A consumer on this machine often shares our core, and sources of one slot arrive together. Both go first.
 _UPKEEP_DELAY_S = 0.001
@@ -28,10 +29,9 @@ _MIN_TICK_S = 0.001  # a deadline that stays in the past must not spin the loop
 _MOST_NAMED = 5
 _TOGETHER_S = 0.002  # frames of a backlog that are dated this close make one batch
 _PULSE_S = 0.025
-_STALL_S = 0.06  # above the pulse plus two ticks of Windows' clock, and below the default wait on UDP
 _NOTABLE_STALL_S = 0.5
-_LONGEST_GATHERING_S = 0.25
-_LARGEST_BACKLOG_BYTES = 8 << 20
+_SLICE_S = 0.02
+_STOP_WITHIN_S = 2.0  # for what is left of a backlog at a stop
 
 _log = structlog.get_logger()
 
@@ -45,7 +45,9 @@ class Driver:
         on_notice: told of every notice.
         on_config: told when an output's configuration is known or changes, before its data leaves.
         on_idle: called with the time after each round of upkeep.
+        on_beat: called with the time, many times a second, for as long as frames can be sent.
         faults: exceptions survived.
+        abandoned: frames of a backlog that `finish` had no time for.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -55,7 +57,9 @@ class Driver:
         self.on_notice: Callable[[Notice | Bundle], None] = lambda notice: None
         self.on_config: Callable[[str, ConfigFrame], None] = lambda output, frame: None
         self.on_idle: Callable[[float], None] = lambda now: None
+        self.on_beat: Callable[[float], None] = lambda now: None
         self.faults = 0
+        self.abandoned = 0
         self._notices: list[Notice | Bundle] = []
         self._frames: list[tuple[str, bytes]] = []  # for the observers, each with its source
         self._upkeep: asyncio.TimerHandle | None = None
@@ -65,17 +69,35 @@ class Driver:
         self._backlog: Backlog | None = None
         self._now = self._loop.time()  # the engine's time
         self._empty_at = math.inf  # when the sockets were last seen empty
+        self._most_behind_s = 0.0  # during this backlog
+        self._shedder = Shedder(self._now)
         self._in_batch = False
         self._batch_links: list[str] = []
         self._batch_frames: list[bytes] = []
         self.engine = Engine(plan, self, self._now, utc=lambda at: at + time.time() - self._loop.time())
+
+    @property
+    def now(self) -> float:
+        """The time to ask the engine about. It is in the past while the filter is behind."""
+        now = self._loop.time()
+        return now if self._behind(now) is None else self._now
+
+    @property
+    def behind_s(self) -> float:
+        return max(self._loop.time() - self._backlog.oldest_at, 0.0) if self._backlog else 0.0
+
+    @property
+    def shed(self) -> int:
+        """The place in `shedding.STEPS` of the last work that is being left out."""
+        return self._shedder.step
 
     def start(self) -> None:
         """Begin watching for stalls."""
         self._beat()
 
     def receive(self, link: str, source: str, track: Track, frame: bytes, arrived: float) -> None:
-        if (self._backlog or arrived - self._empty_at > _STALL_S) and (backlog := self._behind(arrived)):
+        may_be_behind = self._backlog is not None or arrived - self._empty_at > STALL_S  # spares most frames a call
+        if may_be_behind and (backlog := self._behind(arrived)) is not None:
             backlog.add_frame(track, frame, arrived, partial(self._feed, link, source, frame))
         else:
             self._feed(link, source, frame, arrived)
@@ -94,19 +116,25 @@ class Driver:
     def tell(self, track: Track, method: Callable[..., None], *arguments: Any) -> None:
         """Call one of the engine's methods about a link, in order with that link's frames. The time is added."""
         now = self._loop.time()
-        if backlog := self._behind(now):
+        if (backlog := self._behind(now)) is not None:
             backlog.add(track, partial(self._step, method, arguments))
         else:
             self._step(method, arguments, now)
 
     def replan(self, plan: Plan) -> None:
-        self._catch_up()
-        self._step(self.engine.replan, (plan,), self._loop.time())
+        """The frames that have been read are of the old plan's links, so they go first."""
+        if self._backlog:
+            self._replay(self._backlog.due(everything=True), lambda: True)
+        self._step(self.engine.replan, (plan,), self.now)
 
     def finish(self) -> None:
         """Send what is waiting, tell the observers, and stop the clock."""
-        self._catch_up()
-        self._step(self.engine.finish, (), self._loop.time())
+        now, until = self.now, self._loop.time() + _STOP_WITHIN_S
+        backlog, self._backlog, self._empty_at = self._backlog, None, math.inf
+        if backlog and not self._replay(backlog.due(everything=True), lambda: self._loop.time() < until):
+            self.abandoned = len(backlog)
+            _log.error("the filter is too far behind to send all that it has read before it stops", frames=len(backlog))
+        self._step(self.engine.finish, (), now)
         self.deliver()
         for handle in filter(None, (self._timer, self._upkeep, self._pulse)):
             handle.cancel()
@@ -143,6 +171,7 @@ class Driver:
         outlet = self.outlets[output]
         for send in outlet.senders:
             send(frame)
+        outlet.last_frame = frame
         outlet.latency.add(self._loop.time() - self._now)
 
     def send_config(self, output: str, frame: ConfigFrame) -> None:
@@ -203,7 +232,7 @@ class Driver:
 
     def _tick(self) -> None:
         self._timer_at, now = math.inf, self._loop.time()
-        if not self._behind(now):
+        if self._behind(now) is None:
             self._step(self.engine.tick, (), now)
 
     def _keep_up(self) -> None:
@@ -217,42 +246,70 @@ class Driver:
             self._arm()
         self.on_idle(self._now)
 
-    # Stalls of this process: see `backlog`.
+    # Being behind: see `backlog` and `shedding`.
 
     def _beat(self) -> None:
         self._pulse, now = self._loop.call_later(_PULSE_S, self._beat), self._loop.time()
-        if not self._behind(now):
+        if self._behind(now) is None:
             self._empty_at = now
+            self._review(now)
 
     def _behind(self, now: float) -> Backlog | None:
-        """The backlog, if one is being gathered or must be."""
-        if self._backlog is None and now - self._empty_at > _STALL_S:
+        """The backlog, if there is one or must be."""
+        if self._backlog is None and now - self._empty_at > STALL_S:
             self._backlog = Backlog(self._empty_at)
-            self._loop.call_soon(self._gather, self._backlog, -1, now + _LONGEST_GATHERING_S)
+            self._most_behind_s = now - self._empty_at
+            self._loop.call_soon(self._await_reads, self._backlog, self._empty_at)
         return self._backlog
 
-    def _gather(self, backlog: Backlog, size_before: int, end: float) -> None:
-        """Runs once in each turn of the loop, until a whole turn has read nothing."""
+    def _await_reads(self, backlog: Backlog, since: float, pause_s: float = 0.0) -> None:
+        """A timer runs after the reads of its turn of the loop, where `call_soon` would run before them."""
+        self._loop.call_later(pause_s, self._work_off, backlog, since)
+
+    def _work_off(self, backlog: Backlog, turn_began_at: float) -> None:
+        """Do a slice of the backlog. Between slices, the loop reads on, and serves clients and signals."""
         if backlog is not self._backlog:
             return
-        now, is_quiet = self._loop.time(), backlog.size_bytes == size_before
-        if not is_quiet and now < end and backlog.size_bytes < _LARGEST_BACKLOG_BYTES:
-            self._loop.call_soon(self._gather, backlog, backlog.size_bytes, end)
-            return
-        self._catch_up()
-        if now - self._empty_at > _NOTABLE_STALL_S:
-            _log.warning("the filter fell behind; give it more processor time", seconds=round(now - self._empty_at, 2))
-        self._empty_at = now if is_quiet else max(self._empty_at, self._now)
-        self._step(self.engine.tick, (), self._empty_at)
+        now = self._loop.time()
+        backlog.end_turn(turn_began_at, now)
+        self._most_behind_s = max(self._most_behind_s, self.behind_s)
+        until_s = time.thread_time() + _SLICE_S  # not by the clock, or a starved filter would do little but read
+        has_finished = self._replay(backlog.due(), lambda: backlog.is_full or time.thread_time() < until_s)
+        if has_finished:
+            self._step(self.engine.tick, (), min(backlog.horizon, turn_began_at))
+        ended_at = self._loop.time()
+        if not backlog and backlog.horizon == math.inf and ended_at - turn_began_at < STALL_S:
+            self._backlog, self._empty_at = None, turn_began_at
+            if self._most_behind_s > _NOTABLE_STALL_S:
+                seconds = round(self._most_behind_s, 2)
+                _log.warning("the filter fell behind, and has caught up; give it more processor time", seconds=seconds)
+        else:
+            self._await_reads(backlog, ended_at, _MIN_TICK_S if has_finished else 0.0)
+        self._review(ended_at)
 
-    def _catch_up(self) -> None:
-        backlog, self._backlog = self._backlog, None
+    def _replay(self, steps: Iterator[tuple[float, Step]], may_go_on: Callable[[], bool]) -> bool:
+        """Give the engine dated steps, in batches. Returns whether they ran out before `may_go_on` said no."""
         began_at = -math.inf
         with self.batch():
-            for at, step in backlog.in_order() if backlog else ():
-                if at > began_at + _TOGETHER_S:
+            for at, step in steps:
+                if is_new_batch := at > began_at + _TOGETHER_S:
                     began_at = at
                     self._place_batch()
                 if self.engine.deadline < at:
                     self._step(self.engine.tick, (), at)
                 step(at)
+                if is_new_batch and not may_go_on():
+                    return False
+        return True
+
+    def _review(self, now: float) -> None:
+        self.on_beat(now)
+        before = self._shedder.step
+        self._shedder.note(self.behind_s, now)
+        if (step := self._shedder.step) == before:
+            return
+        self.engine.spend(STEPS[step].effort)
+        if step > before:
+            _log.warning(f"the filter is behind, so it sheds {STEPS[step].work}", seconds=round(self.behind_s, 2))
+        else:
+            _log.info(f"the filter is on time, so it takes up {STEPS[before].work} again")

@@ -167,6 +167,10 @@ class ServiceStatus:
     Attributes:
         journal_drops: records that a full or slow disk cost; None without a journal.
         faults: unexpected exceptions that were logged and survived.
+        behind_s: how long the oldest frame that is still to be dealt with has waited for the filter itself.
+        shed: how many kinds of work it is leaving out in order to catch up: a place in `shedding.STEPS`.
+        abandoned_frames: were read, and still waiting when the time for a stop ran out.
+        former_links, former_outputs: those that reloads have closed, as they were then.
     """
 
     engine: Status
@@ -175,3 +179,8 @@ class ServiceStatus:
     journal_drops: int | None = None
     faults: int = 0
     uptime_s: float = 0.0
+    behind_s: float = 0.0
+    shed: int = 0
+    abandoned_frames: int = 0
+    former_links: tuple[LinkStatus, ...] = ()
+    former_outputs: dict[str, ClientsStatus] = field(default_factory=dict)

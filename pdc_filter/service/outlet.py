@@ -11,6 +11,7 @@ import structlog
 from c37118 import C37118Error, FrameError, StreamInfo
 from c37118.aio import Endpoint, Limits, Server, ServerHandler
 from pdc_filter.service.certificates import Certificates
+from pdc_filter.service.journal.records import slot_time
 from pdc_filter.service.monitor import ClientHistory, ClientsStatus, Histogram, Trouble
 from pdc_filter.service.settings import OutputSettings
 from pdc_filter.service.settings.loading import share_port
@@ -52,6 +53,7 @@ class Outlet:
         self.name, self.latency = name, Histogram()
         self.listeners: Sequence[Listener] = ()
         self.senders: Sequence[Callable[[bytes], None]] = ()
+        self.last_frame: bytes | None = None
         self._info: StreamInfo | None = None
         self._bytes_per_s = 0.0
         self._closed: Counter[str] = Counter()  # the counts of listeners that have closed, so that totals only grow
@@ -63,7 +65,19 @@ class Outlet:
         if self._info:
             self.publish(self._info)
 
+    @property
+    def last_time(self) -> str | None:
+        """That of the last data frame that left, as the journal writes it."""
+        return slot_time(self.last_frame, self._info.config) if self.last_frame and self._info else None
+
+    def retire(self) -> None:
+        """Keep only the counts, in case a later reload brings the output back."""
+        self._info = None
+        self.use(())
+
     def publish(self, info: StreamInfo) -> None:
+        if self._info and self._info.config != info.config:
+            self.last_frame = None
         self._info = info
         self._bytes_per_s = 0.0
         with suppress(FrameError):  # a DATA_RATE or TIME_BASE of zero gives no rate, and is passed on all the same

@@ -1,6 +1,6 @@
 """What the operator reads: a log line per gap, finding or minute, and the summary at the end."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 
@@ -8,6 +8,7 @@ import structlog
 
 from c37118 import PmuConfig
 from pdc_filter.conditioning.notices import Bundle, Detection, Gaps, Late, Notice, Remark, Stray
+from pdc_filter.conditioning.status import SourceCounts
 from pdc_filter.service.logs import printable
 from pdc_filter.service.monitor import ServiceStatus
 
@@ -71,29 +72,47 @@ class Reporter:
         return is_news
 
 
+def _source_counts(status: ServiceStatus) -> dict[str, SourceCounts]:
+    """Of the whole run, with the sources that reloads have removed."""
+    counts = {name: source.counts for name, source in status.engine.sources.items()}
+    for name, former in status.engine.former_sources.items():
+        counts[name] = counts.get(name, SourceCounts()) + former
+    return counts
+
+
+def _link_counts(status: ServiceStatus) -> dict[str, Counter[str]]:
+    """By source, likewise."""
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for link in [*status.links.values(), *status.former_links]:
+        counts[link.source].update({name: getattr(link, name) for name in _LINK_COUNTS})
+    return counts
+
+
 def _totals(status: ServiceStatus) -> Counter[str]:
-    sources, outputs = status.engine.sources.values(), status.engine.outputs.values()
+    sources, outputs = _source_counts(status).values(), status.engine.accounts.values()
     tallies = [tally for output in outputs for tally in output.tallies.values()]
     totals = {name: sum(getattr(tally, name) for tally in tallies) for name in _TALLIED}
-    totals["frames_in"] = sum(source.counts.frames for source in sources)
+    totals["frames_in"] = sum(counts.frames for counts in sources)
     totals["frames_out"] = sum(output.frames for output in outputs)
-    totals["strays"] = sum(source.counts.strays for source in sources)
-    return Counter(totals | {name: sum(getattr(k, name) for k in status.links.values()) for name in _LINK_COUNTS})
+    totals["strays"] = sum(counts.strays for counts in sources)
+    links = _link_counts(status).values()
+    return Counter(totals | {name: sum(counts[name] for counts in links) for name in _LINK_COUNTS})
 
 
 def summary(status: ServiceStatus) -> str:
     """Plain text for the end of a run."""
     sources: list[Sequence[object]] = [("source", *_SOURCE_HEADINGS)]
-    for name, source in status.engine.sources.items():
-        links, counts = [link for link in status.links.values() if link.source == name], source.counts
-        sums = [sum(getattr(link, field) for link in links) for field in _LINK_COUNTS]
+    links = _link_counts(status)
+    for name, counts in _source_counts(status).items():
+        sums = [links[name][field] for field in _LINK_COUNTS]
         sources.append([name, counts.frames, counts.flagged, counts.duplicates, counts.strays, *sums])
     outputs: list[Sequence[object]] = [("output", *_OUTPUT_HEADINGS)]
-    for name, output in status.engine.outputs.items():
+    for name, output in status.engine.accounts.items():
         sums = [sum(getattr(tally, field) for tally in output.tallies.values()) for field in _TALLIED]
-        outputs.append([name, output.frames, *sums, status.outputs[name].dropped])
+        outputs.append([name, output.frames, *sums, (status.former_outputs | status.outputs)[name].dropped])
     troubles = {
         "journal records dropped": status.journal_drops,
+        "frames left unsent at the stop": status.abandoned_frames,
         "estimator failures": status.engine.estimator_failures,
         "internal faults (see the log)": status.faults,
     }

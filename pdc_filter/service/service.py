@@ -18,7 +18,7 @@ from pdc_filter.service.driver import Driver
 from pdc_filter.service.inlet import Inlet, Route, channel_load
 from pdc_filter.service.journal import Journal
 from pdc_filter.service.journal.records import OutputFacts
-from pdc_filter.service.monitor import Observer, ServiceStatus
+from pdc_filter.service.monitor import LinkStatus, Observer, ServiceStatus
 from pdc_filter.service.outlet import Changeover, Outlet, close_listeners, open_listeners
 from pdc_filter.service.reporting import SUMMARY_INTERVAL_S, Reporter
 from pdc_filter.service.resources import Resources, gather
@@ -42,20 +42,29 @@ class Service:
     Args:
         observers: told of every data frame and notice, after it has left.
         on_idle: called with the loop's time just after frames have left, the best moment for other work.
+        on_beat: called with the loop's time, many times a second, for as long as frames can be sent.
     """
 
     def __init__(
-        self, settings: Settings, observers: Sequence[Observer] = (), on_idle: Callable[[float], None] | None = None
+        self,
+        settings: Settings,
+        observers: Sequence[Observer] = (),
+        on_idle: Callable[[float], None] | None = None,
+        on_beat: Callable[[float], None] | None = None,
     ) -> None:
         self.settings, self._observers = settings, observers
         self._loop, self._changing = asyncio.get_running_loop(), asyncio.Lock()
         self._started_at = self._loop.time()
         self._driver = Driver(Plan((), (), settings.plan().repair))
         self._driver.on_config, self._driver.on_idle = self._publish, on_idle or self._driver.on_idle
+        self._driver.on_beat = on_beat or self._driver.on_beat
         self._warmup = Warmup(self._replan)
         self._reporter = Reporter(self._pmus_of)
         self._driver.on_notice = self._reporter.notify
         self._inlets: dict[str, Inlet] = {}
+        self._former_links: list[LinkStatus] = []
+        self._former_outlets: dict[str, Outlet] = {}
+        self._former_journal_drops = 0
         self._plans: dict[str, OutputPlan] = {}
         self._published: dict[str, ConfigFrame] = {}
         self._journal: Journal | None = None
@@ -127,12 +136,17 @@ class Service:
     def status(self) -> ServiceStatus:
         now = self._loop.time()
         return ServiceStatus(
-            self._driver.engine.status(now),
+            self._driver.engine.status(self._driver.now),
             links={name: inlet.status(now) for name, inlet in self._inlets.items()},
             outputs={name: outlet.status() for name, outlet in self._driver.outlets.items()},
-            journal_drops=self._journal.drops if self._journal else None,
+            journal_drops=self._former_journal_drops + self._journal.drops if self._journal else None,
             faults=self._driver.faults,
             uptime_s=now - self._started_at,
+            behind_s=self._driver.behind_s,
+            shed=self._driver.shed,
+            abandoned_frames=self._driver.abandoned,
+            former_links=tuple(self._former_links),
+            former_outputs={name: outlet.status() for name, outlet in self._former_outlets.items()},
         )
 
     def _pmus_of(self, source: str) -> Sequence[PmuConfig]:
@@ -162,7 +176,7 @@ class Service:
     async def _close_inlets(self, inlets: list[Inlet]) -> None:
         await asyncio.gather(*(inlet.close() for inlet in inlets))
         for inlet in inlets:
-            del self._inlets[inlet.route.name]
+            self._former_links.append(self._inlets.pop(inlet.route.name).status(self._loop.time()))
 
     async def _change_writers(self, settings: Settings) -> None:
         """The new journal queues while the old one finishes, so that their records stay in order."""
@@ -178,6 +192,7 @@ class Service:
             for output, frame in self._published.items():
                 self._publish(output, frame)
             await _hand_over(old_journal, self._journal)
+            self._former_journal_drops += old_journal.drops if old_journal else 0
 
     def _watch(self) -> None:
         observers = self._journal, self._web, *self._observers
@@ -189,7 +204,9 @@ class Service:
         self._watch()
         self._plans |= {output.name: output for output in plan.outputs}
         for name, listeners in change.by_output.items():
-            outlet = driver.outlets.setdefault(name, Outlet(name))
+            if name not in driver.outlets:
+                driver.outlets[name] = self._former_outlets.pop(name, Outlet(name))
+            outlet = driver.outlets[name]
             fresh = set(listeners) - set(outlet.listeners)
             outlet.use(listeners)
             for listener in filter(fresh.__contains__, listeners):
@@ -198,7 +215,9 @@ class Service:
             listener.update(limits)
         self._replan()
         for name in self._plans.keys() - change.by_output.keys():
-            del self._plans[name], driver.outlets[name]
+            del self._plans[name]
+            self._former_outlets[name] = driver.outlets.pop(name)
+            self._former_outlets[name].retire()
             self._published.pop(name, None)
 
     def _replan(self) -> None:
@@ -258,7 +277,8 @@ class Service:
         own = next((i.info for i in inlets if i.info and i.info.config == frame.config), None)
         if self._journal:
             source_idcode = own.idcode if own and plan.idcode else None
-            self._journal.describe(OutputFacts(plan, frame, source_idcode, converted.config if converted else None))
+            sent, after = converted.config if converted else None, self._driver.outlets[output].last_time
+            self._journal.describe(OutputFacts(plan, frame, source_idcode, sent, after))
         try:
             links = [self._inlets[name] for name in plan.sources if name in self._inlets]
             sources = [link.info for link in links if link.info and not link.is_refused]

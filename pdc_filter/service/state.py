@@ -17,7 +17,7 @@ from c37118.framing import MAX_FRAME_SIZE
 FORMAT = "pdc-filter-source-state"
 VERSION = 1
 
-_STOP_WAIT_S = 5.0
+_STOP_WAIT_S = 3.0
 _RETRY_S = 2.0
 _MAX_FILE_BYTES = 16 << 20  # far above the largest fragmented CFG-3
 
@@ -42,6 +42,8 @@ class StateFolder:
         self._stopping = True
         self._wake.set()
         self._thread.join(_STOP_WAIT_S)
+        if self._thread.is_alive():
+            _log.error("the state folder's disk has stalled, so it may lack the newest configurations")
 
     def remember(self, source: str, frame: ConfigFrame) -> None:
         self._pending[source] = frame

@@ -276,3 +276,19 @@ def test_the_start_up_of_a_concentrator_in_mid_stream_costs_its_slower_source_no
     rig.replan(outputs=(output(sources="abc"),))
     rig.deliver(arrival for arrival in arrivals if arrival[0] >= 10)
     assert [raw[14:32] for raw in rig.sent()] == [bodies(tick, a) for tick in range(360)]
+
+
+@pytest.mark.parametrize("shapes", [("a", "ab"), ("ab", "a"), ("a", "b", "a"), ("ab", "", "ab"), ("abc", "bc")])
+def test_an_output_keeps_its_counts_whatever_reloads_make_of_it(shapes):
+    devices = {name: Device(["V"], idcode=7 + k) for k, name in enumerate("abc")}
+    rig = Rig([source(name) for name in devices], [output(sources=shapes[0])])
+    for name, device in devices.items():
+        rig.connect(device, name)
+    for turn, shape in enumerate(shapes):
+        rig.replan(outputs=(output(sources=shape) if shape else output("other"),))
+        lost = [60 * turn + 40]
+        rig.deliver(a for name, d in devices.items() for a in schedule(name, (2 * turn, 2 * turn + 2), d, lost))
+    accounts = rig.engine.status(rig.now).accounts["out"]
+    marked = sum((Layout(config).stat(raw) == MODIFIED).sum() for _, _, raw, config in rig.timed())
+    assert accounts.frames == len(rig.sent())
+    assert sum(tally.estimated for tally in accounts.tallies.values()) == marked == len("".join(shapes))

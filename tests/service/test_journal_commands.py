@@ -159,3 +159,28 @@ async def test_outputs_that_share_an_idcode_are_chosen_by_name(bench, tmp_path, 
     original, historian = await damaged_run(bench, tmp_path, Device(rate=RATE), [PATIENT, PATIENT])
     assert "choose one of output-1, output-2 with --name" in restore(historian.frames)[1]
     assert restore(historian.frames, "--name", "output-1")[0] == original
+
+
+@pytest.mark.parametrize("shapes", [("ab", "a", "ab"), ("a", "ab", "b"), ("a", "chosen", "a")])
+async def test_each_recording_is_restored_as_the_output_then_was(bench, tmp_path, restore, shapes):
+    pmus = {name: await bench.pmu(Device(rate=RATE, idcode=idcode)) for name, idcode in (("a", 7), ("b", 8))}
+    sources, recordings = [{"name": name, "url": pmu.url} for name, pmu in pmus.items()], []
+
+    def shaped(shape):
+        chosen = {"sources": ["a"], "pmus": [700, 701]} if shape == "chosen" else {"sources": list(shape)}
+        return settings(sources, PATIENT | {"idcode": 70} | chosen, journal={"folder": tmp_path / "journal"})
+
+    async with Service(shaped(shapes[0])) as service:
+        for turn, shape in enumerate(shapes):
+            await service.reload(shaped(shape))
+            historian, ticks = await bench.historian(service, 70), range(30 * turn, 30 * turn + 30)
+            sent = {n: {t: p.device.data(t, [INVALID * (t % 30 == 20), 0]) for t in ticks} for n, p in pmus.items()}
+            await asyncio.gather(*(pmu.play(ticks, sent[name]) for name, pmu in pmus.items()))
+            await historian.through(ticks[-1])
+            names = "a" if shape == "chosen" else shape
+            recordings.append((historian.frames.copy(), [[sent[name][tick] for name in names] for tick in ticks]))
+    for shape, (frames, originals) in zip(shapes, recordings, strict=True):
+        restored, _ = restore(frames)
+        assert [raw[14:-2] for raw in restored] == [b"".join(raw[14:-2] for raw in slot) for slot in originals]
+        if len(shape) == 1:
+            assert restored == [raw for (raw,) in originals]

@@ -36,6 +36,22 @@ def stray(number):
     return Stray("a", bytes([number]) * 100, "test")
 
 
+def test_a_stop_on_a_stalled_disk_counts_what_it_loses(tmp_path, logs, monkeypatch):
+    stalled, released = threading.Event(), threading.Event()
+    monkeypatch.setattr(files.os, "fsync", lambda _: stalled.set() or released.wait())
+    monkeypatch.setattr("pdc_filter.service.journal.writer._STOP_WAIT_S", 0.05)
+    journal = Journal(tmp_path, 1 << 20)
+    journal.start()
+    journal.notify(stray(0))
+    assert stalled.wait(30)
+    for number in range(1, 4):
+        journal.notify(stray(number))
+    journal.stop()
+    released.set()
+    assert journal.drops == said(logs, "the journal lost records")[0]["records"] == 3
+    assert sum(record["kind"] == "stray" for record in Reader(tmp_path)) == 1
+
+
 def test_rotation_keeps_the_newest_within_the_cap_and_touches_nothing_else(tmp_path):
     (tmp_path / "notes.txt").write_text("x" * 20_000)
     fill(tmp_path, range(1000), max_bytes=16_000)

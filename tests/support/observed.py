@@ -8,7 +8,7 @@ from c37118 import ConfigFrame, Configuration, PhasorChannel, PmuConfig
 from pdc_filter.conditioning.frames.joining import JoinedStream, Part
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.notices import REASONS, Gaps, Reason, Substitutions
-from pdc_filter.conditioning.status import OutputStatus, SourceCounts, SourceStatus, Status, Tally
+from pdc_filter.conditioning.status import Accounts, OutputStatus, SourceCounts, SourceStatus, Status, Tally
 from pdc_filter.service.monitor import ClientsStatus, Histogram, LinkStatus, ServiceStatus
 
 RATE = 50
@@ -91,7 +91,8 @@ class ScriptedService:
         self.status_calls += 1
         tallies = {source.name: source.tally for source in self.sources}
         output = OutputStatus("out", max(tally.slots for tally in tallies.values()), tallies, None)
-        engine = Status({source.name: source.status() for source in self.sources}, {"out": output}, 0, self.open_gaps)
+        sources = {source.name: source.status() for source in self.sources}
+        engine = Status(sources, {"out": output}, 0, self.open_gaps, {"out": Accounts(output.frames, tallies)})
         links = {}
         for source in self.sources:
             link = LinkStatus(source.name, source.name, "tcp://127.0.0.1:4712/9", True, 2, source.crc_errors, 0.03)

@@ -12,6 +12,7 @@ from pdc_filter.conditioning.conversion.reading import Reader, Sample
 from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.notices import Bundle, Notice, Remark, Sink
 from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan
+from pdc_filter.conditioning.status import Accounts
 from pdc_filter.recovery.channels import Mask
 
 _COMPLAINT_INTERVAL_S = 60
@@ -24,13 +25,13 @@ class Stage:
     Attributes:
         converted: the configuration that clients have been given, if it is not the output's own. While it is None,
             data frames should go straight to the real sink.
-        frames: how many it has sent.
         problem: why it can send nothing.
         deadline: when to call `tick`, as of the last `watch`.
     """
 
-    def __init__(self, plan: OutputPlan, sink: Sink) -> None:
+    def __init__(self, plan: OutputPlan, sink: Sink, accounts: Accounts) -> None:
         self._plan = plan
+        self._accounts = accounts
         self._sink = sink
         self._revision = int(plan.conversion is not None)
         self._converter: _Converter | None = None
@@ -38,7 +39,6 @@ class Stage:
         self._warned: set[str] = set()
         self._has_heard = False
         self.converted: ConvertedFrame | None = None
-        self.frames = 0
         self.problem: str | None = None
         self.deadline = math.inf
 
@@ -110,7 +110,7 @@ class Stage:
         assert self._converter is not None
         for frame in frames:
             self._sink.send_data(self._plan.name, frame)
-            self.frames += 1
+            self._accounts.frames += 1
         while self._converter.complaints:
             self.notify(Remark(self._plan.name, self._converter.complaints.pop(0)))
 

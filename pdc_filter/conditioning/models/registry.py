@@ -7,6 +7,7 @@ from pdc_filter.conditioning.inputs.store import Row, SlotStore
 from pdc_filter.conditioning.models.shared_model import Health, SharedModel
 from pdc_filter.conditioning.notices import Notice
 from pdc_filter.conditioning.plan import RepairPlan
+from pdc_filter.recovery.effort import Effort
 
 
 class Models:
@@ -17,6 +18,7 @@ class Models:
         self._notify = notify
         self.plan = RepairPlan()
         self._lag_s = 0.0
+        self._effort = Effort.FULL
         self._models: dict[tuple[float, float], SharedModel] = {}
         self._of_row: dict[Row, SharedModel] = {}
         self._past_failures = 0
@@ -35,6 +37,11 @@ class Models:
         for model in self._models.values():
             model.retune(plan, lag_s, now)
 
+    def spend(self, effort: Effort) -> None:
+        self._effort = effort
+        for model in self._models.values():
+            model.spend(effort)
+
     def for_stream(self, stream: Stream) -> SharedModel | None:
         return self._models.get(_key(stream))
 
@@ -52,6 +59,7 @@ class Models:
             if (model := self.for_stream(stream)) is None:
                 model = self._models[_key(stream)] = SharedModel(self._store, stream.channels.rate, self._notify)
                 model.retune(self.plan, self._lag_s, now)
+                model.spend(self._effort)
             self._of_row[row] = model
             model.admit(row, stream, now)
 

@@ -29,6 +29,7 @@ from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.conditioning.status import StandIn
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints, Mask
+from pdc_filter.recovery.effort import Effort
 from pdc_filter.recovery.model import Estimate, Model
 
 _REBUILD_AFTER_S = 0.5
@@ -68,6 +69,7 @@ class SharedModel:
         self._notify = notify
         self._plan = RepairPlan()
         self._lag_s = 0.0
+        self._effort = Effort.FULL
         self._members: dict[Row, Stream] = {}
         self._is_member: Mask | None = None  # by row number, made when it is needed
         self._built: _Built | None = None
@@ -102,6 +104,11 @@ class SharedModel:
             self._plan = plan
             self._lag_s = lag_s
             self._outdate(now)
+
+    def spend(self, effort: Effort) -> None:
+        self._effort = effort
+        if self._built:
+            self._built.model.spend(effort)
 
     def admit(self, row: Row, stream: Stream, now: float) -> None:
         """Model a source by this configuration."""
@@ -315,6 +322,7 @@ class SharedModel:
             measured_at[here] = self.measured_at[there]
             self._failures += old.model.failures
             self._reread_newcomers(old.columns)
+        model.spend(self._effort)
         units = [angle_units.AngleUnits(group.joined.stream.channels) for group in columns.groups]
         self._built = _Built(model, columns, Findings(columns, self._time_s), units)
         self.measured_at = measured_at

@@ -7,7 +7,7 @@ import numpy as np
 from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.patching import shared_blocks
 from pdc_filter.conditioning.notices import Gaps
-from pdc_filter.conditioning.status import Tally
+from pdc_filter.conditioning.status import Accounts, Tally
 from pdc_filter.recovery.channels import Ints, Mask
 
 LOST = 0  # its place in `notices.REASONS`
@@ -16,10 +16,11 @@ LOST = 0  # its place in `notices.REASONS`
 class Ledger:
     """Counts in arrays over the blocks of the present layout, and adds them to each source's `Tally` when asked."""
 
-    def __init__(self, output: str, notify: Callable[[Gaps], None]) -> None:
+    def __init__(self, output: str, notify: Callable[[Gaps], None], accounts: Accounts) -> None:
         self._output = output
         self._notify = notify
-        self._tallies: dict[str, Tally] = {}
+        self._tallies = accounts.tallies
+        self._sources: Sequence[str] = ()
         self._idcodes: dict[str, list[int]] = {}
         self._joined: JoinedStream | None = None
         self._slots = 0
@@ -27,9 +28,10 @@ class Ledger:
         self._size_for(parts=0, blocks=0)
 
     def keep(self, sources: Sequence[str]) -> None:
-        """Have a tally for each of these sources, and no others."""
-        self._add_up()
-        self._tallies = {name: self._tallies.get(name) or Tally() for name in sources}
+        """The output has these sources from now on. The tallies of former ones stay in its accounts."""
+        self._sources = sources
+        for name in sources:
+            self._tallies.setdefault(name, Tally())
 
     def use(self, joined: JoinedStream | None) -> None:
         """Count by a new layout. A gap stays open if its PMU does."""
@@ -89,8 +91,13 @@ class Ledger:
         return self._gaps(self._gap_slots.nonzero()[0]) if self._has_open_gaps else None
 
     def tallies(self) -> dict[str, Tally]:
+        """Of the present sources."""
         self._add_up()
-        return self._tallies
+        return {name: self._tallies[name] for name in self._sources}
+
+    def close(self) -> None:
+        self.close_gaps()
+        self._add_up()
 
     def _size_for(self, parts: int, blocks: int) -> None:
         self._lost, self._rebuilt = np.zeros((2, parts), np.int64)
@@ -128,8 +135,7 @@ class Ledger:
             self._joined.parts, self._lost.tolist(), self._rebuilt.tolist(), strict=True
         ):
             own = slice(first, first := first + len(blocks))
-            if (tally := self._tallies.get(source)) is None:
-                continue
+            tally = self._tallies[source]
             tally.slots += slots
             tally.pmu_slots += slots
             tally.lost += lost

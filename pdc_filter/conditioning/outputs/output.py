@@ -7,7 +7,7 @@ are late and get no estimates, but nothing has left in their place, so they are 
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from c37118.framing import readdressed
 from pdc_filter.conditioning.conversion.stage import Stage
@@ -23,7 +23,7 @@ from pdc_filter.conditioning.outputs.ledger import Ledger
 from pdc_filter.conditioning.outputs.repair import Draft, Repairer
 from pdc_filter.conditioning.outputs.waits import AT_ONCE, Waits
 from pdc_filter.conditioning.plan import OutputPlan
-from pdc_filter.conditioning.status import OutputStatus
+from pdc_filter.conditioning.status import Accounts, OutputStatus
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Surroundings:
     models: Models
     sink: Sink
     awake: dict["Output", None]
+    accounts: dict[str, Accounts] = field(default_factory=dict)  # by name; they outlast the outputs
 
 
 class Output(ABC):
@@ -51,12 +52,12 @@ class Output(ABC):
         self._around = around
         self._store = around.store
         self._sink = around.sink
-        self.stage = Stage(plan, around.sink)
+        self._accounts = around.accounts.setdefault(plan.name, Accounts())
+        self.stage = Stage(plan, around.sink, self._accounts)
         self._rows: list[Row] = []
-        self._ledger = Ledger(plan.name, around.sink.notify)
+        self._ledger = Ledger(plan.name, around.sink.notify, self._accounts)
         self._repairer: Repairer | None = None
         self._waits = Waits(around.store, [], None, 0.0)
-        self._frames = 0
         self._slots_per_s = 1.0
         self._cursor: int | None = None  # the next slot to leave
         self._sent_upto = -math.inf  # the walk cannot go back to this slot
@@ -93,7 +94,7 @@ class Output(ABC):
     def close(self) -> None:
         self.stage.flush()
         self._stop_reading()
-        self._ledger.close_gaps()
+        self._ledger.close()
 
     def close_gaps(self) -> None:
         self._ledger.close_gaps()
@@ -121,7 +122,7 @@ class Output(ABC):
         """Its counts, and the gaps that are still open."""
         if self._is_idle and self._cursor is not None:
             self._give_up(self._cursor, self._first_not_lost(now))
-        frames = self._frames + self.stage.frames
+        frames = self._accounts.frames
         status = OutputStatus(self.plan.name, frames, self._ledger.tallies(), self.problem or self.stage.problem)
         return status, list(self._ledger.open_gaps() or ())
 
@@ -241,7 +242,7 @@ class Output(ABC):
             frame = readdressed(frame, self.plan.idcode)
         if self.stage.converted is None:
             self._sink.send_data(self.plan.name, frame)
-            self._frames += 1
+            self._accounts.frames += 1
         else:
             assert self._repairer is not None
             self.stage.send_slot(SlotRecord(frame, self._repairer.joined.stream, estimates.columns, estimates.bounds))

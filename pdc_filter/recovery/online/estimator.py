@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Ints
+from pdc_filter.recovery.effort import Effort
 from pdc_filter.recovery.estimates import Estimate, Guess
 from pdc_filter.recovery.history import ColumnMap, History
 from pdc_filter.recovery.native.calls import Bound
 from pdc_filter.recovery.online.forecast.pages import FARTHEST, KEPT_ROWS, LAGS, SPREAD
 from pdc_filter.recovery.online.forecast.tracker import Tracker
 from pdc_filter.recovery.online.gaps import blank_gaps, estimate
+from pdc_filter.recovery.online.neighbours.covariance import Covariances
 from pdc_filter.recovery.online.neighbours.influence import blank_forecasts, neighbours_of
 from pdc_filter.recovery.online.schedule import LONGEST_ROUND, Schedule
 
@@ -40,6 +42,8 @@ class Estimator:
         self._schedule = Schedule(channels, self._tracker, groups)
         self._gaps = blank_gaps(width)
         self._forecasts = blank_forecasts(width)
+        self._no_groups = Covariances(self._tracker, [])
+        self.effort = Effort.FULL
         self._bind()
 
     @property
@@ -58,7 +62,8 @@ class Estimator:
     def housekeep(self, slot: int, elapsed: int) -> None:
         """Do the share of background work that falls to `elapsed` slots, the last of which is `slot`."""
         self._tracker.catch_up(slot)
-        self._schedule.run(elapsed)
+        if self.effort > Effort.NO_REFITS:
+            self._schedule.run(elapsed)
 
     def adopt(self, old: "Estimator", new_columns: Ints, old_columns: Ints) -> None:
         columns = ColumnMap(new_columns, old_columns)
@@ -74,7 +79,7 @@ class Estimator:
     def estimate(self, slot: int, columns: Ints) -> Estimate | None:
         """As `Model.estimate`, or None if the arithmetic fails."""
         self._tracker.catch_up(slot - 1)
-        if self._groups is not self._schedule.serving:
+        if self._groups is not self._wanted_groups():
             self._bind()
         gaps = self._gaps
         gaps.asked[columns] = True
@@ -82,8 +87,11 @@ class Estimator:
             return None
         return Estimate(gaps.values[columns], gaps.bounds[columns], gaps.age[columns])
 
+    def _wanted_groups(self) -> Covariances:
+        return self._schedule.serving if self.effort > Effort.NO_NEIGHBOURS else self._no_groups
+
     def _bind(self) -> None:
         """Point the kernel at the present groups."""
-        self._groups = self._schedule.serving
+        self._groups = self._wanted_groups()
         learnt = self._schedule.learner.moments.typical, neighbours_of(self._groups.fitted)
         self._estimate = Bound(estimate, self._tracker.tracks, *learnt, self._forecasts, self._gaps)

@@ -13,18 +13,27 @@ _SCHEMA = """
 
 
 class Index:
-    """Each `take` gives a record once, since a leap second or a looped stream can repeat a key."""
+    """Each `take` gives a record once, since a leap second or a looped stream can repeat a key.
+
+    Attributes:
+        descriptions: what the output has been, in order, as reloads and restarts changed it. Each has `after`, the time
+            of the last frame or record before it. A substitution has `description`, its place among these.
+    """
 
     def __init__(self, records: Iterable[Record], output: str, sources: Iterable[str]) -> None:
         self._database = sqlite3.connect("")
         self._database.executescript(_SCHEMA)
-        sources = set(sources)
+        self.descriptions: list[Record] = []
+        sources, newest_time = set(sources), ""
         for record in records:
             kind = record["kind"]
-            if kind == "stray" and record["source"] in sources:
+            if kind == "output" and record["output"] == output:
+                self.descriptions.append(record | {"after": record.get("after") or newest_time})
+            elif kind == "stray" and record["source"] in sources:
                 self._add(kind, record["after"], record)
             elif kind == "substitution" and record["output"] == output:
-                self._add(kind, record["sent"], record)
+                newest_time = record["time"]
+                self._add(kind, record["sent"], record | {"description": len(self.descriptions) - 1})
             elif kind == "late" and record["output"] == output:
                 self._add(kind, record["time"], record)
                 if record["forwarded"]:

@@ -25,12 +25,14 @@ class OutputFacts(NamedTuple):
         frame: its configuration before any conversion, which is the one that notices are about.
         source_idcode: the stream ID that its mirror replaced.
         converted: the configuration that its clients get, if that is another.
+        after: the time of the last frame that it sent before it was like this, if that is known.
     """
 
     plan: OutputPlan
     frame: ConfigFrame
     source_idcode: int | None
     converted: Configuration | None = None
+    after: str | None = None
 
 
 def digest(frame: bytes) -> str:
@@ -70,6 +72,8 @@ def of_output(facts: OutputFacts) -> Record:
         "sources": facts.plan.sources,
         "mirrors": facts.plan.mirrors,
         "source_idcode": facts.source_idcode,
+        "after": facts.after,
+        "layout": outline(facts.frame.config),
         "converted": facts.converted and outline(facts.converted),
     }
 

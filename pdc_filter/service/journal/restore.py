@@ -3,10 +3,14 @@
 A mirrored output gives back its source's frames byte for byte, with late ones in their own slots and strays where
 they arrived. A concentrated output keeps its own frames, with each block as its source sent it. A converted
 output is refused: the records are about its frames before conversion, which its recording no longer has.
+
+Reloads may have made one output each of these in turn, so every frame is restored as the output then was.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Self
 
 import numpy as np
@@ -50,9 +54,11 @@ class Restorer:
     def __init__(self, journal: Reader, idcode: int, name: str | None = None) -> None:
         self.counts = Counts()
         descriptions = [record for record in journal if record["kind"] == "output"]
-        self._output = _choose(descriptions, idcode, name)
-        self._converted = {each.get("converted") for each in descriptions if each["output"] == self._output["output"]}
-        self._index = Index(journal, self._output["output"], self._output["sources"])
+        self._output = _choose(descriptions, idcode, name)  # as it was for the frame in hand
+        own = [each for each in descriptions if each["output"] == self._output["output"]]
+        self._converted = {each.get("converted") for each in own}
+        self._index = Index(journal, self._output["output"], (source for each in own for source in each["sources"]))
+        self._fitting: list[Record] = []  # the descriptions that the recording's configuration could be of
         self._stream: Stream | None = None
         self._previous_time: str | None = None
 
@@ -71,18 +77,29 @@ class Restorer:
                     "it; record an output with no format, coordinates, channels, bounds or anti_alias"
                 )
             self._stream = Stream(raw)
+            self._fitting = _fitting(self._index.descriptions, raw)
+            self._output = self._described_at(self._previous_time or "")
             return [self._as_source(part) for part in fragment_config(raw)]
         if self._stream is None:
             raise PdcFilterError("the recording has data before any configuration frame; record from the connection on")
         time = slot_time(raw, self._stream.config)
         substitutions = self._index.take_per_source("substitution", digest(raw))
+        if substitutions and substitutions[0]["description"] >= 0:
+            self._output = self._index.descriptions[substitutions[0]["description"]]
+        else:
+            self._output = self._described_at(time)
         if not self._output["mirrors"]:
+            self._previous_time = time
             return self._concentrated(raw, time, substitutions, self._stream)
         return [frame for original in self._mirrored(raw, time, substitutions) for frame in self._with_strays(original)]
 
+    def _described_at(self, time: str) -> Record:
+        return next((each for each in reversed(self._fitting) if each["after"] < time), self._fitting[0])
+
     def _mirrored(self, raw: bytes, time: str, substitutions: list[Record]) -> Iterator[bytes]:
         if self._previous_time is not None:
-            yield from map(self._late, self._index.take_between("late", self._previous_time, time))
+            between = self._index.take_between("late", self._previous_time, time)
+            yield from (self._late(late) for late in between if late["source"] in self._output["sources"])
         if not substitutions:
             original = self._as_source(raw)
             if self._index.take_all("forwarded", digest(original)) and not self._index.take_all("late", time):
@@ -126,6 +143,7 @@ class Restorer:
         while frames:
             yield (frame := frames.pop())
             strays = self._index.take_all("stray", digest(frame))
+            strays = [stray for stray in strays if stray["source"] in self._output["sources"]]
             self.counts.strays += len(strays)
             frames += [bytes.fromhex(stray["frame"]) for stray in reversed(strays)]
 
@@ -149,6 +167,14 @@ def _is_modified(raw: bytes, layout: Layout) -> bool:
         return False
     stat = layout.stat(raw)
     return bool(((stat & int(Stat.DATA_MODIFIED) != 0) & (stat != 0xFFFF)).any())  # 0xFFFF is filler
+
+
+def _fitting(descriptions: list[Record], frame: ConfigFrame) -> list[Record]:
+    """Those that this configuration could be of, less repeats. Older journals do not give the layout."""
+    layout = outline(frame.config)
+    addressed = [each for each in descriptions if each["idcode"] == frame.idcode] or descriptions
+    fitting = [each for each in addressed if each.get("layout", layout) == layout] or addressed
+    return [next(run) for _, run in groupby(fitting, itemgetter("sources", "mirrors", "source_idcode"))]
 
 
 def _choose(outputs: list[Record], idcode: int, name: str | None) -> Record:

@@ -18,7 +18,7 @@ from pdc_filter.service.journal.records import OutputFacts, Record
 QUEUE_BYTES = 32 << 20
 
 _INTERVAL_S = 0.1  # waking per record would have the thread compete with every repaired frame
-_STOP_WAIT_S = 5.0
+_STOP_WAIT_S = 3.0
 _BYTES_PER_FRAME_BYTE = 8  # a notice holds the frame, the original, and their values as doubles
 _BYTES_PER_NOTICE = 1500
 
@@ -38,26 +38,36 @@ class Journal:
         self._queue: deque[tuple[int, Callable[[], Record]]] = deque()
         self._outputs: dict[str, OutputFacts] = {}
         self._bytes_in = self._bytes_out = self._overflowed = self._unwritten = self._drops_recorded = 0
+        self._abandoned = 0
+        self._described: dict[str, Record] = {}  # by output, the newest that has been written
         self._failing = False
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._work, name="journal", daemon=True)
 
     @property
     def drops(self) -> int:
-        """Records lost because the queue was full, or the disk still refused them at the stop."""
-        return self._overflowed + self._unwritten
+        """Records lost because the queue was full, or the disk had not taken them by the stop."""
+        return self._overflowed + self._unwritten + self._abandoned
 
     def start(self) -> None:
         self._thread.start()
 
     def stop(self) -> None:
-        """Write what is queued. This blocks, but not for ever if the disk hangs."""
+        """Write what is queued. This blocks, but if the disk hangs it gives up, and says what that has cost."""
         self._stopping.set()
         self._thread.join(_STOP_WAIT_S)
+        is_stalled = self._thread.is_alive()
+        self._abandoned = len(self._queue)
+        self._queue = deque()  # a thread that wakes later must not write among a successor's records
+        if self._abandoned:
+            cause = "too slow" if is_stalled else "still failing"
+            _log.error(f"the journal lost records, as its disk was {cause} at the stop", records=self._abandoned)
+        elif is_stalled:
+            _log.error("the journal's disk has stalled; its newest records are not synced, and may be lost")
 
     def describe(self, facts: OutputFacts) -> None:
         """An output's configuration is known, or has changed."""
-        self._outputs = self._outputs | {facts.plan.name: facts}  # a new dict, since the thread may be reading the old
+        self._outputs[facts.plan.name] = facts
         self._put(0, partial(records.of_output, facts))
 
     def received(self, source: str, raw: bytes) -> None:
@@ -78,8 +88,10 @@ class Journal:
             self._put(len(notice.frame), partial(records.of_stray, notice, datetime.now(UTC)))
 
     def _put(self, size: int, make: Callable[[], Record]) -> None:
+        """A description, whose `size` is 0, has room beyond the rest, since the records after it depend on it."""
+        room = self._queue_bytes if size else 2 * self._queue_bytes
         size += _BYTES_PER_NOTICE
-        if self._bytes_in - self._bytes_out + size > self._queue_bytes:
+        if self._bytes_in - self._bytes_out + size > room:
             self._overflowed += 1
         else:
             self._bytes_in += size
@@ -89,18 +101,18 @@ class Journal:
         while not self._stopping.wait(_INTERVAL_S):
             self._drain()
         self._drain()
-        if self._queue:
-            self._unwritten += len(self._queue)
-            _log.error("the journal lost records, as its disk was still failing at the stop", records=len(self._queue))
         self._folder.close()
 
     def _drain(self) -> None:
         """A record that the disk refuses stays at the head of the queue, for the next try."""
+        queue = self._queue
         try:
-            for _ in range(len(self._queue)):
-                size, make = self._queue[0]
+            for _ in range(len(queue)):
+                if queue is not self._queue:
+                    return
+                size, make = queue[0]
                 self._write(make)
-                self._queue.popleft()
+                queue.popleft()
                 self._bytes_out += size
             if dropped := self.drops - self._drops_recorded:
                 self._write(partial(records.of_drop, dropped))
@@ -113,7 +125,10 @@ class Journal:
     def _write(self, make: Callable[[], Record]) -> None:
         """Raises OSError. Any other fault is the record's own, so trying again would only hold up the rest."""
         try:
-            self._folder.append(encode(make()), map(records.of_output, self._outputs.values()))
+            record = make()
+            self._folder.append(encode(record), self._described.values())
+            if record["kind"] == "output":
+                self._described[record["output"]] = record
         except OSError:
             raise
         except Exception as error:

@@ -9,6 +9,7 @@ from typing import Any
 from pdc_filter.conditioning.notices import Detection, Remark
 from pdc_filter.conditioning.status import StandIn
 from pdc_filter.service.monitor import Histogram, LinkStatus, ServiceStatus, Trouble
+from pdc_filter.service.shedding import STEPS
 from pdc_filter.service.web.connections import Connections, Row
 from pdc_filter.service.web.gaps import GapRow
 from pdc_filter.service.web.health import WINDOW_S, Health, Second, State, is_delivering
@@ -29,6 +30,8 @@ def verdict(status: ServiceStatus) -> tuple[str, list[str]]:
     engine = status.engine
     silent = {name for name, source in engine.sources.items() if not is_delivering(source)}
     problems = [f"output {output.name}: {output.problem}" for output in engine.outputs.values() if output.problem]
+    if status.shed:
+        problems.append(f"the filter fell behind, and has shed {', '.join(s.work for s in STEPS[1 : status.shed + 1])}")
     problems += [f"source {name} is not delivering" for name in engine.sources if name in silent]
     problems += [
         f"link {name} is disconnected"
@@ -48,21 +51,23 @@ def status_document(status: ServiceStatus, health: Health) -> Document:
         **_summary(status, health),
         "estimator_failures": status.engine.estimator_failures,
         "faults": status.faults,
+        "behind_s": round(status.behind_s, 3),
+        "shed": [step.work for step in STEPS[1 : status.shed + 1]],
         "journal_drops": status.journal_drops,
         "sources": _sources(status),
         "links": map(_link, status.links.values()),
         "outputs": _outputs(status),
         "repairs": (
-            {"output": output.name, "source": source} | {name: getattr(tally, name) for name in _TALLY_FIELDS}
-            for output in status.engine.outputs.values()
-            for source, tally in list(output.tallies.items())
+            {"output": output, "source": source} | {name: getattr(tally, name) for name in _TALLY_FIELDS}
+            for output in status.engine.outputs
+            for source, tally in list(status.engine.accounts[output].tallies.items())
         ),
         "pmus": _pmus(health),
     }
 
 
 def overview_document(status: ServiceStatus, health: Health, connections: Connections, recorder: Recorder) -> Document:
-    tallies = [tally for output in status.engine.outputs.values() for tally in output.tallies.values()]
+    tallies = [tally for output in status.engine.accounts.values() for tally in output.tallies.values()]
     seconds = zip(*health.timeline, strict=True) if health.timeline else [()] * len(Second._fields)
     return {
         **_summary(status, health),

@@ -34,6 +34,8 @@ class _Spec(NamedTuple):
 
 _SERVICE = (
     _Spec("uptime_seconds", attrgetter("uptime_s"), "Time since the filter started."),
+    _Spec("behind_seconds", attrgetter("behind_s"), "How long frames have waited for the filter itself."),
+    _Spec("work_shed", attrgetter("shed"), "Kinds of work left out in order to catch up, from 0 to 5."),
     _Spec("faults_total", attrgetter("faults"), "Unexpected exceptions that were logged and survived."),
     _Spec("estimator_failures_total", attrgetter("engine.estimator_failures"), "Times a simpler estimate stood in."),
     _Spec("journal_drops_total", attrgetter("journal_drops"), "Journal records lost to a full or slow disk."),
@@ -90,7 +92,8 @@ class StatusCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         status, engine = self._status, self._status.engine
         states = Counter(self._health.states().tolist())
-        tallies = (((o.name, name), tally) for o in engine.outputs.values() for name, tally in o.tallies.items())
+        # With the sources that an output no longer has, so that a sum over its sources never falls.
+        tallies = [((o, name), tally) for o in engine.outputs for name, tally in engine.accounts[o].tallies.items()]
         yield from _families(_SERVICE, (), [((), status)])
         yield from _families(_DETECTIONS, ("cause",), (((cause.value,), self._detections[cause]) for cause in Cause))
         yield from _families(_STATES, ("state",), (((state.name.lower(),), states[state]) for state in State))

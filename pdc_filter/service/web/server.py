@@ -24,6 +24,7 @@ from pdc_filter.service.web.recorder import Recorder
 from pdc_filter.service.web.trace import Tracer
 
 _SAMPLE_S = 1.0
+_SHED_OVERVIEW_S = 5.0  # how old the overview may be while the filter is behind
 _FRESH_S = 0.2  # how old a status or a trace may be when it is served
 _MAX_CONNECTIONS = 64  # so that browsers can never use up the descriptors that PMUs and consumers need
 _MAX_TRACERS = 16
@@ -83,7 +84,9 @@ class WebServer:
             await paced(self._health.sample(status.engine, detections, self._recorder.newest_frames(), time.time()))
             await paced(self._connections.sample(status, self._health, time.time()))
             await paced(self._recorder.fit(status))
-            self._answers.forget("overview", "status", "metrics")
+            self._answers.forget("status", "metrics")
+            if not status.shed:
+                self._answers.forget("overview")
 
     async def _keep_sampling(self) -> None:
         failing = False
@@ -111,7 +114,7 @@ class WebServer:
         add("/healthz", self._healthz)
         add("/metrics", partial(self._shared, "metrics", _FRESH_S, self._metrics, metrics.CONTENT_TYPE))
         add("/status", partial(self._shared, "status", _FRESH_S, self._public_status, _JSON))
-        add("/dashboard/overview", partial(self._shared, "overview", _SAMPLE_S, self._overview, _JSON))
+        add("/dashboard/overview", partial(self._shared, "overview", _SHED_OVERVIEW_S, self._overview, _JSON))
         add("/dashboard/trace", self._trace)
         add("/dashboard/plot.js", partial(_static, plotting.library().encode(), _STATIC_TYPES["js"]))
         for file in files(__package__).joinpath("static").iterdir():
@@ -148,6 +151,8 @@ class WebServer:
             key = query["source"], int(query["block"]), int(query.get("phasor", 0)), (frames, estimates)
         except (KeyError, ValueError) as error:
             raise web.HTTPBadRequest(text="A trace needs a source and a block number.\n") from error
+        if self._latest and self._latest[1].shed:
+            raise web.HTTPServiceUnavailable(text="The filter is behind, so it draws no plots.\n")
         body = await self._answers.get(key, _FRESH_S, partial(self._trace_body, *key))
         return web.Response(body=body, content_type=_JSON)
 

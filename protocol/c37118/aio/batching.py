@@ -53,7 +53,7 @@ class SocketBatcher:
     def _read(self) -> None:
         readers, buffer = self._readers, self._buffer
         ready = self._poller.poll(0, len(readers) or 1)
-        now = self._loop.time()
+        clock = self._loop.time  # read after each socket, since the process may be paused between two
         with self._batch():
             for number, _ in ready:
                 read_into, received, ended = readers[number]
@@ -66,7 +66,7 @@ class SocketBatcher:
                     ended(error)
                     continue
                 if size:
-                    received(buffer[:size].tobytes(), now)
+                    received(buffer[:size].tobytes(), clock())
                 else:
                     self.remove(number)
                     ended(None)
