@@ -13,6 +13,9 @@ from pdc_filter.recovery.detection.stuck import Stuck
 from pdc_filter.recovery.detection.verdicts import MAX_WAIT_SLOTS, Finding, Verdict
 from pdc_filter.recovery.detection.window import SPAN, Window
 
+_LESSON_VALUES = 200_000  # a few milliseconds of learning; a whole span of thousands of PMUs would hold up a live slot
+_SHORTEST_LESSON = 12  # slots; it leaves enough residuals to judge the noise by
+
 
 class Detector:
     """Finds spikes, frozen values, all-zero blocks, angle jumps and grid events in one stream.
@@ -149,7 +152,8 @@ class _Walk:
     def _learn(self) -> None:
         window = self._window
         if self._lesson_due:
-            self._habits.learn(self._columns.steps(window.values[SPAN - 1 : 2 * SPAN]), self._screen.latest)
+            slots = min(max(_LESSON_VALUES // self._columns.count, _SHORTEST_LESSON), SPAN)
+            self._habits.learn(self._columns.steps(window.values[2 * SPAN - slots - 1 : 2 * SPAN]), self._screen.latest)
         self._lesson_due = not self._lesson_due
         self._events.watch_frequency(window)
         window.slide()
