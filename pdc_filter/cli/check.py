@@ -22,21 +22,24 @@ def command(file: Path) -> None:
 
     It opens no socket and writes nothing, so it is safe beside a running filter.
     """
-    from pdc_filter.service.resources import check_files
+    from pdc_filter.service.resources import check_corrections, check_files
     from pdc_filter.service.settings import load_settings
 
     settings = load_settings(file)
     try:
-        check_files(settings)
+        unchecked = check_corrections(settings, check_files(settings))
     except PdcFilterError as error:
         raise PdcFilterError(f"{file}: {error}") from None
     say(["The settings are valid.", *_describe(settings)])
-    warn(_cautions(settings))
+    warn([*_cautions(settings), *unchecked])
 
 
 def _describe(settings: "Settings") -> Iterator[str]:
     for source in settings.source:
         yield f"source {source.name}: " + ", or its twin ".join(map(str, source.links.values()))
+        yield from (
+            f"  corrects {table.plan().subject}: {', '.join(table.steps()) or 'nothing'}" for table in source.pmu
+        )
     for output in settings.output:
         role = "mirrors" if output.plan().mirrors else "concentrates"
         addresses = " and ".join(map(str, output.listen))
@@ -63,6 +66,10 @@ def _content(output: "OutputSettings") -> Iterator[str]:
     """How an output's frames differ from its sources'."""
     if output.pmus:
         yield f"PMUs: {', '.join(map(str, output.pmus))}"
+    if output.derive:
+        yield f"derives: {', '.join(output.derive)}"
+    if output.mark_corrections:
+        yield "STAT bit 9 also marks corrected and derived blocks"
     if output.channels:
         yield f"channels: {', '.join(output.channels)}, with FREQ and DFREQ"
     if output.format or output.coordinates:
@@ -111,6 +118,8 @@ def _cautions(settings: "Settings") -> Iterator[str]:
                 yield f"anyone who can reach {endpoint} gets its data; list the consumers with allow"
         if output.anti_alias and not (output.bounds or output.estimate_code):
             yield f"{output.name} sets STAT bit 9 on all it filters, so estimates do not stand out; set bounds = true"
+        if output.mark_corrections and not (output.bounds or output.estimate_code):
+            yield f"{output.name} sets STAT bit 9 on all it corrects, so estimates do not stand out; set bounds = true"
         if len(output.sources) > 1 and not settings.state_folder:
             yield f"the layout of {output.name} will depend on which sources are up at start; set state_folder"
     for source in settings.source:

@@ -8,7 +8,7 @@ from pdc_filter.archive import InputOptions, open_recording
 from pdc_filter.archive.formats.registry import target_named
 from pdc_filter.archive.repair.condition import CausalPlan, condition
 from pdc_filter.cli.file_options import PATH, Number, Report, announce, output_options, repair_options, show
-from pdc_filter.cli.input_options import input_options
+from pdc_filter.cli.input_options import correction_options, input_options
 from pdc_filter.cli.progress import progress_bar, say
 from pdc_filter.conditioning.plan import RepairPlan
 from pdc_filter.recovery.model import METHODS
@@ -33,6 +33,7 @@ _LONGEST_WAIT_MS = 60_000
     help="Follow a pcap's arrival times, as a live output with this wait would have.",
 )
 @input_options
+@correction_options
 def command(
     source: Path,
     output: Path,

@@ -9,7 +9,7 @@ from pdc_filter.archive import InputOptions
 from pdc_filter.archive.repair.impute import Batch, FileResult, find_inputs, start_workers
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.cli.file_options import PATH, Report, announce, output_options, repair_options, show
-from pdc_filter.cli.input_options import input_options
+from pdc_filter.cli.input_options import correction_options, input_options
 from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.offline import METHODS
@@ -30,6 +30,7 @@ _LONGEST_GAP_S = 3600
 @click.option("--jobs", type=click.IntRange(1, 1024), metavar="N", help="Processes to use.  [default: one per core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Estimate on this Dask cluster.")
 @input_options
+@correction_options
 def command(
     sources: Sequence[Path],
     output: Path,

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import click
 from pdc_filter.archive import InputOptions
 from pdc_filter.cli.table_options import table_options
 
-__all__ = ["input_options"]
+__all__ = ["correction_options", "input_options"]
 
 _STREAM = click.option("--stream", metavar="IDCODE", help="Captures: read only this stream.")
 _CONFIG_FROM = click.option(
@@ -30,3 +31,27 @@ def input_options(command: Callable[..., Any]) -> Callable[..., Any]:
         return command(*args, input_options=options, **kwargs)
 
     return _STREAM(_CONFIG_FROM(table_options(gathered)))
+
+
+def correction_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add `--corrections` to the `input_options` that a command receives. Put it below that decorator."""
+
+    @click.option(
+        "--corrections",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        metavar="FILE.toml",
+        help="First apply the [[source.pmu]] tables in this file.",
+    )
+    @click.option("--corrections-of", metavar="SOURCE", help="Only those of the source with this name.")
+    @functools.wraps(command)
+    def corrected(*args: Any, corrections: Path | None, corrections_of: str | None, **kwargs: Any) -> Any:
+        if corrections:
+            from pdc_filter.service.settings.correction_files import load_corrections
+
+            found = load_corrections(corrections, corrections_of)
+            kwargs["input_options"] = replace(kwargs["input_options"], corrections=found)
+        elif corrections_of:
+            raise click.UsageError("--corrections-of needs --corrections FILE.toml")
+        return command(*args, **kwargs)
+
+    return corrected

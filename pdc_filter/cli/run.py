@@ -40,6 +40,8 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
         "channels",
         "full_scale",
         "bounds",
+        "derive",
+        "mark_corrections",
     ),
     "repair": (
         "method",
@@ -89,6 +91,10 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
     metavar="NAME=VALUE",
     help=f"The most that an integer must hold.  [default: voltages={FULL_SCALE_V:g}, currents={FULL_SCALE_A:g}]",
 )
+@click.option(
+    "--derive", multiple=True, metavar="WHAT,...", help="Add channels: positive, negative or zero sequence, or power."
+)
+@click.option("--mark-corrections", is_flag=True, help="Set STAT bit 9 on blocks with derived values too.")
 @click.option("--bounds", is_flag=True, help="Add an analog to each PMU: the 95% error bound, in percent TVE.")
 @click.option(
     "--wait-ms",
@@ -174,7 +180,7 @@ def _from_flags(given: dict[str, Any], log: dict[str, str]) -> "Settings":
     from pdc_filter.service.settings import parse_settings
 
     given["groups"] = [group.split(",") for group in given.get("groups", ())]
-    for name in given.keys() & {"allow", "pass_codes", "pmus", "channels", "full_scale"}:
+    for name in given.keys() & {"allow", "pass_codes", "pmus", "channels", "full_scale", "derive"}:
         given[name] = ",".join(given[name]).split(",")
     if "full_scale" in given:
         given["full_scale"] = dict(map(_name_and_value, given["full_scale"]))

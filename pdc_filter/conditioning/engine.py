@@ -13,6 +13,7 @@ import numpy as np
 
 from c37118 import ConfigFrame
 from pdc_filter.conditioning.conversion.stage import Stage
+from pdc_filter.conditioning.corrections.links import Corrections
 from pdc_filter.conditioning.inputs import in_step
 from pdc_filter.conditioning.inputs.axis import FAR_S, TimeAxis
 from pdc_filter.conditioning.inputs.source import Source
@@ -43,6 +44,7 @@ class Engine:
 
     def __init__(self, plan: Plan, sink: Sink, now: float = 0.0, utc: Callable[[float], float] | None = None) -> None:
         self._sink = sink
+        self._corrections = Corrections(sink.notify)
         self._store = SlotStore()
         self._axis = TimeAxis(self._store, utc)
         self._in_step = in_step.InStep(self._store, self._note_flawed)
@@ -93,9 +95,15 @@ class Engine:
             source.close()
         self._awake.update(dict.fromkeys(self._outputs.values()))
         self.send_due(now)
+        for link, frame in self._corrections.replan(plan.sources):
+            self._configure(link, frame, now)
 
     def configure(self, link: str, frame: ConfigFrame, now: float) -> None:
         """Take a link's configuration. Repeating one changes nothing."""
+        for name, corrected in self._corrections.configure(link, frame):
+            self._configure(name, corrected, now)
+
+    def _configure(self, link: str, frame: ConfigFrame, now: float) -> None:
         source = self._by_link[link]
         self.send_due(now)
         source.configure(link, frame, now)
@@ -118,6 +126,7 @@ class Engine:
         If a frame raises, which is a bug, the others are still placed before the error is passed on.
         """
         failure = None
+        frames = self._corrections.correct(links, frames, now)
         is_small = len(frames) < in_step.LEAST_BATCH or len(self._in_step) < in_step.LEAST_BATCH
         for link, frame in zip(links, frames, strict=True) if is_small else self._not_in_step(links, frames, now):
             source = self._by_link[link]

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from c37118 import PmuConfig
+
 TCP_WAIT_MS = 1000.0  # outlasts a retransmission
 UDP_WAIT_MS = 100.0  # outlasts reordering
 DEFAULT_WAITS = {  # in words, by whether the link keeps order
@@ -58,6 +60,47 @@ class LinkPlan:
 
 
 @dataclass(frozen=True)
+class PmuCorrection:
+    """What the user wants put right in one PMU of a source. `corrections.resolving` says how the names are read.
+
+    Attributes:
+        idcode, block: which PMU: its IDCODE as it arrives, its place in the stream from 1, or both.
+        retype: patterns, each with "voltage" or "current".
+        scale, rotate_deg: patterns, each with its factor or angle. The last that fits a phasor counts.
+        phases, pairs: three-phase sets, and pairs of a voltage and a current, where the names do not say.
+    """
+
+    idcode: int | None = None
+    block: int | None = None
+    new_idcode: int | None = None
+    station: str | None = None
+    rename: tuple[tuple[str, str], ...] = ()
+    retype: tuple[tuple[str, str], ...] = ()
+    swap: tuple[tuple[str, ...], ...] = ()
+    scale: tuple[tuple[str, float], ...] = ()
+    rotate_deg: tuple[tuple[str, float], ...] = ()
+    angles_in_degrees: bool = False
+    phases: tuple[tuple[str, ...], ...] = ()
+    pairs: tuple[tuple[str, ...], ...] = ()
+
+    @property
+    def subject(self) -> str:
+        parts = [f"block {self.block}"] * (self.block is not None) + [f"IDCODE {self.idcode}"] * (
+            self.idcode is not None
+        )
+        return ", ".join(parts)
+
+
+@dataclass(frozen=True)
+class SourceCorrections:
+    """One source's tables, for a recording. Its `links` are each an address and a stream IDCODE, if it has any."""
+
+    name: str
+    links: tuple[tuple[str, int | None], ...]
+    tables: tuple[PmuCorrection, ...]
+
+
+@dataclass(frozen=True)
 class SourcePlan:
     """One stream. Links after the first are its redundant twins; link names are unique in a plan.
 
@@ -72,6 +115,7 @@ class SourcePlan:
     pass_codes: frozenset[int] = frozenset()
     timed: bool = True
     recorded: bool = False
+    corrections: tuple[PmuCorrection, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -79,10 +123,13 @@ class ConversionPlan:
     """What is done to an output's finished frames. None leaves each block as its source has it.
 
     Attributes:
-        channels: patterns for the phasors, analogs and digital words to carry, as `conversion.choice` reads them.
+        channels: patterns for the phasors, analogs and digital words to carry, as `choice` reads them.
         full_scale: such patterns, each with the largest value that an integer must hold. The last that fits counts.
         bounds: add each block's error bound as an analog.
         anti_alias: reach the output's `rate` through a filter.
+        derive: any of "positive", "negative", "zero" and "power".
+        mark_corrections: set STAT bit 9 on every block that has a corrected or a derived value.
+        cfg3: blocks as their sources' CFG-2 gives them, each with its CFG-3, where that bears on what is derived.
     """
 
     format: Literal["float", "integer"] | None = None
@@ -91,6 +138,9 @@ class ConversionPlan:
     full_scale: tuple[tuple[str, float], ...] = ()
     bounds: bool = False
     anti_alias: bool = False
+    derive: tuple[str, ...] = ()
+    mark_corrections: bool = False
+    cfg3: tuple[tuple[PmuConfig, PmuConfig], ...] = ()
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ The rules, and their reasons:
 - A flag covers the whole block. So when a flagged or lost block leaves as usable, its analogs and digitals, which are
   not estimated, are held from its last usable block. With nothing to hold from, it leaves as it came.
 - A block with any estimate has bit 9 set.
+- A block in which a corrected integer does not fit has code 10 and bit 9, and is not replaced: a value that large is
+  likely a fault's, which an estimate would smooth away.
 - A lost block, or one that an upstream PDC has filled with ones, has no STAT of its own. It takes the bits of its last
   usable STAT that outlast a frame.
 
@@ -31,6 +33,8 @@ ABSENT_STAT = int(Stat.INVALID)
 MODIFIED = int(Stat.DATA_MODIFIED)
 LASTING_BITS = 0x25F0  # sync, configuration change and time quality, which outlast a frame
 CODE_SHIFT = 14
+OVERFLOWS_PASS = 1 << 4  # beside the bits of `passed_codes`
+_OVERFLOWED = ABSENT_STAT | MODIFIED
 
 # As arrays, which numpy takes sooner than it converts a number.
 _LEAST_FLAGGED = np.array(1 << CODE_SHIFT, np.uint16)
@@ -65,6 +69,11 @@ def refused_stat(stat: Words) -> Words:
     return stat & _ALL_BUT_THE_CODE | np.uint16(ABSENT_STAT)
 
 
+def overflowed_stat(stat: Words) -> Words:
+    """For a block in which a corrected value does not fit. One that was flagged already keeps its STAT."""
+    return np.where(is_flagged(stat), stat, stat | np.uint16(_OVERFLOWED))
+
+
 def passed_codes(codes: frozenset[int]) -> int:
     """Values of bits 15-14 whose blocks pass as they came, as the set of bits that `is_replaced` takes."""
     return sum(1 << code for code in codes)
@@ -72,7 +81,8 @@ def passed_codes(codes: frozenset[int]) -> int:
 
 def is_replaced(stat: Words, passed: int | Words) -> Mask:
     """Which blocks ask for all their values to be replaced. `passed` is from `passed_codes`, for all or by PMU."""
-    replaced: Mask = is_flagged(stat) & (passed >> (stat >> CODE_SHIFT) & 1 == 0)
+    has_overflowed = (stat & (DATA_ERROR_BITS | MODIFIED) == _OVERFLOWED) & (passed & OVERFLOWS_PASS != 0)
+    replaced: Mask = is_flagged(stat) & (passed >> (stat >> CODE_SHIFT) & 1 == 0) & ~has_overflowed
     return replaced
 
 

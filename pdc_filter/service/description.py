@@ -6,15 +6,16 @@ source's would.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from c37118 import AnalogChannel, ConfigFrame, Format, FrameType, PhasorChannel, PmuConfig, Schedule, StreamInfo
-from c37118.cfg3 import made_for_cfg3
+from c37118.cfg3 import Modification, made_for_cfg3
 from c37118.places import usable_scale
 from pdc_filter.conditioning.conversion.configuration import ConvertedFrame, Recipe
-
-_DOWN_SAMPLED_BY_SELECTION = 1 << 3  # of CFG-3's modification flags
+from pdc_filter.conditioning.corrections.configuration import corrected, declarations
+from pdc_filter.conditioning.wiring import wiring_of
+from pdc_filter.recovery.three_phase.components import PHASES
 
 _Forms = tuple[PmuConfig, PmuConfig]  # as a source's CFG-2 gives a block, and as its CFG-3 does
 
@@ -34,12 +35,55 @@ def describe_output(frame: ConfigFrame, sources: Sequence[StreamInfo]) -> Stream
     return replace(info, cfg3=replace(frame.config, pmus=pmus))
 
 
+def describe_corrected(frame: ConfigFrame, sent: StreamInfo) -> StreamInfo:
+    """`sent` describes the same stream with no correction. Its CFG-1 is dropped, as that may list other channels."""
+    wirings = list(map(wiring_of, frame.config.pmus))
+    if not any(wirings):
+        return sent
+    info = replace(sent, config=frame.config, cfg1=None, cfg3=sent.cfg3 and corrected(sent.cfg3, wirings))
+    cfg3 = info.config_as(FrameType.CFG3)
+    cfg3 = replace(cfg3, pmus=tuple(map(_with_declared_phases, cfg3.pmus)))
+    return replace(info, cfg3=cfg3, header=_header(info, declarations(frame.config.pmus)))
+
+
+def bearing_on_derived(info: StreamInfo) -> tuple[_Forms, ...]:
+    """The blocks whose CFG-3 may say more than their CFG-2 about what can be derived from them."""
+    if info.cfg3 is None or info.cfg3 is info.config:
+        return ()
+    return tuple(zip(info.config.pmus, info.cfg3.pmus, strict=True))
+
+
 def describe_converted(frame: ConvertedFrame, unconverted: StreamInfo) -> StreamInfo:
     """Its CFG-1 is its CFG-2, since it can send nothing else."""
     described = unconverted.config_as(FrameType.CFG3).pmus
     blocks = map(_converted_block, frame.config.pmus, frame.recipes, frame.original.config.pmus, described)
     cfg3 = replace(frame.config, pmus=tuple(map(frame.with_filter_times, blocks)))
-    return replace(unconverted, config=frame.config, cfg1=None, cfg3=cfg3)
+    header = _header(unconverted, _derivations(frame))
+    return replace(unconverted, config=frame.config, cfg1=None, cfg3=cfg3, header=header)
+
+
+def _header(info: StreamInfo, lines: Iterable[str]) -> str | None:
+    """Its own text, or else its stations, and then these lines."""
+    if not (added := list(lines)):
+        return info.header
+    return "\n".join([info.header or ", ".join(pmu.station for pmu in info.config.pmus), *added])
+
+
+def _derivations(frame: ConvertedFrame) -> Iterator[str]:
+    for own, pmu, recipe in zip(frame.original.config.pmus, frame.config.pmus, frame.recipes, strict=True):
+        names = [phasor.name for k, phasor in zip(recipe.phasors, pmu.phasors, strict=True) if k >= len(own.phasors)]
+        names += [analog.name for k, analog in zip(recipe.analogs, pmu.analogs, strict=False) if k >= len(own.analogs)]
+        if names:
+            yield f"Derived for {pmu.station} (IDCODE {pmu.idcode}): {', '.join(names)}"
+
+
+def _with_declared_phases(pmu: PmuConfig) -> PmuConfig:
+    wiring = wiring_of(pmu)
+    if wiring is None or not wiring.phases:
+        return pmu
+    types = {number: phase for numbers in wiring.phases for number, phase in zip(numbers, PHASES, strict=True)}
+    phasors = (replace(phasor, component=types.get(k, phasor.component)) for k, phasor in enumerate(pmu.phasors))
+    return replace(pmu, phasors=tuple(phasors))
 
 
 def _is_thinned(source: StreamInfo, frame: ConfigFrame) -> bool:
@@ -48,7 +92,9 @@ def _is_thinned(source: StreamInfo, frame: ConfigFrame) -> bool:
 
 
 def _marked_as_thinned(pmu: PmuConfig) -> PmuConfig:
-    phasors = (replace(p, modifications=p.modifications | _DOWN_SAMPLED_BY_SELECTION) for p in pmu.phasors)
+    phasors = (
+        replace(p, modifications=p.modifications | int(Modification.DOWN_SAMPLED_BY_SELECTION)) for p in pmu.phasors
+    )
     return replace(pmu, phasors=tuple(phasors))
 
 
@@ -75,14 +121,16 @@ def _block(carried: PmuConfig, origin: _Forms | None) -> PmuConfig:
 
 def _converted_block(made: PmuConfig, recipe: Recipe, short: PmuConfig, full: PmuConfig) -> PmuConfig:
     """`short` is the block that the engine decoded by, and `full` is its CFG-3."""
-    phasors = [
-        _converted_phasor(phasor, short.phasors[k], full.phasors[k], short.format, made.format)
-        if is_rewritten
-        else full.phasors[k]
-        for phasor, k, is_rewritten in zip(made.phasors, recipe.phasors, recipe.rewritten, strict=True)
-    ]
-    analogs = [full.analogs[k] for k in recipe.analogs]
-    analogs += [AnalogChannel(bound.name) for bound in made.analogs[len(analogs) :]]
+    phasors = list(made.phasors)  # a derived one is described already
+    for place, (k, is_rewritten) in enumerate(zip(recipe.phasors, recipe.rewritten, strict=True)):
+        if k < len(full.phasors) and is_rewritten:
+            phasors[place] = _converted_phasor(
+                phasors[place], short.phasors[k], full.phasors[k], short.format, made.format
+            )
+        elif k < len(full.phasors):
+            phasors[place] = full.phasors[k]
+    analogs = [full.analogs[k] for k in recipe.analogs if k < len(full.analogs)]
+    analogs += [AnalogChannel(added.name) for added in made.analogs[len(analogs) :]]
     return replace(
         full,
         format=made.format,

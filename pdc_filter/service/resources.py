@@ -14,8 +14,10 @@ import structlog
 from c37118 import C37118Error, ConfigFragment, ConfigFrame, FrameError, FrameType, decode_frame
 from c37118.aio import Endpoint, Scheme
 from c37118.aio.sockets import tls_context
+from c37118.cfg3 import component_in_name
 from c37118.fragments import ConfigAssembler
 from c37118.framing import type_of
+from pdc_filter.conditioning.corrections.resolving import resolve
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.settings import Settings, SourceSettings
 from pdc_filter.service.state import StateFolder
@@ -48,6 +50,33 @@ def check_files(settings: Settings) -> dict[str, ConfigFrame]:
     return {source.name: _given_config(source, source.config_file) for source in settings.source if source.config_file}
 
 
+def check_corrections(settings: Settings, given: dict[str, ConfigFrame]) -> list[str]:
+    """Try each source's corrections on its configuration, where a file or the state folder has that.
+
+    Raises PdcFilterError if one does not fit. Returns a warning for each source that could not be tried.
+    """
+    known = _remembered(settings) | given
+    warnings = []
+    for source in (source for source in settings.source if source.pmu):
+        if source.name in known:
+            for problem in resolve(source.plan().corrections, known[source.name].config.pmus).problems:
+                raise PdcFilterError(f'source "{source.name}": {problem}')
+            continue
+        for names in (names for table in source.pmu if not table.retype for names in table.swap):
+            kinds = {current for name in names for current in (False, True) if _is_named_as(name, current)}
+            if len(kinds) > 1:
+                raise PdcFilterError(
+                    f'source "{source.name}": swap has {" and ".join(names)}, a voltage and a current; swap like with like'
+                )
+        warnings.append(f"the names in the corrections of {source.name} will be checked when its configuration comes")
+    return warnings
+
+
+def _is_named_as(name: str, is_current: bool) -> bool:
+    """Whether a name is plainly that of a phase current, as "IA" is, or of a phase voltage."""
+    return component_in_name(name, is_current) is not None and component_in_name(name, not is_current) is None
+
+
 def gather(settings: Settings) -> Resources:
     """Check the files, make the folders and recall what the state folder holds. Raises PdcFilterError."""
     given = check_files(settings)
@@ -59,12 +88,16 @@ def gather(settings: Settings) -> Resources:
             if error.errno not in _PASSING_FAULTS:
                 raise PdcFilterError(f"{key}: cannot write in {folder} ({error.strerror}); choose another") from None
             _log.warning(f"cannot write in the {key} for now; the stream goes on", folder=str(folder), cause=str(error))
+    return Resources(given, _remembered(settings))
+
+
+def _remembered(settings: Settings) -> dict[str, ConfigFrame]:
     remembered = {}
     for source in settings.source if settings.state_folder else ():
         frame = StateFolder(settings.state_folder or Path()).recall(source.name)
         if frame and source.url.idcode in (None, frame.idcode):
             remembered[source.name] = frame
-    return Resources(given, remembered)
+    return remembered
 
 
 def _is_read_only(folder: Path) -> bool:

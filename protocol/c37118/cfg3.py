@@ -2,8 +2,22 @@
 
 import re
 from dataclasses import replace
+from enum import IntFlag
 
 from c37118.config import AnalogChannel, Component, Format, PhasorChannel, PmuConfig
+
+
+class Modification(IntFlag):
+    """Those of a phasor's modification flags in CFG-3 that a relay may have cause to set."""
+
+    DOWN_SAMPLED_BY_SELECTION = 1 << 3
+    DOWN_SAMPLED_WITH_FIR = 1 << 4
+    MAGNITUDE_CALIBRATED = 1 << 7
+    PHASE_CALIBRATED = 1 << 8
+    PHASE_ROTATED = 1 << 9
+    COMBINED = 1 << 10  # a pseudo-phasor, made from others
+    OTHER = 1 << 15
+
 
 # Whole words of a name, with the quantity and the component that each states. V0, V1 and V2 are left out: as often
 # as not, the digit numbers a bus or a line. VAB is between phases, which CFG-3 cannot say.

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from pdc_filter.archive.corrected import with_corrections
 from pdc_filter.archive.formats.capture.format import Captures
 from pdc_filter.archive.formats.comtrade.format import Comtrade
 from pdc_filter.archive.formats.interface import Format, Target
@@ -30,7 +31,8 @@ def open_recording(
         require_file(given)
     for format in _FORMATS:
         if format.recognises(path, options):
-            return format.open(path, options, progress)
+            recording = format.open(path, options, progress)
+            return with_corrections(recording, options.corrections) if options.corrections else recording
     raise PdcFilterError(
         f"{path.name} is in no format that is known here; "
         "give a pcap, C37.118 frames, COMTRADE, a text table, xlsx or Parquet"

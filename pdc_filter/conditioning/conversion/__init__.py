@@ -1,4 +1,4 @@
-"""What an output may do to its finished frames: change their form, choose channels, add bounds, filter to a lower rate.
+"""What an output may do to its finished frames: change their form, derive and choose channels, add bounds, filter.
 
     frame -> `reading` -> `decimation`, if it filters -> `encoding` -> frame
 

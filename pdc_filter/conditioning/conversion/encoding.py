@@ -15,7 +15,7 @@ from c37118.framing import seal
 from c37118.transcribing import ABSENT_COUNT, MOST_SIGNED, Analog, Analogs, Origins, Transcriber, ranges
 from pdc_filter.conditioning.conversion.configuration import BOUND_STEP_TVE, ConvertedFrame
 from pdc_filter.conditioning.conversion.reading import Complain, Sample
-from pdc_filter.conditioning.stat_policy import refused_stat
+from pdc_filter.conditioning.stat_policy import MODIFIED, refused_stat
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 _FEWEST_COUNTS = 100  # below this, rounding alone takes most of the 1% TVE that a PMU is allowed
@@ -35,6 +35,8 @@ class Encoder:
         origins = [Origins(recipe.phasors, recipe.analogs, recipe.digitals) for recipe in frame.recipes]
         self._transcriber = Transcriber(frame.original.config, frame.config, origins)
         self._analogs = _Analogs(frame)
+        marks = np.array([MODIFIED * recipe.is_marked for recipe in frame.recipes], np.uint16)
+        self._marks = marks if marks.any() else None
 
         phasors = [flag for recipe in frame.recipes for flag in recipe.rewritten]
         changes = [old.format ^ new.format for old, new in zip(frame.original.config.pmus, pmus, strict=True)]
@@ -64,7 +66,8 @@ class Encoder:
             refused = refused | self._too_coarse(sample)
         if self._analogs.has_bounds:
             self._analogs.write_bounds(frame, self._bounds(sample, refused))
-        self.layout.write_stat(frame, np.where(refused, refused_stat(sample.stat), sample.stat))
+        stat = sample.stat if self._marks is None else sample.stat | self._marks * sample.sound
+        self.layout.write_stat(frame, np.where(refused, refused_stat(sample.stat), stat))
         return seal(frame)
 
     def _fitted(self, values: Floats, refused: Mask) -> Floats:
@@ -93,28 +96,48 @@ class Encoder:
         return coarse
 
     def _bounds(self, sample: Sample, refused: Mask) -> Floats:
-        """(pmus,) the largest over each block's phasors that are present. NaN if it has none, or one is unknown."""
+        """(pmus,) the largest over each block's phasors and powers that are present. NaN for none, or unknown."""
         present = np.isfinite(sample.values[self.layout.magnitudes] + sample.values[self.layout.angles])
         largest = np.full(len(refused), -1.0)
         np.maximum.at(largest, self._owner[present], sample.bounds[present])
+        if len(pairs := self._analogs.pairs):
+            present = np.isfinite(sample.powers.take(pairs))
+            np.maximum.at(largest, self._analogs.pair_owners[present], sample.power_bounds.take(pairs)[present])
         largest[refused | (largest < 0)] = np.nan
         return largest
 
 
 class _Analogs:
-    """The analogs that change between integer and float, and the bounds."""
+    """The analogs that are not copied: those that change between integer and float, the powers, and the bounds.
+
+    Attributes:
+        pairs, pair_owners: (powers,) for each MW or Mvar that is carried, its place in `Sample.powers`, and its block.
+    """
 
     def __init__(self, frame: ConvertedFrame) -> None:
-        sources, targets, bounds = [], [], []
-        for block, recipe in enumerate(frame.recipes):
+        sources, converted, powers, bounds = [], [], [], []
+        parts: list[int] = []  # of each power, its place in `Sample.powers` when that is viewed as real numbers
+        first_part = 0
+        for block, (old, pmu, recipe) in enumerate(
+            zip(frame.original.config.pmus, frame.config.pmus, frame.recipes, strict=True)
+        ):
             new = [Analog(block, number, step) for number, step in enumerate(recipe.analog_steps)]
-            if Format.FLOAT_ANALOGS in frame.original.config.pmus[block].format ^ frame.config.pmus[block].format:
-                sources += [Analog(block, number) for number in recipe.analogs]
-                targets += new[: len(recipe.analogs)]
+            for origin, analog in zip(recipe.analogs, new, strict=False):
+                if origin >= len(old.analogs):
+                    parts.append(first_part + origin - len(old.analogs))
+                    powers.append(analog)
+                elif Format.FLOAT_ANALOGS in old.format ^ pmu.format:
+                    sources.append(Analog(block, origin))
+                    converted.append(analog)
             bounds += new[len(recipe.analogs) :]
+            first_part += len(recipe.derived.analogs)
         self._sources = Analogs(frame.original.config, sources)
-        self._targets = Analogs(frame.config, targets)
-        self._owners: Ints = np.array([analog.block for analog in targets], np.int64)
+        self._targets = Analogs(frame.config, converted + powers)
+        self._owners: Ints = np.array([analog.block for analog in converted + powers], np.int64)
+        self._parts = np.array(parts, np.int64)
+        self._has_marker = np.r_[~self._sources.is_float, np.zeros(len(powers), bool)]
+        self.pairs = self._parts // 2
+        self.pair_owners = self._owners[len(converted) :]
         self._bounds = Analogs(frame.config, bounds)
         self._has_integer_bounds = not self._bounds.is_float.all()
         self.has_bounds = bool(bounds)
@@ -123,9 +146,9 @@ class _Analogs:
         """Integer analogs have no absent marker: NaN does not fit, and 0x8000 is one only in an unsound block."""
         if not len(self._owners):
             return
-        values = self._sources.read(sample.raw)
-        is_marker = (values == ABSENT_COUNT) & ~self._sources.is_float & ~sample.sound[self._owners]
-        beyond = ~(abs(values) < self._targets.reaches)
+        values = np.concatenate([self._sources.read(sample.raw), sample.powers.view(np.float64).take(self._parts)])
+        is_marker = (values == ABSENT_COUNT) & self._has_marker & ~sample.sound[self._owners]
+        beyond = ~(abs(values) < self._targets.reaches) & ~self._targets.is_float
         refused[self._owners[beyond]] = True
         values[is_marker | beyond] = np.nan
         self._targets.write(frame, values)

@@ -13,15 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
+from pdc_filter.conditioning.conversion.derived import Deriver
 from pdc_filter.conditioning.frames.angle_units import AngleUnits
 from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.stat_policy import MODIFIED, Words, is_flagged, refused_stat
 from pdc_filter.recovery.channels import Floats, Mask
+from pdc_filter.recovery.three_phase.components import Phasors
 
 Complain = Callable[[str, Mask], None]
 """Takes what is wrong, with {} where PMUs are to be named, and (pmus,) which it is wrong with."""
 
+_NO_POWERS = np.zeros(0, np.complex128), np.zeros(0)
 _IN_DEGREES = "the angles of {} seem to be in degrees, so its blocks are flagged; set the device to radians"
 
 
@@ -34,6 +37,7 @@ class Sample(NamedTuple):
         deviation: (pmus,) which send FREQ as a deviation.
         bounds: (phasors,) in percent TVE: 0 for a measurement, and NaN if unknown.
         estimated, sound: (pmus,)
+        powers, power_bounds: (pairs,) every derived P + jQ, whether it is carried or not, with bounds as for phasors.
     """
 
     raw: bytes
@@ -43,6 +47,8 @@ class Sample(NamedTuple):
     bounds: Floats
     estimated: Mask
     sound: Mask
+    powers: Phasors
+    power_bounds: Floats
 
 
 class Reader:
@@ -54,12 +60,20 @@ class Reader:
         self._complain = complain
         pmus = stream.config.pmus
         firsts = np.cumsum([0, *(len(pmu.phasors) for pmu in pmus)]).tolist()
-        kept = [first + k for first, recipe in zip(firsts, frame.recipes, strict=False) for k in recipe.phasors]
+        self._deriver = Deriver([recipe.derived for recipe in frame.recipes], firsts)
+        # Phasors are numbered through the frame's own, and then on through those that are derived.
+        kept: list[int] = []
+        next_derived = firsts[-1]
+        for first, pmu, recipe in zip(firsts, pmus, frame.recipes, strict=False):
+            own = len(pmu.phasors)
+            kept += [first + k if k < own else next_derived + k - own for k in recipe.phasors]
+            next_derived += len(recipe.derived.phasors)
         self._phasors = np.array(kept, np.int64)
-        scalars = np.arange(layout.frequencies.start, layout.rocofs.stop)
-        self._columns = np.r_[self._phasors, self._phasors + layout.angles.start, scalars]
-        self._owner = layout.pmu_of[self._phasors]
-        self._rewritten = self._phasors[np.array([flag for recipe in frame.recipes for flag in recipe.rewritten], bool)]
+        self._owner = layout.pmu_of[layout.magnitudes]
+        self._is_computed_with = np.array(
+            [any(recipe.rewritten) or bool(recipe.derived.powers) for recipe in frame.recipes], bool
+        ).take(self._owner)
+        self._any_computed_with = bool(self._is_computed_with.any())
         self._nominal_hz = np.array([pmu.nominal_hz for pmu in pmus], float)
         self._sends_deviation = np.ones(len(pmus), bool)
         self._angle_units = AngleUnits(stream.channels)
@@ -75,7 +89,7 @@ class Reader:
         estimated = record.estimated
         sound = estimated | ~is_flagged(stat)
         self._settle_zeros(values[layout.frequencies], deviation, sound)
-        if len(self._rewritten):
+        if self._any_computed_with:
             self._drop_degrees(stat, values, sound)
         magnitudes = values[layout.magnitudes]
         if np.count_nonzero(negative := magnitudes < 0):
@@ -83,10 +97,25 @@ class Reader:
             values[layout.angles][negative] += np.pi
         by_channel = np.zeros(len(values))
         by_channel[record.columns] = record.bounds
-        bounds = by_channel.take(self._phasors)
+        bounds = by_channel[layout.magnitudes]
         is_unknown = ~sound | ((stat & MODIFIED != 0) & ~estimated)
         bounds[is_unknown.take(self._owner)] = np.nan
-        return Sample(record.raw, stat, values[self._columns], deviation, bounds, estimated, sound)
+        angles = values[layout.angles]
+        powers, power_bounds = _NO_POWERS
+        if self._deriver.has_sequences or self._deriver.has_powers:
+            phasors = np.empty(len(angles), np.complex128)
+            phasors.real = magnitudes * np.cos(angles)
+            phasors.imag = magnitudes * np.sin(angles)
+            phasors[~np.isfinite(phasors)] = np.nan
+            if self._deriver.has_powers:
+                powers, power_bounds = self._deriver.powers(phasors, bounds)
+            sequences, their_bounds = self._deriver.sequences(phasors, bounds)
+            magnitudes = np.concatenate([magnitudes, abs(sequences)])
+            angles = np.concatenate([angles, np.angle(sequences)])
+            bounds = np.concatenate([bounds, their_bounds])
+        kept = self._phasors
+        values = np.concatenate([magnitudes.take(kept), angles.take(kept), values[layout.frequencies.start :]])
+        return Sample(record.raw, stat, values, deviation, bounds.take(kept), estimated, sound, powers, power_bounds)
 
     def _settle_zeros(self, frequency: Floats, deviation: Mask, sound: Mask) -> None:
         is_zero = deviation & (frequency == self._nominal_hz)
@@ -99,7 +128,7 @@ class Reader:
         doubted = self._angle_units.doubted(self.time_s, np.where(sound.take(self.layout.pmu_of), values, np.nan))
         if doubted is None:
             return
-        phasors = self._rewritten[doubted[self._rewritten]]
+        phasors = np.flatnonzero(doubted[self.layout.magnitudes] & self._is_computed_with)
         values[phasors] = values[phasors + self.layout.angles.start] = np.nan
         blocks = np.zeros(len(stat), bool)
         blocks[self.layout.pmu_of[phasors]] = True

@@ -1,6 +1,7 @@
 """The last step of an output, between its finished frames and the sink."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from pdc_filter.conditioning.conversion.encoding import Encoder
 from pdc_filter.conditioning.conversion.reading import Reader, Sample
 from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.notices import Bundle, Notice, Remark, Sink
-from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan
 from pdc_filter.conditioning.status import Accounts
+from pdc_filter.conditioning.plan import TCP_WAIT_MS, ConversionPlan, OutputPlan
 from pdc_filter.recovery.channels import Mask
 
 _COMPLAINT_INTERVAL_S = 60
@@ -45,6 +46,7 @@ class Stage:
     def replan(self, plan: OutputPlan) -> None:
         if plan.conversion != self._plan.conversion:
             self.flush()
+        if _as_asked(plan.conversion) != _as_asked(self._plan.conversion):
             self._revision += 1
         self._plan = plan
 
@@ -113,6 +115,11 @@ class Stage:
             self._accounts.frames += 1
         while self._converter.complaints:
             self.notify(Remark(self._plan.name, self._converter.complaints.pop(0)))
+
+
+def _as_asked(plan: ConversionPlan | None) -> ConversionPlan | None:
+    """Without what was learnt from the sources, so that CFGCNT does not depend on when they spoke."""
+    return plan and replace(plan, cfg3=())
 
 
 def _bearing_on_frames(plan: OutputPlan) -> OutputPlan:

@@ -14,7 +14,8 @@ from c37118.blocks import Blocks
 from c37118.framing import time_of
 from c37118.quick_check import QuickCheck
 from pdc_filter.conditioning import stat_policy
-from pdc_filter.conditioning.stat_policy import ABSENT_STAT, SYNC_LOST, Words
+from pdc_filter.conditioning.stat_policy import ABSENT_STAT, OVERFLOWS_PASS, SYNC_LOST, Words
+from pdc_filter.conditioning.wiring import makings, may_overflow
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 
 CLOCK_CODE = 0x0F  # of the time-quality byte; lower is better, and all ones is a fault
@@ -84,7 +85,8 @@ class Stream:
             nominal_hz=pmus[0].nominal_hz if pmus else 60,
         )
         if isinstance(pass_codes, frozenset):
-            pass_codes = np.full(len(pmus), stat_policy.passed_codes(pass_codes), np.uint16)
+            codes = stat_policy.passed_codes(pass_codes)
+            pass_codes = np.array([codes | OVERFLOWS_PASS * may_overflow(pmu) for pmu in pmus], np.uint16)
         self.passed = pass_codes
         self._passes_codes = bool(pass_codes.any())
 
@@ -96,13 +98,18 @@ class Stream:
 
     @cached_property
     def identities(self) -> list[Hashable]:
-        """What makes a channel the same channel in another configuration."""
+        """What makes a channel the same channel in another configuration.
+
+        One whose correction changes is a new channel, so that no model or detector sees the step.
+        """
+        phasors = [made for pmu in self.config.pmus for made in makings(pmu)]
+        corrections = 2 * phasors + [None] * 2 * len(self.config.pmus)
         seen: Counter[Hashable] = Counter()
         identities: list[Hashable] = []
         for name, kind, pmu in zip(self.names, self.channels.kind.tolist(), self.channels.pmu.tolist(), strict=True):
             key = self.config.pmus[pmu].idcode, name, kind
             seen[key] += 1
-            identities.append((key, seen[key]))
+            identities.append((key, seen[key], corrections[len(identities)]))
         return identities
 
     @cached_property

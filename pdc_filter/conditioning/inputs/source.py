@@ -30,6 +30,7 @@ from pdc_filter.conditioning.inputs.writer import RowWriter
 from pdc_filter.conditioning.notices import Notice, Remark, Stray
 from pdc_filter.conditioning.plan import START_UP_WAIT_S, LinkPlan, RepairPlan, SourcePlan
 from pdc_filter.conditioning.status import SourceCounts
+from pdc_filter.conditioning.wiring import wiring_of
 
 _LEAD_S = 0.25  # a twin takes the lead from a link that has had nothing accepted for this long
 _SILENT_S = 1.0  # a link that speaks after longer than this is back, and awaited as a new one is
@@ -233,7 +234,8 @@ class Source:
             return False
         is_first = name == self._plan.links[0].name
         if twins.interchangeable(stream, in_force):
-            return is_first and (has_changed or now < self._named_at)
+            is_rewired = list(map(wiring_of, stream.config.pmus)) != list(map(wiring_of, in_force.config.pmus))
+            return is_rewired or (is_first and (has_changed or now < self._named_at))
         return is_first or not any(link.connected for other, link in self._usable.items() if other != name)
 
     def _sort_links(self, news: str | None = None) -> None:

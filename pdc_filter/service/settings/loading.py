@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
-from pydantic_core import ErrorDetails
 
 from c37118.aio import Endpoint, Scheme
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.settings import model
+from pdc_filter.service.settings.corrections import PmuSettings
 from pdc_filter.service.settings.model import Settings
 from pdc_filter.service.settings.toml_text import read_toml
+from pdc_filter.service.settings.values import Table
 
-_TABLES: dict[str, type[model.Table]] = {
+_TABLES: dict[str, type[Table]] = {
     "": Settings,
     "source": model.SourceSettings,
     "output": model.OutputSettings,
@@ -23,7 +24,9 @@ _TABLES: dict[str, type[model.Table]] = {
     "journal": model.JournalSettings,
     "log": model.LogSettings,
     "tls": model.TlsSettings,
+    "pmu": PmuSettings,
 }
+_HEADINGS = {"source": "[[source]]", "output": "[[output]]", "pmu": "[[source.pmu]]"}
 _EXAMPLES = {
     "source": 'a [[source]] table with url = "tcp://HOST:4712/IDCODE"',
     "output": 'an [[output]] table with listen = "tcp://127.0.0.1:4712"',
@@ -65,15 +68,15 @@ def parse_settings(document: Mapping[str, Any], folder: Path = Path(), *, flags:
     try:
         settings = Settings.model_validate(dict(document), context={"folder": folder})
     except ValidationError as error:
-        # A misspelt key also shows as a missing one, and is the better thing to report.
-        first = min(error.errors(), key=lambda details: (details["type"] != "extra_forbidden", not details["loc"]))
-        raise PdcFilterError(_explain(first, document, flags)) from None
+        raise PdcFilterError(explain(error, document, flags)) from None
     for conflict in _conflicts(settings):
         raise PdcFilterError(conflict)
     return settings
 
 
-def _explain(error: ErrorDetails, document: Mapping[str, Any], flags: bool) -> str:
+def explain(errors: ValidationError, document: Mapping[str, Any], flags: bool = False) -> str:
+    # A misspelt key also shows as a missing one, and is the better thing to report.
+    error = min(errors.errors(), key=lambda details: (details["type"] != "extra_forbidden", not details["loc"]))
     keys = [part for part in error["loc"] if isinstance(part, str) and part != "[key]"]
     place = _flag(keys) if flags else _place(error["loc"], keys, document)
     if error["type"] == "extra_forbidden":
@@ -102,6 +105,9 @@ def _place(location: tuple[int | str, ...], keys: list[str], document: Mapping[s
         entry = entries[number] if isinstance(entries, list | tuple) else entries
         name = entry.get("name") if isinstance(entry, dict) else None
         table = f'[{table}] "{name}"' if isinstance(name, str) else f"[{table}] number {number + 1}"
+    if keys[:2] == ["source", "pmu"] and (number := next((k for k in location[2:4] if isinstance(k, int)), -1)) >= 0:
+        table = f"[[source.pmu]] number {number + 1} of {table}"
+        keys = keys[1:]
     return f"{'.'.join(keys[1:])} in {table}" if keys[1:] else table
 
 
@@ -120,7 +126,7 @@ def _nearest_key(keys: list[str]) -> str:
         return f"write it as {folded}"
     homes = [table for table, kind in _TABLES.items() if key in kind.model_fields]
     if homes and not difflib.get_close_matches(key, known, 1, _SAME_WORD):
-        heading = f"[[{homes[0]}]]" if homes[0] in ("source", "output") else f"[{homes[0]}]"
+        heading = _HEADINGS.get(homes[0], f"[{homes[0]}]")
         return f"move it under {heading}" if homes[0] else "move it to the top of the file, above any table"
     return _suggestion(folded, known)
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from c37118.aio import Endpoint, Limits, Scheme
 from c37118.client import Timeouts
@@ -19,6 +19,7 @@ from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.model import METHODS
 from pdc_filter.recovery.outage.limits import LONGEST_OUTAGE_S
 from pdc_filter.recovery.published import ONLINE_ROWS, ONLINE_WINDOW, matrix_shape
+from pdc_filter.service.settings.corrections import PmuSettings, one_table_each
 from pdc_filter.service.settings.values import (
     FOLDED,
     Allowed,
@@ -32,6 +33,7 @@ from pdc_filter.service.settings.values import (
     Several,
     SourceUrl,
     StatCode,
+    Table,
     Whole,
     is_loopback,
     resolve_path,
@@ -44,10 +46,6 @@ MEGABYTE = 1 << 20
 _LONGEST_WAIT_MS = 60_000
 _LONGEST_GAP_S = 300
 _LARGEST_FULL_SCALE = 5_000_000  # PHUNIT's 24 bits reach no further
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class RepairSettings(Table):
@@ -119,6 +117,7 @@ class SourceSettings(Table):
     pass_codes: Several[StatCode] = ()
     config_file: FilePath | None = None
     timeout_s: Annotated[Number, Field(ge=0.5, le=3600)] = Timeouts.silence_s
+    pmu: Annotated[Several[PmuSettings], AfterValidator(one_table_each)] = ()
 
     @field_validator("url", "twins")
     @classmethod
@@ -137,7 +136,8 @@ class SourceSettings(Table):
 
     def plan(self) -> SourcePlan:
         links = tuple(LinkPlan(name, endpoint.ordered) for name, endpoint in self.links.items())
-        return SourcePlan(self.name, links, frozenset(self.pass_codes) - {0})
+        corrections = tuple(table.plan() for table in self.pmu)
+        return SourcePlan(self.name, links, frozenset(self.pass_codes) - {0}, corrections=corrections)
 
 
 class OutputSettings(Table):
@@ -159,6 +159,8 @@ class OutputSettings(Table):
     full_scale: dict[ChannelPattern, Annotated[Number, Field(gt=0, le=_LARGEST_FULL_SCALE)]] | None = None
     bounds: bool = False
     anti_alias: bool = False
+    derive: Several[Annotated[Literal["positive", "negative", "zero", "power"], FOLDED]] = ()
+    mark_corrections: bool = False
     allow: Several[Allowed] = ()
     max_clients: Annotated[Whole, Field(ge=1, le=10_000)] = Limits.max_clients
     max_commands_per_s: Annotated[Number, Field(gt=0)] = Limits.commands_per_s
@@ -214,6 +216,7 @@ class OutputSettings(Table):
     def _conversion(self) -> ConversionPlan | None:
         full_scale = tuple((self.full_scale or {}).items())
         plan = ConversionPlan(self.format, self.coordinates, self.channels, full_scale, self.bounds, self.anti_alias)
+        plan = replace(plan, derive=tuple(sorted(set(self.derive))), mark_corrections=self.mark_corrections)
         return None if plan == ConversionPlan() else plan
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, TypeVar
 
-from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationInfo
 
 from c37118.aio import Endpoint
 from c37118.aio.endpoint import LOOPBACK, Network, networks
@@ -14,6 +14,10 @@ _MAX_NAME = 200
 _MAX_PATTERN = 300  # a name in a CFG-3 has up to 255 bytes
 _CODES = {"00": 0, "01": 1, "10": 2, "11": 3, "0": 0, "1": 1, "2": 2, "3": 3}
 _Item = TypeVar("_Item")
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 def _from_text(parse: Callable[[str], object]) -> PlainValidator:

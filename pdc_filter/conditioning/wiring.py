@@ -1,0 +1,77 @@
+"""What a standing correction does to one PMU, by the position of each channel. `corrections` works this out."""
+
+from dataclasses import dataclass
+
+from c37118 import Format, PmuConfig
+
+
+@dataclass(frozen=True)
+class PhasorWiring:
+    """How one phasor is made: from the phasor numbered `origin` as the PMU sends it, times `gain`, turned."""
+
+    origin: int
+    is_current: bool
+    gain: float = 1.0
+    turn_deg: float = 0.0
+    in_degrees: bool = False
+
+    @property
+    def is_adjusted(self) -> bool:
+        return self.gain != 1 or self.turn_deg != 0 or self.in_degrees
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """Phasors are numbered from 0 within the PMU.
+
+    Attributes:
+        idcode, station: the new ones, if they change.
+        names: each new name, after its channel's number among the phasors, then the analogs, then the digital inputs.
+        phases: the three-phase sets that the user declares.
+        pairs: the pairs of a voltage and a current that the user declares, each by a phasor of its set.
+    """
+
+    phasors: tuple[PhasorWiring, ...]
+    idcode: int | None = None
+    station: str | None = None
+    names: tuple[tuple[int, str], ...] = ()
+    phases: tuple[tuple[int, ...], ...] = ()
+    pairs: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def changes_values(self) -> bool:
+        return any(phasor.is_adjusted or phasor.origin != number for number, phasor in enumerate(self.phasors))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectedPmu(PmuConfig):
+    """A block's configuration that remembers how it was made, wherever it is carried."""
+
+    as_sent: PmuConfig
+    wiring: Wiring
+
+
+def wiring_of(pmu: PmuConfig) -> Wiring | None:
+    return pmu.wiring if isinstance(pmu, CorrectedPmu) else None
+
+
+def as_sent(pmu: PmuConfig) -> PmuConfig:
+    return pmu.as_sent if isinstance(pmu, CorrectedPmu) else pmu
+
+
+def may_overflow(pmu: PmuConfig) -> bool:
+    """Whether its correction may give an integer more than it can hold."""
+    wiring = wiring_of(pmu)
+    is_adjusted = wiring is not None and any(phasor.is_adjusted for phasor in wiring.phasors)
+    return is_adjusted and Format.FLOAT_PHASORS not in pmu.format
+
+
+def makings(pmu: PmuConfig) -> list[PhasorWiring | None]:
+    """For each phasor, how its value is made, or None if it is as the PMU sends it."""
+    wiring = wiring_of(pmu)
+    if wiring is None:
+        return [None] * len(pmu.phasors)
+    return [
+        phasor if phasor.is_adjusted or phasor.origin != number else None
+        for number, phasor in enumerate(wiring.phasors)
+    ]
