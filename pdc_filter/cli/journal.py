@@ -63,7 +63,11 @@ def list_records(
     if not as_json:
         click.echo(_ROW.format("TIME", "OUTPUT", "SOURCE", "REASON", "PMU", "STATION", "TVE %", "CHANNELS"))
     for record in reader:
-        if record["kind"] == "output" or (since and record["time"] < since) or (until and record["time"] >= until):
+        if (
+            record["kind"] in ("output", "rounding")
+            or (since and record["time"] < since)
+            or (until and record["time"] >= until)
+        ):
             continue
         if (source and record.get("source", source) != source) or (name and record.get("output", name) != name):
             continue
@@ -144,5 +148,9 @@ def restore(journal: Path, recording: Path, destination: Path, name: str | None,
 def _report(destination: Path, counts: "Counts") -> None:
     frames = f"{counts.unchanged} frames unchanged, {counts.restored} restored, {counts.removed} removed as never sent"
     say([f"{destination}: {frames}; {counts.late} late frames and {counts.strays} strays put back"])
+    if counts.uncorrected:
+        say([f"standing corrections were undone in {counts.uncorrected} frames"])
+    if counts.rounded:
+        warn([f"{counts.rounded} frames are right only to within rounding, as the journal lacks their records"])
     if counts.unexplained:
         warn([f"{counts.unexplained} frames are marked as modified, are not in the journal, and were left as they are"])

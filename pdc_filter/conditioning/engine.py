@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from c37118 import ConfigFrame
+from c37118 import ConfigFrame, PmuConfig
 from pdc_filter.conditioning.conversion.stage import Stage
 from pdc_filter.conditioning.corrections.links import Corrections
 from pdc_filter.conditioning.inputs import in_step
@@ -193,6 +193,11 @@ class Engine:
         for output in self._outputs.values():
             output.close_gaps()
         self._models.finish()
+
+    def pmus_of(self, source: str) -> Sequence[PmuConfig]:
+        """A source's blocks, as corrected."""
+        stream = self._sources[source].row.stream if source in self._sources else None
+        return stream.config.pmus if stream else ()
 
     def status(self, now: float) -> Status:
         health = self._models.health()

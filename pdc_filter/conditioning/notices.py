@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from c37118 import ConfigFrame
+from c37118 import ConfigFrame, Configuration
 from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.stream import Reading, Stream
 from pdc_filter.recovery.channels import Floats, Ints, Mask
@@ -217,6 +217,15 @@ class Stray:
 
 
 @dataclass(frozen=True, slots=True)
+class Corrected:
+    """Frames were scaled or turned, which rounds. Each has its configuration, and its bytes before and after."""
+
+    configs: Sequence[Configuration]
+    sent: Sequence[bytes]
+    made: Sequence[bytes]
+
+
+@dataclass(frozen=True, slots=True)
 class Detection:
     """Suspect data or a grid event began at Unix time `time_s`. `blocks` pairs source names with block numbers."""
 
@@ -254,7 +263,7 @@ class Slot(NamedTuple):
     barred: Mask | None = None
 
 
-Notice = Substitution | Gap | Late | Stray | Detection | Remark | Slot
+Notice = Substitution | Gap | Late | Stray | Corrected | Detection | Remark | Slot
 Bundle = Substitutions | Gaps
 
 

@@ -59,11 +59,15 @@ def as_sent(pmu: PmuConfig) -> PmuConfig:
     return pmu.as_sent if isinstance(pmu, CorrectedPmu) else pmu
 
 
+def rounds(pmu: PmuConfig) -> bool:
+    """Whether its correction computes any value, and does not only move or rename."""
+    wiring = wiring_of(pmu)
+    return wiring is not None and any(phasor.is_adjusted for phasor in wiring.phasors)
+
+
 def may_overflow(pmu: PmuConfig) -> bool:
     """Whether its correction may give an integer more than it can hold."""
-    wiring = wiring_of(pmu)
-    is_adjusted = wiring is not None and any(phasor.is_adjusted for phasor in wiring.phasors)
-    return is_adjusted and Format.FLOAT_PHASORS not in pmu.format
+    return rounds(pmu) and Format.FLOAT_PHASORS not in pmu.format
 
 
 def makings(pmu: PmuConfig) -> list[PhasorWiring | None]:

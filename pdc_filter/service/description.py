@@ -46,13 +46,6 @@ def describe_corrected(frame: ConfigFrame, sent: StreamInfo) -> StreamInfo:
     return replace(info, cfg3=cfg3, header=_header(info, declarations(frame.config.pmus)))
 
 
-def bearing_on_derived(info: StreamInfo) -> tuple[_Forms, ...]:
-    """The blocks whose CFG-3 may say more than their CFG-2 about what can be derived from them."""
-    if info.cfg3 is None or info.cfg3 is info.config:
-        return ()
-    return tuple(zip(info.config.pmus, info.cfg3.pmus, strict=True))
-
-
 def describe_converted(frame: ConvertedFrame, unconverted: StreamInfo) -> StreamInfo:
     """Its CFG-1 is its CFG-2, since it can send nothing else."""
     described = unconverted.config_as(FrameType.CFG3).pmus

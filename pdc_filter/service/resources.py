@@ -4,7 +4,7 @@ import errno
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,7 @@ from c37118.fragments import ConfigAssembler
 from c37118.framing import type_of
 from pdc_filter.conditioning.corrections.resolving import resolve
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.service import phase_types
 from pdc_filter.service.settings import Settings, SourceSettings
 from pdc_filter.service.state import StateFolder
 
@@ -29,10 +30,11 @@ _log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Resources:
-    """Configurations by source name: `given` by a `config_file`, or `remembered` in the state folder."""
+    """Configurations by source name: `given` by a `config_file`, or `remembered` in the state folder, as `cfg3` are."""
 
     given: dict[str, ConfigFrame]
     remembered: dict[str, ConfigFrame]
+    cfg3: dict[str, ConfigFrame]
 
 
 def check_files(settings: Settings) -> dict[str, ConfigFrame]:
@@ -65,9 +67,8 @@ def check_corrections(settings: Settings, given: dict[str, ConfigFrame]) -> list
         for names in (names for table in source.pmu if not table.retype for names in table.swap):
             kinds = {current for name in names for current in (False, True) if _is_named_as(name, current)}
             if len(kinds) > 1:
-                raise PdcFilterError(
-                    f'source "{source.name}": swap has {" and ".join(names)}, a voltage and a current; swap like with like'
-                )
+                cause = f"swap has {' and '.join(names)}, a voltage and a current"
+                raise PdcFilterError(f'source "{source.name}": {cause}; swap like with like')
         warnings.append(f"the names in the corrections of {source.name} will be checked when its configuration comes")
     return warnings
 
@@ -88,13 +89,14 @@ def gather(settings: Settings) -> Resources:
             if error.errno not in _PASSING_FAULTS:
                 raise PdcFilterError(f"{key}: cannot write in {folder} ({error.strerror}); choose another") from None
             _log.warning(f"cannot write in the {key} for now; the stream goes on", folder=str(folder), cause=str(error))
-    return Resources(given, _remembered(settings))
+    derives = any(output.derive for output in settings.output)
+    return Resources(given, _remembered(settings), _remembered(settings, phase_types.state_name) if derives else {})
 
 
-def _remembered(settings: Settings) -> dict[str, ConfigFrame]:
+def _remembered(settings: Settings, stored_as: Callable[[str], str] = str) -> dict[str, ConfigFrame]:
     remembered = {}
     for source in settings.source if settings.state_folder else ():
-        frame = StateFolder(settings.state_folder or Path()).recall(source.name)
+        frame = StateFolder(settings.state_folder or Path()).recall(stored_as(source.name))
         if frame and source.url.idcode in (None, frame.idcode):
             remembered[source.name] = frame
     return remembered

@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Self
 
 import structlog
 
-from c37118 import ConfigFrame, FrameError, PmuConfig
+from c37118 import ConfigFrame, FrameError, PmuConfig, StreamInfo
 from c37118.aio import Endpoint, batching
 from c37118.aio.sockets import describe
 from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
+from pdc_filter.conditioning.corrections.configuration import uncorrected
 from pdc_filter.conditioning.plan import OutputPlan, Plan
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.service.description import describe_converted, describe_output
+from pdc_filter.service import phase_types
+from pdc_filter.service.description import describe_converted, describe_corrected, describe_output
 from pdc_filter.service.driver import Driver
 from pdc_filter.service.inlet import Inlet, Route, channel_load
 from pdc_filter.service.journal import Journal
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from pdc_filter.service.web import WebServer
 
 _GATHER_CFG3_S = 0.25  # sources that connect together make one new CFG-3 between them
+_GATHER_CFG3_S_PER_LINK = 0.002  # a few need not wait so long
 _BATCHED_LINKS = 8  # with fewer, a poller of their own would only add a call to each frame's path
 
 _log = structlog.get_logger()
@@ -65,6 +68,8 @@ class Service:
         self._former_links: list[LinkStatus] = []
         self._former_outlets: dict[str, Outlet] = {}
         self._former_journal_drops = 0
+        self._phase_types = phase_types.PhaseTypes()
+        self._has_new_types = False
         self._plans: dict[str, OutputPlan] = {}
         self._published: dict[str, ConfigFrame] = {}
         self._journal: Journal | None = None
@@ -103,6 +108,8 @@ class Service:
             await self._close_inlets([inlet for name, inlet in self._inlets.items() if inlet.route != routes.get(name)])
             await self._change_writers(settings)
             old_web, self._web, self.settings = self._web, web, settings
+            for source in (resources.cfg3.keys() & resources.remembered.keys()) - self._inlets.keys():
+                self._phase_types.learn(source, resources.remembered[source].config, resources.cfg3[source].config)
             self._switch(change)
             self._open_inlets(routes, resources)
             await close_listeners(change.retired)
@@ -113,8 +120,8 @@ class Service:
         """Send what is waiting, let clients take it, and close everything. `status` still works afterwards."""
         async with self._changing:
             self._warmup.close()
-            if self._summaries:
-                self._summaries.cancel()
+            for timer in filter(None, (self._summaries, self._republishing)):
+                timer.cancel()
             await asyncio.gather(*(inlet.client.close() for inlet in self._inlets.values()))
             if self._batcher:
                 self._batcher.close()
@@ -150,8 +157,7 @@ class Service:
         )
 
     def _pmus_of(self, source: str) -> Sequence[PmuConfig]:
-        inlet = self._inlets.get(source)
-        return inlet.info.config.pmus if inlet and inlet.info else ()
+        return self._driver.engine.pmus_of(source)
 
     def _summarise(self) -> None:
         self._summaries = self._loop.call_later(SUMMARY_INTERVAL_S, self._summarise)
@@ -221,7 +227,7 @@ class Service:
             self._published.pop(name, None)
 
     def _replan(self) -> None:
-        self._driver.replan(self._warmup.usable(self.settings.plan()))
+        self._driver.replan(self._warmup.usable(self._phase_types.given_to(self.settings.plan())))
 
     def _open_inlets(self, routes: dict[str, Route], resources: Resources) -> None:
         for name, route in routes.items():
@@ -256,11 +262,26 @@ class Service:
         for output, published in self._published.items():
             if self._plans[output].mirrors and self._plans[output].sources == (source,):
                 self._publish(output, published)
-        if inlet.info and inlet.info.cfg3 and not self._republishing:
-            self._republishing = self._loop.call_later(_GATHER_CFG3_S, self._republish_concentrated)
+        if inlet.info and inlet.info.cfg3:
+            self._take_cfg3(source, inlet.info)
+
+    def _take_cfg3(self, source: str, info: StreamInfo) -> None:
+        frame = phase_types.cfg3_frame(info)
+        if frame and any(output.derive and source in output.sources for output in self.settings.output):
+            self._has_new_types |= self._phase_types.learn(source, info.config, frame.config)
+            if self._state:
+                self._state.remember(phase_types.state_name(source), frame)
+        if not self._republishing:
+            delay_s = min(_GATHER_CFG3_S_PER_LINK * len(self._inlets), _GATHER_CFG3_S)
+            self._republishing = self._loop.call_later(delay_s, self._republish_concentrated)
 
     def _republish_concentrated(self) -> None:
         self._republishing = None
+        if self._has_new_types and not self._changing.locked():
+            self._has_new_types = False
+            self._replan()
+        elif self._has_new_types:  # a reload is half done
+            self._republishing = self._loop.call_later(_GATHER_CFG3_S, self._republish_concentrated)
         for output, published in self._published.items():
             if not self._plans[output].mirrors:
                 self._publish(output, published)
@@ -274,7 +295,8 @@ class Service:
         converted = frame if isinstance(frame, ConvertedFrame) else None
         frame = converted.original if converted else frame
         inlets = [inlet for inlet in self._inlets.values() if plan.mirrors and inlet.route.source == plan.sources[0]]
-        own = next((i.info for i in inlets if i.info and i.info.config == frame.config), None)
+        as_sent = uncorrected(frame)
+        own = next((i.info for i in inlets if i.info and i.info.config == as_sent.config), None)
         if self._journal:
             source_idcode = own.idcode if own and plan.idcode else None
             sent, after = converted.config if converted else None, self._driver.outlets[output].last_time
@@ -282,7 +304,8 @@ class Service:
         try:
             links = [self._inlets[name] for name in plan.sources if name in self._inlets]
             sources = [link.info for link in links if link.info and not link.is_refused]
-            info = replace(own, idcode=frame.idcode) if own else describe_output(frame, sources)
+            info = replace(own, idcode=frame.idcode) if own else describe_output(as_sent, sources)
+            info = describe_corrected(frame, info)
             self._driver.outlets[output].publish(describe_converted(converted, info) if converted else info)
         except FrameError as error:
             _log.error(f"the configuration cannot be sent: {error}", output=output)

@@ -136,7 +136,7 @@ class Deriver:
         """From (phasors,) values and their bounds in percent TVE, the same for every derived phasor."""
         values = self._sequences.of(phasors)
         errors = self._sequences.errors(phasors, bounds)
-        return values, _as_percent(errors, abs(values))
+        return values, _as_percent(errors, np.abs(values))
 
     def powers(self, phasors: Phasors, bounds: Floats) -> tuple[Phasors, Floats]:
         """For every pair, P + jQ in MW and Mvar, and its bound in percent of the apparent power."""

@@ -12,8 +12,8 @@ from pdc_filter.conditioning.conversion.encoding import Encoder
 from pdc_filter.conditioning.conversion.reading import Reader, Sample
 from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.notices import Bundle, Notice, Remark, Sink
-from pdc_filter.conditioning.status import Accounts
 from pdc_filter.conditioning.plan import TCP_WAIT_MS, ConversionPlan, OutputPlan
+from pdc_filter.conditioning.status import Accounts
 from pdc_filter.recovery.channels import Mask
 
 _COMPLAINT_INTERVAL_S = 60

@@ -29,7 +29,7 @@ class FrameCorrector:
     """
 
     def __init__(self, config: Configuration, on_overflow: Callable[[Mask], None] = lambda _: None) -> None:
-        self._config = config
+        self.config = config
         self._on_overflow = on_overflow
         self.size = config.data_frame_size
         origins: list[int] = []
@@ -69,10 +69,10 @@ class FrameCorrector:
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout(self._config)
+        return Layout(self.config)
 
     def _flag(self, frame: bytearray, overflows: Mask) -> None:
-        blocks = np.zeros(len(self._config.pmus), bool)
+        blocks = np.zeros(len(self.config.pmus), bool)
         blocks[self._owners[overflows]] = True
         stat = self._layout.stat(frame)
         flagged = np.where(blocks, overflowed_stat(stat), stat)

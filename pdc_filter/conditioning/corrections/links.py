@@ -15,7 +15,7 @@ from c37118.rewiring import Rewiring
 from pdc_filter.conditioning.corrections.configuration import corrected
 from pdc_filter.conditioning.corrections.frames import FrameCorrector, correct_together
 from pdc_filter.conditioning.corrections.resolving import Resolved, resolve
-from pdc_filter.conditioning.notices import Notice, Remark
+from pdc_filter.conditioning.notices import Corrected, Notice, Remark
 from pdc_filter.conditioning.plan import SourcePlan
 from pdc_filter.conditioning.wiring import Wiring
 from pdc_filter.recovery.channels import Mask
@@ -67,14 +67,13 @@ class Corrections:
         made = list(frames)
         for places in alike.values():
             correctors = [self._correctors[links[place]] for place in places]
-            for place, frame in zip(places, correct_together(correctors, [frames[k] for k in places]), strict=True):
+            sent = [frames[place] for place in places]
+            corrected_frames = correct_together(correctors, sent)
+            for place, frame in zip(places, corrected_frames, strict=True):
                 made[place] = frame
+            if correctors[0].rounds:
+                self._notify(Corrected([corrector.config for corrector in correctors], sent, corrected_frames))
         return made
-
-    def problems(self, source: SourcePlan) -> tuple[str, ...]:
-        """What is wrong with a source's corrections, by its first link that has a configuration."""
-        found = (self._links[link.name].resolved for link in source.links if link.name in self._links)
-        return next((resolved.problems for resolved in found if resolved), ())
 
     def _resolve(self, source: SourcePlan, renewed: str | None) -> list[tuple[str, ConfigFrame]]:
         news = []

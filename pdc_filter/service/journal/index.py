@@ -34,6 +34,8 @@ class Index:
             elif kind == "substitution" and record["output"] == output:
                 newest_time = record["time"]
                 self._add(kind, record["sent"], record | {"description": len(self.descriptions) - 1})
+            elif kind == "rounding":
+                self._add(kind, str(record["soc"]), record | {"source": None})
             elif kind == "late" and record["output"] == output:
                 self._add(kind, record["time"], record)
                 if record["forwarded"]:
@@ -41,6 +43,11 @@ class Index:
 
     def close(self) -> None:
         self._database.close()
+
+    def rounding_at(self, soc: int) -> list[Record]:
+        """These stay, as each is about many frames."""
+        rows = self._database.execute("SELECT record FROM records WHERE kind = 'rounding' AND key = ?", [str(soc)])
+        return [json.loads(record) for (record,) in rows]
 
     def take_per_source(self, kind: str, key: str) -> list[Record]:
         """The earliest record of each source under this key."""

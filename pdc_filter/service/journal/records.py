@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 from c37118 import ConfigFrame, Configuration
-from c37118.framing import CRC_SIZE, PREFIX_SIZE, time_of
+from c37118.framing import split, time_of
 from pdc_filter.conditioning.notices import Late, RepairedBlock, Stray, Substitution
 from pdc_filter.conditioning.plan import OutputPlan
 
@@ -86,15 +86,15 @@ def of_substitution(notice: Substitution, output: Configuration, pause: Callable
             yield _of_block(block)
             pause()
 
-    raw = notice.reading.raw if notice.reading else None
+    prefix, _, crc = split(notice.reading.raw) if notice.reading else (None, None, None)
     return {
         "kind": "substitution",
         "time": slot_time(notice.frame, output),
         "output": notice.output,
         "source": notice.source,
         "sent": digest(notice.frame),
-        "prefix": raw and raw[:PREFIX_SIZE].hex(),
-        "crc": raw and raw[-CRC_SIZE:].hex(),
+        "prefix": prefix and prefix.hex(),
+        "crc": crc and crc.hex(),
         "blocks": list(blocks()),
     }
 

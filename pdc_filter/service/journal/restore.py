@@ -4,6 +4,8 @@ A mirrored output gives back its source's frames byte for byte, with late ones i
 they arrived. A concentrated output keeps its own frames, with each block as its source sent it. A converted
 output is refused: the records are about its frames before conversion, which its recording no longer has.
 
+Standing corrections are undone last.
+
 Reloads may have made one output each of these in turn, so every frame is restored as the output then was.
 """
 
@@ -13,18 +15,15 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Self
 
-import numpy as np
-
 from c37118 import ConfigFrame, Layout, Stat
 from c37118.fragments import fragment_config
-from c37118.framing import CRC_SIZE, PREFIX_SIZE, seal
+from c37118.framing import CRC_SIZE, readdressed, seal, set_prefix, split
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.service.journal.corrections import Undoer
 from pdc_filter.service.journal.files import Reader
 from pdc_filter.service.journal.index import Index
 from pdc_filter.service.journal.records import Record, digest, outline, slot_time
-
-_IDCODE = slice(4, 6)
 
 
 @dataclass
@@ -35,6 +34,7 @@ class Counts:
         restored: had estimates, and have their original blocks again.
         removed: were estimates throughout, for slots that the source never sent.
         unexplained: are marked as modified and have no record: changed upstream, or beyond what the journal kept.
+        uncorrected: had standing corrections undone. Of those, the `rounded` lack the record that makes them exact.
     """
 
     unchanged: int = 0
@@ -43,6 +43,8 @@ class Counts:
     late: int = 0
     strays: int = 0
     unexplained: int = 0
+    uncorrected: int = 0
+    rounded: int = 0
 
 
 class Restorer:
@@ -60,6 +62,7 @@ class Restorer:
         self._index = Index(journal, self._output["output"], (source for each in own for source in each["sources"]))
         self._fitting: list[Record] = []  # the descriptions that the recording's configuration could be of
         self._stream: Stream | None = None
+        self._undoer: Undoer | None = None
         self._previous_time: str | None = None
 
     def __enter__(self) -> Self:
@@ -74,12 +77,26 @@ class Restorer:
             if outline(raw.config) in self._converted:
                 raise PdcFilterError(
                     f"{self._output['output']} was converted when this was recorded, so its source's bytes are not in "
-                    "it; record an output with no format, coordinates, channels, bounds or anti_alias"
+                    "it; record an output with no format, coordinates, channels, bounds, derive, mark_corrections or "
+                    "anti_alias"
                 )
             self._stream = Stream(raw)
             self._fitting = _fitting(self._index.descriptions, raw)
             self._output = self._described_at(self._previous_time or "")
-            return [self._as_source(part) for part in fragment_config(raw)]
+            corrections = self._output.get("corrections") if self._output.get("layout") == outline(raw.config) else None
+            self._undoer = Undoer(raw, corrections, self._index.rounding_at) if corrections else None
+            return [self._as_source(part) for part in fragment_config(self._undoer.frame if self._undoer else raw)]
+        return list(map(self._uncorrected, self._without_estimates(raw)))
+
+    def _uncorrected(self, frame: bytes) -> bytes:
+        if self._undoer is None:
+            return frame
+        sent, is_exact = self._undoer.undo(frame)
+        self.counts.uncorrected += sent != frame
+        self.counts.rounded += not is_exact
+        return sent
+
+    def _without_estimates(self, raw: bytes) -> list[bytes]:
         if self._stream is None:
             raise PdcFilterError("the recording has data before any configuration frame; record from the connection on")
         time = slot_time(raw, self._stream.config)
@@ -120,15 +137,14 @@ class Restorer:
         if not substitutions and not late:
             self._count_untouched(raw)
             return [raw]
-        frame, layout = bytearray(raw), stream.layout
+        frame = bytearray(raw)
         for block in (block for substitution in substitutions for block in substitution["blocks"]):
-            start = block["offset"]
-            stop = int(layout.block_starts[np.searchsorted(layout.block_starts, start) + 1])
-            frame[start:stop] = bytes.fromhex(block["original"]) if block["original"] else stream.blank[start:stop]
+            span = stream.blocks.span(stream.blocks.number_at(block["offset"]))
+            frame[span] = bytes.fromhex(block["original"]) if block["original"] else stream.blank[span]
         for record in late:
             _fill_absent(frame, record, stream)
         self.counts.late += len(late)
-        if frame[PREFIX_SIZE:-CRC_SIZE] == stream.blank[PREFIX_SIZE:-CRC_SIZE]:
+        if split(frame)[1] == split(stream.blank)[1]:
             self.counts.removed += 1
             return []
         self.counts.restored += 1
@@ -155,11 +171,8 @@ class Restorer:
             self.counts.unchanged += 1
 
     def _as_source(self, raw: bytes) -> bytes:
-        if self._output["source_idcode"] is None:
-            return raw
-        frame = bytearray(raw)
-        frame[_IDCODE] = self._output["source_idcode"].to_bytes(2)
-        return seal(frame)
+        idcode = self._output["source_idcode"]
+        return raw if idcode is None else readdressed(raw, idcode)
 
 
 def _is_modified(raw: bytes, layout: Layout) -> bool:
@@ -193,12 +206,12 @@ def _choose(outputs: list[Record], idcode: int, name: str | None) -> Record:
 def _original(sent: bytes, substitution: Record) -> bytes:
     """The source's own CRC proves the result."""
     frame = bytearray(sent)
-    frame[:PREFIX_SIZE] = bytes.fromhex(substitution["prefix"])
+    set_prefix(frame, bytes.fromhex(substitution["prefix"]))
     for block in substitution["blocks"]:
         original = bytes.fromhex(block["original"])
         frame[block["offset"] : block["offset"] + len(original)] = original
     restored = seal(frame)
-    if restored[-CRC_SIZE:].hex() != substitution["crc"]:
+    if split(restored)[2].hex() != substitution["crc"]:
         raise PdcFilterError(
             f"the record for {substitution['time']} does not give the source's CRC; use an unedited journal"
         )

@@ -105,8 +105,8 @@ def _place(location: tuple[int | str, ...], keys: list[str], document: Mapping[s
         entry = entries[number] if isinstance(entries, list | tuple) else entries
         name = entry.get("name") if isinstance(entry, dict) else None
         table = f'[{table}] "{name}"' if isinstance(name, str) else f"[{table}] number {number + 1}"
-    if keys[:2] == ["source", "pmu"] and (number := next((k for k in location[2:4] if isinstance(k, int)), -1)) >= 0:
-        table = f"[[source.pmu]] number {number + 1} of {table}"
+    if keys[:2] == ["source", "pmu"] and (places := [k for k in location[2:4] if isinstance(k, int)]):
+        table = f"[[source.pmu]] number {places[0] + 1} of {table}"
         keys = keys[1:]
     return f"{'.'.join(keys[1:])} in {table}" if keys[1:] else table
 
