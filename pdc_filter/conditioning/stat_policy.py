@@ -74,6 +74,11 @@ def overflowed_stat(stat: Words) -> Words:
     return np.where(is_flagged(stat), stat, stat | np.uint16(_OVERFLOWED))
 
 
+def has_overflowed(stat: Words) -> Mask:
+    overflowed: Mask = stat & (DATA_ERROR_BITS | MODIFIED) == _OVERFLOWED
+    return overflowed
+
+
 def passed_codes(codes: frozenset[int]) -> int:
     """Values of bits 15-14 whose blocks pass as they came, as the set of bits that `is_replaced` takes."""
     return sum(1 << code for code in codes)
@@ -81,9 +86,8 @@ def passed_codes(codes: frozenset[int]) -> int:
 
 def is_replaced(stat: Words, passed: int | Words) -> Mask:
     """Which blocks ask for all their values to be replaced. `passed` is from `passed_codes`, for all or by PMU."""
-    has_overflowed = (stat & (DATA_ERROR_BITS | MODIFIED) == _OVERFLOWED) & (passed & OVERFLOWS_PASS != 0)
-    replaced: Mask = is_flagged(stat) & (passed >> (stat >> CODE_SHIFT) & 1 == 0) & ~has_overflowed
-    return replaced
+    replaced: Mask = is_flagged(stat) & (passed >> (stat >> CODE_SHIFT) & 1 == 0)
+    return replaced & ~(has_overflowed(stat) & (passed & OVERFLOWS_PASS != 0))
 
 
 def is_passed(stat: Words, passed: int | Words) -> Mask:

@@ -140,9 +140,10 @@ def test_a_twin_with_other_names_is_corrected_too(links):
     for link in links:
         rig.connect(devices[link], link)
     for tick in range(30):
-        rig.play(devices["a"], [tick], links[tick % len(links)])
+        for link in links[:: 1 if tick % 2 else -1]:
+            rig.play(devices["a"], [tick], link)
     rig.engine.flush(rig.now)
-    assert rig.ticks() == list(range(30))
+    assert (rig.ticks(), rig.counts().strays) == (list(range(30)), 0)
     assert worst_error(rig, devices["a"]) < 1e-6
 
 

@@ -19,6 +19,7 @@ from c37118 import ConfigFrame, Layout, Stat
 from c37118.fragments import fragment_config
 from c37118.framing import CRC_SIZE, readdressed, seal, set_prefix, split
 from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.stat_policy import has_overflowed
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.journal.corrections import Undoer
 from pdc_filter.service.journal.files import Reader
@@ -165,7 +166,7 @@ class Restorer:
 
     def _count_untouched(self, raw: bytes) -> None:
         assert self._stream is not None
-        if _is_modified(raw, self._stream.layout):
+        if _is_modified(raw, self._stream.layout, is_corrected=self._undoer is not None):
             self.counts.unexplained += 1
         else:
             self.counts.unchanged += 1
@@ -175,10 +176,12 @@ class Restorer:
         return raw if idcode is None else readdressed(raw, idcode)
 
 
-def _is_modified(raw: bytes, layout: Layout) -> bool:
+def _is_modified(raw: bytes, layout: Layout, is_corrected: bool) -> bool:
     if len(raw) != layout.size:
         return False
     stat = layout.stat(raw)
+    if is_corrected:
+        stat = stat[~has_overflowed(stat)]
     return bool(((stat & int(Stat.DATA_MODIFIED) != 0) & (stat != 0xFFFF)).any())  # 0xFFFF is filler
 
 
