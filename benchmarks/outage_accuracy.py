@@ -17,9 +17,9 @@ from benchmarks.accuracy import recordings
 from pdc_filter.evaluation.losses import add_noise
 from pdc_filter.evaluation.scores import DEAD_SHARE
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind
+from pdc_filter.recovery.finishing.limits import DEFAULT_TVE, HAND_OVER_S
 from pdc_filter.recovery.osvt import median_threshold
 from pdc_filter.recovery.outage import relation
-from pdc_filter.recovery.outage.limits import DEFAULT_TVE, HAND_OVER_S
 from pdc_filter.recovery.outage.rehearsal import Rehearsal
 
 START_S, OUTAGE_S, SCORED_SLOTS = 40, 60, 300

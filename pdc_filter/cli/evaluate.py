@@ -23,7 +23,7 @@ from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.methods import METHODS, Method
 from pdc_filter.evaluation.report.scores import write_evaluation_report
 from pdc_filter.evaluation.study import LOSSES, Evaluation, Plan, evaluate
-from pdc_filter.recovery.outage.limits import LONGEST_OUTAGE_S
+from pdc_filter.recovery.finishing.limits import LONGEST_OUTAGE_S
 
 _PIPED_WIDTH = 200  # so that a table in a file is never wrapped
 _PROSE_WIDTH = 100

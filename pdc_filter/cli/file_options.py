@@ -17,7 +17,7 @@ from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.progress import say, warn
 from pdc_filter.conditioning.plan import MAX_GAP_S
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.outage.limits import LONGEST_OUTAGE_S
+from pdc_filter.recovery.finishing.limits import LONGEST_OUTAGE_S
 
 if TYPE_CHECKING:
     from pdc_filter.evaluation.report import RepairLog

@@ -9,7 +9,7 @@ import numpy as np
 
 from pdc_filter.evaluation.scores import DEAD_SHARE
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
-from pdc_filter.recovery.outage.limits import Limits
+from pdc_filter.recovery.finishing.limits import Limits
 from pdc_filter.recovery.outage.rehearsal import Rehearsal
 
 LEARNT_S = 60.0

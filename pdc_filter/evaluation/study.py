@@ -16,7 +16,7 @@ from pdc_filter.evaluation.scores import Score, Scorer, geometric_mean
 from pdc_filter.evaluation.spikes import Detection, measure_detection
 from pdc_filter.evaluation.stand_ins import StandIns, measure_stand_ins
 from pdc_filter.recovery.channels import Channels, Floats
-from pdc_filter.recovery.outage.limits import Limits
+from pdc_filter.recovery.finishing.limits import Limits
 
 LOSSES = (Loss("random", 10), Loss("simultaneous", 10), Loss("bursts", 1), Loss("outages", 0.2))
 WARM_UP_S = 5.0  # nothing is withheld at first, so that the methods are scored as they run, not as they start

@@ -1,13 +1,16 @@
 """What each column of a sample vector measures."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from pdc_filter.recovery.three_phase import Label
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -35,6 +38,7 @@ class Channels:
         partner: the column of the other half of a phasor (angle for magnitude and the reverse), or -1.
         rate: slots per second.
         nominal_hz: the nominal frequency of the grid.
+        labels: what the configuration says of each phasor, in the order of their magnitudes; or nothing.
     """
 
     kind: Ints
@@ -42,6 +46,7 @@ class Channels:
     partner: Ints
     rate: float
     nominal_hz: float = 60.0
+    labels: Sequence["Label"] = field(default=(), repr=False)
 
     @classmethod
     def of_pmus(cls, phasors: Sequence[str], rate: float, nominal_hz: float = 60.0) -> Self:

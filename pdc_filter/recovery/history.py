@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdc_filter.recovery.channels import Floats, Ints, Mask
-from pdc_filter.recovery.native.marks import Floats2, Ints1, kernel
+from pdc_filter.recovery.native.marks import Floats2, Ints1, Mask2, kernel
 
 NEVER = 2**61
 """The age of a channel with no measurement; minus this is the slot of that measurement."""
@@ -20,6 +20,7 @@ class Past(NamedTuple):
     """A history as kernels read it. `newest` has one entry."""
 
     values: Floats2
+    barred: Mask2
     unsynced_at: Ints1
     newest: Ints1
 
@@ -58,6 +59,7 @@ class History:
 
     Attributes:
         newest: the highest slot put, or -1.
+        barred: (capacity, channels), the values that may not testify, as `Neighbourhood` says.
         unsynced_at: (channels,), the last slot at which each channel's clock was off.
         past: the same arrays, for kernels.
     """
@@ -65,9 +67,10 @@ class History:
     def __init__(self, width: int, capacity: int) -> None:
         self.capacity = capacity
         self.values = np.full((capacity, width), np.nan)
+        self.barred = np.zeros((capacity, width), bool)
         self.newest = -1
         self.unsynced_at = np.full(width, -NEVER)
-        self.past = Past(self.values, self.unsynced_at, np.full(1, self.newest))
+        self.past = Past(self.values, self.barred, self.unsynced_at, np.full(1, self.newest))
 
     @property
     def oldest(self) -> int:
@@ -82,6 +85,7 @@ class History:
         if slot > self.newest:
             for entering in range(max(self.newest, slot - self.capacity) + 1, slot + 1):
                 self.values[entering % self.capacity] = np.nan
+                self.barred[entering % self.capacity] = False
             self.newest = self.past.newest[0] = slot
             row[:] = values
         else:
@@ -89,6 +93,11 @@ class History:
         if unsynced is not None and unsynced.any():
             marks = self.unsynced_at[start:stop]
             np.maximum(marks, slot, out=marks, where=unsynced)
+
+    def bar(self, slot: int, barred: Mask) -> None:
+        """Keep these values of a slot, (channels,), from testifying."""
+        if self.oldest <= slot <= self.newest:
+            self.barred[slot % self.capacity] |= barred
 
     def adopt(self, old: "History", new_columns: Ints, old_columns: Ints) -> None:
         """Copy some of another history's columns into this empty one."""
@@ -99,6 +108,7 @@ class History:
             row, old_row = slot % self.capacity, slot % old.capacity
             count = min(self.newest + 1 - slot, self.capacity - row, old.capacity - old_row)
             columns.copy(self.values[row : row + count], old.values[old_row : old_row + count], axis=1)
+            columns.copy(self.barred[row : row + count], old.barred[old_row : old_row + count], axis=1)
             slot += count
 
     def row(self, slot: int) -> Floats:
@@ -127,6 +137,19 @@ class History:
         """The value of each column at its own slot. The two arrays broadcast."""
         held = (slots >= self.oldest) & (slots <= self.newest)
         return np.where(held, self.values[slots % self.capacity, columns], np.nan)
+
+    def is_barred(self, slots: Ints | int, columns: Ints) -> Mask:
+        """As `at`, for whether each value is barred."""
+        barred: Mask = self.barred[slots % self.capacity, columns] & (slots >= self.oldest) & (slots <= self.newest)
+        return barred
+
+    def before(self, slot: int) -> Floats:
+        """(channels,), the measurement before this slot's own, for each column that has both."""
+        previous = self.row(slot - 1).copy()
+        returned = np.flatnonzero(np.isnan(previous) & ~np.isnan(self.row(slot)))
+        if len(returned):
+            previous[returned] = self.at(slot - self.distance(slot, returned, -1), returned)
+        return previous
 
     def distance(self, slot: int, columns: Ints, direction: int) -> Ints:
         """Slots from `slot` to each column's nearest measurement after (+1) or before (-1) it, or NEVER."""

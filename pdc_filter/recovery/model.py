@@ -7,14 +7,15 @@ from contextlib import suppress
 import numpy as np
 
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.bounds import Bounds
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
 from pdc_filter.recovery.effort import Effort
 from pdc_filter.recovery.estimates import Estimate, Guess
+from pdc_filter.recovery.finishing.bounds import Bounds, in_range
+from pdc_filter.recovery.finishing.limits import HAND_OVER_S, Limits
 from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.hold import HOLD_STEPS, RotatingHold, held
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.online.estimator import Estimator
-from pdc_filter.recovery.outage.limits import HAND_OVER_S, Limits
 from pdc_filter.recovery.outage.streaming import FADE_S, Outages, StandIn
 from pdc_filter.recovery.published import PublishedPredictor
 from pdc_filter.recovery.published_stream import Published
@@ -67,6 +68,7 @@ class Model:
     ) -> None:
         _check(channels, method, reach_s, groups or ())
         self.channels, self._failures = channels, 0
+        self.neighbourhood = Neighbourhood(channels, groups or (), source_sizes)
         self._limits = Limits(reach_s, outage_s, max_tve)
         # A method that was chosen as a yardstick keeps every gap that it was asked to fill.
         self._hand_over_s = HAND_OVER_S if method == "osvt" else max(HAND_OVER_S, reach_s)
@@ -87,12 +89,13 @@ class Model:
             self._method = (
                 RotatingHold(channels, self._history, self._reach)
                 if method == "hold"
-                else Estimator(channels, self._history, self._reach, lag, groups or (), source_sizes)
+                else Estimator(self.neighbourhood, self._history, self._reach, lag)
             )
         self._outages = self._new_outages() if bridges_outages else None
         self._bounds = Bounds(channels)
         self._origin: int | None = None  # inside, slots count from here, so that they are small and only go forward
         self._tended = -1
+        self._barred_at = -NEVER
         self._effort = Effort.FULL
         self._strays: dict[int, list[tuple[Floats, int]]] = {}
 
@@ -117,7 +120,7 @@ class Model:
     def put(self, slot: int, values: Floats, start: int = 0, unsynced: Mask | None = None) -> None:
         """Store the measurements of columns `start` onwards. NaN is missing, and erases nothing.
 
-        `unsynced` marks the values whose clock is off: their angles do not steer other channels' estimates.
+        `unsynced` marks the values whose clock is off: their PMU does not steer other PMUs' estimates.
         A slot older than the history is ignored, unless more follow it: then the model starts again from there.
         """
         if self._origin is None:
@@ -128,10 +131,15 @@ class Model:
             return
         self._strays.clear()
         self._history.put(inner, values, start, unsynced)
+        self._screen(inner, start, unsynced)
         if not self._is_method_idle:
             self._method.notice(inner)
         if self._outages:
-            self._outages.put(inner, values, start, unsynced)
+            self._outages.put(inner, values, start)
+
+    def bar(self, slot: int, suspect: Mask) -> None:
+        """Keep the PMUs that have these suspect values, (channels,), from testifying about a slot that has been put."""
+        self._history.bar(self._inner(slot), self.neighbourhood.any_in_pmu(suspect)[self.channels.pmu])
 
     def estimate(self, slot: int, columns: Ints) -> Estimate:
         """Estimate these columns from the past, the other channels at this slot, and later slots if there are any.
@@ -196,8 +204,25 @@ class Model:
         for slot in range(max(newest - slots, self._history.oldest, 0), newest + 1):
             self._method.notice(slot)
 
+    def _screen(self, slot: int, start: int, unsynced: Mask | None) -> None:
+        """Bar the PMUs that may not testify about this slot. The quick look would miss a repeat across a lost frame."""
+        history, row = self._history, self._history.row(slot)
+        was_barred = abs(slot - self._barred_at) < self._reach
+        if unsynced is None and not was_barred and not self.neighbourhood.might_be_barred(row, history.row(slot - 1)):
+            return
+        if unsynced is not None:
+            unsynced = np.concatenate(
+                [np.zeros(start, bool), unsynced, np.zeros(len(row) - start - len(unsynced), bool)]
+            )
+        barred = self.neighbourhood.barred(row, history.before(slot), unsynced)
+        if barred.any():
+            history.bar(slot, barred)
+            self._barred_at = slot
+
     def _new_outages(self) -> Outages:
-        return Outages(self.channels, self._history, self._estimate_gap, self._limits, self._hand_over_s, self._lag)
+        return Outages(
+            self.neighbourhood, self._history, self._estimate_gap, self._limits, self._hand_over_s, self._lag
+        )
 
     def _inner(self, slot: int) -> int:
         """The slot as counted inside. One that is absurdly far away is brought nearer, and stays out of reach."""
@@ -215,10 +240,10 @@ class Model:
                 for part in strays[stray] if abs(stray - slot) < self._history.capacity else ():
                     self.put(stray, *part)
 
-    def _estimate_gap(self, inner: int, columns: Ints) -> Estimate:
-        """By the short-gap method alone."""
+    def _estimate_gap(self, inner: int, columns: Ints, alone: bool = False) -> Estimate:
+        """By the short-gap method. If `alone`, the default one asks no other PMU."""
         method = None if self._is_method_idle else self._method
-        if isinstance(method, Estimator) and (found := method.estimate(inner, columns)):
+        if isinstance(method, Estimator) and (found := method.estimate(inner, columns, alone)):
             return found
         values = self._history.row(inner)[columns]
         missing = np.isnan(values)
@@ -232,8 +257,7 @@ class Model:
     def _estimate_missing(self, slot: int, columns: Ints) -> Estimate:
         """By one of the simple methods, or in place of a method that has failed."""
         values, spread, age = self._simple_guess(slot, columns) or self._plain_hold(slot, columns)
-        values = np.where(self.channels.is_angle[columns], wrap(values), values)
-        np.maximum(values, 0, out=values, where=self.channels.is_magnitude[columns])
+        values = in_range(self.channels, columns, values)
         bounds, beyond = self._bounds.of(columns, values, spread), age > self._reach
         values[beyond] = bounds[beyond] = np.nan
         return Estimate(values, bounds, age)

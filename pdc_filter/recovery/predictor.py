@@ -84,7 +84,7 @@ class Predictor:
         Args:
             sample: (channels,), with NaN for what is missing; None for a lost frame. It is not changed. If half of a
                 phasor is missing, the whole phasor is estimated.
-            unsynced: (channels,), True where the clock is off. Such angles do not steer other channels' estimates.
+            unsynced: (channels,), True where the clock is off. Such a PMU does not steer other PMUs' estimates.
 
         Raises:
             PdcFilterError: if an array has the wrong shape.

@@ -19,9 +19,10 @@ def test_an_outage_is_counted_while_it_is_open(is_down):
     assert gap[3:] == ("PMU 700", START + 2, 181, 181 / 30, Reason.LOST, 60)
 
 
-@pytest.mark.parametrize(("max_outage_s", "filled_s"), [(0, 2), (6, 6)])
-def test_a_lost_source_is_stood_in_for_up_to_the_limit(max_outage_s, filled_s):
-    a, b = Device(["V"] * 4), Device(["V"], idcode=8)
+@pytest.mark.parametrize(("max_outage_s", "others", "filled_s"), [(0, 5, 2), (6, 5, 6), (6, 4, 2)])
+def test_a_lost_source_is_stood_in_for_up_to_the_limit(max_outage_s, others, filled_s):
+    """Up to four PMUs of one source are one site, and a stand-in needs two."""
+    a, b = Device(["V"] * others), Device(["V"], idcode=8)
     rig = Rig([source("a"), source("b")], [output(sources="b")], method="osvt", max_outage_s=max_outage_s)
     rig.connect(a).connect(b, "b").together((0, 30), a=a, b=b)
     rig.together((30, 34), a=a, b=(b, {"stat": INVALID}))
@@ -32,4 +33,4 @@ def test_a_lost_source_is_stood_in_for_up_to_the_limit(max_outage_s, filled_s):
         [MODIFIED] * 30 * filled_s + [INVALID] * 30 * (8 - filled_s)
     )
     assert max(b.worst_tve(frames[tick]) for tick in range(900, 900 + 30 * filled_s)) < 1
-    assert {name for found in stand_ins.values() for name, _ in found.witnesses} == ({"a"} if max_outage_s else set())
+    assert {name for found in stand_ins.values() for name, _ in found.witnesses} == ({"a"} if filled_s > 2 else set())

@@ -97,10 +97,10 @@ def test_several_streams_empty_and_extreme_ones_too_share_a_page(show):
 
 
 def test_an_evaluation_report_leads_with_the_answer_and_folds_the_evidence(show):
-    channels, values = ambient(("VI",) * 2, slots=700)
+    channels, values = ambient(("VI",) * 3, slots=700)
     values[600:, channels.is_magnitude] *= 0.9
     evaluation = evaluate(values, channels, Plan((Loss("bursts", 0.5),), METHODS, max_outage_s=3))
-    shown = show(write_evaluation_report, evaluation, [HOSTILE_NAME, "B"], ["C"] * len(channels), FIRST_SLOT)
+    shown = show(write_evaluation_report, evaluation, [HOSTILE_NAME, "B", "D"], ["C"] * len(channels), FIRST_SLOT)
     lead, settings, outages, _, methods, repairs, detection, availability = shown.locator("section").all()
     assert shown.evaluate("document.documentElement.scrollHeight") < 2 * shown.viewport_size["height"]
     assert shown.inner_text(".verdict") == answer.verdict(evaluation)
@@ -109,7 +109,8 @@ def test_an_evaluation_report_leads_with_the_answer_and_folds_the_evidence(show)
     assert all(shows_colour(lead.locator("canvas"), name) for name in ("measured", "tone3", "down"))
     assert "--max-gap" in settings.inner_text()
     cells = {row[0]: row for row in (tr.locator("td").all_inner_texts() for tr in outages.locator("tbody tr").all())}
-    assert (cells["B"][2], cells["B"][-1]) == ("3 s", HOSTILE_NAME)
+    assert cells["B"][2] == "3 s"
+    assert HOSTILE_NAME in cells["B"][-1]
     assert shows_colour(outages.locator("canvas").last, "repaired")
 
     shown.locator("details").evaluate_all("all => all.forEach(fold => fold.open = true)")

@@ -8,8 +8,8 @@ from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.methods import Method
 from pdc_filter.evaluation.stand_ins import measure_stand_ins
 from pdc_filter.evaluation.study import Plan, evaluate
+from pdc_filter.recovery.finishing.limits import Limits
 from pdc_filter.recovery.model import Model
-from pdc_filter.recovery.outage.limits import Limits
 from tests.support.network import network, tve, without
 from tests.support.swings import stream
 

@@ -22,8 +22,8 @@ from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
 from pdc_filter.conditioning.conversion.reading import Sample
 from pdc_filter.conditioning.plan import FILTER_DELAY_FRAMES
 from pdc_filter.conditioning.stat_policy import BY_ARRIVAL, CODE_SHIFT, MODIFIED, SYNC_LOST, Words
-from pdc_filter.recovery.bounds import WIDEST_TVE
 from pdc_filter.recovery.channels import Floats, Ints, Mask
+from pdc_filter.recovery.finishing.bounds import WIDEST_TVE
 
 Phasors = NDArray[np.complex128]
 

@@ -16,8 +16,8 @@ from c37118 import AnalogChannel, Format, PhasorChannel, PmuConfig
 from c37118.cfg3 import Modification
 from c37118.places import usable_scale
 from pdc_filter.conditioning.wiring import wiring_of
-from pdc_filter.recovery.bounds import WIDEST_TVE
 from pdc_filter.recovery.channels import Floats, Ints
+from pdc_filter.recovery.finishing.bounds import WIDEST_TVE
 from pdc_filter.recovery.three_phase import (
     TO_SEQUENCES,
     Component,

@@ -10,7 +10,8 @@ from pdc_filter.conditioning.models.columns import Columns
 from pdc_filter.conditioning.models.registry import Models
 from pdc_filter.conditioning.models.shared_model import SharedModel
 from pdc_filter.conditioning.plan import slots_in
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
+from pdc_filter.recovery.channels import Floats, Ints, Mask
+from pdc_filter.recovery.finishing.limits import Limits
 
 Positions = Ints | tuple[int]
 """Of one slot, for each part of a joined stream."""
@@ -119,26 +120,12 @@ class Estimator:
         values, bounds, age = model.estimate(position, columns)
         good = np.isfinite(values) & (age <= reach)
         if plan.max_tve is not None:
-            good &= _within(self._stream.channels, channels, bounds, plan.max_tve)
+            good &= Limits(plan.max_gap_s, max_tve=plan.max_tve).vouched(
+                self._stream.channels, channels, values, bounds
+            )
         if np.count_nonzero(good) == len(good):
             return Estimates(channels, values, bounds)
         kept = np.zeros(len(self._stream.channels), bool)
         kept[channels] = good
         good &= kept[self._stream.other_half[channels]]  # a phasor is filled whole or not at all
         return Estimates(channels, values, bounds).only(good)
-
-
-def _within(channels: Channels, columns: Ints, bounds: Floats, max_tve: float) -> Mask:
-    """A phasor past the limit is not filled.
-
-    A block ends when all its voltages are past it, or failing those all its currents: a current near zero has a large
-    TVE even when the block is well supported.
-    """
-    kind, pmu = channels.kind[columns], channels.pmu[columns]
-    within = bounds <= max_tve
-    alive = np.ones(channels.pmu_count, bool)
-    for judge in (Kind.I_MAG, Kind.V_MAG):
-        alive[pmu[kind == judge]] = False
-        alive[pmu[(kind == judge) & within]] = True
-    result: Mask = alive[pmu] & (within | (kind >= Kind.FREQ))
-    return result

@@ -10,6 +10,7 @@ from pdc_filter.conditioning.notices import Detection
 from pdc_filter.recovery.channels import Mask
 from pdc_filter.recovery.detection import Cause, Detector
 from pdc_filter.recovery.model import Model
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 
 LIVE_SCAN_SLOTS = 8
 MOST_SCAN_SLOTS = 32  # a scan's cost is mostly per call, and a file is in no hurry for its findings
@@ -21,11 +22,11 @@ _FURTHEST_BEHIND_S = 10.0
 class Findings:
     """For one model. `time_s` gives the Unix time of a source's position."""
 
-    def __init__(self, columns: Columns, time_s: Callable[[str, int], float]) -> None:
+    def __init__(self, columns: Columns, neighbourhood: Neighbourhood, time_s: Callable[[str, int], float]) -> None:
         self._columns = columns
         self._time_s = time_s
         self._rate = columns.channels.rate
-        self._detector = Detector(columns.channels)
+        self._detector = Detector(columns.channels, neighbourhood)
         self._scanned: int | None = None
         self._suspect_at = np.full(columns.channels.pmu_count, -math.inf)
 
@@ -45,6 +46,7 @@ class Findings:
         self._scanned = min(stop, first + MOST_SCAN_SLOTS)
         for verdict in self._detector.scan(first, model.measured(first, self._scanned - first)):
             if verdict.suspect is not None:
+                model.bar(verdict.slot, verdict.suspect)
                 self._suspect_at[self._columns.channels.pmu[verdict.suspect]] = verdict.slot
             for finding in verdict.findings:
                 if finding.cause is Cause.EVENT or not only_events:

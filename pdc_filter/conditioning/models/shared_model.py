@@ -324,7 +324,7 @@ class SharedModel:
             self._reread_newcomers(old.columns)
         model.spend(self._effort)
         units = [angle_units.AngleUnits(group.joined.stream.channels) for group in columns.groups]
-        self._built = _Built(model, columns, Findings(columns, self._time_s), units)
+        self._built = _Built(model, columns, Findings(columns, model.neighbourhood, self._time_s), units)
         self.measured_at = measured_at
         self._may_rebuild_at = self._now + _REBUILD_S_PER_CHANNEL * len(columns.channels)
 

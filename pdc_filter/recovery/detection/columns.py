@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
+from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 
 TURN_RAD = 2 * np.pi
 
@@ -16,7 +17,9 @@ class Columns:
         companion: the partner, else an angle of the same PMU, else the channel itself.
     """
 
-    def __init__(self, channels: Channels) -> None:
+    def __init__(self, neighbourhood: Neighbourhood) -> None:
+        self.neighbourhood = neighbourhood
+        channels = neighbourhood.channels
         self.kind, self.pmu = channels.kind, channels.pmu
         self.count, self.pmu_count = len(channels), channels.pmu_count
         self.rate, self.nominal_hz = channels.rate, channels.nominal_hz
@@ -34,9 +37,6 @@ class Columns:
         fallback = np.where(first_angle[self.pmu] < self.count, first_angle[self.pmu], index)
         self.companion: Ints = np.where(channels.partner < 0, fallback, channels.partner)
         self._turns_per_unit = self.is_angle / TURN_RAD
-        self._by_pmu = np.argsort(self.pmu, kind="stable")
-        present, self._pmu_starts = np.unique(self.pmu[self._by_pmu], return_index=True)
-        self._pmu_place = present.searchsorted(self.pmu)
 
     def wrap(self, differences: Floats, channels: Ints | None = None) -> Floats:
         """Take whole turns out of the angle columns of (..., channels), in place. They may be just these channels."""
@@ -60,8 +60,7 @@ class Columns:
 
     def throughout_pmu(self, chosen: Mask) -> Mask:
         """(..., channels) every channel of the PMUs that have a chosen one."""
-        by_pmu: Mask = np.logical_or.reduceat(chosen.take(self._by_pmu, -1), self._pmu_starts, axis=-1)
-        return by_pmu.take(self._pmu_place, -1)
+        return self.neighbourhood.any_in_pmu(chosen).take(self.pmu, -1)
 
     def slots(self, seconds: float, at_least: int) -> int:
         return max(round(seconds * self.rate), at_least)

@@ -12,6 +12,7 @@ from pdc_filter.recovery.detection.screen import Screen
 from pdc_filter.recovery.detection.stuck import Stuck
 from pdc_filter.recovery.detection.verdicts import MAX_WAIT_SLOTS, Finding, Verdict
 from pdc_filter.recovery.detection.window import SPAN, Window
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 
 _LESSON_VALUES = 200_000  # a few milliseconds of learning; a whole span of thousands of PMUs would hold up a live slot
 _SHORTEST_LESSON = 12  # slots; it leaves enough residuals to judge the noise by
@@ -25,8 +26,8 @@ class Detector:
     calls, and memory does not grow.
     """
 
-    def __init__(self, channels: Channels) -> None:
-        self._columns = Columns(channels)
+    def __init__(self, channels: Channels, neighbourhood: Neighbourhood | None = None) -> None:
+        self._columns = Columns(neighbourhood or Neighbourhood(channels))
         self._habits = Habits(self._columns)
         self._walk: _Walk | None = None
 

@@ -58,7 +58,7 @@ class Excursions:
         now = forecast.at(0)
         loud = columns.any(now.loud)
         findings: list[Finding] = []
-        faulty = shapes.all_zero(columns, now.values) | shapes.all_zero(columns, forecast.base)
+        faulty = columns.neighbourhood.all_zero(now.values) | columns.neighbourhood.all_zero(forecast.base)
         vouched = np.zeros_like(loud)
         if loud.any():
             calm = self._calm_from <= slot

@@ -32,14 +32,6 @@ class Shape(NamedTuple):
     affected: Mask
 
 
-def all_zero(columns: Columns, values: Floats) -> Mask:
-    """(pmus,) blocks in which every magnitude measured is exactly zero."""
-    zero = columns.is_magnitude & (values == 0)
-    if not zero.any():
-        return np.zeros(columns.pmu_count, dtype=bool)
-    return columns.any(zero) & ~columns.any(columns.is_magnitude & (np.abs(values) > 0))
-
-
 def shape_of(columns: Columns, now: Residuals, unit: Floats) -> Shape:
     """Fit each PMU's residuals with one gain error and one angle error. `unit` is as in `Forecast`."""
     stirred, pmu = now.stirred, columns.pmu
@@ -49,7 +41,7 @@ def shape_of(columns: Columns, now: Residuals, unit: Floats) -> Shape:
     unexplained = columns.any(stirred & ~alike & (columns.is_phasor | scaled[pmu]))
     explained = ~unexplained & (columns.any(now.loud & columns.is_phasor) | ~(scaled | turned))
     rotated = turned & ~scaled & ~columns.any(columns.is_angle & ~alike & ~np.isnan(now.error))
-    zeroed = all_zero(columns, now.values) & scaled
+    zeroed = columns.neighbourhood.all_zero(now.values) & scaled
 
     affected = stirred | stirred[columns.partner]
     several = columns.tally(affected & columns.is_head) > 1
@@ -75,7 +67,7 @@ def _alike(columns: Columns, now: Residuals, unit: Floats) -> Mask:
 
 
 def witnessed(columns: Columns, now: Residuals, unit: Floats, credible: Mask) -> Mask:
-    """(pmus,) for each PMU, whether enough of the other `credible` PMUs (pmus,) are disturbed too."""
+    """(pmus,) for each PMU, whether enough of its neighbours have a `credible` PMU (pmus,) that is disturbed too."""
     measured = ~np.isnan(now.error)
     telling = now.stirred & ~columns.is_current
     stirred = columns.any(telling | now.loud) & credible
@@ -87,7 +79,7 @@ def witnessed(columns: Columns, now: Residuals, unit: Floats, credible: Mask) ->
 
     live = np.count_nonzero(columns.any(measured))
     needed = 1 + live // PMUS_PER_WITNESS
-    sound_others, others, stirred_others = (np.count_nonzero(pmus) - pmus for pmus in (shaken & ~lone, shaken, stirred))
+    sound_others, others, stirred_others = map(columns.neighbourhood.count_others, (shaken & ~lone, shaken, stirred))
     enough: Mask = (sound_others >= needed) | (others > needed) | (stirred_others >= max(live / 2, 1))
     return enough
 

@@ -73,8 +73,7 @@ class Stuck:
         columns, pmu = self._columns, self._columns.pmu
         run = np.logical_and.accumulate(rows[1:] == rows[0], axis=0).sum(axis=0)
         measured = ~np.isnan(rows[:2]).any(axis=0) & ~columns.is_dfreq
-        dead = columns.is_magnitude & (rows[1] == 0)
-        dead |= dead[columns.partner]
+        dead = columns.neighbourhood.dead(rows[1]) & columns.is_phasor
         surprise = self._habits.surprise * (measured & ~dead[columns.companion] & (rows[1] != self._accepted))
         at_nominal = columns.any(columns.is_freq & (rows[1] == columns.nominal_hz))
         surprise[at_nominal[pmu] & columns.is_angle] = 0.0  # there an angle may well stand still

@@ -19,7 +19,8 @@ from typing import Any
 from pdc_filter.errors import PdcFilterError
 
 HERE = Path(__file__).parent
-_SHARED_MODULES = ("bounds", "channels", "history", "hold")  # kernels take code or constants from them
+# Kernels take code or constants from these.
+_SHARED_MODULES = ("channels", "finishing/bounds", "finishing/quorum", "history", "hold", "neighbourhood")
 _V3_FEATURES = ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
 _DIGEST_SIZE = hashlib.sha256().digest_size
 # From an llvmlite that is missing, is broken, has changed, or may not make memory executable.

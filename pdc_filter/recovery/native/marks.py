@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 # C-contiguous arrays, by type and number of dimensions.
 Mask1 = Annotated[NDArray[np.bool_], np.bool_, 1]
+Mask2 = Annotated[NDArray[np.bool_], np.bool_, 2]
 Ints1 = Annotated[NDArray[np.int64], np.int64, 1]
 Ints2 = Annotated[NDArray[np.int64], np.int64, 2]
 Ints3 = Annotated[NDArray[np.int64], np.int64, 3]

@@ -3,9 +3,11 @@
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask, wrap
+from pdc_filter.recovery.finishing.bounds import Bounds
 from pdc_filter.recovery.offline.gaps import Gaps, interpolate
 
 SPREADS_PER_BOUND = 2.0  # 95% of a normal error
+PIECE_VALUES = 250_000  # turned into TVE at a time, which bounds the working memory
 TRIALS = 1024  # places at which each length of gap is tried
 
 
@@ -61,9 +63,8 @@ def _trials(known: Floats, slots: Ints, longest: float) -> tuple[Floats, Floats]
 
 def _to_tve(bounds: Floats, values: Floats, channels: Channels) -> None:
     """Give both halves of each phasor their joint bound, in percent TVE, in place."""
-    for channel in np.flatnonzero(channels.is_magnitude):
-        bounds[channel] /= np.maximum(abs(values[channel]), 1e-12)  # a dead phasor has a huge TVE, but a finite one
-    bounds[channels.is_magnitude | channels.is_angle] *= 100
-    for channel in np.flatnonzero(channels.is_magnitude & (channels.partner >= 0)):
-        halves = [channel, channels.partner[channel]]
-        bounds[halves] = np.sqrt(np.nansum(bounds[halves] ** 2, axis=0))
+    standard, columns = Bounds(channels), np.arange(len(channels))
+    step = max(PIECE_VALUES // max(len(channels), 1), 1)
+    for piece in (slice(first, first + step) for first in range(0, bounds.shape[1], step)):
+        sizes = np.fmax(abs(values[:, piece]), 1e-12)  # a dead phasor has a huge TVE, but a finite one
+        bounds[:, piece] = standard.size(columns, sizes.T, bounds[:, piece].T).T

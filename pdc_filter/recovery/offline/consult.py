@@ -1,10 +1,11 @@
 """Fill the longer gaps again with what other PMUs saw, so that no one of them can throw an estimate.
 
-A PMU may send anything under a good STAT. So its word is taken only within limits:
+A PMU that is barred for long in or near a gap is not asked about it. The others may still send anything, so their word
+is taken by the rules of `finishing.quorum`:
 
-1. An estimate stands if it is within `DOUBT` spreads of what the channel's own two sides give.
-2. Otherwise it is made again without the PMU that moved it most. It stands if that second estimate confirms it.
-3. Otherwise the second estimate takes its place, and is judged in the same way.
+1. An estimate stands if it is within the tolerance of what the channel's own two sides give, and within their bound.
+2. Otherwise it is made again without the PMU that moved it most. It stands if it is within that answer's limit.
+3. Otherwise the second answer takes its place, and is judged in the same way.
 
 An event that two other PMUs saw is therefore rebuilt, and what only one saw is not. Arrays are (channels, slots).
 """
@@ -13,10 +14,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Floats, Ints, Mask
+from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
+from pdc_filter.recovery.finishing.quorum import tolerance
 from pdc_filter.recovery.offline import temporal
-from pdc_filter.recovery.offline.gaps import Gaps, bridge
-from pdc_filter.recovery.offline.spatial import NOBODY, Shared, Witnesses
+from pdc_filter.recovery.offline.bounds import SPREADS_PER_BOUND
+from pdc_filter.recovery.offline.gaps import Gaps, bridge, longer_gaps, widened
+from pdc_filter.recovery.offline.spatial import NEARBY_SLOTS, NOBODY, Shared, Witnesses
 from pdc_filter.recovery.offline.temporal import Fill
 
 LONG_GAP_SLOTS = 4  # in a shorter gap, a PMU's own samples say more than any other PMU does
@@ -25,34 +28,58 @@ MOST_REFUTED = 2  # PMUs in one gap, after which its own two sides are believed
 EVENT_SHARE = 1.0  # of an event's size: how far apart two PMUs' accounts of it may lie
 
 
-def consult(own: Fill, missing: Mask, endless: Mask, is_angle: Mask, pmu: Ints, groups: Sequence[Ints]) -> None:
+def consult(
+    own: Fill, missing: Mask, endless: Mask, barred: Mask, kind: Ints, pmu: Ints, groups: Sequence[Ints]
+) -> None:
     """Improve `own`, the estimates from each channel's own two sides, in place.
 
-    `pmu` is (channels,): each one's PMU, or NOBODY if it may not be a witness. Each of `groups` shares a model in time.
+    `kind` and `pmu` are (channels,). Each of `groups` shares a model in time.
     """
     gaps = Gaps.of(missing)
     long = gaps.spread(gaps.length >= LONG_GAP_SLOTS)
     wanted = long & ~endless
     if not wanted.any():
         return
-    witnesses = Witnesses(own.values, own.spread, gaps, wanted, pmu)
+    is_angle = (kind == Kind.V_ANGLE) | (kind == Kind.I_ANGLE)
+    testimony, silenced = own.values, np.zeros(barred.shape, bool)
+    if barred.any():  # to the others, what is barred is a gap
+        hit = barred.any(1) & ~barred.all(1)
+        testimony = own.values.copy()
+        testimony[hit] = bridge(own.values[hit], barred[hit], is_angle[hit])
+        silenced = longer_gaps(barred | missing, LONG_GAP_SLOTS - 1) & barred
+        gaps = Gaps.of(missing | barred)
+    witnesses = Witnesses(testimony, own.spread, gaps, wanted, np.where((barred | missing).all(1), NOBODY, pmu))
     improved = []
     for rows in groups:
         if wanted[rows].any():
             start = Fill(own.values[rows], own.spread[rows])
-            improved.append((rows, _Group(witnesses, rows, start, long[rows], endless[rows], is_angle[rows]).fill()))
+            near = widened(np.any(wanted[rows], axis=0), NEARBY_SLOTS)
+            unasked = tuple(np.unique(pmu[silenced[:, near].any(1)]).tolist()) if barred.any() else ()
+            group = _Group(witnesses, rows, start, long[rows], endless[rows], kind[rows], unasked)
+            improved.append((rows, group.fill()))
     for rows, fill in improved:  # only now, since a witness speaks for itself and not for what it was told
         own.values[rows], own.spread[rows] = fill
 
 
 class _Group:
-    def __init__(self, witnesses: Witnesses, rows: Ints, own: Fill, long: Mask, endless: Mask, is_angle: Mask) -> None:
+    def __init__(
+        self,
+        witnesses: Witnesses,
+        rows: Ints,
+        own: Fill,
+        long: Mask,
+        endless: Mask,
+        kind: Ints,
+        unasked: tuple[int, ...],
+    ) -> None:
         self._witnesses = witnesses
+        self._unasked = unasked
         self._rows = rows
         self._own = own
         self._long = long
         self._endless = endless
-        self._is_angle = is_angle
+        self._is_angle = (kind == Kind.V_ANGLE) | (kind == Kind.I_ANGLE)
+        self._tolerance = np.where(kind[:, None] == Kind.DFREQ, np.inf, tolerance(kind[:, None], own.values))
         self._gaps = Gaps.of(long & ~endless)
         # For a channel that has no model, the error to expect: that of a random walk with its usual steps.
         self._walk = np.zeros(long.shape)
@@ -60,13 +87,14 @@ class _Group:
         self._walk *= witnesses.step_size[rows]
 
     def fill(self) -> Fill:
-        shared = self._witnesses.explain(self._rows, without=())
+        shared = self._witnesses.explain(self._rows, self._unasked)
         return self._judged(self._refilled(shared), shared, np.ones(len(self._gaps.start), bool), without=())
 
     def _judged(self, first: Fill, shared: Shared, chosen: Mask, without: tuple[int, ...]) -> Fill:
         """`first`, which was made `without` some PMUs, less what fails the rules in the `chosen` gaps."""
         gaps, own = self._gaps, self._own
-        doubted = chosen & (self._excess(first, own) > 0)
+        apart = abs(first.values - own.values)
+        doubted = chosen & (gaps.largest(apart - np.minimum(DOUBT * self._error(own), self._tolerance)) > 0)
         if len(without) == MOST_REFUTED:
             return _replaced(first, own, gaps.spread(doubted))
         blamed = np.full(len(doubted), NOBODY)
@@ -74,17 +102,21 @@ class _Group:
             slots = slice(gaps.start[gap], gaps.stop[gap])
             blamed[gap] = self._witnesses.loudest(shared.influence[gaps.channel[gap]], slots)
         for pmu in np.unique(blamed[doubted]).tolist():
-            others = self._witnesses.explain(self._rows, (*without, pmu))
+            others = self._witnesses.explain(self._rows, (*self._unasked, *without, pmu))
             second = self._refilled(others)
-            event = gaps.largest(abs(second.values - own.values))
-            refuted = (blamed == pmu) & (self._excess(first, second) > EVENT_SHARE * event)
+            refuted = (blamed == pmu) & self._refutes(second, first)
             first = _replaced(first, self._judged(second, others, refuted, (*without, pmu)), gaps.spread(refuted))
         return first
 
-    def _excess(self, fill: Fill, reference: Fill) -> Floats:
-        """(gaps,) by how much it is further from the reference than that can be expected to be wrong."""
-        error = np.where(np.isnan(reference.spread), self._walk, reference.spread)
-        return self._gaps.largest(abs(fill.values - reference.values) - DOUBT * error)
+    def _refutes(self, second: Fill, first: Fill) -> Mask:
+        """(gaps,) where one PMU has moved the `first` answer too far from the `second`, which was made without it."""
+        gaps, apart, error = self._gaps, abs(first.values - second.values), self._error(second)
+        event = gaps.largest(abs(second.values - self._own.values))
+        is_unconfirmed = gaps.largest(apart - DOUBT * error) > EVENT_SHARE * event
+        return is_unconfirmed | (gaps.largest(apart - np.maximum(SPREADS_PER_BOUND * error, self._tolerance)) > 0)
+
+    def _error(self, fill: Fill) -> Floats:
+        return np.where(np.isnan(fill.spread), self._walk, fill.spread)
 
     def _refilled(self, shared: Shared) -> Fill:
         """Take out what the witnesses explain, fill the long gaps in what is left, and put it back."""

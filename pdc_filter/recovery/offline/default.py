@@ -9,35 +9,49 @@ from itertools import pairwise
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.offline import temporal
 from pdc_filter.recovery.offline.consult import consult
 from pdc_filter.recovery.offline.dead_lines import find_dead_lines
 from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, Gaps, interpolate
 from pdc_filter.recovery.offline.pools import pools
-from pdc_filter.recovery.offline.spatial import NOBODY
 from pdc_filter.recovery.offline.temporal import Fill
 
 WINDOW_SLOTS = 60_000  # the most that one set of models serves, which also bounds the working memory
 STILL_SLOTS = 8  # on each side
 
 
-def estimate(line: Floats, missing: Mask, endless: Mask, channels: Channels, unsynced: Mask) -> Fill:
-    """Improve on `line`, the linear interpolation. `endless` marks the gaps that will be left unfilled."""
-    rows, dead, nearest = find_dead_lines(line, missing, channels)
+def estimate(series: Floats, line: Floats, endless: Mask, channels: Channels, unsynced: Mask) -> Fill:
+    """Improve on `line`, the linear interpolation of `series`. `endless` marks the gaps that will be left unfilled."""
+    neighbourhood = Neighbourhood(channels)
+    barred = _barred(series, unsynced, neighbourhood)
+    missing = np.isnan(series)
+    rows, dead, nearest = find_dead_lines(line, missing, neighbourhood)
     if not len(rows):
-        return _estimate_live(line, missing, endless, channels, unsynced)
+        return _estimate_live(line, missing, endless, channels, barred)
     line, missing, endless, measured = line.copy(), missing.copy(), endless.copy(), ~missing[rows]
     wanted = ~measured & ~endless[rows] & ~dead
     missing[rows] |= dead
     endless[rows] |= dead
     line[rows] = interpolate(np.where(missing[rows], np.nan, line[rows]), channels.is_angle[rows])
-    result = _estimate_live(line, missing, endless, channels, unsynced)
+    result = _estimate_live(line, missing, endless, channels, barred)
     result.values[rows] = np.where(wanted & ~np.isnan(line[rows]), result.values[rows], nearest)
     result.spread[rows] = np.where(measured, 0, np.where(dead, np.nan, result.spread[rows]))
     return result
 
 
-def _estimate_live(line: Floats, missing: Mask, endless: Mask, channels: Channels, unsynced: Mask) -> Fill:
+def _barred(series: Floats, unsynced: Mask, neighbourhood: Neighbourhood) -> Mask:
+    """The samples that may not testify. They are found a window at a time, to bound the working memory."""
+    barred = np.zeros(series.shape, bool)
+    for first in range(0, series.shape[1], WINDOW_SLOTS):
+        span = slice(max(first - 1, 0), first + WINDOW_SLOTS)
+        found = neighbourhood.barred_in_recording(series[:, span].T, unsynced[:, span].T if unsynced.any() else None)
+        if found is not None:
+            barred[:, span] |= found.T
+    return barred
+
+
+def _estimate_live(line: Floats, missing: Mask, endless: Mask, channels: Channels, barred: Mask) -> Fill:
     """Each gap is estimated whole by the window in which it starts, so there is no seam between windows."""
     fillable, slots = missing & ~endless, line.shape[1]
     result = Fill(line.copy(), np.where(missing, np.float32("nan"), np.float32(0)))  # a spread needs few digits
@@ -56,7 +70,7 @@ def _estimate_live(line: Floats, missing: Mask, endless: Mask, channels: Channel
         end = max(following, gaps.stop[owned].max() + near.start)
         span = slice(max(0, first - MARGIN_SLOTS), min(slots, end + MARGIN_SLOTS))
         chosen = gaps.within(slice(span.start - near.start, span.stop - near.start)).spread(owned)
-        for rows, fill in _by_pool(line[:, span], missing[:, span], endless[:, span], channels, unsynced[:, span]):
+        for rows, fill in _by_pool(line[:, span], missing[:, span], endless[:, span], channels, barred[:, span]):
             for whole, part in zip(result, fill, strict=True):
                 whole[rows, span] = np.where(chosen[rows], part, whole[rows, span])
     return result
@@ -72,12 +86,10 @@ def _is_still(line: Floats, gaps: Gaps) -> Mask:
 
 
 def _by_pool(
-    line: Floats, missing: Mask, endless: Mask, channels: Channels, unsynced: Mask
+    line: Floats, missing: Mask, endless: Mask, channels: Channels, barred: Mask
 ) -> Iterator[tuple[Ints, Fill]]:
     """Each pool's channels and estimates, for one stretch with models of its own."""
     moving = ((~missing).sum(1) > 2) & (np.ptp(line, axis=1) > 0)
-    has_lost_clock = np.isin(channels.pmu, channels.pmu[unsynced.any(1)])
-    witness = np.where(has_lost_clock, NOBODY, channels.pmu)
     for pool in pools(line, _phasor_groups(channels, moving, endless.mean(1) > 0.5)):
         rows = np.concatenate(pool)
         fill = Fill(line[rows], np.empty((len(rows), line.shape[1])))
@@ -85,7 +97,7 @@ def _by_pool(
         for group, place in zip(pool, places, strict=True):
             fill.values[place], fill.spread[place] = temporal.fill(line[group], missing[group], endless[group])
         if len(pool) > 1:
-            consult(fill, missing[rows], endless[rows], channels.is_angle[rows], witness[rows], places)
+            consult(fill, missing[rows], endless[rows], barred[rows], channels.kind[rows], channels.pmu[rows], places)
         yield rows, fill
 
 

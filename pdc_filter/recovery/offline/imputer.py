@@ -9,12 +9,12 @@ import numpy as np
 
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Floats, Mask
+from pdc_filter.recovery.finishing.limits import HAND_OVER_S, Limits
 from pdc_filter.recovery.offline import published
 from pdc_filter.recovery.offline.bounds import error_bounds
 from pdc_filter.recovery.offline.denoise import noise_in
 from pdc_filter.recovery.offline.gaps import MARGIN_SLOTS, TURN_STEPS, hold, interpolate, longer_gaps
 from pdc_filter.recovery.outage.bridges import cross
-from pdc_filter.recovery.outage.limits import HAND_OVER_S, Limits
 from pdc_filter.recovery.outage.scanner import OutageScanner
 
 METHODS = ("osvt", "hold", "linear", "paper", "hankel")
@@ -72,7 +72,7 @@ def impute(
             where its bound is within `max_tve`. At most 3,600.
         max_tve: that limit, in percent; 1 unless set.
         denoise: also replace the measured samples. Not for "hold" and "linear", which have no model of noise.
-        unsynced: (slots, channels), the samples whose PMU had lost its clock. It is then no witness for other PMUs,
+        unsynced: (slots, channels), the samples whose PMU had lost its clock. It is no witness in those slots,
             and the published method takes another reference angle.
         rows, window, single_channel: the published method's L (10) and T (54,000), and whether each channel has a
             matrix of its own. The other methods ignore them.
@@ -180,7 +180,7 @@ def _default(
     from pdc_filter.recovery.offline import default  # it needs scipy, which is slow to import
 
     line, missing = interpolate(series, channels.is_angle), np.isnan(series)
-    filled, spread = default.estimate(line, missing, unfilled, channels, unsynced)
+    filled, spread = default.estimate(series, line, unfilled, channels, unsynced)
     if denoise:
         noise, level = noise_in(filled, missing)
         filled -= noise

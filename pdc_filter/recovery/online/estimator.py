@@ -1,14 +1,13 @@
 """The default method: joins the tracker, what is learnt, and the kernel that estimates from them."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from pdc_filter.recovery.channels import Channels, Ints
+from pdc_filter.recovery.channels import Ints
 from pdc_filter.recovery.effort import Effort
 from pdc_filter.recovery.estimates import Estimate, Guess
 from pdc_filter.recovery.history import ColumnMap, History
 from pdc_filter.recovery.native.calls import Bound
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.online.forecast.pages import FARTHEST, KEPT_ROWS, LAGS, SPREAD
 from pdc_filter.recovery.online.forecast.tracker import Tracker
 from pdc_filter.recovery.online.gaps import blank_gaps, estimate
@@ -21,30 +20,23 @@ MOST_PENDING = 1024  # slots that may wait to be taken in
 
 
 class Estimator:
-    """`reach` and `lag` are in slots. The rest is as for `Model`."""
+    """`reach` and `lag` are in slots."""
 
-    def __init__(
-        self,
-        channels: Channels,
-        history: History,
-        reach: int,
-        lag: int,
-        groups: Sequence[Sequence[int]],
-        source_sizes: Sequence[int],
-    ) -> None:
-        width = len(channels)
+    def __init__(self, neighbourhood: Neighbourhood, history: History, reach: int, lag: int) -> None:
+        width = len(neighbourhood.channels)
         affordable = int(RING_BYTES / (4 * (KEPT_ROWS + 1) * max(width, 1)))
         depth = max(LONGEST_ROUND + FARTHEST + 8, min(reach + lag + LAGS, affordable, history.capacity))
         self._history = history
         self._reach = reach
         self._most_pending = min(MOST_PENDING, history.capacity // 2)
-        self._tracker = Tracker(channels, history, depth, source_sizes)
-        self._schedule = Schedule(channels, self._tracker, groups)
+        self._tracker = Tracker(neighbourhood, history, depth)
+        self._schedule = Schedule(neighbourhood, self._tracker)
         self._gaps = blank_gaps(width)
         self._forecasts = blank_forecasts(width)
-        self._no_groups = Covariances(self._tracker, [])
         self.effort = Effort.FULL
-        self._bind()
+        self._groups = self._schedule.serving
+        self._with_neighbours = self._bound_to(self._groups)
+        self._alone = self._bound_to(Covariances(self._tracker, []))
 
     @property
     def rank(self) -> int:
@@ -76,22 +68,20 @@ class Estimator:
         spread = np.where(tracks.cold, np.nan, tracks.state[:, SPREAD].astype(float))
         return Guess(tracks.level, spread, self._tracker.newest - tracks.last)
 
-    def estimate(self, slot: int, columns: Ints) -> Estimate | None:
-        """As `Model.estimate`, or None if the arithmetic fails."""
+    def estimate(self, slot: int, columns: Ints, alone: bool = False) -> Estimate | None:
+        """As `Model.estimate`, or None if the arithmetic fails. If `alone`, no other PMU is asked."""
         self._tracker.catch_up(slot - 1)
-        if self._groups is not self._wanted_groups():
-            self._bind()
+        if self._groups is not self._schedule.serving:
+            self._groups = self._schedule.serving
+            self._with_neighbours = self._bound_to(self._groups)
         gaps = self._gaps
         gaps.asked[columns] = True
-        if self._estimate(slot, self._reach):
+        kernel = self._alone if alone or self.effort <= Effort.NO_NEIGHBOURS else self._with_neighbours
+        if kernel(slot, self._reach):
             return None
         return Estimate(gaps.values[columns], gaps.bounds[columns], gaps.age[columns])
 
-    def _wanted_groups(self) -> Covariances:
-        return self._schedule.serving if self.effort > Effort.NO_NEIGHBOURS else self._no_groups
-
-    def _bind(self) -> None:
-        """Point the kernel at the present groups."""
-        self._groups = self._wanted_groups()
-        learnt = self._schedule.learner.moments.typical, neighbours_of(self._groups.fitted)
-        self._estimate = Bound(estimate, self._tracker.tracks, *learnt, self._forecasts, self._gaps)
+    def _bound_to(self, groups: Covariances) -> Bound:
+        """The kernel, pointed at these groups."""
+        learnt = self._schedule.learner.moments.typical, neighbours_of(groups.fitted)
+        return Bound(estimate, self._tracker.tracks, *learnt, self._forecasts, self._gaps)

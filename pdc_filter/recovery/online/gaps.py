@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdc_filter.recovery.bounds import bound
 from pdc_filter.recovery.channels import Kind
+from pdc_filter.recovery.finishing.bounds import bound
 from pdc_filter.recovery.history import NEVER, Past, row_of, value_at
 from pdc_filter.recovery.native.marks import Floats1, Ints1, Mask1, Singles1, Singles2, entry, kernel, sqrt
 from pdc_filter.recovery.online.algebra import clip, unwind

@@ -4,13 +4,14 @@ No thread and no clock is used, so the same calls always give the same estimates
 learning once. However many PMUs there are, a slot gets only a step or two, and the round takes longer instead.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Channels, Ints
+from pdc_filter.recovery.channels import Ints
 from pdc_filter.recovery.history import ColumnMap
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.online.forecast.learner import Learner
 from pdc_filter.recovery.online.forecast.tracker import Tracker
 from pdc_filter.recovery.online.neighbours.covariance import Covariances
@@ -67,11 +68,12 @@ class Schedule:
         serving: the groups that estimates use. There are none until the first are ready.
     """
 
-    def __init__(self, channels: Channels, tracker: Tracker, groups: Sequence[Sequence[int]]) -> None:
+    def __init__(self, neighbourhood: Neighbourhood, tracker: Tracker) -> None:
+        channels = neighbourhood.channels
         self._tracker = tracker
         self.learner = Learner(channels, tracker)
         self.serving = self._learning = Covariances(tracker, [])
-        self._grouper = Grouper(channels, groups)
+        self._grouper = Grouper(neighbourhood)
         self._least_round = min(max(len(channels) // CHANNELS_PER_SLOT, SHORTEST_ROUND), LONGEST_ROUND)
         self._round_slots = self._least_round
         spans = [slice(first, first + CHANNELS_AT_ONCE) for first in range(0, len(channels), CHANNELS_AT_ONCE)]

@@ -7,8 +7,8 @@ The factors were set so that the bound holds for 95% of estimates on field recor
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Floats, Ints, Mask
-from pdc_filter.recovery.outage.coordinates import ANGLES, Reals, centred, lengths
+from pdc_filter.recovery.channels import Floats, Mask
+from pdc_filter.recovery.outage.coordinates import Reals, lengths
 from pdc_filter.recovery.outage.relation import Relation
 from pdc_filter.recovery.outage.weighting import Weighting
 
@@ -26,7 +26,6 @@ MOST_DISPUTE = 10.0  # times the drift that the other witnesses imply
 
 OPEN_SHARE = 0.1  # a current that falls below this share of what it was has had its breaker opened
 OPEN_LINE_ERROR = 0.02  # per unit, if that is at the nearest witness: the line may well end at the lost PMU
-LEAST_JUMP_RAD = 0.01  # less than this, from one slot to the next, may be noise
 
 
 def error_bound(
@@ -48,28 +47,30 @@ def error_bound(
     k = np.where(relation.lost.polar, VOLTAGE_DISCORD_FACTOR, CURRENT_DISCORD_FACTOR)
     k = k * np.where(elapsed > 0, PINNED_SHARE, 1)
 
-    witnesses = (relation.leading & weighting.present[ANGLES]).sum(-1, keepdims=True)
     bound = np.sqrt(
         WANDER_FACTOR**2 * (d**2 + w**2 * n)
         + (relation.trend * n) ** 2
         + (k * d) ** 2 * (q + r**2)
         + (d * q**2 / BROKEN_DISCORD) ** 2
-        + (DISPUTE_FACTOR * _dispute(weighting, measured - x, d * q, witnesses > 2)) ** 2
+        + (DISPUTE_FACTOR * _dispute(weighting, measured - x, d * q, weighting.sites > 2)) ** 2
         + (OPEN_LINE_ERROR * _nearest_open_line(relation, measured)) ** 2
         + (MISS_FACTOR * lengths(relation.miss)) ** 2 * elapsed * (1 - elapsed)
     )
     # A lone witness has nobody to disagree with, so q understates what has happened. A second nearly mends that.
-    widened: Reals = bound * (1 + 1 / witnesses**3)
+    widened: Reals = bound * (1 + 1 / weighting.sites**3)
     return widened
 
 
-def jumps(slots: Ints, angle_rad: Floats) -> Floats:
-    """How far an angle left its course at each of these slots, or 0. A lone witness can contradict only itself."""
-    seen = np.flatnonzero(np.isfinite(angle_rad))
-    steps, spans = centred(np.diff(angle_rad[seen])), np.diff(slots[seen])
-    size = np.zeros(len(slots))
-    size[seen[2:]] = abs(centred(steps[1:] - steps[:-1] * spans[1:] / spans[:-1]))
-    return np.where(size > LEAST_JUMP_RAD, size, 0)
+def least_bounds(relation: Relation, weighting: Weighting, discord: Reals, since_s: Floats, elapsed: Floats) -> Reals:
+    """What the bound would be at least without each site, (rows, K, G), from the `discord` of the others."""
+    loss = weighting.loss**2 + weighting.site_loss**2 + LEAST_DRIFT**2
+    d_squared, w_squared = ((part**2 + loss)[..., None, :, :] for part in (relation.drift, relation.walk))
+    n = (since_s * (1 - elapsed) / relation.lag_s)[..., None]
+    k = PINNED_SHARE * np.where(relation.lost.polar, VOLTAGE_DISCORD_FACTOR, CURRENT_DISCORD_FACTOR)[..., None, :]
+    q = np.sqrt(discord)[..., None]
+    by_discord = k**2 * (q + q**2) + (q**2 / BROKEN_DISCORD) ** 2
+    least: Reals = np.sqrt(WANDER_FACTOR**2 * (d_squared + w_squared * n) + d_squared * by_discord)
+    return least
 
 
 def _dispute(weighting: Weighting, disbelieved: Reals, implied_drift: Reals, is_outvoted: Mask) -> Reals:

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
-from pdc_filter.recovery.outage.bound import jumps
+from pdc_filter.recovery.finishing.limits import Limits
+from pdc_filter.recovery.finishing.stand_ins import Answer, Bounded, settle
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.outage.coordinates import ANGLES
 from pdc_filter.recovery.outage.course import Course
-from pdc_filter.recovery.outage.estimating import Bounded, WitnessValues, estimate_lost, unexplained
-from pdc_filter.recovery.outage.limits import Limits
+from pdc_filter.recovery.outage.estimating import WitnessValues, estimate_lost, unexplained
 from pdc_filter.recovery.outage.relation import Relation
 from pdc_filter.recovery.outage.weighting import usable, weigh
 
@@ -63,13 +64,11 @@ def cross(
     found = Bounded(np.full(values.shape, np.nan), np.full(values.shape, np.nan))
     for start in range(0, len(slots), MOST_ROWS):
         part = slice(start, start + MOST_ROWS)
-        sound = (
-            values[part].copy()
-            if unsynced is None
-            else np.where(unsynced[part] & channels.is_angle, np.nan, values[part])
-        )
         crossing = [(bridge, rows) for bridge in bridges if (rows := bridge.rows_of(slots[part]))]
         if crossing:
+            clock_off = unsynced[part] if unsynced is not None and unsynced[part].any() else None
+            barred = Neighbourhood(channels).barred_in_recording(values[part], clock_off)
+            sound = values[part].copy() if barred is None else np.where(barred, np.nan, values[part])
             found.values[part], found.bounds[part] = _cross_part(crossing, channels, limits, slots[part], sound)
     return found
 
@@ -81,27 +80,40 @@ def _cross_part(
     for bridge, rows in crossing:
         cells = slice(rows.start, rows.stop), bridge.columns
         course, courses.bounds[cells] = bridge.course.at(slots[cells[0]])
-        courses.values[cells] = np.where(np.isnan(values[cells]), course, values[cells])
+        courses.values[cells] = np.where(np.isnan(values[cells]) | bridge.course.dead, course, values[cells])
         values[cells] = np.nan
     found = Bounded(courses.values.copy(), courses.bounds.copy())
     for bridge, rows in crossing:
         own = slice(rows.start, rows.stop)
-        estimates, bounds = found.values[own, bridge.columns], found.bounds[own, bridge.columns]
+        unaided = Bounded(courses.values[own, bridge.columns], courses.bounds[own, bridge.columns])
+        answer = Answer.unknown(unaided.values.shape)
         if bridge.span:
             fallback = Bounded(courses.values[own], courses.bounds[own])
-            witnessed = follow_witnesses(bridge.span, bridge.columns, channels, slots[own], values[own], fallback)
-            known = ~np.isnan(witnessed.values)
-            estimates[known], bounds[known] = witnessed.values[known], witnessed.bounds[known]
-        if bridge.gap_slots > limits.gap_s * channels.rate + 1e-6:
-            refused = ~limits.vouched(channels, bridge.columns, bounds)
-            estimates[refused] = bounds[refused] = np.nan
+            answer = follow_witnesses(bridge.span, bridge.columns, channels, slots[own], values[own], fallback)
+        estimates, bounds = _finished(bridge, channels, limits, answer, unaided)
         found.values[own, bridge.columns], found.bounds[own, bridge.columns] = estimates, bounds
     return found
 
 
+def _finished(bridge: Bridge, channels: Channels, limits: Limits, answer: Answer, course: Bounded) -> Bounded:
+    """The course stands where the witnesses have no answer, and on a dead line."""
+    is_own = np.isnan(answer.values) | bridge.course.dead
+    is_supported = answer.is_agreed | bridge.course.dead
+    found = Bounded(answer.values, answer.bounds)
+    is_short = bridge.gap_slots <= limits.gap_s * channels.rate + 1e-6
+    if is_short and not is_supported.all():
+        found = settle(channels, bridge.columns, answer, course)
+    values, bounds = np.where(is_own, course, found)
+    if not is_short:
+        vouched = limits.vouched(channels, bridge.columns, values, np.where(is_supported, bounds, np.inf))
+        refused = ~(vouched & is_supported)
+        values[refused] = bounds[refused] = np.nan
+    return Bounded(values, bounds)
+
+
 def follow_witnesses(
     span: Span, columns: Ints, channels: Channels, slots: Ints, values: Floats, fallback: Bounded | None = None
-) -> Bounded:
+) -> Answer:
     """What a relation gives for these columns, (slots, columns).
 
     In a row of `values` with no witness, the `fallback` estimates of the witnesses are used, and pass on their bound.
@@ -116,23 +128,18 @@ def follow_witnesses(
         readings.doubt[unwitnessed] = (
             np.fmin.reduce(_read(fallback.bounds[unwitnessed], leading), 1, keepdims=True) / 100
         )
-    anchoring = relation.leading & np.isfinite(readings.phasors[ANGLES])
-    lone = anchoring.sum(1) == 1
-    if lone.any():
-        angle = np.where(lone, np.nansum(readings.phasors[ANGLES] * anchoring, axis=1), np.nan)
-        readings.doubt[lone] += jumps(slots, angle).max()
-
     since = abs(slots - span.anchor)[:, None].astype(float)
     since_s, until_s = since / channels.rate, (span.length - since) / channels.rate
     width = relation.lost_columns.size
-    found = Bounded(np.full((len(slots), width + 1), np.nan), np.full((len(slots), width + 1), np.nan))
+    found = Answer.unknown((len(slots), width + 1))
     for rows, present in _by_presence(relation, readings):
         some = WitnessValues(*(part[rows] for part in readings))
         estimated = estimate_lost(relation, weigh(relation, present), some, since_s[rows], until_s[rows])
-        found.values[rows, :width], found.bounds[rows, :width] = estimated
+        for whole, part in zip(found, estimated, strict=True):
+            whole[rows, :width] = part
     place = {column: k for k, column in enumerate(relation.lost_columns[0].tolist())}
     order = [place.get(column, width) for column in columns.tolist()]
-    return Bounded(found.values[:, order], found.bounds[:, order])
+    return Answer(*(part[:, order] for part in found))
 
 
 def far_miss(relation: Relation, values: Floats) -> Floats | None:

@@ -22,13 +22,12 @@ class CoarseHistory:
     def __init__(self, channels: Channels) -> None:
         self.stride = max(1, round(channels.rate / ROWS_PER_S))
         self.step_s = self.stride / channels.rate
-        self._is_angle = channels.is_angle
         self._capacity = max(16, round(KEPT_S / self.step_s))
         self._values = np.full((len(channels) + 1, self._capacity), np.nan, np.float32)  # column -1 stays NaN
         self._slots = np.full(self._capacity, np.iinfo(np.int64).min)
 
-    def put(self, slot: int, values: Floats, start: int = 0, unsynced: Mask | None = None) -> None:
-        """Store values from column `start` on, if this slot is one that is kept. An unsynchronised angle is not."""
+    def put(self, slot: int, values: Floats, start: int = 0, barred: Mask | None = None) -> None:
+        """Store values from column `start` on, if this slot is one that is kept. Those that are `barred` are not."""
         if slot % self.stride:
             return
         place = slot // self.stride % self._capacity
@@ -39,8 +38,8 @@ class CoarseHistory:
             self._values[:, place] = np.nan
         span = slice(start, start + len(values))
         sound = abs(values) < LARGEST
-        if unsynced is not None:
-            sound &= ~(unsynced & self._is_angle[span])
+        if barred is not None:
+            sound &= ~barred
         np.copyto(self._values[span, place], values, where=sound, casting="same_kind")
 
     def slots_within(self, first: int, last: int) -> Ints:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+from pdc_filter.recovery.finishing.bounds import Bounds
 from pdc_filter.recovery.outage.coordinates import Reals, middle
-from pdc_filter.recovery.outage.estimating import WIDEST_TVE
 
 RATE_STEPS = 3  # rows whose median step gives the rotation at an end
 LAG_ROWS = 10  # over which the usual change is measured
@@ -18,19 +18,21 @@ class End(NamedTuple):
 
     Attributes:
         slot, values: the nearest measurement, (columns,).
+        dead: whether each one's line was dead there.
         turn: radians a slot by which each angle was turning.
         wander: how far each column left its course in `lag` slots, as a root mean square. NaN if that is unknown.
     """
 
     slot: int
     values: Floats
+    dead: Mask
     turn: Floats
     wander: Floats
     lag: int
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, slots: Ints, rows: Reals, is_angle: Mask) -> "End":
+    def of(cls, slots: Ints, rows: Reals, is_angle: Mask, dead: Mask) -> "End":
         """From rows that run towards the outage, evenly spaced but for the last."""
         steps = wrap(np.diff(rows.astype(float), axis=0))
         rates = steps / np.diff(slots)[:, None]
@@ -43,25 +45,27 @@ class End(NamedTuple):
         change = np.where(is_angle, wrap(change[lag:] - change[:-lag]), change[lag:])
         wander = np.sqrt(np.nansum(change**2, axis=0) / np.isfinite(change).sum(0))
         lag_slots = lag * abs(int(slots[1] - slots[0])) if len(slots) > 1 else 1
-        return cls(
-            int(slots[-1]), rows[-1].astype(float), np.nan_to_num(turn.astype(float)) * is_angle, wander, lag_slots
-        )
+        turn = np.nan_to_num(turn.astype(float)) * (is_angle & ~dead)
+        return cls(int(slots[-1]), rows[-1].astype(float), dead, turn, wander, lag_slots)
 
     def only(self, chosen: Ints) -> "End":
-        return End(self.slot, self.values[chosen], self.turn[chosen], self.wander[chosen], self.lag)
+        return End(self.slot, self.values[chosen], self.dead[chosen], self.turn[chosen], self.wander[chosen], self.lag)
 
 
 class Course:
     """Levels go straight from end to end, and angles on the cubic that meets their rotation at both.
 
     With one end, levels stay and angles keep turning.
+
+    Attributes:
+        dead: (columns,), those whose line is dead at each end. They repeat the first, with a bound of 0.
     """
 
     def __init__(self, channels: Channels, columns: Ints, ends: list[End]) -> None:
         self._ends = ends
-        self._is_angle, self._is_magnitude = channels.is_angle[columns], channels.is_magnitude[columns]
-        place = {column: k for k, column in enumerate(columns.tolist())}
-        self._partner = np.array([place.get(column, -1) for column in channels.partner[columns].tolist()])
+        self._channels, self._columns = channels, columns
+        self._is_angle = channels.is_angle[columns]
+        self.dead: Mask = ends[0].dead & ends[-1].dead
         # A PMU's angles turn together. Counting each one's turns by itself could leave them whole turns apart.
         angles = np.flatnonzero(self._is_angle & (ends[0].turn != 0))
         self._lead = angles[np.argsort(channels.kind[columns[angles]] != Kind.V_ANGLE, kind="stable")][:1]
@@ -86,9 +90,8 @@ class Course:
         # A level wanders as a random walk does. An angle is the integral of a frequency that does.
         wander = np.fmax(near.wander, far.wander)
         error = SPREADS_PER_BOUND * wander * np.maximum(reach / near.lag, 0.5) ** np.where(self._is_angle, 1.5, 0.5)
-        error = np.where(self._is_magnitude, error / values, error)
-        both = np.hypot(error, np.where(self._partner >= 0, error[:, self._partner], 0))
-        return values, np.fmin(np.where(self._is_angle | self._is_magnitude, 100, 1) * both, WIDEST_TVE)
+        bounds = Bounds(self._channels).of(self._columns, values, error, factor=1)
+        return np.where(self.dead, near.values, values), np.where(self.dead, 0, bounds)
 
     def _turn(self, end: End) -> Floats:
         """The PMU's rotation, for each angle that was turning at all. That of a dead line is not."""

@@ -8,12 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.recovery.channels import Floats
-from pdc_filter.recovery.outage.bound import error_bound
-from pdc_filter.recovery.outage.coordinates import ANGLES, MAGNITUDES, Reals, centred, common_rotation
+from pdc_filter.recovery.finishing.bounds import WIDEST_TVE
+from pdc_filter.recovery.finishing.quorum import LEAST_TVE, MARGIN, allowed_share, held_to
+from pdc_filter.recovery.finishing.stand_ins import LONE, Answer
+from pdc_filter.recovery.outage.bound import error_bound, least_bounds
+from pdc_filter.recovery.outage.coordinates import ANGLES, MAGNITUDES, Reals, centred, common_rotation, lengths
 from pdc_filter.recovery.outage.relation import Relation
-from pdc_filter.recovery.outage.weighting import Weighting, cross_check
+from pdc_filter.recovery.outage.weighting import CrossCheck, Weighting, cross_check, pulls
 
-WIDEST_TVE = 200.0  # percent: the phasor points the other way
+CURVATURE = 1.5  # a dispute is found in coordinates that are linear only near rest, and is widened by this
+BOUNDLESS_PER_UNIT = 0.25  # a greater dispute is too far from rest for its size to be known
+BOUNDLESS = 1e30
 
 
 class WitnessValues(NamedTuple):
@@ -31,61 +36,102 @@ class WitnessValues(NamedTuple):
     dfreq: Floats
 
 
-class Bounded(NamedTuple):
-    """For a relation's `lost_columns`: (rows, 2G + 2), NaN where nothing is known. Bounds: percent TVE, Hz, Hz/s."""
-
-    values: Floats
-    bounds: Floats
-
-
 @np.errstate(all="ignore")
 def estimate_lost(
     relation: Relation, weighting: Weighting, readings: WitnessValues, since_s: Floats, until_s: Floats
-) -> Bounded:
-    """Estimate the lost columns.
+) -> Answer:
+    """Estimate a relation's `lost_columns`, (rows, 2G + 2).
 
     Args:
         since_s: (rows, 1), the time from the measurement that anchors the relation.
         until_s: (rows, 1), the time to the measurement at the far end, or infinity.
     """
     lost = relation.lost
-    rotation, measured, x = _coordinates(relation, weighting, readings)
-    freq, freq_bound = relation.freq.estimate(readings.freq)
-    dfreq, dfreq_bound = relation.dfreq.estimate(readings.dfreq)
+    rotation, measured = _coordinates(relation, readings)
+    check = cross_check(weighting, measured)
+    freq, dfreq = relation.freq.estimate(readings.freq), relation.dfreq.estimate(readings.dfreq)
     elapsed = since_s / (since_s + until_s)
 
     # y = x W + f s + m t / T
-    values = lost.values(_explained(relation, weighting, x, freq) + relation.miss * elapsed, rotation)
-
-    error = np.hypot(error_bound(relation, weighting, measured, x, since_s, elapsed), readings.doubt)
+    y, unfollowed, dispute = _with_quorum(relation, weighting, measured, check, since_s, elapsed)
+    values = lost.values(y + _skewed(relation, freq) + relation.miss * elapsed, rotation)
+    error = error_bound(relation, weighting, measured, _believed(measured, check), since_s, elapsed)
+    error = np.sqrt(error**2 + unfollowed**2 + readings.doubt**2)
     per_unit = np.where(lost.columns[MAGNITUDES] < 0, 1, values[MAGNITUDES] / lost.size)
     tve = np.repeat(np.fmin(100 * error / per_unit, WIDEST_TVE), 2, axis=-1)
-    found: Floats = np.concatenate([values, freq, dfreq], axis=-1)
-    found[np.isnan(rotation)[..., 0]] = np.nan
-    return Bounded(found, np.where(np.isnan(found), np.nan, np.concatenate([tve, freq_bound, dfreq_bound], axis=-1)))
+    dispute = np.where(weighting.sites < 2, LONE, _in_own_units(relation, dispute, per_unit))
+
+    # DFREQ is seldom far from zero, which so decides between two sites that differ.
+    calmer = np.where(dfreq.dispute < LONE, held_to(0 * dfreq.values, dfreq.values, dfreq.dispute), dfreq.values)
+    dfreq = dfreq._replace(values=calmer, dispute=np.where(dfreq.dispute < LONE, 0, LONE))
+    found = Answer(*(np.concatenate(parts, axis=-1) for parts in zip((values, tve, dispute), freq, dfreq, strict=True)))
+    is_unknown = np.isnan(rotation) | np.isnan(found.values)
+    found.values[is_unknown] = found.bounds[is_unknown] = np.nan
+    found.dispute[is_unknown] = LONE
+    return found
 
 
 @np.errstate(all="ignore")
 def unexplained(relation: Relation, weighting: Weighting, readings: WitnessValues, actual: Floats) -> Reals:
     """What the witnesses do not account for in `actual`, the values of the lost phasors. Both are (rows, 2G)."""
-    rotation, _, x = _coordinates(relation, weighting, readings)
-    freq, _ = relation.freq.estimate(readings.freq)
-    left = relation.lost.changes(actual, rotation) - _explained(relation, weighting, x, freq)
+    rotation, measured = _coordinates(relation, readings)
+    y = _believed(measured, cross_check(weighting, measured)) @ weighting.weights
+    left = relation.lost.changes(actual, rotation) - y - _skewed(relation, relation.freq.estimate(readings.freq))
     left[ANGLES] = np.where(relation.lost.polar, centred(left[ANGLES]), left[ANGLES])
     return left
 
 
-def _coordinates(relation: Relation, weighting: Weighting, readings: WitnessValues) -> tuple[Reals, Reals, Reals]:
-    """The common rotation, and x before and after the cross-check. It is 0 where a witness is absent."""
+def _coordinates(relation: Relation, readings: WitnessValues) -> tuple[Reals, Reals]:
+    """The common rotation, and x. That is 0 where a witness is absent. Each site has one vote on the rotation."""
     live = relation.live
-    rotation = common_rotation(np.where(relation.leading, readings.phasors[ANGLES] - live.bearing, np.nan))
+    turned = np.where(relation.leading, readings.phasors[ANGLES] - live.bearing, np.nan)
+    site = relation.site[ANGLES]
+    earlier_of_site = np.triu(site.mT == site, 1)
+    rotation = common_rotation(np.where(~np.isnan(turned) @ earlier_of_site, np.nan, turned))
     measured = live.changes(readings.phasors, rotation)
     measured[np.isnan(measured)] = 0
-    return rotation, measured, cross_check(weighting, measured)
+    return rotation, measured
 
 
-def _explained(relation: Relation, weighting: Weighting, x: Reals, freq: Reals) -> Reals:
-    hz = freq - relation.rest_hz
-    hz[np.isnan(hz)] = 0
-    y: Reals = x @ weighting.weights + hz * relation.skew
+def _believed(measured: Reals, check: CrossCheck) -> Reals:
+    """x with a wild site drawn back to what the others imply."""
+    return measured - (1 - check.belief) * check.departure
+
+
+def _with_quorum(
+    relation: Relation, weighting: Weighting, measured: Reals, check: CrossCheck, since_s: Floats, elapsed: Floats
+) -> tuple[Reals, Reals, Reals]:
+    """x W, with the suspect's pull held to its limit.
+
+    Also (rows, G), how much that took from what was believed, and (rows, 2G), the dispute among the other sites.
+    """
+    lost = relation.lost
+    without, pull = measured - check.departure, check.departure @ weighting.weights
+    least = LEAST_TVE * np.where(lost.polar, 1, lengths(lost.rest))[..., None, :]
+    limits = MARGIN * np.fmax(least_bounds(relation, weighting, check.discord, since_s, elapsed), least)
+    limit = np.where(check.is_suspect[..., None], limits, 0).sum(-2)
+    share = np.minimum(allowed_share(lengths(pull).astype(float), limit), check.belief)
+    others = pulls(weighting, without)
+    is_disputed = (lengths(others) > limits).any(-2)
+    dispute = abs(others).max(-2) * np.repeat(is_disputed, 2, axis=-1)
+    y = without @ weighting.weights + np.repeat(share, 2, axis=-1) * pull
+    return y, (check.belief - share) * lengths(pull), dispute
+
+
+def _in_own_units(relation: Relation, dispute: Reals, per_unit: Reals) -> Floats:
+    """A dispute in coordinates, as one in magnitudes and angles."""
+    lost, length = relation.lost, lengths(dispute)
+    found = np.empty(dispute.shape)
+    found[MAGNITUDES] = np.where(lost.polar, dispute[MAGNITUDES], length) * lost.size
+    found[ANGLES] = np.where(lost.polar, dispute[ANGLES], length / per_unit)
+    length = np.repeat(length, 2, axis=-1)
+    return np.select(
+        [length == 0, length < BOUNDLESS_PER_UNIT], [0, np.clip(CURVATURE * found, 1e-30, BOUNDLESS)], BOUNDLESS
+    )
+
+
+def _skewed(relation: Relation, freq: Answer) -> Reals:
+    """f s, with as little of f as the witnesses' dispute allows."""
+    hz = freq.values - relation.rest_hz
+    y: Reals = np.nan_to_num(held_to(0 * hz, hz, freq.dispute)) * relation.skew
     return y

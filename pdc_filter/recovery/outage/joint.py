@@ -4,21 +4,25 @@ A witness in a short gap of its own is read through its short-gap estimate, and 
 is absent. If all of an outage's witnesses are in a gap, as when whole frames are lost, the freshest are still read.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.estimates import Estimate
+from pdc_filter.recovery.finishing.stand_ins import Answer
 from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.outage.batch import stacked
-from pdc_filter.recovery.outage.bound import jumps
 from pdc_filter.recovery.outage.coordinates import ANGLES, lengths
 from pdc_filter.recovery.outage.estimating import WitnessValues, estimate_lost
 from pdc_filter.recovery.outage.register import Outage
 from pdc_filter.recovery.outage.weighting import usable, weigh
 
-ShortGaps = Callable[[int, Ints], Estimate]
+
+class ShortGaps(Protocol):
+    def __call__(self, slot: int, columns: Ints, /, alone: bool = False) -> Estimate:
+        """Estimates by the short-gap method. If `alone`, they are the channels' own forecasts."""
 
 
 class JointEstimator:
@@ -42,14 +46,14 @@ class JointEstimator:
         read = np.concatenate([part.columns.ravel() for part in (relations.live, relations.freq, relations.dfreq)])
         self._witness_columns = np.unique(read[read >= 0])
 
-    def answer(self, slot: int, row: Floats, found: Estimate) -> None:
-        """Write values and bounds into `found`, for the columns whose `age` there is that of their outage."""
+    def answer(self, slot: int, row: Floats, age: Ints, found: Answer) -> None:
+        """Write into `found`, for the columns whose `age` is that of their outage."""
         since_s = (slot - self._last) / self._channels.rate
-        readings = self._readings(slot, self._witnesses(slot, row))
+        readings = self._readings(self._witnesses(slot, row))
         estimated = estimate_lost(self._relations, self._weightings, readings, since_s, np.full(since_s.shape, np.inf))
-        applies = found.age[self._lost] == slot - self._last
-        found.values[self._lost[applies]] = estimated.values[applies]
-        found.bounds[self._lost[applies]] = estimated.bounds[applies]
+        applies = age[self._lost] == slot - self._last
+        for whole, part in zip(found, estimated, strict=True):
+            whole[self._lost[applies]] = part[applies]
 
     def _witnesses(self, slot: int, row: Floats) -> Estimate:
         """The row with estimates for its missing witnesses. The age is NEVER where there is nothing to go on."""
@@ -57,11 +61,12 @@ class JointEstimator:
         missing = self._witness_columns[np.isnan(row[self._witness_columns])]
         if len(missing):
             values[missing], bounds[missing], age[missing] = self._short(slot, missing)
-        unsynced = self._channels.is_angle & (self._history.unsynced_at >= slot - age[:-1])
-        age[np.isnan(values) | np.append(unsynced, False)] = NEVER
+        columns = self._witness_columns
+        age[columns[self._history.is_barred(slot - age[columns], columns)]] = NEVER
+        age[np.isnan(values)] = NEVER
         return Estimate(values, bounds, age)
 
-    def _readings(self, slot: int, witnesses: Estimate) -> WitnessValues:
+    def _readings(self, witnesses: Estimate) -> WitnessValues:
         relations, columns = self._relations, self._relations.live.columns
         values, bounds, age = witnesses
         freshest = np.where(relations.leading, age[columns[ANGLES]], NEVER).min(-1, keepdims=True)
@@ -70,8 +75,6 @@ class JointEstimator:
         self._reweigh(present)
         anchoring = relations.leading & present[ANGLES]
         doubt = self._inherited(np.where(present, bounds[columns], 0) / 100, anchoring)
-        for place in np.flatnonzero(anchoring.sum(-1) == 1):
-            doubt[place] += self._jump(self._outages[place], slot, columns[ANGLES][place][anchoring[place]])
         freq, dfreq = (
             np.where(age[part.columns] <= oldest, values[part.columns], np.nan)
             for part in (relations.freq, relations.dfreq)
@@ -95,11 +98,3 @@ class JointEstimator:
         shared = (nearness * bounds[ANGLES]).sum(-1, keepdims=True) / (nearness.sum(-1, keepdims=True) + 1e-30)
         inherited: Floats = np.hypot(shared, lengths(np.sqrt(bounds**2 @ self._weightings.weights**2 / 2)))
         return inherited
-
-    def _jump(self, outage: Outage, slot: int, column: Ints) -> float:
-        first = max(min(outage.searched, slot) - 2 * self._stale, self._history.oldest)
-        slots = np.arange(first, slot + 1)
-        found = jumps(slots, self._history.window(first, len(slots), column)[:, 0])
-        outage.jump_rad = max(outage.jump_rad, found.max(initial=0))
-        outage.searched = slot
-        return outage.jump_rad

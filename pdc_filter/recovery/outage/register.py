@@ -6,15 +6,17 @@ longer ask about it, so a column may be in several, one after another.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.history import LARGEST, NEVER, History
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.outage.batch import renumbered
 from pdc_filter.recovery.outage.coordinates import ANGLES
 from pdc_filter.recovery.outage.relation import Relation
-from pdc_filter.recovery.outage.weighting import Weighting
+from pdc_filter.recovery.outage.weighting import Weighting, weigh
 from pdc_filter.recovery.outage.witnesses import TrainingData, by_pmu
 
 LEARNING_STEPS = 2  # one gathers the training data, and one learns from it
@@ -27,28 +29,31 @@ class Outage:
     Attributes:
         last: the slot at which `columns` were last measured.
         until: (columns,), the slot at which each was next measured, or NEVER.
+        dead: (columns,), what each read at `last` if its line was dead, and otherwise NaN.
         steps: how many steps of learning are left.
         is_new: no attempt at learning has ended yet. Only the first is hurried when an estimate needs it.
         live_count: how many columns were live when witnesses were last sought.
-        jump_rad: the largest jump of a lone witness's angle, which has been searched for up to the slot `searched`.
     """
 
     pmu: int
     columns: Ints
     last: int
     until: Ints
+    dead: Floats
     steps: int = LEARNING_STEPS
     is_new: bool = True
     live_count: int = 0
     training: TrainingData | None = None
     relation: Relation | None = None
     weighting: Weighting | None = None
-    jump_rad: float = 0.0
-    searched: int = 0
 
     @property
     def end(self) -> int:
         return int(self.until.max())
+
+    @cached_property
+    def has_dead_line(self) -> bool:
+        return not np.isnan(self.dead).all()
 
     @property
     def witness_count(self) -> int:
@@ -64,7 +69,9 @@ class Register:
         last: (channels,), the newest slot at which each column was measured.
     """
 
-    def __init__(self, channels: Channels, history: History) -> None:
+    def __init__(self, neighbourhood: Neighbourhood, history: History) -> None:
+        self._neighbourhood = neighbourhood
+        channels = neighbourhood.channels
         self._channels, self._history = channels, history
         self.last = np.full(len(channels), -NEVER)
         self._away = np.zeros(len(channels), bool)  # in an outage, and not yet back
@@ -92,12 +99,16 @@ class Register:
 
     def open(self, slot: int, columns: Ints, age: Ints) -> bool:
         """These columns, which are in no outage at this slot, were last measured `age` slots before it."""
+        dead: dict[int, Floats] = {}
         for last, lost in by_pmu(self._channels, columns, slot - age):
+            if last not in dead:
+                row = self._history.row(last)
+                dead[last] = np.where(self._neighbourhood.dead(row), row, np.nan)
             until, back = np.full(len(lost), NEVER), self.last[lost] > slot
             if back.any():
                 until[back] = np.minimum(slot + self._history.distance(slot, lost[back], 1), self.last[lost[back]])
             self._away[lost[~back]] = True
-            self._outages.append(Outage(int(self._channels.pmu[lost[0]]), lost, last, until, searched=last))
+            self._outages.append(Outage(int(self._channels.pmu[lost[0]]), lost, last, until, dead[last][lost]))
         return bool(len(columns))
 
     def unnoticed(self, before: float) -> Ints:
@@ -119,7 +130,7 @@ class Register:
         return np.where(missing, age, NEVER)
 
     def adopt(self, old: "Register", new_columns: Ints, old_columns: Ints) -> None:
-        """Take over the outages and their relations. A witness that has left is absent from now on."""
+        """Take over the outages and their relations. A witness that has left the group is absent from now on."""
         self.last[new_columns] = old.last[old_columns]
         self._away[new_columns] = old._away[old_columns]
         new_column = np.full(len(old._channels) + 1, -1)
@@ -131,9 +142,12 @@ class Register:
                 continue
             lost = new_column[was.columns[stays]]
             outage = replace(was, pmu=int(owner[lost[0]]), columns=lost, until=was.until[stays], training=None)
+            outage.dead = was.dead[stays]
             outage.steps = LEARNING_STEPS * bool(was.steps)
             if was.relation:
-                relation = renumbered(was.relation, new_column)
-                pmu = owner[relation.live.columns.reshape(-1, 2).max(1)]
-                outage.relation = relation._replace(pmu=np.repeat(pmu, 2)[None])
+                site = self._neighbourhood.neighbours_of(outage.pmu)
+                relation = renumbered(was.relation, np.where(site[owner[new_column]] < 0, -1, new_column))
+                pmu = np.repeat(owner[relation.live.columns.reshape(-1, 2).max(1)], 2)[None]
+                outage.relation = relation._replace(pmu=pmu, site=site[pmu])
+                outage.weighting = weigh(outage.relation, relation.live.columns >= 0)
             self._outages.append(outage)

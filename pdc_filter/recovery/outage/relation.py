@@ -51,7 +51,7 @@ class Relation(NamedTuple):
 
     Attributes:
         live, lost: the P phasors of the witnesses and the G that are estimated.
-        pmu: (1, 2P), the PMU of each live coordinate.
+        pmu, site: (1, 2P), the PMU of each live coordinate, and who vouches for it.
         leading: (1, P), each witness's leading voltage. These set the common rotation.
         nearness: (1, P), 1 for the nearest witness's phasors and less for the others'.
         covariance: C, (2P, 2P), of the changes of x.
@@ -66,6 +66,7 @@ class Relation(NamedTuple):
     live: Phasors
     lost: Phasors
     pmu: Ints
+    site: Ints
     leading: Mask
     nearness: Floats
     covariance: Floats
@@ -117,8 +118,10 @@ def learn(training: TrainingData, channels: Channels) -> Relation:
     """Raises np.linalg.LinAlgError if the arithmetic fails."""
     rows, count = np.concatenate(training.sides), training.witness_count
     phasor_values, rate_values = np.split(rows, [training.live.size + training.lost.size], axis=1)
-    freq, hz = follow(training.rates[0], rate_values[:, : count + 1])
-    dfreq, _ = follow(training.rates[1], rate_values[:: -(1 + len(rows) // MOST_CHANGES), count + 1 : -1])
+    freq, hz = follow(training.rates[0], training.site[:count], rate_values[:, : count + 1])
+    dfreq, _ = follow(
+        training.rates[1], training.site[:count], rate_values[:: -(1 + len(rows) // MOST_CHANGES), count + 1 : -1]
+    )
     series = _series(training, channels, phasor_values, rows[:, -1:], hz)
     history_s = series.seen.sum() * training.step_s
     width = series.x.shape[1]
@@ -152,6 +155,7 @@ def learn(training: TrainingData, channels: Channels) -> Relation:
         live=series.live.only(kept),
         lost=series.lost._replace(rest=series.lost.rest + anchor.astype(np.float32)),
         pmu=np.repeat(channels.pmu[training.live[kept].max(1)], 2)[None],
+        site=np.repeat(training.site[kept], 2)[None],
         leading=(kept < count)[None],
         nearness=nearness[None, kept],
         covariance=covariance[np.ix_(inputs[:-1], inputs[:-1])],

@@ -14,6 +14,7 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.history import LARGEST, NEVER
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.outage.bridges import Bridge, Span, far_miss
 from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
 from pdc_filter.recovery.outage.course import Course, End
@@ -26,12 +27,15 @@ PIECE_S = 1.0
 
 @dataclass(frozen=True)
 class _Side:
-    """The rows of the coarse history beside an outage, running towards it, and the whole row at its edge."""
+    """The rows of the coarse history beside an outage, running towards it, and the whole row at its edge.
+
+    `sound_edge` lacks the values that may not testify.
+    """
 
     slots: Ints
     edge_slot: int
     edge: Floats
-    synced_edge: Floats
+    sound_edge: Floats
 
 
 @dataclass
@@ -61,7 +65,10 @@ class OutageScanner:
     """
 
     def __init__(self, channels: Channels, shortest_s: float, longest_s: float) -> None:
-        self._channels, self._layout, self._coarse = channels, Layout(channels), CoarseHistory(channels)
+        self._channels = channels
+        self._neighbourhood = Neighbourhood(channels)
+        self._layout = Layout(self._neighbourhood)
+        self._coarse = CoarseHistory(channels)
         self._shortest = math.floor(shortest_s * channels.rate + 1e-6)
         self._longest = longest_s * channels.rate + 1e-6
         self._piece = max(1, min(round(PIECE_S * channels.rate), self._shortest))  # no long gap fits inside one
@@ -89,10 +96,15 @@ class OutageScanner:
         for rows in np.split(np.arange(len(slots)), np.flatnonzero(np.diff(slots // self._piece)) + 1):
             if len(rows):
                 piece = np.where(abs(values[rows]) < LARGEST, values[rows], np.nan)
-                synced = (
-                    piece if unsynced is None else np.where(unsynced[rows] & self._channels.is_angle, np.nan, piece)
-                )
-                yield from self._take(slots[rows], piece, synced)
+                barred = self._barred(piece, None if unsynced is None else unsynced[rows])
+                yield from self._take(slots[rows], piece, piece if barred is None else np.where(barred, np.nan, piece))
+
+    def _barred(self, piece: Floats, unsynced: Mask | None) -> Mask | None:
+        """The row before the piece shows whether its first is a repeat."""
+        before = self._recent[-1][1][-1:] if self._recent else np.full((1, piece.shape[1]), np.nan)
+        clock_off = np.vstack([unsynced[:1], unsynced]) if unsynced is not None and unsynced.any() else None
+        barred = self._neighbourhood.barred_in_recording(np.vstack([before, piece]), clock_off)
+        return None if barred is None else barred[1:]
 
     def finish(self) -> Iterator[Bridge]:
         self._open_gaps(np.full(len(self._last), self._newest + 1))
@@ -105,20 +117,20 @@ class OutageScanner:
                 bridge = Bridge(gap.columns, gap.first, self._newest + 1, length, course)
                 yield self._related(bridge, gap.training, gap.first - 1)
 
-    def _take(self, slots: Ints, values: Floats, synced: Floats) -> Iterator[Bridge]:
+    def _take(self, slots: Ints, values: Floats, sound: Floats) -> Iterator[Bridge]:
         while self._closed and slots[-1] - self._closed[0].side.edge_slot > AFTER_S * self._channels.rate:
             yield from self._bridges(self._closed.popleft())
         seen = ~np.isnan(values)
         is_back = np.any(seen, axis=0)
         following = np.where(is_back, slots[seen.argmax(0)], slots[-1] + 1)
-        self._recent.append((slots, values, synced))
+        self._recent.append((slots, values, sound))
         self._open_gaps(following)
         if (is_back & self._away).any():
             self._close_gaps(is_back, following)
         self._last[is_back] = slots[len(slots) - 1 - seen[::-1].argmax(0)][is_back]
         self._newest = int(slots[-1])
         for row in np.flatnonzero(slots % self._coarse.stride == 0):
-            self._coarse.put(int(slots[row]), synced[row])
+            self._coarse.put(int(slots[row]), sound[row])
         self._open = [gap for gap in self._open if self._newest - gap.first < self._longest]
         for gap in self._open:
             self._seek_witnesses(gap)
@@ -177,8 +189,7 @@ class OutageScanner:
 
         if gap.end is None:
             return [from_far_side(bridge(gap.first, stop, far))]
-        is_switched = ((gap.end.values == 0) != (far.values == 0)) & self._channels.is_magnitude[gap.columns]
-        if is_switched.any():  # a dead line is a state: each half of the gap has that of its own end
+        if (gap.end.dead != far.dead).any():  # a dead line is a state: each half of the gap has that of its own end
             half = (gap.first + stop) // 2
             before = self._related(bridge(gap.first, half, gap.end), gap.training, gap.first - 1)
             return [before, from_far_side(bridge(half, stop, far))]
@@ -189,9 +200,9 @@ class OutageScanner:
     def _pinned(self, bridge: Bridge, training: TrainingData, side: _Side) -> Bridge:
         """Learn from both sides, and measure the miss at the far one."""
         stop, anchor = bridge.stop, bridge.first - 1
-        bridge = self._related(bridge, training.with_side(self._coarse, side.slots, side.synced_edge), anchor)
+        bridge = self._related(bridge, training.with_side(self._coarse, side.slots, side.sound_edge), anchor)
         near = side.slots[side.slots - stop < ANCHOR_ROWS * self._coarse.stride][1 - ANCHOR_ROWS :]
-        rows = np.vstack([self._coarse.read(near, np.arange(len(self._channels))), side.synced_edge])
+        rows = np.vstack([self._coarse.read(near, np.arange(len(self._channels))), side.sound_edge])
         if bridge.span is None or (miss := far_miss(bridge.span.relation, rows)) is None:
             return bridge
         return replace(bridge, span=Span(bridge.span.relation._replace(miss=miss), anchor, stop - anchor))
@@ -203,13 +214,14 @@ class OutageScanner:
         return bridge
 
     def _gather(self, side: _Side, columns: Ints, live: Mask) -> TrainingData | None:
-        return self._layout.gather(self._coarse, side.slots, side.synced_edge, columns, live)
+        return self._layout.gather(self._coarse, side.slots, side.sound_edge, columns, live)
 
     def _side(self, edge_slot: int, slots: Ints) -> _Side:
-        held, values, synced = next(piece for piece in self._recent if piece[0][-1] >= edge_slot)
+        held, values, sound = next(piece for piece in self._recent if piece[0][-1] >= edge_slot)
         row = held.searchsorted(edge_slot)
-        return _Side(slots, edge_slot, values[row].copy(), synced[row].copy())
+        return _Side(slots, edge_slot, values[row].copy(), sound[row].copy())
 
     def _end(self, side: _Side, columns: Ints) -> End:
         rows = np.vstack([self._coarse.read(side.slots, columns), side.edge[columns]])
-        return End.of(np.append(side.slots, side.edge_slot), rows, self._channels.is_angle[columns])
+        dead = self._neighbourhood.dead(side.edge)[columns]
+        return End.of(np.append(side.slots, side.edge_slot), rows, self._channels.is_angle[columns], dead)

@@ -12,12 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask, wrap
 from pdc_filter.recovery.estimates import Estimate
+from pdc_filter.recovery.finishing.bounds import Bounds
+from pdc_filter.recovery.finishing.limits import Limits
+from pdc_filter.recovery.finishing.stand_ins import Answer, Bounded, settle
 from pdc_filter.recovery.history import NEVER, History
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
 from pdc_filter.recovery.outage.joint import JointEstimator, ShortGaps
-from pdc_filter.recovery.outage.limits import Limits
 from pdc_filter.recovery.outage.register import LEARNING_STEPS, Outage, Register
 from pdc_filter.recovery.outage.relation import learn
 from pdc_filter.recovery.outage.weighting import weigh
@@ -55,7 +58,7 @@ class Outages:
 
     def __init__(
         self,
-        channels: Channels,
+        neighbourhood: Neighbourhood,
         history: History,
         short: ShortGaps,
         limits: Limits,
@@ -63,19 +66,25 @@ class Outages:
         lag: int,
     ) -> None:
         self.failures = 0
+        self._neighbourhood = neighbourhood
+        channels = neighbourhood.channels
+        self._bounds = Bounds(channels)
         self._channels, self._history, self._short, self._limits, self._lag = channels, history, short, limits, lag
         self._hand_over = hand_over_s * channels.rate
         self._fade_slots = FADE_S * channels.rate
         self._stale = max(1, round(STALE_S * channels.rate))
-        self._layout = Layout(channels)
+        self._layout = Layout(neighbourhood)
         self._coarse = CoarseHistory(channels)
-        self._outages = Register(channels, history)
+        self._outages = Register(neighbourhood, history)
         self._joint: JointEstimator | None = None
-        self._found: dict[int, Estimate] = {}
+        self._found: dict[int, tuple[Answer, Ints]] = {}
         self._asked = self._reviewed = -NEVER
 
-    def put(self, slot: int, values: Floats, start: int, unsynced: Mask | None) -> None:
-        self._coarse.put(slot, values, start, unsynced)
+    def put(self, slot: int, values: Floats, start: int) -> None:
+        """These values have been put into the history, and screened."""
+        self._coarse.put(
+            slot, values, start, self._history.barred[slot % self._history.capacity, start:][: len(values)]
+        )
         self._found.pop(slot, None)
         if self._outages.put(slot, values, start):
             self._found.clear()
@@ -83,17 +92,21 @@ class Outages:
     def estimate(self, slot: int, columns: Ints) -> Estimate:
         """As `Model.estimate`."""
         self._asked = max(self._asked, min(slot, self._history.newest + self._stale))
-        values, bounds, age = self._recall(slot, columns)
+        answer, age = self._recall(slot, columns)
+        values, bounds, _ = answer
         wanted = np.flatnonzero(np.isnan(values) | (age < self._hand_over + self._fade_slots))
         if len(wanted):
             short = self._short(slot, columns[wanted])
             unknown = age[wanted] == NEVER
             if self._open(slot, columns[wanted[unknown]], short.age[unknown]):
-                values, bounds, age = self._recall(slot, columns)
+                answer, age = self._recall(slot, columns)
+                values, bounds, _ = answer
             age[wanted[unknown]] = short.age[unknown]
+        self._settle(slot, columns, answer, age)
+        if len(wanted):
             long = Estimate(values[wanted], bounds[wanted], age[wanted])
             values[wanted], bounds[wanted] = self._fade(columns[wanted], short, long)
-        refused = ~self._allowed(columns, bounds, age)
+        refused = ~self._allowed(columns, answer, age)
         values[refused] = bounds[refused] = np.nan
         return Estimate(values, bounds, age)
 
@@ -118,8 +131,9 @@ class Outages:
         if not away:
             return {}
         everything = np.arange(len(self._channels))
-        _, bounds, age = self._recall(self._now, everything)
-        given = self._allowed(everything, bounds, age) & (self._channels.kind < Kind.FREQ) & ~np.isnan(bounds)
+        answer, age = self._recall(self._now, everything)
+        bounds = answer.bounds
+        given = self._allowed(everything, answer, age) & (self._channels.kind < Kind.FREQ) & (bounds > 0)
         found = {}
         for outage in away:
             filled = outage.columns[given[outage.columns]]
@@ -138,12 +152,32 @@ class Outages:
         """The slot that the outputs have reached."""
         return max(self._asked, self._history.newest - self._lag)
 
-    def _allowed(self, columns: Ints, bounds: Floats, age: Ints) -> Mask:
-        age_s, limits = (age - 1e-6) / self._channels.rate, self._limits
-        allowed: Mask = age_s <= limits.gap_s
-        if not allowed.all():
-            allowed |= (age_s <= limits.outage_s) & limits.vouched(self._channels, columns, bounds)
-        return allowed
+    def _is_within(self, age: Ints, limit_s: float) -> Mask:
+        return age <= limit_s * self._channels.rate + 1e-6
+
+    def _settle(self, slot: int, columns: Ints, answer: Answer, age: Ints) -> None:
+        """Where an answer that lacks two sites that agree must serve, hold it to the own forecast, in place."""
+        is_doubted = ~answer.is_agreed & ~np.isnan(answer.values) & (age > self._hand_over)
+        doubted = np.flatnonzero(is_doubted & self._is_within(age, self._limits.gap_s))
+        if len(doubted):
+            own = self._short(slot, columns[doubted], alone=True)
+            some = Answer(*(part[doubted] for part in answer))
+            found = settle(self._channels, columns[doubted], some, Bounded(own.values, own.bounds))
+            answer.values[doubted], answer.bounds[doubted] = found
+
+    def _allowed(self, columns: Ints, answer: Answer, age: Ints) -> Mask:
+        """Past the longest gap, only what two sites agree on. The short-gap method's bound covers any dispute."""
+        channels, allowed = self._channels, self._is_within(age, self._limits.gap_s)
+        if allowed.all():
+            return allowed
+        is_supported = answer.is_agreed
+        if (is_young := ~allowed & (age <= self._hand_over)).any():
+            live = self._neighbourhood.any_in_pmu(self._live(-NEVER))
+            has_two = self._neighbourhood.count_others(live)[channels.pmu[columns]] >= 2
+            is_supported = np.where(is_young, has_two, is_supported)
+        bounds = np.where(is_supported | allowed, answer.bounds, np.inf)
+        vouched = self._limits.vouched(channels, columns, answer.values, bounds) & is_supported
+        return allowed | vouched & self._is_within(age, self._limits.outage_s)
 
     def _fade(self, columns: Ints, short: Estimate, long: Estimate) -> tuple[Floats, Floats]:
         """The short-gap estimate until the hand-over, or where there is no other; then less and less of it."""
@@ -152,13 +186,11 @@ class Outages:
         alone = np.isnan(values) | (share == 1)
         if alone.all():
             return short.values, short.bounds
-        is_angle, is_magnitude = self._channels.is_angle[columns], self._channels.is_magnitude[columns]
+        is_angle = self._channels.is_angle[columns]
         apart = np.nan_to_num(short.values - values)
         moved = share * np.where(is_angle, wrap(apart), apart)
         values = np.where(is_angle, wrap(values + moved), values + moved)
-        added = np.zeros(len(self._channels) + 1)
-        added[columns] = moved / np.where(is_magnitude, values + 1e-30, 1) * np.where(is_angle | is_magnitude, 100, 1)
-        bounds = bounds + np.hypot(added[columns], added[self._channels.partner[columns]])
+        bounds = bounds + self._bounds.size(columns, values, moved)
         return np.where(alone, short.values, values), np.where(alone, short.bounds, bounds)
 
     # Opening and closing
@@ -194,10 +226,10 @@ class Outages:
     # Learning
 
     def _live(self, after: int) -> Mask:
-        """The columns that are being measured, and have been since this slot, with a good clock."""
-        recent = self._now - self._stale
-        unsynced = self._channels.is_angle & (self._history.unsynced_at >= recent)
-        live: Mask = (self._outages.last >= recent) & (self._outages.last > after) & ~unsynced
+        """The columns that are being measured, and have been since this slot, and may testify."""
+        last = self._outages.last
+        live: Mask = (last >= self._now - self._stale) & (last > after)
+        live &= ~self._history.is_barred(last, np.arange(len(last)))
         return live
 
     def _learn_a_step(self, outage: Outage) -> None:
@@ -225,22 +257,23 @@ class Outages:
         if not live.any() or not len(slots):
             return None
         if outage.last >= self._history.oldest:
-            unsynced = self._channels.is_angle & (self._history.unsynced_at >= outage.last)
-            edge = np.where(unsynced, np.nan, self._history.row(outage.last))
+            barred = self._history.is_barred(outage.last, np.arange(len(self._channels)))
+            barred &= (self._channels.pmu != outage.pmu) | (self._history.unsynced_at >= outage.last)
+            edge = np.where(barred, np.nan, self._history.row(outage.last))
         else:
             edge = self._coarse.read(slots[-1:], np.arange(len(self._channels)))[0].astype(float)
         return self._layout.gather(self._coarse, slots, edge, outage.columns, live)
 
     # Answering
 
-    def _recall(self, slot: int, columns: Ints) -> Estimate:
-        """What the outages say of these columns. One that is in none has NaN, and the age NEVER."""
+    def _recall(self, slot: int, columns: Ints) -> tuple[Answer, Ints]:
+        """What the outages say of these columns, and their ages. One that is in none has NaN, and the age NEVER."""
         if not self._outages:
-            return Estimate(np.full(len(columns), np.nan), np.full(len(columns), np.nan), np.full(len(columns), NEVER))
-        found = self._at(slot)
-        return Estimate(found.values[columns], found.bounds[columns], found.age[columns])
+            return Answer.unknown(len(columns)), np.full(len(columns), NEVER)
+        answer, age = self._at(slot)
+        return Answer(*(part[columns] for part in answer)), age[columns]
 
-    def _at(self, slot: int) -> Estimate:
+    def _at(self, slot: int) -> tuple[Answer, Ints]:
         """`_recall` for every column, and a spare one."""
         if slot not in self._found:
             found = self._work_out(slot)
@@ -249,9 +282,9 @@ class Outages:
             self._found[slot] = found
         return self._found[slot]
 
-    def _work_out(self, slot: int) -> Estimate:
+    def _work_out(self, slot: int) -> tuple[Answer, Ints]:
         row = np.append(self._history.row(slot), np.nan)
-        found = Estimate(np.full(len(row), np.nan), np.full(len(row), np.nan), self._outages.ages(slot, np.isnan(row)))
+        found, age = Answer.unknown(len(row)), self._outages.ages(slot, np.isnan(row))
         due = [outage for outage in self._outages if slot > outage.last + self._hand_over]
         for outage in due:
             while outage.steps and outage.is_new and slot < outage.end:
@@ -259,5 +292,10 @@ class Outages:
         if any(outage.relation for outage in due):
             if self._joint is None:
                 self._joint = JointEstimator(self._outages, self._channels, self._history, self._short, self._stale)
-            self._joint.answer(slot, row, found)
-        return found
+            self._joint.answer(slot, row, age, found)
+        for outage in due:  # a dead line is a state, and needs no witness
+            if outage.has_dead_line:
+                stays = ~np.isnan(outage.dead) & (age[outage.columns] == slot - outage.last)
+                dead = outage.columns[stays]
+                found.values[dead], found.bounds[dead], found.dispute[dead] = outage.dead[stays], 0, 0
+        return found, age

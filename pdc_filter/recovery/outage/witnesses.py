@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.outage.coarse import CoarseHistory, Singles
 from pdc_filter.recovery.outage.coordinates import centred
 
@@ -31,6 +32,7 @@ class TrainingData:
         live: (P, 2), the same for the witnesses. Their leading voltages come first, the nearest of all at the head.
         lead: the column of the lost PMU's own leading angle.
         distance: (P,), how far the leading angle of each live phasor's PMU strayed from that one, in radians.
+        site: (P,), who vouches for each live phasor, as `Neighbourhood.neighbours_of` says.
         rates: (2, 1 + witnesses), the FREQ and the DFREQ columns of the lost PMU and each witness, or -1.
         sides: (rows, `columns`) for the side of the outage that anchors it and, offline, for the other.
     """
@@ -39,6 +41,7 @@ class TrainingData:
     live: Ints
     lead: int
     distance: Floats
+    site: Ints
     rates: Ints
     step_s: float
     sides: tuple[Singles, ...] = ()
@@ -75,17 +78,15 @@ class Layout:
         rates: (2, pmus), each PMU's FREQ and DFREQ column, or -1.
     """
 
-    def __init__(self, channels: Channels) -> None:
-        self.channels = channels
+    def __init__(self, neighbourhood: Neighbourhood) -> None:
+        self._neighbourhood = neighbourhood
+        self.channels = channels = neighbourhood.channels
         angles = np.flatnonzero(channels.is_angle)
         lone = np.flatnonzero(channels.is_magnitude & (channels.partner < 0))
         self.phasors = np.c_[np.r_[channels.partner[angles], lone], np.r_[angles, np.full(len(lone), -1)]]
         self.pmu = channels.pmu[np.r_[angles, lone]]
         self.is_voltage = np.isin(channels.kind[np.r_[angles, lone]], (Kind.V_MAG, Kind.V_ANGLE))
-        self.rates = np.full((2, channels.pmu_count), -1)
-        for row, kind in zip(self.rates, (Kind.FREQ, Kind.DFREQ), strict=True):
-            columns = np.flatnonzero(channels.kind == kind)[::-1]
-            row[channels.pmu[columns]] = columns
+        self.rates = neighbourhood.first[Kind.FREQ :]
 
     def gather(self, history: CoarseHistory, slots: Ints, edge: Floats, lost: Ints, live: Mask) -> TrainingData | None:
         """The training data for some columns of one PMU, or None if it has no witness on its island.
@@ -100,7 +101,8 @@ class Layout:
         lead = self._leading(own, edge)
         if lead is None or not len(slots):
             return None
-        usable = np.append(live, True)[self.phasors].all(1)
+        site = self._neighbourhood.neighbours_of(pmu)[self.pmu]
+        usable = np.append(live, True)[self.phasors].all(1) & (site >= 0)
         is_lost = (self.phasors[own, :, None] == lost).any((1, 2))
         usable[own[is_lost]] = False
         leads, distance = self._nearest(history, slots, lead, np.flatnonzero(usable & self.is_voltage))
@@ -118,6 +120,7 @@ class Layout:
             self.phasors[chosen],
             lead,
             distance[rank[self.pmu[chosen]]],
+            site[chosen],
             rates,
             history.step_s,
         )

@@ -16,8 +16,8 @@ from pdc_filter.conditioning.plan import (
     SourcePlan,
 )
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.recovery.finishing.limits import LONGEST_OUTAGE_S
 from pdc_filter.recovery.model import METHODS
-from pdc_filter.recovery.outage.limits import LONGEST_OUTAGE_S
 from pdc_filter.recovery.published import ONLINE_ROWS, ONLINE_WINDOW, matrix_shape
 from pdc_filter.service.settings.corrections import PmuSettings, one_table_each
 from pdc_filter.service.settings.values import (

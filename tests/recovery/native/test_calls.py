@@ -12,6 +12,7 @@ from pdc_filter.recovery import Channels, Predictor
 from pdc_filter.recovery.history import History
 from pdc_filter.recovery.model import Model
 from pdc_filter.recovery.native.calls import Bound
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.online.forecast.tracker import Tracker
 from tests.support.swings import stream, swings, tve, withhold
 
@@ -106,6 +107,6 @@ def test_a_copy_of_a_predictor_runs_on_by_itself(duplicate):
 
 @pytest.mark.parametrize("wrong", [np.zeros(4, np.int32), np.zeros((4, 1), np.int64), np.zeros(8, np.int64)[::2]])
 def test_an_array_of_the_wrong_type_or_layout_is_refused(wrong):
-    good = Tracker(Channels.of_pmus(["V"], 60), History(4, 400), 200)._take_in
+    good = Tracker(Neighbourhood(Channels.of_pmus(["V"], 60)), History(4, 400), 200)._take_in
     with pytest.raises(TypeError, match="contiguous 1-D array of int64"):
         Bound(good.function, good.arguments[0], wrong, good.arguments[2])

@@ -40,4 +40,5 @@ def test_an_estimate_stays_near_what_it_would_have_been_without_the_neighbour(fa
 
 def test_that_property_fails_if_every_witness_is_believed(monkeypatch):
     monkeypatch.setattr(consult, "DOUBT", 1e100)
+    monkeypatch.setattr(consult, "tolerance", lambda *_: np.inf)
     assert max(thrown_by("wild", seed) for seed in range(4)) > 0.1

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdc_filter.recovery.bounds import Bounds, bound
 from pdc_filter.recovery.channels import Channels
+from pdc_filter.recovery.finishing.bounds import Bounds, bound
 from pdc_filter.recovery.online import algebra
 
 

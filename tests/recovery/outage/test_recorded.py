@@ -5,8 +5,8 @@ import pytest
 
 from pdc_filter.recovery import Kind, impute
 from pdc_filter.recovery.channels import wrap
+from pdc_filter.recovery.finishing.limits import Limits
 from pdc_filter.recovery.outage.bridges import cross
-from pdc_filter.recovery.outage.limits import Limits
 from pdc_filter.recovery.outage.scanner import OutageScanner
 from tests.support.network import between, column, network, tve, without
 

@@ -19,11 +19,11 @@ from pdc_filter.archive.repair.outcome import Reason
 from pdc_filter.conditioning.plan import MAX_GAP_S
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.detection import Detector
+from pdc_filter.recovery.finishing.limits import Limits
 from pdc_filter.recovery.offline import context_slots
 from pdc_filter.recovery.offline.imputer import division_of_gaps, fill_gaps
 from pdc_filter.recovery.offline.pools import some_channels
 from pdc_filter.recovery.outage.coarse import KEPT_S
-from pdc_filter.recovery.outage.limits import Limits
 
 _CORE_VALUES = 1_000_000  # the estimator works on a few copies of these, at 8 MB each
 _AMPLE_CORE_SLOTS = 3840  # in a shorter window, learning the models costs more than using them

@@ -8,12 +8,11 @@
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Channels, Kind
+from pdc_filter.recovery.channels import Kind
 from pdc_filter.recovery.history import NEVER, ColumnMap, History, Past, row_of
 from pdc_filter.recovery.native.calls import Bound
 from pdc_filter.recovery.native.marks import (
@@ -27,6 +26,7 @@ from pdc_filter.recovery.native.marks import (
     kernel,
     prefetch,
 )
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.online.algebra import unwind
 from pdc_filter.recovery.online.forecast import blend, pages
 from pdc_filter.recovery.online.forecast.pages import (
@@ -86,7 +86,8 @@ class Tracker:
         pending: the slots at which something has been put that is not yet taken in.
     """
 
-    def __init__(self, channels: Channels, history: History, depth: int, source_sizes: Sequence[int] = ()) -> None:
+    def __init__(self, neighbourhood: Neighbourhood, history: History, depth: int) -> None:
+        channels = neighbourhood.channels
         width = len(channels)
         self.history = history
         self.depth = depth
@@ -94,7 +95,7 @@ class Tracker:
         self.pending: set[int] = set()
         self.tracks = Tracks(
             past=history.past,
-            traits=traits_of(channels, source_sizes),
+            traits=traits_of(neighbourhood),
             timing=timing_for(channels.rate),
             weights=np.zeros((pages.HORIZON_COUNT, width, pages.WEIGHT_COUNT), np.float32),
             last=np.full(width, -NEVER),
@@ -152,8 +153,8 @@ def own_change(tracks: Tracks, state: Singles1, column: int, age: int) -> float:
 @kernel
 def is_dead(tracks: Tracks, column: int, row: int) -> bool:
     """Whether this channel's line read exactly 0 in this row of the history. That is a state, and outlasts a gap."""
-    gauge = tracks.traits.gauge[column]
-    return bool(gauge >= 0 and row >= 0 and tracks.past.values[row, gauge] == 0)
+    line = tracks.traits.line[column]
+    return bool(line >= 0 and row >= 0 and tracks.past.values[row, line] == 0)
 
 
 @entry

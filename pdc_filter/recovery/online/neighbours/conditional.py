@@ -21,7 +21,7 @@ from pdc_filter.recovery.online.forecast.pages import TURN
 from pdc_filter.recovery.online.forecast.tracker import Tracks, is_dead, prefetch_state
 from pdc_filter.recovery.online.neighbours import guards, witnesses
 from pdc_filter.recovery.online.neighbours.covariance import WILDEST, Fitted
-from pdc_filter.recovery.online.neighbours.surprises import Span, expected_change, is_adrift, surprise
+from pdc_filter.recovery.online.neighbours.surprises import Span, expected_change, is_barred, surprise
 from pdc_filter.recovery.online.neighbours.witnesses import MOST_TARGETS, MOST_WITNESSES, Candidates
 from pdc_filter.recovery.online.timing import Tier
 from pdc_filter.recovery.online.traits import neighbour_of
@@ -216,7 +216,9 @@ def _can_testify(tracks: Tracks, span: Span, column: int, target: int, left_out:
         return False
     if math.isnan(tracks.past.values[span.start_row, column] + tracks.past.values[span.end_row, column]):
         return False
-    return not (is_adrift(tracks, column, span.anchor) or is_dead(tracks, column, span.end_row))
+    if is_barred(tracks, column, span.start_row) or is_barred(tracks, column, span.end_row):
+        return False
+    return not is_dead(tracks, column, span.end_row)
 
 
 @kernel

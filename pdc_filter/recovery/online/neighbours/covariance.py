@@ -35,7 +35,7 @@ from pdc_filter.recovery.native.marks import (
 from pdc_filter.recovery.online import algebra
 from pdc_filter.recovery.online.algebra import LANES, add_rows, clip, padded
 from pdc_filter.recovery.online.forecast.tracker import Tracker, Tracks, prefetch_state, ring_row
-from pdc_filter.recovery.online.neighbours.surprises import expected_change, is_adrift, span_of, surprise
+from pdc_filter.recovery.online.neighbours.surprises import expected_change, is_barred, span_of, surprise
 from pdc_filter.recovery.online.neighbours.witnesses import MOST_WITNESSES
 from pdc_filter.recovery.online.timing import Tier, Tiers, tier_for
 from pdc_filter.recovery.osvt import optimal_threshold
@@ -223,8 +223,10 @@ def _collect(tracks: Tracks, members: Ints1, sample: Sample, tier: Tier, first: 
             _copy_misses(tracks, members, sample.surprises[t], first + t * tier.stride)
         else:
             _find_surprises(tracks, members, sample, tier, t, first + t * tier.stride)
+        start = row_of(tracks.past, first + t * tier.stride)
+        end = row_of(tracks.past, first + t * tier.stride + tier.span)
         for place in range(size):
-            if is_adrift(tracks, members[place], first + t * tier.stride):
+            if is_barred(tracks, members[place], start) or is_barred(tracks, members[place], end):
                 sample.surprises[t, place] = math.nan
         most = max(most, _known(sample.surprises, t, size))
     kept = 0

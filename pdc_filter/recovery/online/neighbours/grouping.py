@@ -1,11 +1,12 @@
 """Sorts channels into small groups that move together, so that cost grows in step with the number of PMUs."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
 from pdc_filter.recovery.history import History
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 
 GROUP_CHANNELS = 96  # a channel's cost grows in step with this, and larger groups gain little on field data
 UNIT_PHASORS = 3  # so that a group has room for a dozen PMUs
@@ -22,11 +23,9 @@ class Grouper:
     A PMU's units are lost together and cannot help each other, so they go to different groups.
     """
 
-    def __init__(self, channels: Channels, given: Sequence[Sequence[int]]) -> None:
-        self._channels = channels
-        self._family = family = np.full(channels.pmu_count, -1)
-        for number, pmus in enumerate(given):
-            family[list(pmus)] = number
+    def __init__(self, neighbourhood: Neighbourhood) -> None:
+        self._channels = neighbourhood.channels
+        self._family = neighbourhood.group
 
     def allows(self, groups: list[Ints]) -> bool:
         """Whether these groups keep the given ones apart, and each PMU's channels together."""

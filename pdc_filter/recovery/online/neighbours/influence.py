@@ -1,14 +1,11 @@
 """Moves a lost PMU's forecasts by its neighbours, in such a way that no one of them can throw the estimate.
 
-A neighbour is a PMU, or the few PMUs of another source, which share a clock and a link (see `traits`). It may send
-anything under a good STAT, so no estimate may rest on one neighbour's word.
+It applies the rules of `finishing.quorum`. Unless the surprises are as usual and move nothing far, the answer is found
+again without the neighbour that fits the others least.
 
-1. Whenever the surprises are unusual, the answer is found twice: with every witness, and without the neighbour that
-   fits least. The estimate is the second answer, moved towards the first by no more than its own 95% bound.
-2. An answer that rests on one neighbour is held in the same way to the channel's own forecast.
-
-A real event reaches several, so both answers follow it. Where too few neighbours are live to tell an event from a
-fault, the estimate stays near its own forecast, and its bound widens by what was not followed.
+- If two or more neighbours are left, their answer stands, and the one left out may pull it within its 95% bound.
+- If one is left, the answer of the other alone is found too, and the estimate stays within the bound of each.
+- If none is, the answer is held to the channel's own forecast.
 """
 
 import math
@@ -16,21 +13,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdc_filter.recovery.native.marks import Floats1, Floats2, Ints1, Mask1, Singles2, kernel
-from pdc_filter.recovery.online.algebra import clip, eliminate, invert_transposed
+from pdc_filter.recovery.channels import Kind
+from pdc_filter.recovery.finishing.bounds import FACTOR
+from pdc_filter.recovery.finishing.quorum import MARGIN, allowed_share, held_to, tolerance
+from pdc_filter.recovery.native.marks import Floats1, Floats2, Ints1, Mask1, Singles2, kernel, sqrt
+from pdc_filter.recovery.online.algebra import eliminate, invert_transposed
 from pdc_filter.recovery.online.forecast.tracker import Tracks
 from pdc_filter.recovery.online.neighbours import conditional
 from pdc_filter.recovery.online.neighbours.conditional import Problem
 from pdc_filter.recovery.online.neighbours.covariance import Fitted
-from pdc_filter.recovery.online.neighbours.surprises import is_adrift, span_of
+from pdc_filter.recovery.online.neighbours.surprises import span_of
 from pdc_filter.recovery.online.neighbours.witnesses import MOST_TARGETS
 from pdc_filter.recovery.online.timing import Tier, tier_for
 from pdc_filter.recovery.online.traits import neighbour_of
 
-PULL_LIMIT = 2.6  # expected errors: the 95% bound
 ABSURD_PULL = 6.0  # a pull of this many limits counts for half of one, and a greater pull for ever less
 CHANCE_MISFIT = 3.0  # squared deviations a channel: on field data, honest PMUs seldom disagree with the rest by more
-WITH_ALL, WITHOUT_ONE = 0, 1
+WITH_ALL, WITHOUT_ONE, WITHOUT_OTHER = 0, 1, 2
 NOBODY = -1
 
 
@@ -56,7 +55,7 @@ class Neighbours(NamedTuple):
 
     Attributes:
         targets: the places in the group of the channels to estimate.
-        changes, spreads: (2, targets), the answers WITH_ALL witnesses and WITHOUT_ONE neighbour.
+        changes, spreads: (3, targets), the answers WITH_ALL witnesses, WITHOUT_ONE neighbour, and WITHOUT_OTHER of two.
     """
 
     fitted: Fitted
@@ -81,8 +80,8 @@ def neighbours_of(fitted: Fitted) -> Neighbours:
         fitted=fitted,
         problem=problem,
         targets=np.zeros(MOST_TARGETS, np.int64),
-        changes=np.zeros((2, MOST_TARGETS)),
-        spreads=np.zeros((2, MOST_TARGETS)),
+        changes=np.zeros((3, MOST_TARGETS)),
+        spreads=np.zeros((3, MOST_TARGETS)),
         votes=np.zeros((3, size), np.float32),
         inverse=np.zeros_like(problem.system),
         block=np.zeros_like(problem.system),
@@ -102,26 +101,39 @@ def consult(tracks: Tracks, neighbours: Neighbours, forecasts: Forecasts, column
     if not len(targets):
         return
     span = span_of(tracks, members, neighbours.votes, tier, anchor, age)
-    left_out, misfit, checked, lone = NOBODY, 0.0, False, False
-    for which in range(WITH_ALL, WITHOUT_ONE + 1):
+    left_out, misfit, answers, lone = NOBODY, 0.0, 0, False
+    for which in range(WITH_ALL, WITHOUT_OTHER + 1):
         changes, spreads = neighbours.changes[which, : len(targets)], neighbours.spreads[which, : len(targets)]
         for k in range(len(targets)):
             changes[k] = forecasts.change[members[targets[k]]]
             spreads[k] = forecasts.spread[members[targets[k]]]
         live = conditional.gather(tracks, fitted, problem, span, tier, group, targets, left_out)
-        if not live and which == WITH_ALL:
-            return
         if not live:
             break
         usual = conditional.solve(tracks, fitted, problem, span, tier, group, live, live + len(targets))
         conditional.read_answers(tracks, fitted, problem, span, tier, group, live, changes, spreads)
-        lone = _neighbour(tracks, problem, 0, live) == _neighbour(tracks, problem, live - 1, live)
-        checked = which == WITHOUT_ONE
-        if checked or usual:
+        answers = which + 1
+        first = _neighbour(tracks, problem, 0, live)
+        lone = first == _neighbour(tracks, problem, live - 1, live)
+        if which == WITHOUT_ONE and lone:
+            left_out = first
+        elif which == WITH_ALL and not (usual and _is_slight(tracks, forecasts, problem, live, changes)):
+            left_out, misfit = _worst_fit(tracks, neighbours, live, live + len(targets))
+        else:
             break
-        left_out, misfit = _worst_fit(tracks, neighbours, live, live + len(targets))
-    for k in range(len(targets)):
-        _settle(neighbours, forecasts, k, members[targets[k]], checked, lone, misfit)
+    for k in range(len(targets) if answers else 0):
+        _settle(tracks, neighbours, forecasts, k, members[targets[k]], answers, lone, misfit)
+
+
+@kernel
+def _is_slight(tracks: Tracks, forecasts: Forecasts, problem: Problem, live: int, changes: Floats1) -> bool:
+    """Whether an answer is so near to the targets' own forecasts that it matters little who gave it."""
+    for k in range(len(changes)):
+        column = problem.columns[live + k]
+        kind = tracks.traits.kind[column]
+        if kind != Kind.DFREQ and abs(changes[k] - forecasts.change[column]) > tolerance(kind, tracks.level[column]):
+            return False
+    return True
 
 
 @kernel
@@ -139,7 +151,8 @@ def _list_targets(tracks: Tracks, neighbours: Neighbours, forecasts: Forecasts, 
         if forecasts.open[other] and forecasts.anchor[other] == anchor and forecasts.ahead[other] == age:
             forecasts.open[other] = False
             neighbours.targets[count] = place
-            count += fitted.inverse[tier.number, group, place] > 0 and not is_adrift(tracks, other, anchor)
+            is_adrift = tracks.traits.angle[other] and tracks.past.unsynced_at[other] >= anchor  # it follows nobody
+            count += fitted.inverse[tier.number, group, place] > 0 and not is_adrift
     return count
 
 
@@ -181,32 +194,56 @@ def _worst_fit(tracks: Tracks, neighbours: Neighbours, live: int, count: int) ->
 
 @kernel
 def _settle(
-    neighbours: Neighbours, forecasts: Forecasts, k: int, column: int, checked: bool, lone: bool, misfit: float
+    tracks: Tracks,
+    neighbours: Neighbours,
+    forecasts: Forecasts,
+    k: int,
+    column: int,
+    answers: int,
+    lone: bool,
+    misfit: float,
 ) -> None:
-    """Apply the two rules to target k."""
+    """Join the first so many `answers` for target k. `lone` says that the last of them rests on one neighbour."""
     change, spread = float(neighbours.changes[WITH_ALL, k]), float(neighbours.spreads[WITH_ALL, k])
     own, own_spread = forecasts.change[column], forecasts.spread[column]
-    if checked:
+    least = tolerance(tracks.traits.kind[column], tracks.level[column])
+    if answers > WITHOUT_ONE:
         safe, safe_spread = neighbours.changes[WITHOUT_ONE, k], neighbours.spreads[WITHOUT_ONE, k]
-        share = _allowed_share(change - safe, safe_spread, misfit)
-        spread = safe_spread + share * (min(spread, safe_spread) - safe_spread)
-        if lone:  # of two that disagree, the wrong one may have been kept
-            spread += (1 - share) * min(abs(change - safe), own_spread)
+        share = _believed_share(change - safe, safe_spread, misfit)
         change = safe + share * (change - safe)
-    if lone:
-        share = _allowed_share(change - own, own_spread, 0.0)
-        spread = min(spread, own_spread) + (1 - share) * abs(change - own) / 2  # the witness may be right
-        change = own + share * (change - own)
+        spread = safe_spread + share * (min(spread, safe_spread) - safe_spread)
+    elif lone:
+        change, spread = _from_lone_witness(change, spread, own, own_spread, least)
+    if answers > WITHOUT_OTHER:  # of two that disagree, the wrong one may have been kept
+        dispute = 0.0
+        for which in range(WITHOUT_ONE, WITHOUT_OTHER + 1):
+            said, its_spread = neighbours.changes[which, k], neighbours.spreads[which, k]
+            alone, alone_spread = _from_lone_witness(said, its_spread, own, own_spread, least)
+            change = held_to(change, alone, max(MARGIN * FACTOR * alone_spread, abs(alone - own)))
+        for which in range(WITHOUT_ONE, WITHOUT_OTHER + 1):
+            apart = abs(neighbours.changes[which, k] - change)
+            dispute = max(dispute, apart - FACTOR * min(neighbours.spreads[which, k], own_spread))
+        spread = sqrt(min(spread, own_spread) ** 2 + (dispute / 2) ** 2)
     forecasts.change[column] = change
     forecasts.spread[column] = spread
     forecasts.helped[column] = True
 
 
 @kernel
-def _allowed_share(pull: float, spread: float, misfit: float) -> float:
+def _from_lone_witness(said: float, spread: float, own: float, own_spread: float, least: float) -> tuple[float, float]:
+    """A lone witness's answer held to the own forecast, and its expected error. A pull of up to `least` is harmless."""
+    pull = _believed_share(said - own, own_spread, 0.0) * (said - own)
+    spread = min(spread, own_spread) + abs(said - own - pull) / (MARGIN * FACTOR)  # the witness may be right
+    if abs(pull) > least:
+        spread = max(spread, abs(pull) / (MARGIN * FACTOR))
+    return own + pull, spread
+
+
+@kernel
+def _believed_share(pull: float, spread: float, misfit: float) -> float:
     """From 0 to 1, how much of one neighbour's pull is followed. `spread` is the expected error without it."""
-    limit = PULL_LIMIT * spread
+    limit = FACTOR * spread
     if not (0 < abs(pull) < math.inf and limit > 0):
         return 0.0
-    share = clip(pull, limit) / pull / (1 + (pull / (ABSURD_PULL * limit)) ** 2)
+    share = allowed_share(pull, limit) / (1 + (pull / (ABSURD_PULL * limit)) ** 2)
     return share * (CHANCE_MISFIT / misfit) ** 2 if misfit > CHANCE_MISFIT else share

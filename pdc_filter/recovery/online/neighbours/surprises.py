@@ -65,9 +65,9 @@ def span_of(tracks: Tracks, members: Ints1, votes: Singles2, tier: Tier, anchor:
 
 
 @kernel
-def is_adrift(tracks: Tracks, column: int, anchor: int) -> bool:
-    """Whether this is an angle whose clock has been off since the slot `anchor`."""
-    return bool(tracks.traits.angle[column] and tracks.past.unsynced_at[column] >= anchor)
+def is_barred(tracks: Tracks, column: int, row: int) -> bool:
+    """Whether this channel may not testify in this row of the history."""
+    return bool(row >= 0 and tracks.past.barred[row, column])
 
 
 @kernel
@@ -100,6 +100,7 @@ def _vote(tracks: Tracks, members: Ints1, votes: Singles2, anchor: int) -> int:
     If the ring does not reach back to the anchor, they are as of each channel's latest measurement.
     """
     traits, row = tracks.traits, ring_row(tracks, anchor)
+    measured = row_of(tracks.past, anchor)
     count, voted = 0, -1
     for member in members:
         if not traits.angle[member] or traits.site[member] == voted:
@@ -107,9 +108,10 @@ def _vote(tracks: Tracks, members: Ints1, votes: Singles2, anchor: int) -> int:
         column = traits.voltage_angle[member] if traits.voltage_angle[member] >= 0 else member
         state = tracks.ring[row, column] if row >= 0 else tracks.state[column]
         if row >= 0:
-            usable = not (math.isnan(state[TURN]) or is_adrift(tracks, column, anchor))
+            usable = not (math.isnan(state[TURN]) or is_barred(tracks, column, measured))
         else:
-            usable = ring_row(tracks, tracks.last[column]) >= 0
+            latest = tracks.last[column]
+            usable = ring_row(tracks, latest) >= 0 and not is_barred(tracks, column, row_of(tracks.past, latest))
         if usable:
             votes[0, count] = state[TURN]
             votes[1, count] = state[TURN] + state[FAST]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pdc_filter.recovery.history import History
+from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.online.neighbours.grouping import GROUP_CHANNELS, Grouper
 from tests.support.swings import against_hold, swings, withhold
 
@@ -10,7 +11,7 @@ def groups_of(channels, values, given=()):
     history = History(len(channels), len(values))
     for slot, sample in enumerate(values):
         history.put(slot, sample, 0)
-    steps = Grouper(channels, given).groups(history, history.newest, np.ones(len(channels), bool))
+    steps = Grouper(Neighbourhood(channels, given)).groups(history, history.newest, np.ones(len(channels), bool))
     with pytest.raises(StopIteration) as end:  # noqa: PT012
         while True:
             next(steps)

@@ -1,8 +1,8 @@
-"""Turns expected errors into 95% bounds."""
+"""Brings values into their ranges, and turns expected errors into 95% bounds."""
 
 import numpy as np
 
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind
+from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, wrap
 from pdc_filter.recovery.native.marks import kernel, sqrt
 
 # A normal error is within 2.45 times its mean size 95% of the time. The errors of PMU data have longer tails.
@@ -20,6 +20,12 @@ def bound(kind: int, relative: float, partners: float) -> float:
     return found if found < widest else widest
 
 
+def in_range(channels: Channels, columns: Ints, values: Floats) -> Floats:
+    """These (..., columns) values with their angles wrapped, and no magnitude below zero."""
+    floored = np.where(channels.is_magnitude[columns], np.maximum(values, 0), values)
+    return np.where(channels.is_angle[columns], wrap(values), floored)
+
+
 class Bounds:
     """Expresses errors as the standard does: TVE in percent for a phasor, Hz for FREQ and Hz/s for DFREQ."""
 
@@ -27,14 +33,22 @@ class Bounds:
         self._channels = channels
         phasor = channels.is_magnitude | channels.is_angle
         self._unit = np.where(phasor, 100.0, 1.0)
-        self._widest = np.where(phasor, WIDEST_TVE, WIDEST_OTHER)
+        self.widest = np.where(phasor, WIDEST_TVE, WIDEST_OTHER)
 
     def of(self, columns: Ints, values: Floats, spread: Floats, factor: float = FACTOR) -> Floats:
         """The bound for each column. An unknown `spread` (NaN) gives the widest."""
-        relative = np.zeros(len(self._unit) + 1)  # the spare entry is the partner of channels that have none
-        relative[columns] = spread / np.where(self._channels.is_magnitude[columns], abs(values) + 1e-30, 1)
-        total = np.hypot(relative[columns], relative[self._channels.partner[columns]])
-        return np.fmin((factor * total + ROUNDING) * self._unit[columns], self._widest[columns])
+        found = factor * self.size(columns, values, spread) + ROUNDING * self._unit[columns]
+        return np.fmin(found, self.widest[columns])
+
+    def size(self, columns: Ints, values: Floats, errors: Floats) -> Floats:
+        """Errors in each channel's own unit, (..., columns), as the standard's. The halves of a phasor share one."""
+        channels = self._channels
+        relative = errors / np.where(channels.is_magnitude[columns], abs(values) + 1e-30, 1)
+        place = np.full(len(channels) + 1, -1)  # the spare entry is the partner of channels that have none
+        place[columns] = np.arange(len(columns))
+        partner = place[channels.partner[columns]]
+        found: Floats = np.hypot(relative, np.where(partner >= 0, relative[..., partner], 0)) * self._unit[columns]
+        return found
 
     def by_pmu(self, values: Floats, spread: Floats) -> Floats:
         """Each PMU's mean TVE in percent over its voltages, or failing those its currents. NaN where unknown."""
