@@ -117,7 +117,7 @@ def test_an_evaluation_report_leads_with_the_answer_and_folds_the_evidence(show)
     assert methods.locator("tbody tr").nth(3).locator("td").all_inner_texts() == ["rotating hold", "1.00", "1.00"]
     assert all(shows_colour(methods.locator("canvas").first, f"tone{index}") for index in (0, 1, 4, 5, 6))
     assert shows_colour(repairs.locator("canvas").nth(2), "withheld")
-    assert detection.locator("td").all_inner_texts()[-2:] == ["2023-11-14 22:13:30.000 UTC", f"{HOSTILE_NAME}, B"]
+    assert detection.locator("td").all_inner_texts()[-2:] == ["2023-11-14 22:13:30.000 UTC", f"{HOSTILE_NAME}, B, D"]
     assert availability.locator("tbody td").all_inner_texts()[:2] == [HOSTILE_NAME, "100%"]
 
 
