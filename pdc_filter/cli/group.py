@@ -13,6 +13,7 @@ _COMMANDS = (
     "demo",
     "run",
     "init",
+    "commission",
     "check",
     "record",
     "replay",

@@ -1,5 +1,6 @@
 """Corrections and derived channels on real sockets: what is declared, a reload, the journal and `check`."""
 
+import asyncio
 from dataclasses import replace
 
 import numpy as np
@@ -124,3 +125,20 @@ def test_check_tries_the_corrections_where_it_can(tmp_path, capsys, known, step,
     (tmp_path / "s.toml").write_text("\n".join(lines))
     assert command("check", tmp_path / "s.toml") == status
     assert words in "".join(capsys.readouterr())
+
+
+async def test_commission_hears_a_settings_file_through_its_corrections(bench, tmp_path, capsys):
+    pmu = await bench.pmu(
+        ThreePhase(1, miswire=lambda sent: sent[:, [0, 2, 1, 3, 4, 5]] * [1, 1, 1, -1, 1, 1], rate=RATE)
+    )
+    lines = ["[[source]]", f'url = "{pmu.url}"', "[[source.pmu]]", "idcode = 700", 'rename = { IA = "LINE IA" }']
+    lines += ['swap = ["VB", "VC"]', "[[source]]", 'url = "tcp://127.0.0.1:1/2"']
+    (tmp_path / "s.toml").write_text("\n".join([*lines, "[[output]]", 'listen = "tcp://127.0.0.1:2"']))
+    done = asyncio.ensure_future(asyncio.to_thread(command, "commission", tmp_path / "s.toml", "--seconds", "2"))
+    await until(lambda: pmu.streaming)
+    pmu.send(b"".join(pmu.device.data(tick) for tick in range(2 * RATE)))
+    assert await done == 0
+    printed = capsys.readouterr()
+    assert 'rename = { "IA" = "LINE IA" }\nswap = [["VB", "VC"]]\nscale = { "LINE IA" = -1 }' in printed.out
+    assert "phase_order" not in printed.out
+    assert "127.0.0.1:1/2 was not examined" in printed.err

@@ -29,6 +29,10 @@ class ScriptedSource:
         self.stat, self.suspect = np.zeros(len(pmus), np.uint16), np.zeros(len(pmus), bool)
         self.tally = Tally(pmu_estimated=np.zeros(len(pmus), int), pmu_given_up=np.zeros(len(pmus), int))
 
+    def use(self, frame, config=None):
+        """Take another configuration, of as many PMUs."""
+        self.stream = Stream(replace(frame, config=config or frame.config))
+
     def values(self):
         count, time_s = len(self.stream.config.pmus), (self.slot - FIRST_SLOT) / RATE
         magnitudes = np.c_[230e3 + 1e3 * np.arange(count), np.full(count, 400.0)].ravel() * (1 + 1e-3 * np.sin(time_s))

@@ -12,7 +12,7 @@ from c37118.fields import Words
 from c37118.framing import seal
 from c37118.rewiring import Rewiring, rows_of
 from pdc_filter.conditioning.stat_policy import overflowed_stat
-from pdc_filter.conditioning.wiring import PhasorWiring, makings
+from pdc_filter.conditioning.wiring import PhasorWiring, makings, wiring_of
 from pdc_filter.recovery.channels import Mask
 
 _rewirings: WeakValueDictionary[Hashable, Rewiring] = WeakValueDictionary()
@@ -78,6 +78,11 @@ class FrameCorrector:
         flagged = np.where(blocks, overflowed_stat(stat), stat)
         self._layout.write_stat(frame, flagged)
         self._on_overflow(flagged != stat)
+
+
+def corrected_frames(config: Configuration, frames: Sequence[bytes]) -> Sequence[bytes]:
+    """For a reader that has frames as they were sent, now and then. They fit the configuration."""
+    return FrameCorrector(config).correct(frames) if frames and any(map(wiring_of, config.pmus)) else frames
 
 
 def correct_together(correctors: Sequence[FrameCorrector], frames: Sequence[bytes]) -> list[bytes]:

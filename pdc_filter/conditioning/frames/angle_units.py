@@ -33,9 +33,9 @@ class AngleUnits:
     def doubted(self, time_s: float, values: Floats | None) -> Mask | None:
         """Take one slot's values, if it has any. Returns (channels,) the phasors that must not be estimated, if any."""
         if values is not None:
-            sizes = abs(values.take(self._angles))
-            if np.count_nonzero(beyond := sizes > _FULL_TURN_RAD):
-                self._remember(self._channels.pmu[self._angles[beyond & (sizes <= _FULL_TURN_DEG)]], time_s)
+            angles = values.take(self._angles)
+            if np.count_nonzero(abs(angles) > _FULL_TURN_RAD):  # the usual answer, at less cost
+                self._remember(self._channels.pmu[self._angles[could_be_degrees(angles)]], time_s)
         if time_s >= self._last_until_s:
             return None
         doubted: Mask = (self._until_s > time_s)[self._channels.pmu] & self._is_phasor
@@ -53,8 +53,15 @@ class AngleUnits:
         self._last_until_s = self._until_s.max()
 
 
+def could_be_degrees(angles: Floats) -> Mask:
+    """Which angles are too large for radians, and not for degrees."""
+    sizes = abs(angles)
+    return (sizes > _FULL_TURN_RAD) & (sizes <= _FULL_TURN_DEG)
+
+
 def warning(station: str, idcode: int) -> str:
     return (
         f"the angles of {station} (IDCODE {idcode}) seem to be in degrees, where the standard has radians; "
-        "they pass unchanged, but its phasors are not estimated until the device is set to radians"
+        "they pass unchanged, but its phasors are not estimated until the device is set to radians, or its "
+        "[[source.pmu]] has angles_in_degrees"
     )

@@ -72,11 +72,11 @@ def with_observed_sequences(phasors: Phasors, found: PhaseSet, candidates: Seque
     if not free:
         return found
     given = to_sequences(phasors[:, found.phases])
-    size = _medians(np.abs(phasors[:, found.phases]).mean(1, keepdims=True))[0]
+    size = medians(np.abs(phasors[:, found.phases]).mean(1, keepdims=True))[0]
     for sequence in sorted(SEQUENCES, key=lambda one: one != Component.POSITIVE):
         if sequences[sequence] is None and free:
-            mismatch = _medians(np.abs(phasors[:, free] - given[:, [sequence]]))
-            limit = np.minimum(SHARE_OF_PHASES * size, SHARE_OF_ITSELF * _medians(np.abs(phasors[:, free])))
+            mismatch = medians(np.abs(phasors[:, free] - given[:, [sequence]]))
+            limit = np.minimum(SHARE_OF_PHASES * size, SHARE_OF_ITSELF * medians(np.abs(phasors[:, free])))
             if (mismatch < limit).any():
                 sequences[sequence] = free.pop(int(np.where(mismatch < limit, mismatch, np.inf).argmin()))
     return replace(found, sequences=tuple(sequences))
@@ -89,7 +89,7 @@ def _sample(phasors: Phasors) -> Phasors:
     return np.where(np.isfinite(sample), sample, np.nan)
 
 
-def _medians(values: Floats) -> Floats:
+def medians(values: Floats) -> Floats:
     """Of each column, without its NaNs, or NaN. numpy's own is slow for small arrays, and warns."""
     if not len(values):
         return np.full(values.shape[1], np.nan)
@@ -109,7 +109,7 @@ def _is_set(triple: Phasors, is_current: bool, may_be_miswired: bool) -> bool:
     """`triple` is (slots, 3)."""
     with np.errstate(all="ignore"):
         ratios = triple[:, 1:] / triple[:, :1]
-    parts = _medians(np.concatenate([ratios.real, ratios.imag], axis=1))
+    parts = medians(np.concatenate([ratios.real, ratios.imag], axis=1))
     second, third = complex(parts[0], parts[2]), complex(parts[1], parts[3])
     if not all(cmath.isfinite(ratio) and ratio for ratio in (second, third)):
         return False

@@ -13,6 +13,7 @@ from pdc_filter.service.shedding import STEPS
 from pdc_filter.service.web.connections import Connections, Row
 from pdc_filter.service.web.gaps import GapRow
 from pdc_filter.service.web.health import WINDOW_S, Health, Second, State, is_delivering
+from pdc_filter.service.web.miswiring import Miswiring
 from pdc_filter.service.web.numbers import listed, rounded
 from pdc_filter.service.web.recorder import Recorder
 
@@ -89,6 +90,17 @@ def overview_document(status: ServiceStatus, health: Health, connections: Connec
             for kind, entries in recorder.log.items()
             for noticed_s, notice in list(entries)
         ),
+    }
+
+
+def miswiring(watch: Miswiring, health: Health) -> Document:
+    """For both documents."""
+    rows = [(row, finding) for key, found in watch.found.items() for row in health.rows_of([key]) for finding in found]
+    return {
+        "miswiring": (
+            health.pmus[row]._asdict() | {"row": row, "kind": finding.kind, "message": finding.message}
+            for row, finding in rows
+        )
     }
 
 

@@ -15,10 +15,12 @@ from aiohttp import web
 
 from c37118.aio.listening import TcpListener
 from pdc_filter import plotting
+from pdc_filter.conditioning.notices import Remark
 from pdc_filter.service.monitor import ServiceStatus
 from pdc_filter.service.web import documents, guards, metrics
 from pdc_filter.service.web.connections import Connections
 from pdc_filter.service.web.health import Health
+from pdc_filter.service.web.miswiring import Miswiring
 from pdc_filter.service.web.pacing import Answers, give_way, paced, paced_json
 from pdc_filter.service.web.recorder import Recorder
 from pdc_filter.service.web.trace import Tracer
@@ -46,6 +48,7 @@ class WebServer:
         self.host, self.port, self._read_status = host, port, status
         self._recorder, self._health, self._answers = Recorder(), Health(), Answers()
         self._connections = Connections()
+        self._miswiring = Miswiring(self._remark)
         self.received, self.notify = self._recorder.received, self._recorder.notify
         self._latest: tuple[float, ServiceStatus] | None = None
         self._tracer = lru_cache(_MAX_TRACERS)(Tracer)
@@ -86,7 +89,12 @@ class WebServer:
             await paced(self._recorder.fit(status))
             self._answers.forget("status", "metrics")
             if not status.shed:
+                await paced(self._miswiring.look(self._recorder.tracks))
                 self._answers.forget("overview")
+
+    def _remark(self, remark: Remark) -> None:
+        _log.warning(remark.message, subject=remark.subject)
+        self._recorder.notify(remark)
 
     async def _keep_sampling(self) -> None:
         failing = False
@@ -138,11 +146,13 @@ class WebServer:
         return b"".join(await paced(metrics.exposition(collector)))
 
     async def _public_status(self) -> bytes:
-        return await paced_json(documents.status_document(await self._status(_FRESH_S), self._health))
+        document = documents.status_document(await self._status(_FRESH_S), self._health)
+        return await paced_json(document | documents.miswiring(self._miswiring, self._health))
 
     async def _overview(self) -> bytes:
         status = await self._status(2 * _SAMPLE_S)
-        return await paced_json(documents.overview_document(status, self._health, self._connections, self._recorder))
+        document = documents.overview_document(status, self._health, self._connections, self._recorder)
+        return await paced_json(document | documents.miswiring(self._miswiring, self._health))
 
     async def _trace(self, request: web.Request) -> web.Response:
         query = request.query

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pdc_filter.conditioning.corrections.frames import FrameCorrector
+from pdc_filter.conditioning.corrections.frames import corrected_frames
 from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.wiring import wiring_of
 from pdc_filter.recovery.channels import Floats, Ints
 from pdc_filter.service.web.numbers import listed
 from pdc_filter.service.web.recorder import Estimates
@@ -27,7 +26,6 @@ class Tracer:
         self.stream, self._pmu = stream, stream.config.pmus[block]
         self._alone = Stream(replace(stream.frame, config=replace(stream.config, pmus=(self._pmu,))))
         self._block = block
-        self._corrector = FrameCorrector(self._alone.config)  # the rings have frames as they were sent
         self._columns = np.flatnonzero(stream.layout.pmu_of == block)
 
     def fill(
@@ -70,7 +68,7 @@ class Tracer:
 
     def _measured(self, frames: list[bytes]) -> Floats:
         alone = [self.stream.blocks.alone(raw, self._block) for raw in frames]
-        return self._alone.read_many(self._corrector.correct(alone) if wiring_of(self._pmu) else alone)[1]
+        return self._alone.read_many(corrected_frames(self._alone.config, alone))[1]  # the rings have them as sent
 
     def _places(self, joined: JoinedStream, own_columns: Ints) -> list[int]:
         """Where these columns of the source lie in an output's stream; nowhere if it does not carry them."""

@@ -13,6 +13,7 @@ from pdc_filter.conditioning.status import StandIn
 from pdc_filter.recovery.detection import Cause
 from pdc_filter.service.monitor import KnownClient, Trouble
 from pdc_filter.service.web import WebServer
+from tests.service.web.test_miswiring import miswired_source
 from tests.support.browser import HOSTILE_NAME, browser, page, shows_colour  # noqa: F401
 from tests.support.observed import FIRST_SLOT, RATE, ScriptedService, ScriptedSource
 
@@ -233,3 +234,17 @@ def test_server_that_hangs_counts_as_lost(served, tab):
         expect(tab.locator("#state")).to_have_text("No contact")
     finally:
         thaw.set()
+
+
+def test_a_miswired_pmu_has_a_panel_that_is_otherwise_hidden(served, tab):
+    source = ScriptedSource("a", ["ONE", "TWO"])
+    served.start(source)
+    tab.goto(served.web.url)
+    expect(tab.locator("#rows")).to_contain_text("TWO")
+    expect(tab.locator("#wiring")).to_be_hidden()
+    source.use(miswired_source(0, served.web).frame)
+    served.run(served.web.sample())
+    miswired_source(10, served.web)
+    served.run(served.web.sample())
+    expect(tab.locator("#wiring tbody")).to_contain_text("IB is reversed")
+    tab.screenshot(path="/tmp/lead.png")

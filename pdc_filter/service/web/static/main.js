@@ -6,6 +6,7 @@ import { count, dated, duration, interval, percent } from "./format.js";
 import { Gaps } from "./gaps.js";
 import { Log } from "./log.js";
 import { Timeline } from "./timeline.js";
+import { Wiring } from "./wiring.js";
 
 const OVERVIEW_MS = 1000;
 const TRACE_MS = 500;
@@ -17,6 +18,7 @@ const fleet = new Fleet((pmu) => detail.show(pmu));
 const connections = new Connections();
 const gaps = new Gaps(plot);
 const log = new Log(plot);
+const wiring = new Wiring(plot);
 const timeline = new Timeline();
 let lastContact = null;
 
@@ -65,6 +67,7 @@ async function refresh() {
   fleet.update(overview.pmus, overview.strips);
   connections.update(overview.connections, overview.time_s);
   gaps.update(overview);
+  wiring.update(overview.miswiring);
   log.update(overview.log);
   timeline.update(overview);
 }

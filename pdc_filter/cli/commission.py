@@ -1,0 +1,125 @@
+"""`pdc-filter commission`: find what is miswired, and print the tables that mend it."""
+
+import asyncio
+import json
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from c37118 import StreamInfo
+from c37118.aio import Endpoint
+from pdc_filter.archive import InputOptions, open_recording
+from pdc_filter.cli.commission_input import LiveSource, sample_recording, sample_sources
+from pdc_filter.cli.file_options import Number
+from pdc_filter.cli.input_options import correction_options, input_options
+from pdc_filter.cli.live_source import borrowed_info, is_live
+from pdc_filter.cli.progress import progress_bar, say, warn
+from pdc_filter.commissioning.examination import Confidence, Examination
+from pdc_filter.commissioning.survey import CANNOT_KNOW, survey
+from pdc_filter.commissioning.tables import table_lines
+from pdc_filter.conditioning.wiring import as_sent, wiring_of
+
+JSON_VERSION = 1
+_USUAL_S = 60.0
+_LONGEST_S = 600  # ten frames of each second are kept in memory
+_MOST_UNCHECKED = 20
+
+
+@click.command("commission", short_help="Find what is miswired, and print the settings that mend it.")
+@click.argument("source", metavar="FILE-OR-URL")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option(
+    "--seconds", type=Number(1, _LONGEST_S), default=_USUAL_S, show_default=True, help="How much data to examine."
+)
+@input_options
+@correction_options
+def command(source: str, as_json: bool, seconds: float, input_options: InputOptions) -> None:
+    """Find crossed phases, wrong ratios and other miswiring, and print the [[source.pmu]] tables that mend them.
+
+    Give a recording, a live source such as tcp://HOST:PORT/IDCODE, or a settings file. Every source of a settings file
+    is heard through the corrections that it has already. The command only listens.
+    """
+    with progress_bar() as progress:
+        if is_live(source) or source.lower().endswith(".toml"):
+            samples, warnings = asyncio.run(sample_sources(_live_sources(source, input_options), seconds, progress))
+        else:
+            samples, warnings = sample_recording(open_recording(source, input_options, progress), seconds)
+    exams, notes = survey(samples)
+    if as_json:
+        click.echo(json.dumps({"version": JSON_VERSION, "input": source} | _document(exams, notes, warnings), indent=2))
+    else:
+        say(_text(exams, notes))
+    warn(warnings)
+
+
+def _live_sources(source: str, options: InputOptions) -> list[LiveSource]:
+    if is_live(source):
+        if options != InputOptions(config_from=options.config_from):
+            raise click.UsageError("a live source takes only --seconds, --config-from and --json")
+        endpoint = Endpoint.source(source)
+        given = borrowed_info(options.config_from, endpoint.idcode) if options.config_from else None
+        return [LiveSource(source.partition("?")[0], endpoint, given=given)]
+    if options != InputOptions():
+        raise click.UsageError("a settings file takes only --seconds and --json")
+    from pdc_filter.service.resources import check_files
+    from pdc_filter.service.settings import load_settings
+
+    settings = load_settings(Path(source))
+    infos = {name: StreamInfo.from_frame(frame) for name, frame in check_files(settings).items()}
+    return [LiveSource(one.name, one.url, one.plan().corrections, infos.get(one.name)) for one in settings.source]
+
+
+def _who(exam: Examination) -> dict[str, Any]:
+    """The IDCODE is the one that a table takes: as it arrives."""
+    sample = exam.sample
+    identity = {"idcode": as_sent(sample.pmu).idcode, "station": str(sample.pmu.station)}
+    return identity | {"source": sample.source, "block": sample.block + 1}
+
+
+def _document(exams: Sequence[Examination], notes: list[str], warnings: list[str]) -> dict[str, Any]:
+    return {
+        "pmus": len(exams),
+        "seconds": round(max(exam.sample.span_s for exam in exams), 1),
+        "findings": [
+            _who(exam)
+            | {"kind": found.kind, "confidence": found.confidence, "channels": found.channels}
+            | {"message": found.message, "mended": found.is_mended}
+            for exam in exams
+            for found in exam.findings
+        ],
+        "tables": [_who(exam) | {"toml": "\n".join(table_lines(exam)) + "\n"} for exam in exams if exam.needs_table],
+        "unchecked": [_who(exam) | {"message": line} for exam in exams for line in exam.unchecked],
+        "cannot_know": CANNOT_KNOW,
+        "notes": notes,
+        "warnings": warnings,
+    }
+
+
+def _text(exams: Sequence[Examination], notes: list[str]) -> Iterator[str]:
+    """All but the tables are comments, so the whole can be saved and given to --corrections."""
+    counts = Counter(found.confidence for exam in exams for found in exam.findings)
+    found_in_all = ", ".join(f"{counts[confidence]} {confidence}" for confidence in Confidence if counts[confidence])
+    examined = f"{len(exams):,} PMU{'s' * (len(exams) > 1)}, {max(exam.sample.span_s for exam in exams):.0f} s"
+    yield f"# {examined}. Findings: {found_in_all or 'none'}."
+    yield from (f"# Note: {note}." for note in notes)
+    for exam in (exam for exam in exams if exam.findings):
+        yield ""
+        yield f"# {_heading(exam)}"
+        yield from (f"#   {found.confidence}, {found.kind}: {found.message}." for found in exam.findings)
+        if exam.needs_table:
+            if wiring_of(exam.sample.pmu):
+                yield "# This table takes the place of the one that it has."
+            yield from table_lines(exam)
+    unchecked = [f"#   {_heading(exam)}: {line}." for exam in exams for line in exam.unchecked]
+    if unchecked:
+        yield from ("", "# Not checked:", *unchecked[:_MOST_UNCHECKED])
+    if unchecked[_MOST_UNCHECKED:]:
+        yield f"#   and {len(unchecked) - _MOST_UNCHECKED:,} more, which --json lists."
+    yield from ("", "# The data cannot show:", *(f"#   {line}." for line in CANNOT_KNOW))
+
+
+def _heading(exam: Examination) -> str:
+    return "{station} (IDCODE {idcode}), block {block} of {source}".format(**_who(exam))
