@@ -36,7 +36,11 @@ async def _holds(frames: list[bytes], is_corrected: bool, folder: Path) -> bool:
     await device.start()
     port = rig.free_port()
     tables = [_TABLE.format(pmu.idcode) for pmu in config.config.pmus] * is_corrected
-    output = ["[[output]]", f'listen = "tcp://{rig.HOST}:{port}"', 'derive = "positive"\nchannels = "?1"' * is_corrected]
+    output = [
+        "[[output]]",
+        f'listen = "tcp://{rig.HOST}:{port}"',
+        'derive = "positive"\nchannels = "?1"' * is_corrected,
+    ]
     (folder / "settings.toml").write_text("\n".join(["[[source]]", f'url = "{device.url}"', *tables, *output]))
     written_at: dict[int, float] = {}
     arrived_at: dict[int, float] = {}
@@ -60,7 +64,8 @@ async def _holds(frames: list[bytes], is_corrected: bool, folder: Path) -> bool:
     delays_ms = [1000 * (arrived_at[slot] - written_at[slot]) for slot in judged if slot in arrived_at]
     p50, p99 = np.percentile(delays_ms or [np.inf], [50, 99])
     missing = len(judged) - len(delays_ms)
-    print(f"{'corrected and derived' if is_corrected else 'as it came':22}{p50:8.1f}{p99:8.1f}{core_share:7.0%}{missing:15}")
+    label = "corrected and derived" if is_corrected else "as it came"
+    print(f"{label:22}{p50:8.1f}{p99:8.1f}{core_share:7.0%}{missing:15}")
     return not missing and p99 <= 1000 / RATE
 
 

@@ -8,7 +8,6 @@ import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from fractions import Fraction
 from itertools import product
 from typing import NamedTuple
 
@@ -32,6 +31,7 @@ _PER_UNIT_VOLTS = 2.0
 _SEQUENCE_MISFIT = 0.02  # of the phases' size: twice the TVE that a PMU is allowed
 _STEADY = 0.02
 _STANDS_OUT = 3
+_USUAL_FACTORS = [*(one / other for one, other in product(range(1, 7), repeat=2)), 3**0.5, 3**-0.5]  # of taps
 _SEQUENCE_WORDS = {Component.ZERO: "zero", Component.POSITIVE: "positive", Component.NEGATIVE: "negative"}
 _BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))  # A, B, C
 
@@ -191,7 +191,7 @@ def _check_ratio(exam: Examination, found: PhaseSet, sizes: Floats, skew_deg: fl
     confidence = _how_sure(exam, found) if excess > limits.sure_ratio and not may_be_load else Confidence.LIKELY
     message = f"{exam.names[number]} is {ratio:.3g} times the other two phases; confirm the factor from the nameplate"
     exam.find(Kind.RATIO, confidence, [number], message, True)
-    exam.adjust(number, gain=_round_factor(1 / ratio, limits.unevenness / 4))
+    exam.adjust(number, gain=_round_factor(1 / ratio, limits.unevenness / 3))
 
 
 def _uncross(exam: Examination, found: PhaseSet, still_crossed: list[PhaseSet]) -> None:
@@ -273,7 +273,6 @@ def _how_sure(exam: Examination, found: PhaseSet) -> Confidence:
 
 
 def _round_factor(factor: float, tolerance: float) -> float:
-    """The simplest ratio of taps, or root of three, that is as near as real unbalance lets one tell."""
-    candidates = [float(Fraction(factor).limit_denominator(most)) for most in (1, 2, 3, 4, 5, 6, 8)]
-    near = [one for one in (*candidates, math.sqrt(3), 1 / math.sqrt(3)) if abs(one / factor - 1) < tolerance]
+    """The nearest usual factor, if it is as near as real unbalance lets one tell."""
+    near = [one for one in _USUAL_FACTORS if abs(one / factor - 1) < tolerance]
     return min(near, key=lambda one: abs(one / factor - 1), default=float(f"{factor:.4g}"))

@@ -1,6 +1,5 @@
 """`commission` finds each kind of miswiring, takes nothing else for it, and prints tables that mend it."""
 
-import asyncio
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -12,9 +11,8 @@ from hypothesis import strategies as st
 
 from pdc_filter.archive import open_recording
 from pdc_filter.cli import main
-from tests.support.live import RATE, until
 from tests.support.miswired import Fleet
-from tests.support.three_phase_device import NAMES, A, ThreePhase
+from tests.support.three_phase_device import NAMES, A
 
 UNNAMED = [""] * 6
 

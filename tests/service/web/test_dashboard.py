@@ -247,4 +247,3 @@ def test_a_miswired_pmu_has_a_panel_that_is_otherwise_hidden(served, tab):
     miswired_source(10, served.web)
     served.run(served.web.sample())
     expect(tab.locator("#wiring tbody")).to_contain_text("IB is reversed")
-    tab.screenshot(path="/tmp/lead.png")

@@ -39,5 +39,7 @@ async def test_it_is_raised_once_and_goes_with_its_correction(logs):
     assert len(said(logs, "PMU 701 (IDCODE 701) is miswired: IB is reversed")) == 1
 
     config = source.stream.config
-    source.use(source.stream.frame, corrected(config, resolve([PmuCorrection(701, scale=(("IB", -1),))], config.pmus)[0]))
+    source.use(
+        source.stream.frame, corrected(config, resolve([PmuCorrection(701, scale=(("IB", -1),))], config.pmus)[0])
+    )
     assert await raised(10) == []
