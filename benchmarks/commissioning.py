@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks import live_rig as rig
 from benchmarks.live_rig import RATE
-from c37118 import decode_frame
+from c37118 import ConfigFrame, fragment_config
 from c37118.framing import seal, set_time
 from tests.support.miswired import Fleet
 
@@ -30,8 +30,7 @@ scale = {{ "I*" = 0.6 }}
 rotate_deg = {{ "*" = 30 }}"""
 
 
-async def _holds(frames: list[bytes], is_corrected: bool, folder: Path) -> bool:
-    config = decode_frame(frames[0])
+async def _holds(config: ConfigFrame, frames: list[bytes], is_corrected: bool, folder: Path) -> bool:
     device = rig.Device(config)
     await device.start()
     port = rig.free_port()
@@ -45,7 +44,7 @@ async def _holds(frames: list[bytes], is_corrected: bool, folder: Path) -> bool:
     written_at: dict[int, float] = {}
     arrived_at: dict[int, float] = {}
     consumer = rig.Consumer(config.idcode, lambda raw, now: arrived_at.setdefault(rig.slot_of(raw), now))
-    data = iter(frames[1:])
+    data = iter(frames)
     async with rig.process([*rig.FILTER, "run", "--config", str(folder / "settings.toml")]) as program:
         await consumer.connect(port)
         await rig.until(lambda: device.sending)
@@ -72,13 +71,14 @@ async def _holds(frames: list[bytes], is_corrected: bool, folder: Path) -> bool:
 def main() -> None:
     fleet = Fleet(_PMUS, 60, RATE)
     fleet.stat[np.random.default_rng(0).random(fleet.stat.shape) < 0.01] = 0x8000
-    frames = fleet.frames()
+    config = fleet.frame
+    frames = fleet.data()
     del fleet
     print(f"{'':22}  p50 ms  p99 ms   core  slots missing")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        held = [asyncio.run(_holds(frames, is_corrected, folder)) for is_corrected in (False, True)]
-        (folder / "fleet.bin").write_bytes(b"".join(frames))
+        held = [asyncio.run(_holds(config, frames, is_corrected, folder)) for is_corrected in (False, True)]
+        (folder / "fleet.bin").write_bytes(b"".join(fragment_config(config) + frames))
         began = time.perf_counter()
         subprocess.run([*rig.FILTER, "commission", folder / "fleet.bin"], check=True, stdout=subprocess.DEVNULL)
         print(f"commission takes {time.perf_counter() - began:.1f} s for a minute of {_PMUS} PMUs")

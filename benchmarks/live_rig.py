@@ -11,7 +11,17 @@ from contextlib import asynccontextmanager, suppress
 import numpy as np
 import psutil
 
-from c37118 import Command, CommandFrame, ConfigFrame, Configuration, FrameType, Layout, PhasorChannel, PmuConfig
+from c37118 import (
+    Command,
+    CommandFrame,
+    ConfigFrame,
+    Configuration,
+    FrameType,
+    Layout,
+    PhasorChannel,
+    PmuConfig,
+    fragment_config,
+)
 from c37118.framing import seal, set_time, time_of, type_of
 from c37118.parser import StreamParser
 
@@ -95,7 +105,7 @@ class Device:
             while data := await reader.read(4096):
                 for command in (int.from_bytes(raw[14:16]) for raw in parser.feed(data)):
                     if command == Command.SEND_CFG2:
-                        writer.write(self.frame.encode())
+                        writer.write(b"".join(fragment_config(self.frame)))
                     elif command in (Command.DATA_ON, Command.DATA_OFF):
                         self.sending = writer if command == Command.DATA_ON else None
         if self.sending is writer:

@@ -162,13 +162,16 @@ def _check_shifts(exams: Sequence[Examination], angles_rad: Floats) -> None:
         near_deg = _ACROSS_A_TIE_DEG if exam.guessed and abs(shift_deg) == _THIRD_TURN_DEG else _NEAR_DEG
         if not shift_deg or off_deg[ties].min() > near_deg or off_deg[ties].max() > _ACROSS_A_TIE_DEG:
             continue
+        closest = ties[int(off_deg[ties].argmin())]
         # Of two that see only each other so, it is the one that is further from the next PMU.
-        third = next((other for other in nearest[number][1:] if np.isfinite(ties_deg[number, other])), None)
+        third = next(
+            (other for other in nearest[number] if other != closest and np.isfinite(ties_deg[number, other])), None
+        )
         if third is None and number < closest:
             continue
         if third is not None and abs(leads_deg[number, third]) < abs(leads_deg[closest, third]):
             continue
-        is_plain = third is not None and tie_deg < _CLOSELY_TIED_DEG and off_deg[ties].min() < _VERY_NEAR_DEG
+        is_plain = third is not None and tie_deg < _CLOSELY_TIED_DEG and off_deg[closest] < _VERY_NEAR_DEG
         _report_shift(exam, exams[closest], shift_deg, leads_deg[number, closest], is_plain)
 
 

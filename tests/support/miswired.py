@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from c37118 import ConfigFrame, Configuration, Layout, PhasorChannel, PmuConfig
+from c37118 import ConfigFrame, Configuration, FrameType, Layout, PhasorChannel, PmuConfig, fragment_config
+from c37118.config_codec import fixed_form_size
 from c37118.many import float_polar_frames
 from tests.support.rig import START
 from tests.support.three_phase_device import NAMES, A
@@ -34,14 +35,23 @@ class Fleet:
     def describe(self, pmu, **fields):
         self.pmus[pmu] = replace(self.pmus[pmu], **fields)
 
-    def frames(self):
-        """The configuration, and then the data."""
+    @property
+    def frame(self):
+        """A CFG-2, unless that would be too large."""
         config = Configuration(tuple(self.pmus), self.rate)
+        if fixed_form_size(config) > 0xFFFF:
+            return ConfigFrame(idcode=7, config=config, frame_type=FrameType.CFG3, version=2)
+        return ConfigFrame(idcode=7, config=config)
+
+    def frames(self):
+        return fragment_config(self.frame) + self.data()
+
+    def data(self):
+        config = self.frame.config
         slots = len(self.stat)
         times = np.array([(*config.schedule.stamp(START * self.rate + slot), 0) for slot in range(slots)])
         angles = np.angle(self.phasors) * self.angle_unit[:, None]
         parts = abs(self.phasors), angles, self.frequency_hz, np.zeros(self.stat.shape)
         values = np.concatenate([part.reshape(slots, -1) for part in parts], axis=1)
         nothing = np.zeros((slots, 0))
-        data = float_polar_frames(Layout(config), 7, times, self.stat, values, nothing, nothing)
-        return [ConfigFrame(idcode=7, config=config).encode(), *data]
+        return float_polar_frames(Layout(config), 7, times, self.stat, values, nothing, nothing)
