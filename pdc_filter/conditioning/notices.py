@@ -13,6 +13,7 @@ import numpy as np
 
 from c37118 import ConfigFrame, Configuration
 from pdc_filter.conditioning.frames.joining import JoinedStream
+from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.frames.stream import Reading, Stream
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.detection import Cause
@@ -285,3 +286,10 @@ class Sink(Protocol):
 
     def notify(self, notice: Notice | Bundle) -> None:
         """Called after the frame that the notice is about has been sent."""
+
+
+class RecordSink(Sink, Protocol):
+    """The sink of a plan in which an output `takes_records`."""
+
+    def send_record(self, output: str, record: SlotRecord) -> None:
+        """In place of `send_data`."""

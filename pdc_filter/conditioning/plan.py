@@ -158,6 +158,8 @@ class OutputPlan:
         estimate_code: STAT bits 15-14 of a block with estimates.
         lists_slots: a mirror gives notice of each `Slot` and repairs nothing, for a caller that looks ahead.
         max_delay_ms: the most steady delay, beyond the quickest link's, that it takes on. See `longest_delay_s`.
+        takes_records: its sink is a `RecordSink`, which is told what was estimated in each frame.
+        is_wide: no consumer takes its frames as C37.118, so they may be of any size.
     """
 
     name: str
@@ -172,6 +174,8 @@ class OutputPlan:
     lists_slots: bool = False
     conversion: ConversionPlan | None = None
     max_delay_ms: float | None = None
+    takes_records: bool = False
+    is_wide: bool = False
 
     @property
     def mirrors(self) -> bool:

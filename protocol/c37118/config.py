@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from typing import Self
 
-from c37118.framing import MIN_FRAME_SIZE
+from c37118.framing import MAX_FRAME_SIZE, MIN_FRAME_SIZE
 from c37118.timestamps import Schedule
 
 BITS_PER_DIGITAL_WORD = 16
@@ -131,6 +131,19 @@ class Configuration:
         return MIN_FRAME_SIZE + sum(pmu.block_size for pmu in self.pmus)
 
     @property
+    def fits(self) -> bool:
+        """Whether its data frames can exist."""
+        return self.data_frame_size <= MAX_FRAME_SIZE
+
+    @property
     def schedule(self) -> Schedule:
         """Raises FrameError if TIME_BASE or DATA_RATE is zero."""
         return Schedule(self.time_base, self.data_rate)
+
+
+class WideConfiguration(Configuration):
+    """One whose data frames never go on a C37.118 wire, so they may be of any size. A large one has FRAMESIZE 0."""
+
+    @property
+    def fits(self) -> bool:
+        return True

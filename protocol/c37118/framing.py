@@ -55,22 +55,30 @@ def build_frame(
     version: int = 1,
 ) -> bytes:
     """Wrap `body`. Raises FrameError if it, or any field, is too large."""
-    prefix = pack_prefix(frame_type, MIN_FRAME_SIZE + len(body), idcode, soc, fracsec, time_quality, version)
+    size = MIN_FRAME_SIZE + len(body)
+    if size > MAX_FRAME_SIZE:
+        raise FrameError(f"a {frame_type.name} frame of {size} bytes is over the limit of {MAX_FRAME_SIZE}")
+    prefix = pack_prefix(frame_type, size, idcode, soc, fracsec, time_quality, version)
     return seal(bytearray(prefix + body + bytes(CRC_SIZE)))
 
 
 def pack_prefix(
     frame_type: FrameType, size: int, idcode: int, soc: int, fracsec: int, time_quality: int, version: int
 ) -> bytes:
-    """The first 14 bytes of a frame of `size`. Raises FrameError if any field is too large."""
-    if size > MAX_FRAME_SIZE:
-        raise FrameError(f"a {frame_type.name} frame of {size} bytes is over the limit of {MAX_FRAME_SIZE}")
+    """The first 14 bytes of a frame of `size`. Raises FrameError if any other field is too large."""
     if not 0 <= fracsec <= MAX_FRACSEC or version not in (1, 2):
         raise FrameError(f"FRACSEC must fit 24 bits and the version be 1 or 2, not {fracsec} and {version}")
     try:
-        return PREFIX.pack(SYNC, frame_type << 4 | version, size, idcode, soc, time_quality << 24 | fracsec)
+        return PREFIX.pack(
+            SYNC, frame_type << 4 | version, _size_field(size), idcode, soc, time_quality << 24 | fracsec
+        )
     except struct.error as error:
         raise FrameError(f"IDCODE {idcode}, SOC {soc} or time quality {time_quality} is out of range") from error
+
+
+def _size_field(size: int) -> int:
+    """Only the frame of a `WideConfiguration` is too large for it."""
+    return size if size <= MAX_FRAME_SIZE else 0
 
 
 def type_of(frame: bytes) -> int:
@@ -102,7 +110,7 @@ def readdressed(frame: bytes, idcode: int) -> bytes:
 
 def set_size(frame: bytearray) -> None:
     """Make FRAMESIZE the frame's length. It needs `seal` afterwards."""
-    frame[2:4] = len(frame).to_bytes(2)
+    frame[2:4] = _size_field(len(frame)).to_bytes(2)
 
 
 def split(frame: bytes | bytearray) -> tuple[bytes, bytes, bytes]:

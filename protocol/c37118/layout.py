@@ -45,7 +45,7 @@ class Layout:
 
     def __init__(self, config: Configuration) -> None:
         self.config, self.size = config, config.data_frame_size
-        if self.size > MAX_FRAME_SIZE:
+        if not config.fits:
             raise FrameError(f"a data frame of this configuration has {self.size} bytes; the limit is {MAX_FRAME_SIZE}")
         pmus = config.pmus
         self.block_starts: Ints = PREFIX_SIZE + np.cumsum([0, *(pmu.block_size for pmu in pmus)])

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from c37118 import Layout, Stat
 from c37118.framing import time_of
 from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
-from pdc_filter.conditioning.conversion.reading import Sample
+from pdc_filter.conditioning.conversion.reading import Sample, SampleSubstitutes
 from pdc_filter.conditioning.plan import FILTER_DELAY_FRAMES
 from pdc_filter.conditioning.stat_policy import BY_ARRIVAL, CODE_SHIFT, MODIFIED, SYNC_LOST, Words
 from pdc_filter.recovery.channels import Floats, Ints, Mask
@@ -67,6 +67,7 @@ class Decimator:
         self._stat = np.zeros((length, pmus), np.uint16)
         self._sound = np.zeros((length, pmus), bool)
         self._estimated = np.zeros((length, pmus), bool)
+        self._substitutes: list[SampleSubstitutes | None] = [None] * length
         self._newest = -1
         self._run = 0  # slots in a row, up to the newest
         self.waiting: deque[tuple[int, Sample]] = deque()
@@ -108,6 +109,7 @@ class Decimator:
         self._stat[row] = sample.stat
         self._sound[row] = sample.sound
         self._estimated[row] = sample.estimated
+        self._substitutes[row] = sample.substitutes
 
     def _filtered(self, centre: Sample) -> Sample:
         layout, length = self._layout, len(self._taps)
@@ -130,7 +132,18 @@ class Decimator:
             values=np.where(taken, values, centre.values),
             bounds=np.where(taken[layout.magnitudes], bounds, centre.bounds),
             estimated=estimated,
+            substitutes=self._window_substitutes(centre, taken),
         )
+
+    def _window_substitutes(self, centre: Sample, filtered: Mask) -> SampleSubstitutes | None:
+        """A filtered value is a substitute if any in its window is."""
+        window = [each.channels for each in self._substitutes if each is not None]
+        if not window:
+            return None
+        own = centre.substitutes or SampleSubstitutes(
+            *(np.zeros(len(part), bool) for part in (centre.values, centre.powers, centre.stat))
+        )
+        return own._replace(channels=own.channels | (np.any(window, axis=0) & filtered))
 
     def _filtered_phasors(self, rows: Ints) -> Phasors:
         """(phasors,) at the middle of the window."""

@@ -16,7 +16,7 @@ from c37118 import AnalogChannel, Format, PhasorChannel, PmuConfig
 from c37118.cfg3 import Modification
 from c37118.places import usable_scale
 from pdc_filter.conditioning.wiring import wiring_of
-from pdc_filter.recovery.channels import Floats, Ints
+from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.finishing.bounds import WIDEST_TVE
 from pdc_filter.recovery.three_phase import (
     TO_SEQUENCES,
@@ -147,6 +147,11 @@ class Deriver:
         errors = self._volts.errors(phasors, bounds) * abs(amperes) + abs(volts) * self._amperes.errors(phasors, bounds)
         return values / _MEGA, _as_percent(errors.reshape(-1, 3).sum(axis=1), np.abs(values))
 
+    def made_from(self, chosen: Mask) -> tuple[Mask, Mask]:
+        """Which derived phasors, and which pairs' powers, have one of these (phasors,) among their inputs."""
+        powers = (self._volts.uses(chosen) | self._amperes.uses(chosen)).reshape(-1, 3).any(axis=1)
+        return self._sequences.uses(chosen), np.asarray(powers)
+
 
 class _Sums:
     def __init__(self, sums: Sequence[tuple[int, Sum]]) -> None:
@@ -158,6 +163,9 @@ class _Sums:
     def of(self, phasors: Phasors) -> Phasors:
         total: Phasors = (phasors.take(self._inputs) * self._weights).sum(axis=0)
         return total
+
+    def uses(self, chosen: Mask) -> Mask:
+        return np.asarray((chosen.take(self._inputs) & (self._weights != 0)).any(axis=0))
 
     def errors(self, phasors: Phasors, bounds: Floats) -> Floats:
         """100 times the most that each sum is off, if each input is within its bound."""

@@ -15,6 +15,7 @@ from c37118.framing import seal
 from c37118.transcribing import ABSENT_COUNT, MOST_SIGNED, Analog, Analogs, Origins, Transcriber, ranges
 from pdc_filter.conditioning.conversion.configuration import BOUND_STEP_TVE, ConvertedFrame
 from pdc_filter.conditioning.conversion.reading import Complain, Sample
+from pdc_filter.conditioning.frames.record import Substitutes
 from pdc_filter.conditioning.stat_policy import MODIFIED, refused_stat
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
@@ -70,6 +71,13 @@ class Encoder:
         self.layout.write_stat(frame, np.where(refused, refused_stat(sample.stat), stat))
         return seal(frame)
 
+    def substitutes(self, sample: Sample) -> Substitutes | None:
+        """Those of the frame that `encode` makes."""
+        if (own := sample.substitutes) is None:
+            return None
+        causes = np.concatenate([own.held, own.powers, [False]])
+        return Substitutes(own.channels, causes.take(self._analogs.causes), own.held)
+
     def _fitted(self, values: Floats, refused: Mask) -> Floats:
         """The values to write, with NaN for those that do not fit. Their blocks are added to `refused`."""
         chosen = values.take(self._columns)
@@ -112,28 +120,34 @@ class _Analogs:
 
     Attributes:
         pairs, pair_owners: (powers,) for each MW or Mvar that is carried, its place in `Sample.powers`, and its block.
+        causes: (analogs,) what makes each a substitute: its block, its pair after all the blocks, or -1 for a bound.
     """
 
     def __init__(self, frame: ConvertedFrame) -> None:
         sources, converted, powers, bounds = [], [], [], []
         parts: list[int] = []  # of each power, its place in `Sample.powers` when that is viewed as real numbers
         first_part = 0
+        causes: list[int] = []
         for block, (old, pmu, recipe) in enumerate(
             zip(frame.original.config.pmus, frame.config.pmus, frame.recipes, strict=True)
         ):
             new = [Analog(block, number, step) for number, step in enumerate(recipe.analog_steps)]
             for origin, analog in zip(recipe.analogs, new, strict=False):
+                causes.append(block)
                 if origin >= len(old.analogs):
                     parts.append(first_part + origin - len(old.analogs))
+                    causes[-1] = len(frame.recipes) + parts[-1] // 2
                     powers.append(analog)
                 elif Format.FLOAT_ANALOGS in old.format ^ pmu.format:
                     sources.append(Analog(block, origin))
                     converted.append(analog)
             bounds += new[len(recipe.analogs) :]
+            causes += [-1] * (len(new) - len(recipe.analogs))
             first_part += len(recipe.derived.analogs)
         self._sources = Analogs(frame.original.config, sources)
         self._targets = Analogs(frame.config, converted + powers)
         self._owners: Ints = np.array([analog.block for analog in converted + powers], np.int64)
+        self.causes = np.array(causes, np.int64)
         self._parts = np.array(parts, np.int64)
         self._has_marker = np.r_[~self._sources.is_float, np.zeros(len(powers), bool)]
         self.pairs = self._parts // 2

@@ -2,8 +2,6 @@
 
 - A block is sound if it is usable, or has the filter's estimates under whatever code the user gives those.
 - A block that was modified upstream is no measurement, and its error is unknown here, so it has no bound.
-- A float FREQ below 10 is a deviation from nominal. But a PMU with no signal may send exactly 0 Hz, which must not
-  become 60, so a zero is read in the form of that PMU's last other FREQ.
 - Angles in degrees would become absurd in any other form, so such phasors are absent and their blocks flagged.
 """
 
@@ -15,6 +13,7 @@ import numpy as np
 from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
 from pdc_filter.conditioning.conversion.derived import Deriver
 from pdc_filter.conditioning.frames.angle_units import AngleUnits
+from pdc_filter.conditioning.frames.freq_forms import FreqForms
 from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.stat_policy import MODIFIED, Words, is_flagged, refused_stat
@@ -28,6 +27,14 @@ _NO_POWERS = np.zeros(0, np.complex128), np.zeros(0)
 _IN_DEGREES = "the angles of {} seem to be in degrees, so its blocks are flagged; set the device to radians"
 
 
+class SampleSubstitutes(NamedTuple):
+    """As `Substitutes`, for the channels, the powers and the blocks of a `Sample`."""
+
+    channels: Mask
+    powers: Mask
+    held: Mask
+
+
 class Sample(NamedTuple):
     """One slot. Channels and phasors are those that the converted frame carries.
 
@@ -38,6 +45,7 @@ class Sample(NamedTuple):
         bounds: (phasors,) in percent TVE: 0 for a measurement, and NaN if unknown.
         estimated, sound: (pmus,)
         powers, power_bounds: (pairs,) every derived P + jQ, whether it is carried or not, with bounds as for phasors.
+        substitutes: None if there are none, or the output does not ask.
     """
 
     raw: bytes
@@ -49,12 +57,14 @@ class Sample(NamedTuple):
     sound: Mask
     powers: Phasors
     power_bounds: Floats
+    substitutes: SampleSubstitutes | None = None
 
 
 class Reader:
     """For the frames of one configuration, in the order that they leave. `time_s` is how long they have lasted."""
 
-    def __init__(self, frame: ConvertedFrame, complain: Complain) -> None:
+    def __init__(self, frame: ConvertedFrame, complain: Complain, follows_substitutes: bool = False) -> None:
+        self._follows_substitutes = follows_substitutes
         stream = Stream(frame.original)
         self.layout = layout = stream.layout
         self._complain = complain
@@ -74,8 +84,7 @@ class Reader:
             [any(recipe.rewritten) or bool(recipe.derived.powers) for recipe in frame.recipes], bool
         ).take(self._owner)
         self._any_computed_with = bool(self._is_computed_with.any())
-        self._nominal_hz = np.array([pmu.nominal_hz for pmu in pmus], float)
-        self._sends_deviation = np.ones(len(pmus), bool)
+        self._freq_forms = FreqForms(stream.config)
         self._angle_units = AngleUnits(stream.channels)
         self._period_s = 1 / stream.schedule.rate
         self.time_s = 0.0
@@ -88,7 +97,7 @@ class Reader:
         deviation = record.samples.deviation.copy()
         estimated = record.estimated
         sound = estimated | ~is_flagged(stat)
-        self._settle_zeros(values[layout.frequencies], deviation, sound)
+        self._freq_forms.settle_zeros(values[layout.frequencies], deviation, sound)
         if self._any_computed_with:
             self._drop_degrees(stat, values, sound)
         magnitudes = values[layout.magnitudes]
@@ -115,14 +124,18 @@ class Reader:
             bounds = np.concatenate([bounds, their_bounds])
         kept = self._phasors
         values = np.concatenate([magnitudes.take(kept), angles.take(kept), values[layout.frequencies.start :]])
-        return Sample(record.raw, stat, values, deviation, bounds.take(kept), estimated, sound, powers, power_bounds)
+        known = bounds.take(kept), estimated, sound, powers, power_bounds, self._substitutes(record)
+        return Sample(record.raw, stat, values, deviation, *known)
 
-    def _settle_zeros(self, frequency: Floats, deviation: Mask, sound: Mask) -> None:
-        is_zero = deviation & (frequency == self._nominal_hz)
-        np.copyto(self._sends_deviation, deviation, where=sound & ~is_zero & np.isfinite(frequency))
-        has_no_signal = is_zero & ~self._sends_deviation
-        frequency[has_no_signal] = 0
-        deviation[has_no_signal] = False
+    def _substitutes(self, record: SlotRecord) -> SampleSubstitutes | None:
+        """A derived value is a substitute if any of its inputs is."""
+        if not self._follows_substitutes or (own := record.substitutes) is None:
+            return None
+        layout = self.layout
+        magnitudes, angles = own.channels[layout.magnitudes], own.channels[layout.angles]
+        sequences, powers = self._deriver.made_from(magnitudes | angles)
+        halves = [np.concatenate([half, sequences]).take(self._phasors) for half in (magnitudes, angles)]
+        return SampleSubstitutes(np.concatenate([*halves, own.channels[layout.frequencies.start :]]), powers, own.held)
 
     def _drop_degrees(self, stat: Words, values: Floats, sound: Mask) -> None:
         doubted = self._angle_units.doubted(self.time_s, np.where(sound.take(self.layout.pmu_of), values, np.nan))

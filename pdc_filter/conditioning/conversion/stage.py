@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -11,13 +12,15 @@ from pdc_filter.conditioning.conversion.decimation import Decimator
 from pdc_filter.conditioning.conversion.encoding import Encoder
 from pdc_filter.conditioning.conversion.reading import Reader, Sample
 from pdc_filter.conditioning.frames.record import SlotRecord
-from pdc_filter.conditioning.notices import Bundle, Notice, Remark, Sink
+from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.notices import Bundle, Notice, RecordSink, Remark, Sink
 from pdc_filter.conditioning.plan import TCP_WAIT_MS, ConversionPlan, OutputPlan
 from pdc_filter.conditioning.status import Accounts
 from pdc_filter.recovery.channels import Mask
 
 _COMPLAINT_INTERVAL_S = 60
 _MOST_NAMED = 3
+_NO_COLUMNS, _NO_BOUNDS = np.zeros(0, np.int64), np.zeros(0)
 
 
 class Stage:
@@ -25,7 +28,7 @@ class Stage:
 
     Attributes:
         converted: the configuration that clients have been given, if it is not the output's own. While it is None,
-            data frames should go straight to the real sink.
+            data frames should go straight to the real sink, unless that takes records.
         problem: why it can send nothing.
         deadline: when to call `tick`, as of the last `watch`.
     """
@@ -63,8 +66,11 @@ class Stage:
         self._sink.send_data(output, frame)
 
     def send_slot(self, record: SlotRecord) -> None:
+        """For an output that is converted, or whose sink takes records."""
         self._has_heard = True
-        if self._converter is not None:
+        if self.converted is None:
+            self._leave(record)
+        elif self._converter is not None:
             self._send(self._converter.convert(record))
 
     def notify(self, notice: Notice | Bundle) -> None:
@@ -100,7 +106,7 @@ class Stage:
         warnings = set(designer.warnings())
         try:
             if self.converted is not None:
-                self._converter = _Converter(self.converted, plan.estimate_code)
+                self._converter = _Converter(self.converted, plan.estimate_code, plan.takes_records)
         except FrameError as error:
             self.problem = f"once converted, {error}; choose fewer PMUs or channels"
             warnings.add(f"cannot start: {self.problem}")
@@ -108,13 +114,19 @@ class Stage:
             self.notify(Remark(plan.name, warning))
         self._warned = warnings
 
-    def _send(self, frames: list[bytes]) -> None:
+    def _send(self, records: list[SlotRecord]) -> None:
         assert self._converter is not None
-        for frame in frames:
-            self._sink.send_data(self._plan.name, frame)
-            self._accounts.frames += 1
+        for record in records:
+            self._leave(record)
         while self._converter.complaints:
             self.notify(Remark(self._plan.name, self._converter.complaints.pop(0)))
+
+    def _leave(self, record: SlotRecord) -> None:
+        if self._plan.takes_records:
+            cast(RecordSink, self._sink).send_record(self._plan.name, record)
+        else:
+            self._sink.send_data(self._plan.name, record.raw)
+        self._accounts.frames += 1
 
 
 def _as_asked(plan: ConversionPlan | None) -> ConversionPlan | None:
@@ -124,7 +136,8 @@ def _as_asked(plan: ConversionPlan | None) -> ConversionPlan | None:
 
 def _bearing_on_frames(plan: OutputPlan) -> OutputPlan:
     """A change in the rest of a plan leaves a filter its window."""
-    return OutputPlan(plan.name, (), rate=plan.rate, estimate_code=plan.estimate_code, conversion=plan.conversion)
+    bare = OutputPlan(plan.name, (), rate=plan.rate, estimate_code=plan.estimate_code, conversion=plan.conversion)
+    return replace(bare, takes_records=plan.takes_records)
 
 
 class _Converter:
@@ -134,10 +147,11 @@ class _Converter:
         complaints: for the operator, at most one of each kind in a minute of frames.
     """
 
-    def __init__(self, frame: ConvertedFrame, estimate_code: int) -> None:
+    def __init__(self, frame: ConvertedFrame, estimate_code: int, follows_substitutes: bool) -> None:
         self._pmus = frame.config.pmus
-        self._reader = Reader(frame, self._complain)
+        self._reader = Reader(frame, self._complain, follows_substitutes)
         self._encoder = Encoder(frame, self._complain)
+        self._stream = Stream(frame)
         self._decimator = Decimator(frame, self._encoder.layout, estimate_code) if frame.factor > 1 else None
         self._quiet_until_s: dict[str, float] = {}
         self.complaints: list[str] = []
@@ -147,16 +161,21 @@ class _Converter:
         return self._decimator is not None and bool(self._decimator.waiting)
 
     @np.errstate(all="ignore")  # a device may send any number, and NaN stands for what is absent
-    def convert(self, record: SlotRecord) -> list[bytes]:
+    def convert(self, record: SlotRecord) -> list[SlotRecord]:
         sample = self._reader.read(record)
         return self._encoded([sample] if self._decimator is None else self._decimator.add(sample))
 
     @np.errstate(all="ignore")
-    def flush(self) -> list[bytes]:
+    def flush(self) -> list[SlotRecord]:
         return [] if self._decimator is None else self._encoded(self._decimator.flush())
 
-    def _encoded(self, samples: list[Sample]) -> list[bytes]:
-        return [self._encoder.encode(sample) for sample in samples]
+    def _encoded(self, samples: list[Sample]) -> list[SlotRecord]:
+        return list(map(self._record, samples))
+
+    def _record(self, sample: Sample) -> SlotRecord:
+        substitutes = self._encoder.substitutes(sample)
+        columns = _NO_COLUMNS if substitutes is None else np.flatnonzero(substitutes.channels)
+        return SlotRecord(self._encoder.encode(sample), self._stream, columns, _NO_BOUNDS, substitutes)
 
     def _complain(self, message: str, blocks: Mask) -> None:
         time_s = self._reader.time_s

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from c37118 import ConfigFrame, Configuration
-from c37118.framing import MAX_FRAME_SIZE
 from c37118.rewiring import Rewiring
 from pdc_filter.conditioning.corrections.configuration import corrected
 from pdc_filter.conditioning.corrections.frames import FrameCorrector, correct_together
@@ -100,7 +99,7 @@ class Corrections:
         if not any(wirings):
             return sent
         config = corrected(sent.config, wirings)
-        if any(wiring and wiring.changes_values for wiring in wirings) and config.data_frame_size <= MAX_FRAME_SIZE:
+        if any(wiring and wiring.changes_values for wiring in wirings) and config.fits:
             self._correctors[link] = FrameCorrector(config, partial(self._complain, link, config))
         return replace(sent, config=config)
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from c37118 import ConfigFrame, Configuration
+from c37118 import ConfigFrame
 from c37118.blocks import Joiner
+from c37118.config import WideConfiguration
 from pdc_filter.conditioning.frames.stream import Reading, Stream
 from pdc_filter.recovery.channels import Ints, Kind, Mask
 
@@ -26,7 +27,7 @@ class Part(NamedTuple):
 
 
 class JoinedStream:
-    """The chosen blocks of some sources, in order. Raises FrameError if they are too many for one frame.
+    """The chosen blocks of some sources, in order.
 
     Args:
         frame: the configuration of the whole. By default it is that of a lone part, or one made for decoding.
@@ -48,7 +49,7 @@ class JoinedStream:
             self.stream = first
         else:
             pmus = tuple(part.stream.config.pmus[block] for part in parts for block in part.blocks)
-            frame = frame or ConfigFrame(idcode=0, config=Configuration(pmus, first.schedule.data_rate))
+            frame = frame or ConfigFrame(idcode=0, config=WideConfiguration(pmus, first.schedule.data_rate))
             self.stream = Stream(frame, np.concatenate([part.stream.passed[list(part.blocks)] for part in parts]))
         self.part_of_channel: Ints = self.part_of_block[self.stream.channels.pmu]
         self.own_channel = self._own_channels()

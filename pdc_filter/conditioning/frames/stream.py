@@ -151,6 +151,11 @@ class Stream:
         partner = self.channels.partner
         return np.where(partner < 0, np.arange(len(partner)), partner)
 
+    @cached_property
+    def pmu_of_analog(self) -> Ints:
+        """(analogs,) the block that each is in."""
+        return np.repeat(np.arange(len(self.config.pmus)), [len(pmu.analogs) for pmu in self.config.pmus])
+
     def slot_of(self, raw: bytes) -> int:
         return self.schedule.slot(*time_of(raw)[:2])
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
 from c37118 import ConfigFrame, Configuration, FrameError, FrameType
+from c37118.config import WideConfiguration
 from c37118.config_codec import encode_configuration
 from c37118.framing import MAX_FRAME_SIZE, MIN_FRAME_SIZE
 from pdc_filter.conditioning.frames.joining import JoinedStream, Part
@@ -46,8 +47,10 @@ class Combination:
         time_bases = {frame.config.time_base for frame in frames}
         time_base = (time_bases.pop() if len(time_bases) == 1 else 0) or _COMMON_TIME_BASE
         pmus = tuple(part.stream.config.pmus[block] for part in parts for block in part.blocks)
-        config = Configuration(pmus, int(rate) if rate >= 1 else -int(1 / rate), time_base)
-        _require_one_frame(config)
+        kind = WideConfiguration if plan.is_wide else Configuration
+        config = kind(pmus, int(rate) if rate >= 1 else -int(1 / rate), time_base)
+        if not plan.is_wide:
+            _require_one_frame(config)
         extended = any(frame.frame_type == FrameType.CFG3 for frame in frames)
         self.frame = ConfigFrame(
             idcode=plan.idcode or frames[0].idcode,

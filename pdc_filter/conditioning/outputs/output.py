@@ -13,7 +13,7 @@ from c37118.framing import readdressed
 from pdc_filter.conditioning.conversion.stage import Stage
 from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.record import SlotRecord
-from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.frames.stream import Reading, Stream
 from pdc_filter.conditioning.inputs.axis import TimeAxis
 from pdc_filter.conditioning.inputs.store import Row, SlotStore
 from pdc_filter.conditioning.models.estimates import NO_ESTIMATES, Estimates
@@ -237,15 +237,16 @@ class Output(ABC):
             self._ledger.skip(time_s, stop - first)
             self._counted_upto = stop - 1
 
-    def _send(self, frame: bytes, estimates: Estimates = NO_ESTIMATES) -> bytes:
+    def _send(self, frame: bytes, estimates: Estimates = NO_ESTIMATES, received: Reading | None = None) -> bytes:
         if self.plan.idcode is not None:
             frame = readdressed(frame, self.plan.idcode)
-        if self.stage.converted is None:
+        if self.stage.converted is None and not self.plan.takes_records:
             self._sink.send_data(self.plan.name, frame)
             self._accounts.frames += 1
         else:
             assert self._repairer is not None
-            self.stage.send_slot(SlotRecord(frame, self._repairer.joined.stream, estimates.columns, estimates.bounds))
+            stream = self._repairer.joined.stream
+            self.stage.send_slot(SlotRecord(frame, stream, estimates.columns, estimates.bounds, received))
         return frame
 
     def _report_late(self, row: Row, raw: bytes, stream: Stream, forwarded: bool) -> None:

@@ -42,7 +42,7 @@ class Draft(NamedTuple):
 
 
 class Repairer:
-    """For one layout of one output. `send` takes each finished frame and its estimates, and returns it as sent."""
+    """For one layout of one output. `send` takes a finished frame, its estimates and what came; returns it as sent."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Repairer:
         joined: JoinedStream,
         models: Models,
         sink: Sink,
-        send: Callable[[bytes, Estimates], bytes],
+        send: Callable[[bytes, Estimates, Reading], bytes],
         before: "Repairer | None",
     ) -> None:
         self._name = plan.name
@@ -90,7 +90,7 @@ class Repairer:
         has_content = len(estimates.columns) > 0 or lost is None or not lost.all()
         if has_content:
             filled = None if lost is None else repaired | ~lost
-            sent = self._send(self.sealed(frame, draft.by_arrival, filled), estimates)
+            sent = self._send(self.sealed(frame, draft.by_arrival, filled), estimates, reading)
             if len(estimates.columns):
                 facts = joined, reading, draft.received, draft.present, draft.suspects
                 self._sink.notify(Substitutions(self._name, draft.time_s, sent, *facts, *estimates))
