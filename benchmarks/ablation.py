@@ -1,8 +1,8 @@
 """What each stage earns: `python -m benchmarks.ablation [FOLDER] [--seed N]`. See `benchmarks.accuracy` for FOLDER.
 
 Each stage is removed in turn, and the error is given over that of the whole method on the same withheld samples. A
-figure is a geometric mean over recordings, gap lengths, voltage TVE, current TVE and frequency error. Streaming and
-outages have no threshold, so there one is added for the comparison, and a figure above 1 still means that it helps.
+figure is a geometric mean over recordings, gap lengths, voltage TVE, current TVE and frequency error. Outages have no
+threshold, so there one is added for the comparison, and a figure above 1 still means that it helps.
 """
 
 import argparse

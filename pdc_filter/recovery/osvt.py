@@ -3,12 +3,13 @@
 `aspect` is always the matrix's shorter side over its longer side, in (0, 1].
 """
 
-import math
+from pdc_filter.recovery.native.marks import kernel, sqrt
 
 
+@kernel
 def optimal_threshold(aspect: float) -> float:
     """The cut for a known noise level, in units of noise x sqrt(longer side). It is 4/sqrt(3) for a square."""
-    return math.sqrt(2 * (aspect + 1) + 8 * aspect / (aspect + 1 + math.sqrt(aspect**2 + 14 * aspect + 1)))
+    return sqrt(2 * (aspect + 1) + 8 * aspect / (aspect + 1 + sqrt(aspect**2 + 14 * aspect + 1)))
 
 
 def median_threshold(aspect: float) -> float:

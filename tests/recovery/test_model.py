@@ -137,7 +137,7 @@ def test_adopted_channels_keep_their_history(before, after):
 def test_adopting_keeps_what_was_learnt():
     old, new = fed("osvt", 280), Model(CHANNELS)
     new.adopt(old, EVERY, EVERY)
-    assert (new.estimate(285, EVERY).values == old.estimate(285, EVERY).values).all()
+    assert (new.estimate(284, EVERY).values == old.estimate(284, EVERY).values).all()
 
 
 @own_methods

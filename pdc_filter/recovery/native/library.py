@@ -20,7 +20,7 @@ from pdc_filter.errors import PdcFilterError
 
 HERE = Path(__file__).parent
 # Kernels take code or constants from these.
-_SHARED_MODULES = ("channels", "finishing/bounds", "finishing/quorum", "history", "hold", "neighbourhood")
+_SHARED_MODULES = ("channels", "finishing/bounds", "finishing/quorum", "history", "hold", "neighbourhood", "osvt")
 _V3_FEATURES = ("avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe")
 _DIGEST_SIZE = hashlib.sha256().digest_size
 # From an llvmlite that is missing, is broken, has changed, or may not make memory executable.

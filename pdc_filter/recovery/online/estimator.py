@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from pdc_filter.recovery.blackout import Blackout
 from pdc_filter.recovery.channels import Ints
 from pdc_filter.recovery.effort import Effort
 from pdc_filter.recovery.estimates import Estimate, Guess
 from pdc_filter.recovery.history import ColumnMap, History
 from pdc_filter.recovery.native.calls import Bound
 from pdc_filter.recovery.neighbourhood import Neighbourhood
+from pdc_filter.recovery.online.forecast.ahead import Outlook, blank_outlook
 from pdc_filter.recovery.online.forecast.pages import FARTHEST, KEPT_ROWS, LAGS, SPREAD
 from pdc_filter.recovery.online.forecast.tracker import Tracker
 from pdc_filter.recovery.online.gaps import blank_gaps, estimate
@@ -33,10 +35,11 @@ class Estimator:
         self._schedule = Schedule(neighbourhood, self._tracker)
         self._gaps = blank_gaps(width)
         self._forecasts = blank_forecasts(width)
+        self._blackout = Blackout(neighbourhood, self._tracker, reach)
         self.effort = Effort.FULL
         self._groups = self._schedule.serving
-        self._with_neighbours = self._bound_to(self._groups)
-        self._alone = self._bound_to(Covariances(self._tracker, []))
+        self._with_neighbours = self._bound_to(self._groups, self._blackout.outlook)
+        self._alone = self._bound_to(Covariances(self._tracker, []), blank_outlook(width, 1, reach, np.zeros(2)))
 
     @property
     def rank(self) -> int:
@@ -73,15 +76,20 @@ class Estimator:
         self._tracker.catch_up(slot - 1)
         if self._groups is not self._schedule.serving:
             self._groups = self._schedule.serving
-            self._with_neighbours = self._bound_to(self._groups)
+            self._with_neighbours = self._bound_to(self._groups, self._blackout.outlook)
         gaps = self._gaps
         gaps.asked[columns] = True
         kernel = self._alone if alone or self.effort <= Effort.NO_NEIGHBOURS else self._with_neighbours
-        if kernel(slot, self._reach):
+        failed = kernel(slot, self._reach)
+        if self._blackout.is_wanted():
+            self._blackout.forecast()
+            gaps.asked[columns] = True
+            failed = kernel(slot, self._reach)
+        if failed:
             return None
         return Estimate(gaps.values[columns], gaps.bounds[columns], gaps.age[columns])
 
-    def _bound_to(self, groups: Covariances) -> Bound:
+    def _bound_to(self, groups: Covariances, outlook: Outlook) -> Bound:
         """The kernel, pointed at these groups."""
         learnt = self._schedule.learner.moments.typical, neighbours_of(groups.fitted)
-        return Bound(estimate, self._tracker.tracks, *learnt, self._forecasts, self._gaps)
+        return Bound(estimate, self._tracker.tracks, *learnt, outlook, self._forecasts, self._gaps)

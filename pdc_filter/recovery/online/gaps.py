@@ -5,7 +5,8 @@ If the gap is already known to end H slots after its anchor, the estimate takes 
     x[a+h] = estimate[h] + (h / H)^BEND (x[a+H] - estimate[H])
 
 Where whole frames are lost within a channel's gap, its estimate is made for the last slot at which any neighbour was
-seen, and goes on from there by its own forecast. So what the neighbours have shown is not forgotten.
+seen, and goes on from there by its own forecast. So what the neighbours have shown is not forgotten. A channel that
+was lost with all the others has no neighbours, and the stacked forecast of `recovery.blackout` takes their place.
 
 A line that reads exactly 0 is in a state, not in a gap. It stays at 0, and no estimate lies between it and a live one.
 """
@@ -17,25 +18,16 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Kind
 from pdc_filter.recovery.finishing.bounds import bound
+from pdc_filter.recovery.finishing.quorum import tolerance
 from pdc_filter.recovery.history import NEVER, Past, row_of, value_at
-from pdc_filter.recovery.native.marks import Floats1, Ints1, Mask1, Singles1, Singles2, entry, kernel, sqrt
+from pdc_filter.recovery.native.marks import Floats1, Ints1, Mask1, Singles2, entry, kernel, sqrt
 from pdc_filter.recovery.online.algebra import clip, unwind
-from pdc_filter.recovery.online.forecast.pages import (
-    BEND,
-    FARTHEST,
-    HORIZONS,
-    KEPT_ROWS,
-    NEXT_HORIZON,
-    NEXT_SHARE,
-    SPREAD,
-    TURN,
-)
-from pdc_filter.recovery.online.forecast.tracker import Tracks, is_dead, own_change, ring_row
+from pdc_filter.recovery.online.forecast.ahead import MADE, WANTED, Outlook, change_after, growth, with_outlook
+from pdc_filter.recovery.online.forecast.pages import BEND, KEPT_ROWS, SPREAD, TURN
+from pdc_filter.recovery.online.forecast.tracker import Tracks, is_dead, ring_row
 from pdc_filter.recovery.online.neighbours.influence import Forecasts, Neighbours, consult
 
 MAGNITUDE_LIMIT = 0.3  # a magnitude moves by at most this share of itself, so that an open line's noise stays noise
-ANGLE_GROWTH, OTHER_GROWTH = 1.5, 0.5  # past the last horizon, an error grows as the gap's length to these powers
-SECOND_FARTHEST = HORIZONS[-2]
 
 
 class Gaps(NamedTuple):
@@ -71,7 +63,14 @@ def blank_gaps(width: int) -> Gaps:
 
 @entry
 def estimate(
-    tracks: Tracks, typical: Singles2, neighbours: Neighbours, forecasts: Forecasts, gaps: Gaps, slot: int, reach: int
+    tracks: Tracks,
+    typical: Singles2,
+    neighbours: Neighbours,
+    outlook: Outlook,
+    forecasts: Forecasts,
+    gaps: Gaps,
+    slot: int,
+    reach: int,
 ) -> int:
     """Estimate the columns asked for. Returns for how many of them the arithmetic failed."""
     past = tracks.past
@@ -88,6 +87,7 @@ def estimate(
         forecasts.ahead[column] = age - blind if forecasts.open[column] else age
         forecasts.helped[column] = False
     _forecast(tracks, typical, neighbours, forecasts, gaps, columns)
+    _look_out(tracks, outlook, forecasts, gaps, columns, slot - blind)
     closed = 0
     for column in columns:
         if forecasts.ahead[column] < gaps.age[column]:
@@ -100,6 +100,7 @@ def estimate(
             forecasts.open[column] = forecasts.helped[column]
             gaps.closed[closed], closed = column, closed + 1
     _forecast(tracks, typical, neighbours, forecasts, gaps, gaps.closed[:closed])
+    _look_out(tracks, outlook, forecasts, gaps, gaps.closed[:closed], slot - blind)
     for column in gaps.closed[:closed]:
         _meet_far_side(tracks, gaps, forecasts, column)
     return _finish(tracks, gaps, columns, reach)
@@ -170,11 +171,29 @@ def _forecast(
     """Forecast these columns from their own past, and then correct the open ones from their neighbours."""
     for column in columns:
         state, age = gaps.state[column], forecasts.ahead[column]
-        forecasts.change[column] = _own_change(tracks, state, column, age)
-        forecasts.spread[column] = state[SPREAD] * _growth(typical[column], tracks.traits.angle[column], age)
+        forecasts.change[column] = change_after(tracks, state, column, age)
+        forecasts.spread[column] = state[SPREAD] * growth(typical[column], tracks.traits.angle[column], age)
     for column in columns:
         while forecasts.open[column]:
             consult(tracks, neighbours, forecasts, column)
+
+
+@kernel
+def _look_out(
+    tracks: Tracks, outlook: Outlook, forecasts: Forecasts, gaps: Gaps, columns: Ints1, last_live: int
+) -> None:
+    """Add the stacked forecast to the columns that were lost together with all the rest, or else ask for it."""
+    for column in columns:
+        age = forecasts.ahead[column]
+        if forecasts.anchor[column] != last_live or age < outlook.first_age or gaps.dead[column]:
+            continue
+        outlook.anchors[WANTED] = last_live
+        if outlook.anchors[MADE] == last_live:
+            tolerated = tolerance(tracks.traits.kind[column], float(gaps.level[column]))
+            change, spread = forecasts.change[column], forecasts.spread[column]
+            change, spread = with_outlook(outlook, column, age, change, spread, tolerated)
+            forecasts.change[column] = change
+            forecasts.spread[column] = spread
 
 
 @kernel
@@ -183,32 +202,12 @@ def _carry_on(tracks: Tracks, typical: Singles2, forecasts: Forecasts, gaps: Gap
     state, angle = gaps.state[column], tracks.traits.angle[column]
     seen, age = forecasts.ahead[column], gaps.age[column]
     forecasts.ahead[column] = age
-    forecasts.change[column] += _own_change(tracks, state, column, age) - _own_change(tracks, state, column, seen)
-    own_spread = state[SPREAD] * _growth(typical[column], angle, age)
-    grown = own_spread - state[SPREAD] * _growth(typical[column], angle, seen)
-    fresh = state[SPREAD] * _growth(typical[column], angle, age - seen)
+    forecasts.change[column] += change_after(tracks, state, column, age) - change_after(tracks, state, column, seen)
+    own_spread = state[SPREAD] * growth(typical[column], angle, age)
+    grown = own_spread - state[SPREAD] * growth(typical[column], angle, seen)
+    fresh = state[SPREAD] * growth(typical[column], angle, age - seen)
     carried = sqrt(forecasts.spread[column] ** 2 + grown**2 + fresh**2)
     forecasts.spread[column] = carried if forecasts.helped[column] else own_spread
-
-
-@kernel
-def _own_change(tracks: Tracks, state: Singles1, column: int, age: int) -> float:
-    """Past the last horizon, an angle keeps the slope that it had there, and a level stays."""
-    change = own_change(tracks, state, column, min(age, FARTHEST))
-    if age <= FARTHEST or not tracks.traits.angle[column]:
-        return change
-    slope = (change - own_change(tracks, state, column, SECOND_FARTHEST)) / (FARTHEST - SECOND_FARTHEST)
-    return change + (age - FARTHEST) * slope
-
-
-@kernel
-def _growth(typical: Singles1, angle: bool, age: int) -> float:
-    """How many times its one-step error a channel's own forecast misses by, `age` slots ahead."""
-    horizon, share = NEXT_HORIZON[min(age, FARTHEST)], NEXT_SHARE[min(age, FARTHEST)]
-    growth = float((share * typical[horizon] + (1 - share) * typical[max(horizon - 1, 0)]) / typical[0])
-    if age > FARTHEST:
-        growth *= math.pow(age / FARTHEST, ANGLE_GROWTH if angle else OTHER_GROWTH)
-    return growth
 
 
 @kernel

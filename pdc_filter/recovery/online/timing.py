@@ -55,6 +55,7 @@ class Timing(NamedTuple):
         coasting: how long an angle in mid-swing carries on.
         memory: what a channel's weights rest on fades by 1/e in this many.
         falls_back: 1, or 0 in the ablation that trusts the learnt forecast blindly.
+        thresholds: 1, or 0 in the ablation that keeps every singular value.
     """
 
     fast_gain: float
@@ -67,6 +68,7 @@ class Timing(NamedTuple):
     memory: float
     tiers: Tiers
     falls_back: int = 1
+    thresholds: int = 1
 
 
 def timing_for(rate: float) -> Timing:

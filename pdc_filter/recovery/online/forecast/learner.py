@@ -1,10 +1,11 @@
-"""Learns the weights w that turn a channel's page into forecasts.
+"""Learns the weights w that turn a channel's page into forecasts, by regression on its thresholded Page matrix.
 
-With the moments G and b of `regression` at a common scale, and n the slots that they rest on:
+`regression` keeps the moments G = Z'Z and b = Z'y of the Page matrix Z, over n pages. With every feature at a common
+scale, G = V diag(s^2) V' gives Z's singular values s. Only those above the optimal threshold are kept:
 
-    (G + (RIDGE_SLOTS / n) I) w[h] = b[h]
+    w[h] = sum(v (v.b[h]) / s^2)   over   s > optimal_threshold(features / n) * noise
 
-With no weights the forecast is rotating hold, so that is what the ridge pulls towards.
+The noise is read from the smallest singular value. With none kept, the forecast is rotating hold.
 """
 
 import math
@@ -15,15 +16,18 @@ import numpy as np
 from pdc_filter.recovery.channels import Channels
 from pdc_filter.recovery.history import ColumnMap, row_of
 from pdc_filter.recovery.native.calls import Bound
-from pdc_filter.recovery.native.marks import Floats1, Singles2, Singles3, entry, kernel, sqrt
-from pdc_filter.recovery.online import algebra
+from pdc_filter.recovery.native.marks import Floats1, Singles1, Singles2, Singles3, entry, kernel, sqrt
+from pdc_filter.recovery.online.algebra import add_rows, dot
 from pdc_filter.recovery.online.forecast import regression
-from pdc_filter.recovery.online.forecast.pages import AHEAD, FARTHEST, HORIZON_COUNT, PAGE_SIZE
-from pdc_filter.recovery.online.forecast.regression import MOMENT_COLUMNS, OWN, Stretch
+from pdc_filter.recovery.online.forecast.pages import AHEAD, FARTHEST, HORIZON_COUNT, PAGE_SIZE, WEIGHT_COUNT
+from pdc_filter.recovery.online.forecast.regression import MOMENT_COLUMNS, Stretch
+from pdc_filter.recovery.online.forecast.spectrum import Spectrum, blank_spectrum, decompose
 from pdc_filter.recovery.online.forecast.tracker import Tracker, Tracks, ring_row
+from pdc_filter.recovery.osvt import optimal_threshold
 
 LEAST_SLOTS = 12  # fewer are not worth a solve
-RIDGE_SLOTS = 2.0  # the pull towards rotating hold counts as much as this many slots
+ROUNDING = 1e-5  # a smaller squared singular value is that of features which repeat each other exactly
+SQUAREST = 0.7  # the smallest singular value of a matrix that is more nearly square says nothing of its noise
 
 
 class Moments(NamedTuple):
@@ -44,18 +48,18 @@ class Learner:
     """Owns the `Moments`."""
 
     def __init__(self, channels: Channels, tracker: Tracker) -> None:
-        width, shape = len(channels), (PAGE_SIZE, MOMENT_COLUMNS)
+        width = len(channels)
         self._tracker = tracker
         self._seen_to = np.full(width, -1)
         self.moments = Moments(
-            own=np.zeros((width, *shape), np.float32),
+            own=np.zeros((width, PAGE_SIZE, MOMENT_COLUMNS), np.float32),
             slots=np.zeros(width),
             typical=(AHEAD ** np.where(channels.is_angle, 1.0, 0.5)[:, None]).astype(np.float32),
         )
-        system = np.zeros((PAGE_SIZE + 3, algebra.padded(MOMENT_COLUMNS)), np.float32)
-        weights = np.zeros((HORIZON_COUNT, algebra.padded(PAGE_SIZE)), np.float32)
+        scratch = np.zeros((3, WEIGHT_COUNT), np.float32)
+        weights = np.zeros((HORIZON_COUNT, WEIGHT_COUNT), np.float32)
         stretch = regression.blank_stretch(tracker.depth)
-        self._learn = Bound(learn, tracker.tracks, self.moments, stretch, system, weights)
+        self._learn = Bound(learn, tracker.tracks, self.moments, stretch, blank_spectrum(), scratch, weights)
 
     def adopt(self, old: "Learner", columns: ColumnMap) -> None:
         """Copy what another learner knows of some channels."""
@@ -76,7 +80,8 @@ def learn(
     tracks: Tracks,
     moments: Moments,
     stretch: Stretch,
-    system: Singles2,
+    spectrum: Spectrum,
+    scratch: Singles2,
     weights: Singles2,
     start: int,
     stop: int,
@@ -100,30 +105,47 @@ def learn(
         is_sound = regression.accumulate(stretch, weights, moments.own[column], kept, length)
         moments.slots[column] = moments.slots[column] * kept + seen if is_sound else 0.0
         if moments.slots[column] >= LEAST_SLOTS:
-            _solve(tracks, moments, system, column)
+            _solve(tracks, moments, spectrum, scratch, column)
             solved += 1
     return solved
 
 
 @kernel
-def _solve(tracks: Tracks, moments: Moments, system: Singles2, column: int) -> None:
-    """Set a channel's weights. `system` has a row for each feature, and three of scratch."""
-    own, slots = moments.own[column], moments.slots[column]
-    inverse = system[PAGE_SIZE + 2]
+def _solve(tracks: Tracks, moments: Moments, spectrum: Spectrum, scratch: Singles2, column: int) -> None:
+    """Set a channel's weights."""
+    own, powers, vectors = moments.own[column], spectrum.values, spectrum.vectors
+    scales, target, shares = scratch[0], scratch[1], scratch[2]
     for k in range(PAGE_SIZE):
-        inverse[k] = 1 / sqrt(own[k, k]) if own[k, k] > 1e-24 else 0
-    for k in range(PAGE_SIZE, MOMENT_COLUMNS):
-        inverse[k] = inverse[OWN]
+        scales[k] = 1 / sqrt(own[k, k]) if own[k, k] > 1e-24 else 0
     for k in range(PAGE_SIZE):
-        for j in range(MOMENT_COLUMNS):
-            system[k, j] = own[k, j] * inverse[k] * inverse[j]
-        for j in range(MOMENT_COLUMNS, system.shape[1]):
-            system[k, j] = 0
-        system[k, k] += RIDGE_SLOTS / slots
-    algebra.eliminate(system, PAGE_SIZE, MOMENT_COLUMNS, system[PAGE_SIZE:])
+        for j in range(PAGE_SIZE):
+            spectrum.matrix[k, j] = own[k, j] * scales[k] * scales[j]
+    decompose(spectrum)
+    cut = _cut(powers, moments.slots[column]) if tracks.timing.thresholds else ROUNDING
     for horizon in range(HORIZON_COUNT):
         weights = tracks.weights[horizon, column]
-        algebra.substitute(system, PAGE_SIZE, PAGE_SIZE + horizon, weights)
         for k in range(PAGE_SIZE):
-            weight = weights[k] * inverse[k] * sqrt(own[OWN, OWN])
+            target[k] = own[k, PAGE_SIZE + horizon] * scales[k]
+        for k in range(PAGE_SIZE):
+            shares[k] = dot(vectors[k], target, WEIGHT_COUNT) / powers[k] if powers[k] > cut else 0
+        weights[:] = 0
+        add_rows(weights, vectors, shares, PAGE_SIZE, 0, WEIGHT_COUNT)
+        for k in range(PAGE_SIZE):
+            weight = weights[k] * scales[k]
             weights[k] = weight if np.isfinite(weight) else 0
+
+
+@kernel
+def _cut(powers: Singles1, pages: float) -> float:
+    """The square of the threshold, for these squared singular values.
+
+    The smallest singular value of pure noise is 1 - sqrt(aspect) times its level (Marchenko and Pastur). But where
+    every direction of a page is of some size, as in a random walk, the smallest is not noise. So the noise is taken
+    to be at most what one page adds to each feature.
+    """
+    aspect, smallest = min(PAGE_SIZE / pages, SQUAREST), 1.0
+    for power in powers:
+        if ROUNDING < power < smallest:
+            smallest = float(power)
+    noise = min(smallest / (1 - sqrt(aspect)) ** 2, 1 / pages)
+    return max(optimal_threshold(aspect) ** 2 * noise, ROUNDING)
