@@ -41,6 +41,7 @@ class Tally:
         estimated, given_up: blocks that needed repair and got estimates, or got none.
         pmu_slots: slots that the two arrays cover.
         pmu_estimated, pmu_given_up: (pmus,) the same by block of the source.
+        carried: the blocks of the source that the output carries.
     """
 
     slots: int = 0
@@ -53,6 +54,7 @@ class Tally:
     pmu_slots: int = 0
     pmu_estimated: Ints = field(default_factory=_no_counts)
     pmu_given_up: Ints = field(default_factory=_no_counts)
+    carried: tuple[int, ...] = ()
 
 
 @dataclass(slots=True)

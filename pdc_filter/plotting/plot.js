@@ -41,6 +41,12 @@ export function shareAcross({ offsetX, target }) {
   return share >= 0 && share < 1 ? share : null;
 }
 
+/** Tell `point` of each move or tap, and give it null when a mouse leaves. What a finger chose stays. */
+export function followPointer(canvas, point) {
+  canvas.onpointermove = canvas.onpointerdown = (event) => void point(event);
+  canvas.onpointerleave = (event) => void (event.pointerType === "mouse" && point(null));
+}
+
 /** A trace's values at one index, in words. */
 export function reading({ measured, estimate, bound, withheld }, at, { unit, decimals }) {
   const parts = Number.isFinite(measured[at]) ? [measured[at].toFixed(decimals) + unit] : [];

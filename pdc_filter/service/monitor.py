@@ -41,11 +41,14 @@ class Histogram:
         self.total_s += duration_s
 
     def bound_s(self, share: float) -> float | None:
-        """The bound under which this share of the durations lie; None if there are none, or it is beyond the last."""
+        """The bound under which this share of the durations lie; None if there are none.
+
+        Beyond the last bound, it is the negative of that, which JSON can carry as it cannot an infinity.
+        """
         totals = list(accumulate(self.counts))
         if not totals or totals[-1] <= 0:
             return None
-        return (*LATENCY_BOUNDS_S, None)[bisect_left(totals, share * totals[-1])]
+        return (*LATENCY_BOUNDS_S, -LATENCY_BOUNDS_S[-1])[bisect_left(totals, share * totals[-1])]
 
 
 class Trouble(NamedTuple):
@@ -82,12 +85,13 @@ class LinkStatus:
 
 
 class KnownClient(NamedTuple):
-    """A client of an output, or one that has left and whose host has not come back.
+    """A client of an output, or one that has left.
 
     Attributes:
         since_s: when it connected, or left.
         queued_bytes: unsent, beyond the system's own buffer.
-        last_error: why its host's last connection ended.
+        last_error: why it left.
+        is_succeeded: it has left, and another has since come from its host, which is likely the same come back.
     """
 
     address: str
@@ -96,37 +100,40 @@ class KnownClient(NamedTuple):
     since_s: float
     queued_bytes: int
     last_error: Trouble | None
+    is_succeeded: bool = False
 
 
 class ClientHistory:
-    """When each client of one listener came, and why the last few left.
-
-    A client has a new port each time that it connects, so one from the same host is taken for the same come back.
-    """
+    """When each client of one listener came, and why the last few left."""
 
     def __init__(self) -> None:
         self.last_error: Trouble | None = None
-        self._present: dict[str, tuple[float, Trouble | None]] = {}
-        self._departed: dict[str, KnownClient] = {}  # by host, oldest first
+        self._present: dict[str, float] = {}
+        self._departed: dict[str, KnownClient] = {}  # oldest first
 
     def joined(self, address: str) -> None:
-        before = self._departed.pop(_host(address), None)
-        self._present[address] = time.time(), before.last_error if before else None
+        self._present[address] = time.time()
+        self._departed.pop(address, None)
+        for client in reversed(self._departed.values()):
+            if _host(client.address) == _host(address) and not client.is_succeeded:
+                self._departed[client.address] = client._replace(is_succeeded=True)
+                break
 
     def left(self, address: str, reason: str) -> None:
         trouble = Trouble.now(reason)
         self._present.pop(address, None)
-        self._departed.pop(_host(address), None)
-        self._departed[_host(address)] = KnownClient(address, False, False, trouble.time_s, 0, trouble)
+        self._departed[address] = KnownClient(address, False, False, trouble.time_s, 0, trouble)
         if len(self._departed) > _DEPARTURES_KEPT:
-            del self._departed[next(iter(self._departed))]
+            succeeded = (client.address for client in self._departed.values() if client.is_succeeded)
+            del self._departed[next(succeeded, next(iter(self._departed)))]
 
     def known_clients(self, clients: Iterable[ClientStatus]) -> list[KnownClient]:
-        found = list(self._departed.values())
-        for client in clients:
-            since_s, last_error = self._present[client.address]
-            found.append(KnownClient(client.address, True, client.streaming, since_s, client.queued_bytes, last_error))
-        return found
+        return list(self._departed.values()) + [
+            KnownClient(
+                client.address, True, client.streaming, self._present[client.address], client.queued_bytes, None
+            )
+            for client in clients
+        ]
 
 
 def _host(address: str) -> str:

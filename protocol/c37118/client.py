@@ -107,6 +107,7 @@ class ClientSession:
         self._spontaneous, self._reliable, self._utc = spontaneous, reliable, utc
         self._timeouts = timeouts or Timeouts()
         self._guest = Guest() if guest else None
+        self._has_answered = False  # on any connection, so its IDCODE is right
         self._may_pause_data = not (guest and shared)
         self._learner, self._gate = Learner(info), Gate()
         self._gate.holds_on_edges = not spontaneous
@@ -268,6 +269,7 @@ class ClientSession:
         if self._idcode is None:
             self._idcode = idcode
         if idcode == self._idcode or (self._learner.info and idcode == self._learner.info.idcode):
+            self._has_answered = True
             return True
         self._foreign_frames += 1
         if not self.heard:
@@ -386,6 +388,8 @@ class ClientSession:
             return f"no usable configuration has come: {self._damage}"
         if self._spontaneous and not self.heard:
             return "nothing has arrived yet; check that the source sends to this address and port"
+        if not self.heard and self._has_answered:
+            return "the source does not answer, though it has before; it may have hung"
         if not self.heard:
             return f"the source does not answer; check that its IDCODE is {self._idcode}, as devices ignore any other"
         if self._learner.info and self._gate.doubt is not Doubt.SIZE:
@@ -395,7 +399,7 @@ class ClientSession:
     def _describe_silence(self, seconds: float) -> str:
         if self._damage and (not self.heard or self._damaged_at > self._data_at):
             return f"no usable data for {seconds:.0f} s: {self._damage}"
-        if self.heard:
+        if self.heard or self._has_answered:
             return f"no data for {seconds:.0f} s"
         return f"no answer for {seconds:.0f} s; check that the stream's IDCODE is {self._idcode}"
 

@@ -28,6 +28,7 @@ class ScriptedSource:
         self.joined = JoinedStream([Part.of(name, self.stream)])
         self.stat, self.suspect = np.zeros(len(pmus), np.uint16), np.zeros(len(pmus), bool)
         self.tally = Tally(pmu_estimated=np.zeros(len(pmus), int), pmu_given_up=np.zeros(len(pmus), int))
+        self.tally.carried = tuple(range(len(pmus)))
 
     def use(self, frame, config=None):
         """Take another configuration, of as many PMUs."""

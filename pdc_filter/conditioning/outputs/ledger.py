@@ -47,9 +47,12 @@ class Ledger:
         after = self._gap_times_s, self._gap_slots, self._gap_causes, self._gap_estimated
         for new, old in zip(after, before, strict=True):
             new[here] = old[there]
-        for source, stream, _ in joined.parts if joined else ():
+        for tally in self._tallies.values():
+            tally.carried = ()
+        for source, stream, blocks in joined.parts if joined else ():
             idcodes = [pmu.idcode for pmu in stream.config.pmus]
             tally = self._tallies[source]
+            tally.carried = blocks
             if idcodes != self._idcodes.get(source) or len(tally.pmu_estimated) != len(idcodes):
                 self._idcodes[source] = idcodes
                 tally.pmu_slots = 0

@@ -167,6 +167,8 @@ class Connections:
         for name, source in status.engine.sources.items():
             links, warning = twins[name], warnings.get(name)
             error = _newest(warning, *(link.last_error for link in links))
+            if source.silent_s is not None and not is_delivering(source):
+                error = _with_silence(error, source.silent_s, self._sampled_s)
             state = self._state("source", name)
             yield Row("source", name, _describe(source), *state, _least_delay_s(links), losses.get(name), error)
             for link in links:
@@ -242,13 +244,17 @@ def _source_condition(source: SourceStatus, states: list[int]) -> Condition:
         return Condition("No data yet", Level.OUT)
     if not is_delivering(source):
         return Condition("Down", Level.OUT)
+    if set(states) == {State.NOT_CARRIED}:
+        return Condition("Not carried", Level.FINE)
     out = sum(state in _PMU_OUT for state in states)
-    if out == len(states):
+    if out == len(states) - states.count(State.NOT_CARRIED):
         return Condition("No usable data", Level.OUT)
     if out:
         return Condition(f"{out} of {len(states)} PMUs out", Level.TROUBLED)
     if State.GAPS in states or State.REPAIRED in states:
         return Condition("Losing data", Level.TROUBLED)
+    if State.BY_ARRIVAL in states:
+        return Condition("Placed by arrival", Level.TROUBLED)
     return Condition("Delivering", Level.FINE)
 
 
@@ -280,7 +286,8 @@ def _output_condition(
 
 def _client_condition(client: KnownClient, served: ClientsStatus, time_s: float) -> Condition:
     if not client.connected:
-        return Condition("Left", Level.TROUBLED if time_s - client.since_s < WINDOW_S else Level.FINE)
+        is_missed = time_s - client.since_s < WINDOW_S and not client.is_succeeded
+        return Condition("Left", Level.TROUBLED if is_missed else Level.FINE)
     if not client.streaming:
         return Condition("Data is off", Level.TROUBLED)
     if _behind_s(client, served) > _BEHIND_S:
@@ -336,6 +343,13 @@ def _describe(source: SourceStatus) -> str:
         return ""
     pmus, rate = len(source.stream.config.pmus), source.stream.channels.rate
     return f"IDCODE {source.stream.frame.idcode}, {pmus} PMU{'s' * (pmus != 1)} at {rate:g} frames/s"
+
+
+def _with_silence(error: Trouble | None, silent_s: float, time_s: float) -> Trouble:
+    """An error from before the silence is not its cause."""
+    began_s = time_s - silent_s
+    cause = f"; {error.message}" if error and error.time_s > began_s - 1 else ""
+    return Trouble(error.time_s if error and cause else began_s, f"no data for {silent_s:,.0f} s{cause}")
 
 
 def _newest(*troubles: Trouble | None) -> Trouble | None:

@@ -1,6 +1,7 @@
 """The JSON documents: the public status, and the dashboard's overview. Long lists are generators, for pacing."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from statistics import median_high
@@ -26,7 +27,7 @@ _PROBLEMS_NAMED = 5
 _STATIONS_NAMED = 3
 
 
-def verdict(status: ServiceStatus) -> tuple[str, list[str]]:
+def verdict(status: ServiceStatus, health: Health) -> tuple[str, list[str]]:
     """The state (ok, degraded or down) and its reasons. Down means that no output has anything to send."""
     engine = status.engine
     silent = {name for name, source in engine.sources.items() if not is_delivering(source)}
@@ -34,6 +35,8 @@ def verdict(status: ServiceStatus) -> tuple[str, list[str]]:
     if status.shed:
         problems.append(f"the filter fell behind, and has shed {', '.join(s.work for s in STEPS[1 : status.shed + 1])}")
     problems += [f"source {name} is not delivering" for name in engine.sources if name in silent]
+    unusable = [name for name in health.sources_with_nothing_usable() if name in engine.sources and name not in silent]
+    problems += [f"source {name} sends no usable data" for name in unusable]
     problems += [
         f"link {name} is disconnected"
         for name, link in status.links.items()
@@ -68,7 +71,11 @@ def status_document(status: ServiceStatus, health: Health) -> Document:
 
 
 def overview_document(status: ServiceStatus, health: Health, connections: Connections, recorder: Recorder) -> Document:
-    tallies = [tally for output in status.engine.accounts.values() for tally in output.tallies.values()]
+    estimated: Counter[str] = Counter()  # by source: a block that several outputs carry counts once
+    given_up: Counter[str] = Counter()
+    for output in status.engine.accounts.values():
+        estimated |= Counter({source: tally.estimated for source, tally in output.tallies.items()})
+        given_up |= Counter({source: tally.given_up for source, tally in output.tallies.items()})
     seconds = zip(*health.timeline, strict=True) if health.timeline else [()] * len(Second._fields)
     return {
         **_summary(status, health),
@@ -77,8 +84,8 @@ def overview_document(status: ServiceStatus, health: Health, connections: Connec
         "window_s": WINDOW_S,
         "sources": len(status.engine.sources),
         "clients": sum(output.clients for output in status.outputs.values()),
-        "estimated": sum(tally.estimated for tally in tallies),
-        "given_up": sum(tally.given_up for tally in tallies),
+        "estimated": estimated.total(),
+        "given_up": given_up.total(),
         "latency_p99_s": _all_latencies(status).bound_s(0.99),
         **{f"second_{name}": column for name, column in zip(Second._fields, seconds, strict=True)},
         "pmus": _pmus(health),
@@ -105,7 +112,7 @@ def miswiring(watch: Miswiring, health: Health) -> Document:
 
 
 def _summary(status: ServiceStatus, health: Health) -> Document:
-    state, problems = verdict(status)
+    state, problems = verdict(status, health)
     before, after = listed(health.availability()[1], 4)
     return {
         "state": state,

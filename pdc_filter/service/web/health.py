@@ -31,14 +31,16 @@ _DUE, _DAMAGED, _MISSING, _SUSPECT, _UNSYNCED = _AMOUNTS = range(5)
 class State(IntEnum):
     """Worst last."""
 
-    HEALTHY = 0
-    REPAIRED = 1
-    UNSYNCED = 2
-    SUSPECT = 3
-    GAPS = 4
-    STOOD_IN = 5
-    WAITING = 6
-    DOWN = 7
+    NOT_CARRIED = 0
+    HEALTHY = 1
+    REPAIRED = 2
+    UNSYNCED = 3
+    BY_ARRIVAL = 4
+    SUSPECT = 5
+    GAPS = 6
+    STOOD_IN = 7
+    WAITING = 8
+    DOWN = 9
 
 
 _TROUBLES = (State.DOWN, State.GAPS, State.SUSPECT, State.UNSYNCED, State.REPAIRED)
@@ -91,6 +93,8 @@ class Health:
         self._sizes: Ints = np.zeros(0, np.int64)
         self._down: Mask = np.zeros(0, bool)
         self._waiting: Mask = np.zeros(0, bool)
+        self._carried: Mask = np.zeros(0, bool)
+        self._by_arrival: Mask = np.zeros(0, bool)
         self._counts: dict[str, Ints] = {}  # by output: slots, estimated and given up, as last sampled
         self._bins: Floats = np.zeros((_BINS, len(_AMOUNTS), 0))
         self._totals: Floats = np.zeros((len(_AMOUNTS), 0))
@@ -109,13 +113,16 @@ class Health:
         silent = np.repeat([not is_delivering(source) for source in sources], self._sizes).astype(bool)
         yield
         amounts = np.zeros((len(_AMOUNTS), len(self.pmus)))
+        self._carried, self._by_arrival = np.zeros((2, len(self.pmus)), bool)
         for output in status.outputs.values():
-            amounts[:_SUSPECT] = np.maximum(amounts[:_SUSPECT], self._advance(output))
+            carried = self._carried_by(output)
+            self._carried |= carried
+            amounts[:_SUSPECT] = np.maximum(amounts[:_SUSPECT], self._advance(output) * carried)
             yield
         begun = np.repeat([source.silent_s is not None for source in sources], self._sizes).astype(bool)
         amounts[:_SUSPECT, silent & begun & (amounts[_DUE] == 0)] = 1.0
         nothing_came = (amounts[_MISSING] >= amounts[_DUE]) & (amounts[_DUE] > 0)
-        self._down = (silent & begun) | nothing_came | (self._down & (amounts[_DUE] == 0))
+        self._down = (silent & begun) | nothing_came | (self._down & self._carried & (amounts[_DUE] == 0))
         self._waiting = ~begun
         self.stand_ins = {self.rows[s.name].start + block: k for s in sources for block, k in s.stand_ins.items()}
         yield from self._note_doubts(sources, newest, amounts)
@@ -139,8 +146,17 @@ class Health:
 
     def states(self) -> Ints:
         recent = self._samples_since < RECENT_S
-        tests = [self._waiting, self._down, recent[_MISSING], recent[_SUSPECT], recent[_UNSYNCED], recent[_DAMAGED]]
-        states = np.select(tests, [State.WAITING, *_TROUBLES], State.HEALTHY)
+        tests = {
+            State.WAITING: self._waiting,
+            State.DOWN: self._down,
+            State.GAPS: recent[_MISSING],
+            State.SUSPECT: recent[_SUSPECT],
+            State.BY_ARRIVAL: self._by_arrival,
+            State.UNSYNCED: recent[_UNSYNCED],
+            State.NOT_CARRIED: ~self._carried,
+            State.REPAIRED: recent[_DAMAGED],
+        }
+        states = np.select(list(tests.values()), list(tests), State.HEALTHY)
         states[list(self.stand_ins)] = State.STOOD_IN
         return states
 
@@ -174,6 +190,27 @@ class Health:
             if stream and stream.config.pmus and len(raw) == stream.layout.size:
                 amounts[_UNSYNCED, rows] = stream.layout.stat(raw) & SYNC_LOST != 0
             yield
+
+    def sources_with_nothing_usable(self) -> list[str]:
+        """Those whose carried PMUs are all out, whether or not frames come."""
+        states = self.states()
+        starts = [rows.start for rows in self.rows.values()]
+        if not starts:
+            return []
+        is_out = (states == State.DOWN) | (states == State.STOOD_IN)
+        out, others = np.add.reduceat([is_out, self._carried & ~is_out], starts, axis=1, dtype=np.int64).tolist()
+        return [name for name, some, rest in zip(self.rows, out, others, strict=True) if some and not rest]
+
+    def _carried_by(self, output: OutputStatus) -> Mask:
+        rows = [
+            own.start + block
+            for name, tally in output.tallies.items()
+            if (own := self.rows.get(name)) and len(tally.pmu_estimated) == own.stop - own.start
+            for block in tally.carried
+        ]
+        carried = np.zeros(len(self.pmus), bool)
+        carried[rows] = True
+        return carried
 
     def _advance(self, output: OutputStatus) -> Floats:
         """(3, pmus) seconds due, damaged and missing at this output since the last sample."""
@@ -230,6 +267,7 @@ class Health:
         self._sizes = np.array([span.stop - span.start for span in rows.values()], np.int64)
         self._rate, self._down = np.repeat(rates, self._sizes), np.zeros(len(pmus), bool)
         self._waiting = np.ones(len(pmus), bool)
+        self._carried, self._by_arrival = np.zeros((2, len(pmus)), bool)
         self.stand_ins = {}
         self.pmus, self.rows, self.error_percent = pmus, rows, np.full(len(pmus), np.nan)
 

@@ -138,7 +138,7 @@ class WebServer:
         return web.Response(body=await self._answers.get(key, keep_s, build), headers={"Content-Type": content_type})
 
     async def _healthz(self, _: web.Request) -> web.Response:
-        state, problems = documents.verdict(await self._status(_FRESH_S))
+        state, problems = documents.verdict(await self._status(_FRESH_S), self._health)
         return web.json_response({"state": state, "problems": problems}, status=503 if state == "down" else 200)
 
     async def _metrics(self) -> bytes:

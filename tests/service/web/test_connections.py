@@ -111,15 +111,23 @@ def test_a_twin_that_loses_frames_shows_but_one_that_only_lags_does_not(share, s
     assert rows["twin"].loss_percent == pytest.approx(100 - 100 * share, abs=0.5)
 
 
-def test_departed_clients_are_few_and_a_host_that_returns_keeps_its_last_error():
+def test_departed_clients_are_few_and_each_has_a_row_and_an_error_of_its_own():
     history = ClientHistory()
     for host in range(100):
         history.joined(f"10.0.0.{host}:5000")
         history.left(f"10.0.0.{host}:5000", f"reason {host}")
+    history.joined("10.0.0.99:5002")
+    history.joined("10.0.0.99:5003")
+    history.left("10.0.0.99:5002", "first")
+    history.left("10.0.0.99:5003", "second")
     history.joined("10.0.0.99:5001")
     *departed, back = history.known_clients([ClientStatus("10.0.0.99:5001", True, 0)])
-    assert len(departed) == 15
-    assert (back.connected, back.last_error.message) == (True, "reason 99")
+    assert len(departed) == 16
+    assert [(each.last_error.message, each.is_succeeded) for each in departed[-2:]] == [
+        ("first", False),
+        ("second", True),
+    ]
+    assert (back.connected, back.last_error) == (True, None)
 
 
 async def test_the_running_service_tells_why_a_link_and_a_client_went(bench):

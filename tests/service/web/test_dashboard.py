@@ -205,7 +205,7 @@ def test_among_five_hundred_sources_what_is_wrong_comes_first_with_its_error(ser
     assert re.search(r"\(\d\d s\)$", source[4])
     assert link[:4] == ["Link", "site 322", "tcp://127.0.0.1:4712/9", "Disconnected"]
     assert link[7].endswith(f" ago: {HOSTILE_NAME}")
-    assert (client[1], client[3], client[5], client[6]) == ("10.0.0.9:5000", "Falling behind", "2.5 s", "0%")
+    assert (client[1], client[3], client[5], client[6]) == ("10.0.0.9:5000", "Falling behind", "≥ 2.5 s", "0%")
     assert output[3] == "Sending"
     tab.get_by_role("button", name="Links: 1 of 500 in trouble").click()
     tab.fill("#find", "site 499")
@@ -247,3 +247,103 @@ def test_a_miswired_pmu_has_a_panel_that_is_otherwise_hidden(served, tab):
     miswired_source(10, served.web)
     served.run(served.web.sample())
     expect(tab.locator("#wiring tbody")).to_contain_text("IB is reversed")
+
+
+def test_tab_goes_through_the_whole_page_and_no_key_is_swallowed(served, tab):
+    source = ScriptedSource("north", ["Alder", "Birch"])
+    served.start(source, lambda web: (source.lose(web, 3), web.notify(Detection(Cause.EVENT, 0.0, (("north", 1),), 4))))
+    tab.goto(served.web.url)
+    expect(tab.locator("#gaps tbody tr")).to_have_count(1)
+    visited = []
+    while not visited or visited[-1] != "page":
+        tab.keyboard.press("Tab")
+        visited.append(tab.evaluate("document.activeElement.closest('section, header')?.id ?? 'page'"))
+        assert len(visited) < 60
+    assert list(dict.fromkeys(visited)) == ["", "connections", "fleet", "detail", "gaps", "log", "page"]
+    copy = "row => row.dispatchEvent(new KeyboardEvent('keydown', {key: 'c', ctrlKey: true, cancelable: true}))"
+    assert tab.locator("#gaps tbody tr").evaluate(copy)
+
+
+@pytest.mark.parametrize("width", [60, 120, 390])
+def test_a_narrow_window_draws_and_shows_why_a_source_failed(served, tab, width):
+    source = ScriptedSource("north", ["Alder"])
+    served.start(source, lambda _: setattr(source, "silent_s", 12.0))
+    tab.set_viewport_size({"width": width, "height": 800})
+    tab.goto(served.web.url)
+    row = tab.locator("#connections tbody tr", has_text="Source")
+    expect(row).to_contain_text("no data for 12 s")
+    assert tab.screenshot(full_page=True)
+    for words in ("north", "Down", "no data for") if width == 390 else ():
+        box = row.locator("td", has_text=words).bounding_box()
+        assert 0 <= box["x"] < box["x"] + box["width"] <= width
+
+
+def test_a_search_puts_the_very_name_first_and_enter_chooses_it(served, tab):
+    served.start(ScriptedSource("127.0.0.1:4712", [f"PMU {k}" for k in range(200, 0, -1)], first_idcode=500))
+    tab.goto(served.web.url)
+    expect(tab.locator("#map i")).to_have_count(200)
+    tab.fill("#search", "PMU 12")
+    assert tab.locator("#rows bdi").all_text_contents()[:2] == ["PMU 12", "PMU 129"]
+    assert tab.locator("#rows bdi").count() < 20
+    tab.press("#search", "Enter")
+    expect(tab.locator("#station")).to_have_text("PMU 12")
+
+
+def test_the_keyboard_reads_past_values_on_the_axis_that_is_drawn(served, tab):
+    served.start(ScriptedSource("north", ["Alder"]))
+    tab.goto(served.web.url)
+    angle = tab.locator("figcaption output").nth(1)
+    tab.select_option("#span", "20")
+    expect(tab.locator("#phasor option")).to_have_count(2)
+    tab.focus("#plots")
+    for _ in range(30):
+        tab.keyboard.press("PageUp")
+        if "as sent" in angle.inner_text():
+            break
+    expect(angle).to_have_text(re.compile(r"^22:13:20\.\d+ · -?0\.000°; as sent, 28\.648°$"))
+    expect(tab.locator("#pause")).to_have_text("Resume")
+
+
+def test_rows_keep_their_order_under_the_keyboards_focus(served, tab):
+    source = ScriptedSource("north", ["Alder", "Birch"])
+    served.start(source)
+    tab.goto(served.web.url)
+    expect(tab.locator("#rows bdi")).to_have_text(["Alder", "Birch"])
+    tab.locator("#states button:visible").last.focus()
+    tab.keyboard.press("Tab")
+    source.deliver(served.web, 5, given_up=[1])
+    served.run(served.web.sample())
+    expect(tab.locator("#rows .row").last).to_contain_text("Birch2Down")
+    expect(tab.locator("#station")).to_have_text("Birch")  # nobody has chosen, so the plots turn to it
+    tab.focus("#search")
+    expect(tab.locator("#rows bdi")).to_have_text(["Birch", "Alder"])
+
+
+def test_a_choice_outlasts_a_restart(served, tab):
+    served.start(ScriptedSource("north", ["Alder", "Birch"]))
+    tab.goto(served.web.url)
+    tab.locator("#rows").get_by_text("Birch").click()
+    tab.select_option("#phasor", label="IA")
+    expect(tab.locator("figcaption span").first).to_have_text("Magnitude, A")
+    tab.click("#pause")
+    source = served.service.sources[0]
+    stream, source.stream = source.stream, None
+    served.run(served.web.sample())
+    expect(tab.locator("#rows .row")).to_have_count(1)
+    source.stream = stream
+    served.run(served.web.sample())
+    expect(tab.locator("#rows .row")).to_have_count(2)
+    expect(tab.locator("#station")).to_have_text("Birch")
+    expect(tab.locator("#pause")).to_have_text("Resume")
+    expect(tab.locator("#phasor")).to_have_value("1")
+
+
+def test_flagged_data_alone_is_degraded_and_what_no_output_carries_is_not_healthy(served, tab):
+    source = ScriptedSource("north", ["Alder", "Birch"])
+    source.tally.carried = (0,)
+    served.start(source, lambda web: (served.run(web.sample()), source.deliver(web, 5, given_up=[0])))
+    tab.goto(served.web.url)
+    expect(tab.locator("#state")).to_have_text("Degraded")
+    expect(tab.locator("#problems")).to_have_text("source north sends no usable data")
+    expect(tab.locator("#rows .row").last).to_have_text("Birch2Not carried" + 2 * "\N{EN DASH}")
+    assert tab.request.get(f"{served.web.url}healthz").json()["state"] == "degraded"

@@ -35,7 +35,7 @@ def test_each_kind_of_trouble_shows_and_then_fades(bench):
     assert bench.second(seen, estimated=[1], given_up=[2]) == troubled
     assert bench.health.timeline[-1][1:] == pytest.approx((0.02, 0.02, 1, 1))
     assert [bench.second() for _ in range(RECENT_S)][-2:] == [troubled, [State.HEALTHY] * 5]
-    assert [strip.lstrip(".") for strip in bench.health.strips()] == ["00", "10", "40", "30", "00"]
+    assert [strip.lstrip(".") for strip in bench.health.strips()] == ["11", "21", "61", "51", "11"]
 
 
 def test_lasting_suspicion_and_lost_sync_stay_in_view(bench):

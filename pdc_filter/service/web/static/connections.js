@@ -1,18 +1,21 @@
 // Sources, links, outputs and clients in one list, with what is out or in trouble first.
 
 import { byId, element, put, resize } from "./dom.js";
-import { count, dated, duration, interval, loss } from "./format.js";
+import { count, dated, duration, interval, latency, loss } from "./format.js";
 import { Table } from "./table.js";
 
 const KINDS = ["source", "link", "output", "client"];
 const MARKS = ["healthy", "repaired", "down"]; // by the server's level
+const keyOf = (row) => `${row.kind} ${row.name}`;
+// What a client's own host has taken and not yet read cannot be seen from here, so its delay is a lower limit.
+const DELAYS = { output: latency, client: (seconds) => (seconds ? `≥ ${interval(seconds)}` : "–") };
 const capital = (word) => word[0].toUpperCase() + word.slice(1);
 
 export class Connections {
   #rows = [];
   #now = 0;
   #kind = null;
-  #table = new Table(byId("connections"), (row) => this.#cells(row));
+  #table = new Table(byId("connections"), (row) => this.#cells(row), keyOf);
 
   constructor() {
     byId("find").oninput = () => this.#draw();
@@ -57,7 +60,7 @@ export class Connections {
       [about, "quiet"],
       [state, `dot ${MARKS[level]}`],
       `${dated(since)} (${ago(since)})`,
-      [(kind === "output" && delay !== null ? "≤ " : "") + interval(delay), "figure"],
+      [DELAYS[kind]?.(delay) ?? interval(delay), "figure"],
       [loss(lost), "figure"],
       [error ? `${ago(error.time_s)} ago: ${error.message}` : "", level ? "wraps" : "quiet"],
     ];

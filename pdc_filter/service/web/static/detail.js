@@ -2,12 +2,13 @@
 
 import { byId, fetchJson, put, putWithTitle } from "./dom.js";
 import { date, pmuName } from "./format.js";
-import { drawTrace, reading, shareAcross, utc } from "./plot.js";
+import { drawTrace, followPointer, reading, shareAcross, utc } from "./plot.js";
 import { QUANTITIES, Series, unwrap, wrap } from "./series.js";
 
 const MIN_SLOTS = 10;
 const MAX_SLOTS = 5000;
 const NOT_FOUND = 404;
+const KEY_STEPS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -10, PageDown: 10, Home: -MAX_SLOTS, End: MAX_SLOTS };
 
 export class Detail {
   #pmu = null;
@@ -15,17 +16,28 @@ export class Detail {
   #phasors = [];
   #paused = false;
   #pointer = null;
+  #length = 0;
+  #wantedPhasor = null; // by name, so that it outlasts a restart of the filter
   #figures = [...byId("plots").children];
 
   constructor() {
-    byId("phasor").onchange = () => this.#restart();
+    byId("phasor").onchange = () => {
+      this.#wantedPhasor = byId("phasor").selectedOptions[0].text;
+      this.#restart();
+    };
     byId("span").onchange = byId("level").onchange = () => this.#draw();
     byId("pause").onclick = () => this.#pause(!this.#paused);
     for (const canvas of byId("plots").querySelectorAll("canvas")) {
-      canvas.onpointermove = (event) => this.#point(shareAcross(event));
-      canvas.onpointerleave = () => this.#point(null);
+      followPointer(canvas, (event) => this.#point(event && shareAcross(event)));
     }
+    byId("plots").addEventListener("keydown", (event) => this.#step(event));
+    byId("plots").addEventListener("blur", () => this.#point(null));
     new ResizeObserver(() => this.#draw()).observe(byId("plots"));
+  }
+
+  /** Whether someone is reading it, so that it should not turn to another PMU by itself. */
+  get isInUse() {
+    return this.#paused || this.#pointer !== null || this.#wantedPhasor !== null;
   }
 
   show(pmu) {
@@ -40,6 +52,7 @@ export class Detail {
     putWithTitle(byId("about"), [...facts, pmu?.source].filter(Boolean).join(" · "));
     showStandIn(pmu?.stand_in);
     if (!changed) return;
+    this.#wantedPhasor = null;
     this.#listPhasors([]);
     this.#restart();
   }
@@ -58,6 +71,7 @@ export class Detail {
     series.isAsking = false;
     if (!trace || series !== this.#series || this.#paused) return;
     if (JSON.stringify(trace.phasors) !== JSON.stringify(this.#phasors)) this.#listPhasors(trace.phasors);
+    if ((byId("phasor").value || "0") !== query.get("phasor")) return this.#restart();
     series.add(trace);
     this.#draw();
   }
@@ -80,15 +94,25 @@ export class Detail {
     this.#draw();
   }
 
+  #step(event) {
+    if (!(event.key in KEY_STEPS) || !this.#length) return;
+    event.preventDefault();
+    const at = this.#pointer === null ? this.#length : Math.floor(this.#pointer * this.#length);
+    this.#pause(true);
+    this.#point((Math.min(Math.max(at + KEY_STEPS[event.key], 0), this.#length - 1) + 0.5) / this.#length);
+  }
+
   #listPhasors(phasors) {
     this.#phasors = phasors;
     byId("phasor").replaceChildren(...phasors.map(({ name }, k) => new Option(name || `Phasor ${k + 1}`, k)));
+    for (const option of byId("phasor").options) option.selected ||= option.text === this.#wantedPhasor;
     byId("phasor").hidden = !phasors.length;
   }
 
   #draw() {
     const { edge, rate } = this.#series;
     const length = edge === null ? 0 : Math.min(MAX_SLOTS, Math.max(MIN_SLOTS, Math.round(byId("span").value * rate)));
+    this.#length = length;
     const pointer = this.#pointer === null || !length ? null : Math.floor(this.#pointer * length);
     const firstSlot = edge - length + 1;
     put(byId("plot-clock"), edge === null ? "" : `Data time, UTC, ${date(edge / rate)}`);
@@ -98,9 +122,13 @@ export class Detail {
       const [caption, output] = this.#figures[quantity].firstChild.children;
       const at = pointer ?? length - 1;
       const when = pointer === null ? "" : `${utc((firstSlot + at) / rate, 3)} · `;
+      let text = reading(lines, at, style);
+      if (name === "angle_deg") {
+        unwrap(lines, byId("level").checked);
+        if (byId("level").checked && text !== "–") text = `${reading(lines, at, style)}; as sent, ${text}`;
+      }
       put(caption, style.caption);
-      put(output, when + reading(lines, at, style), Number.isFinite(lines.estimate[at]) ? "repaired" : "");
-      if (name === "angle_deg") unwrap(lines, byId("level").checked);
+      put(output, when + text, Number.isFinite(lines.estimate[at]) ? "repaired" : "");
       const view = { ...style, firstSlot, rate, pointer, labelled: name === "frequency_hz" };
       drawTrace(this.#figures[quantity].querySelector("canvas"), lines, view);
     });

@@ -43,3 +43,9 @@ export function duration(seconds) {
 
 export const pmuName = (pmu) => pmu.station || (pmu.idcode === null ? pmu.source : `IDCODE ${pmu.idcode}`);
 export const pmuKey = (pmu) => `${pmu.block}/${pmu.idcode}/${pmu.source}`;
+
+/** The bound of a histogram's bucket. The last bucket has none, and comes as the negative of the one before. */
+export function latency(bound) {
+  if (bound === null) return "–";
+  return bound < 0 ? `> ${interval(-bound)}` : `≤ ${interval(bound)}`;
+}

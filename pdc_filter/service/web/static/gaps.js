@@ -48,7 +48,7 @@ export class Gaps {
   #table;
 
   constructor(onChoice) {
-    this.#table = new Table(byId("gaps"), cells, onChoice);
+    this.#table = new Table(byId("gaps"), cells, (gap) => [gap.row, gap.time_s, gap.output].join(), onChoice);
     byId("serious").onchange = () => this.#draw();
   }
 

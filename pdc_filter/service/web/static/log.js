@@ -23,7 +23,7 @@ export class Log {
   #table;
 
   constructor(onChoice) {
-    this.#table = new Table(byId("log"), cells, onChoice);
+    this.#table = new Table(byId("log"), cells, (entry) => `${entry.kind} ${entry.noticed_s}`, onChoice);
     byId("kind").onchange = () => this.#draw();
   }
 

@@ -2,7 +2,7 @@ import { Connections } from "./connections.js";
 import { Detail } from "./detail.js";
 import { byId, fetchJson, put, putWithTitle, repeat } from "./dom.js";
 import { Fleet } from "./fleet.js";
-import { count, dated, duration, interval, percent } from "./format.js";
+import { count, dated, duration, latency, percent } from "./format.js";
 import { Gaps } from "./gaps.js";
 import { Log } from "./log.js";
 import { Timeline } from "./timeline.js";
@@ -14,7 +14,7 @@ const NOT_DELIVERING = ["down", "waiting", "stood_in"];
 const STATE_WORDS = { ok: "Running", degraded: "Degraded", down: "No data" };
 
 const detail = new Detail();
-const fleet = new Fleet((pmu) => detail.show(pmu));
+const fleet = new Fleet((pmu) => detail.show(pmu), () => detail.isInUse);
 const connections = new Connections();
 const gaps = new Gaps(plot);
 const log = new Log(plot);
@@ -28,7 +28,7 @@ function plot(row) {
 }
 
 function showFigures(overview) {
-  const { pmus, availability_in_percent: before, availability_out_percent: after, latency_p99_s: latency } = overview;
+  const { pmus, availability_in_percent: before, availability_out_percent: after, latency_p99_s: p99 } = overview;
   const delivering = pmus.filter((pmu) => !NOT_DELIVERING.includes(pmu.state)).length;
   put(byId("state"), STATE_WORDS[overview.state], `pill ${overview.state}`);
   putWithTitle(byId("problems"), overview.problems.join("; "));
@@ -42,7 +42,7 @@ function showFigures(overview) {
   put(byId("after"), percent(after));
   put(byId("estimated"), count(overview.estimated));
   put(byId("given-up"), `${count(overview.given_up)} left missing, since start`);
-  put(byId("latency"), latency === null ? "–" : `≤ ${interval(latency)}`);
+  put(byId("latency"), latency(p99));
   put(byId("clients"), `99% of frames · ${count(overview.clients, "client")}`);
   document.title = overview.state === "ok" ? "pdc-filter" : `${STATE_WORDS[overview.state]} · pdc-filter`;
 }

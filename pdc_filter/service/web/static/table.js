@@ -2,6 +2,7 @@
 
 import { element, put, putWithTitle, resize } from "./dom.js";
 import { count } from "./format.js";
+import { Order } from "./order.js";
 
 const PAGE_ROWS = 40;
 
@@ -13,25 +14,28 @@ export class Table {
   #limit = PAGE_ROWS;
   #cellsOf;
   #onChoice;
+  #order;
 
   /**
    * `panel` holds a tbody, a `.more` button and an `.empty` note. `cellsOf` gives an item's cells, each as text or as
-   * [text, class]. `onChoice` is told the PMU of a clicked row, for items whose `row` names one.
+   * [text, class]. `keyOf` tells an item from one second to the next. `onChoice` is told the PMU of a clicked row, for
+   * items whose `row` names one.
    */
-  constructor(panel, cellsOf, onChoice) {
+  constructor(panel, cellsOf, keyOf, onChoice) {
     this.#body = panel.querySelector("tbody");
     this.#more = panel.querySelector(".more");
     this.#empty = panel.querySelector(".empty");
     this.#cellsOf = cellsOf;
     this.#onChoice = onChoice;
+    this.#order = new Order(this.#body, keyOf);
     this.#more.onclick = () => {
       this.#limit += 2 * PAGE_ROWS;
       this.show(this.#items);
     };
   }
 
-  show(items) {
-    this.#items = items;
+  show(given) {
+    const items = (this.#items = this.#order.of(given));
     const rows = resize(this.#body, Math.min(items.length, this.#limit), (k) => this.#makeRow(k));
     [...rows].forEach((row, k) => {
       const cells = this.#cellsOf(items[k]);
@@ -52,6 +56,10 @@ export class Table {
 
   #makeRow(k) {
     const onclick = () => Number.isInteger(this.#items[k].row) && this.#onChoice(this.#items[k].row);
-    return Object.assign(element("tr"), { onclick, onkeydown: (event) => event.key === "Enter" && onclick() });
+    const row = element("tr");
+    // Listeners, since a handler that returns false cancels its event.
+    row.addEventListener("click", () => getSelection().isCollapsed && onclick());
+    row.addEventListener("keydown", (event) => event.key === "Enter" && onclick());
+    return row;
   }
 }

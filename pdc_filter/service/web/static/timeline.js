@@ -2,7 +2,7 @@
 
 import { byId, put } from "./dom.js";
 import { count, date } from "./format.js";
-import { colour, surface, utc } from "./plot.js";
+import { colour, followPointer, surface, utc } from "./plot.js";
 
 const LEFT = 92;
 const AXIS = 16;
@@ -21,8 +21,7 @@ export class Timeline {
   #pointer = null;
 
   constructor() {
-    this.#canvas.onpointermove = (event) => this.#point(event.offsetX);
-    this.#canvas.onpointerleave = () => this.#point(null);
+    followPointer(this.#canvas, (event) => this.#point(event && event.offsetX));
     new ResizeObserver(() => this.#draw()).observe(this.#canvas);
   }
 
@@ -39,6 +38,7 @@ export class Timeline {
   #draw() {
     if (!this.#overview) return;
     const { pen, width, height } = surface(this.#canvas);
+    if (width <= LEFT || height <= AXIS) return;
     const { second_time_s: times, window_s: longest, time_s: now } = this.#overview;
     const end = times.at(-1) ?? now;
     put(byId("timeline-clock"), `this machine's clock, UTC, ${date(end)}`);

@@ -9,7 +9,7 @@ export class Wiring {
   #table;
 
   constructor(onChoice) {
-    this.#table = new Table(byId("wiring"), cells, onChoice);
+    this.#table = new Table(byId("wiring"), cells, (finding) => `${finding.row} ${finding.message}`, onChoice);
   }
 
   update(findings) {
