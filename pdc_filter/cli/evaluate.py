@@ -152,6 +152,8 @@ def _print_text(evaluation: Evaluation, pmu_names: Sequence[str]) -> None:
     if evaluation.stand_ins:
         _print_table(console, summary.stand_in_table(evaluation.stand_ins, pmu_names))
     console.print(f"\n{summary.terms(evaluation.plan.lead)}", width=prose_width)
+    if evaluation.applications:
+        console.print(f"\n{summary.APPLICATIONS_NOTE}", width=prose_width)
     console.print(f"\nThe rest compares the methods by their mean errors. {summary.RATIO_NOTE}", width=prose_width)
     for table in summary.detail_tables(evaluation):
         _print_table(console, table)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.evaluation.accuracy import Accuracy, PhasorErrors, measure_accuracy
+from pdc_filter.evaluation.applications import Applications, QuantityErrors
 from pdc_filter.evaluation.losses import BURSTS, Loss, add_noise
 from pdc_filter.evaluation.methods import BASELINES, METHODS, OFFLINE_YARDSTICK, Filled, Method
 from pdc_filter.evaluation.scores import Score, Scorer, geometric_mean
@@ -92,6 +93,7 @@ class Evaluation:
         values: (slots, channels) what was evaluated.
         trials: the results of each loss; none if it withheld nothing that could be scored.
         accuracy: of the first method over all trials; voltages, then currents, as far as there are any.
+        applications: its errors over all trials in what applications compute, as far as the channels give that.
         example: the first method in the trial with the longest gaps.
         stand_ins: how long each PMU could be stood in for, if the plan asks.
     """
@@ -102,6 +104,7 @@ class Evaluation:
     detection: Detection
     trials: dict[Loss, list[Result]] = field(default_factory=dict)
     accuracy: list[Accuracy] = field(default_factory=list)
+    applications: list[QuantityErrors] = field(default_factory=list)
     example: Example | None = None
     stand_ins: StandIns | None = None
 
@@ -131,6 +134,7 @@ def evaluate(
         raise PdcFilterError(f"only {usable} slots hold usable measurements: evaluate at least {MIN_SLOTS}")
     evaluation = Evaluation(plan, channels, values, measure_detection(values, channels, _generator(plan, "spikes")))
     errors: dict[Method, list[PhasorErrors]] = {plan.lead: [], plan.lead.yardstick: []}
+    applications = Applications(values, channels, plan.max_gap_s)
     long_losses = _long_losses(plan, len(values) / channels.rate)
     done, runs = itertools.count(1), len(plan.losses) * len(plan.contenders()) + len(long_losses) * len(errors)
 
@@ -138,15 +142,16 @@ def evaluate(
         progress(next(done) / runs)
 
     for loss in plan.losses:
-        evaluation.trials[loss] = _trial(evaluation, loss, plan.contenders(), errors, on_run)
+        evaluation.trials[loss] = _trial(evaluation, loss, plan.contenders(), errors, applications, on_run)
     if not any(evaluation.trials.values()):
         raise PdcFilterError(
             f"no withheld sample lies in a gap of {plan.max_gap_s:g} s or less: raise --max-gap, or withhold more"
         )
     for loss in long_losses:
-        _trial(evaluation, loss, list(errors), errors, on_run)
+        _trial(evaluation, loss, list(errors), errors, applications, on_run)
     own, baseline = (PhasorErrors.joined(errors[method]) for method in (plan.lead, plan.lead.yardstick))
     evaluation.accuracy = measure_accuracy(own, baseline, channels)
+    evaluation.applications = applications.errors()
     if plan.max_outage_s:
         longer = values if longer is None else np.where(np.abs(longer) < LARGEST, longer, np.nan)
         evaluation.stand_ins = measure_stand_ins(longer, channels, Limits(0, plan.max_outage_s, plan.max_tve))
@@ -180,23 +185,30 @@ def _trial(
     loss: Loss,
     methods: list[Method],
     errors: dict[Method, list[PhasorErrors]],
+    applications: Applications,
     on_run: Callable[[], object],
 ) -> list[Result]:
-    """Score `methods` under one loss. Those that are keys of `errors` add the error of each phasor there."""
+    """Score `methods` under one loss. Those that are keys of `errors` add the error of each phasor there.
+
+    They are the first method and its baseline, which also go to `applications`.
+    """
     plan, channels = evaluation.plan, evaluation.channels
     given = _damage(evaluation.values, channels, plan, loss)
     scorer = Scorer(evaluation.values, given, channels, plan.max_gap_s)
-    scores, ranks = {}, {}
+    scores, ranks, fills = {}, {}, {}
     for method in methods if len(scorer) else ():
         filled = method.fill(given, channels, plan.max_gap_s)
         on_run()
         scores[method] = scorer.score(filled)
         if method in errors:
             errors[method].append(scorer.phasor_errors(filled))
+            fills[method] = filled.values
         if filled.ranks is not None and len(filled.ranks):
             ranks[method] = int(np.median(filled.ranks)), int(filled.ranks.max())
         if len(scores) == 1 and (evaluation.example is None or loss.burst_s > evaluation.example.loss.burst_s):
             evaluation.example = Example(loss, method, given, filled)
+    if fills:
+        applications.add(given, fills[plan.lead], fills[plan.lead.yardstick])
     results = []
     for method, (overall, by_length) in scores.items():
         yardstick, _ = scores[method.yardstick]

@@ -33,6 +33,10 @@ TVE_NOTE = (
     "TVE, the total vector error, is the distance from an estimated phasor to the measurement that was withheld, as a "
     f"share of its magnitude. IEEE C37.118.1 allows a PMU {LIMIT_PERCENT:g}% in steady state."
 )
+APPLICATIONS_NOTE = (
+    "Power, unbalance and angle differences are scored wherever a phasor that they need was withheld. Last value is "
+    "the error of an application that keeps its last result. Each PMU's angle is taken to the PMU that it follows best."
+)
 RATIO_NOTE = (
     "Ratio is the error over that of rotating hold (offline, of linear interpolation), as a geometric mean of "
     "voltage TVE, current TVE and frequency error. Below 1 is better."
@@ -89,6 +93,15 @@ def _spread_cells(spread: Spread) -> list[str]:
     return [*figures, percent(spread.phasors - spread.over_limit, spread.phasors), f"{spread.phasors:,}"]
 
 
+def applications_table(evaluation: Evaluation) -> Table:
+    lead, rows = evaluation.plan.lead, []
+    for found in evaluation.applications:
+        errors = map(figure, (found.mean, found.p99, found.baseline_mean, found.last_value_mean))
+        rows.append([found.label, *errors, f"{found.places:,}"])
+    headings = ["Error in", "Mean", "99th pct", f"Mean, {lead.yardstick.label}", "Mean, last value", "Places"]
+    return Table(f"What applications compute, over all gaps ({lead.label})", headings, rows)
+
+
 def settings_table(evaluation: Evaluation) -> Table:
     rows = [[suggestion.setting, suggestion.reason] for suggestion in answer.suggestions(evaluation)]
     return Table("Suggested settings", ["Setting", "Why"], rows, is_prose=True)
@@ -113,7 +126,9 @@ def _share(share_percent: float | None) -> str:
 
 def answer_tables(evaluation: Evaluation) -> list[Table]:
     """What a terminal leads with."""
-    return [*(accuracy_table(accuracy, evaluation) for accuracy in evaluation.accuracy), settings_table(evaluation)]
+    found = [accuracy_table(accuracy, evaluation) for accuracy in evaluation.accuracy]
+    found += [applications_table(evaluation), settings_table(evaluation)]
+    return [table for table in found if table.rows]
 
 
 def detail_tables(evaluation: Evaluation) -> list[Table]:
@@ -210,6 +225,7 @@ def as_data(evaluation: Evaluation, pmu_names: Sequence[str]) -> dict[str, Any]:
         "max_gap_s": plan.max_gap_s,
         "verdict": answer.verdict(evaluation),
         "accuracy": {accuracy.quantity: _accuracy_data(accuracy) for accuracy in evaluation.accuracy},
+        "applications": [asdict(found) for found in evaluation.applications],
         "suggestions": [suggestion._asdict() for suggestion in answer.suggestions(evaluation)],
         "stand_ins": evaluation.stand_ins and _stand_in_data(evaluation.stand_ins, pmu_names),
         "methods": methods,

@@ -101,7 +101,8 @@ def test_an_evaluation_report_leads_with_the_answer_and_folds_the_evidence(show)
     values[600:, channels.is_magnitude] *= 0.9
     evaluation = evaluate(values, channels, Plan((Loss("bursts", 0.5),), METHODS, max_outage_s=3))
     shown = show(write_evaluation_report, evaluation, [HOSTILE_NAME, "B", "D"], ["C"] * len(channels), FIRST_SLOT)
-    lead, settings, outages, _, methods, repairs, detection, availability = shown.locator("section").all()
+    lead, settings, outages, derived, _, methods, repairs, detection, availability = shown.locator("section").all()
+    assert "Active power, MW" in derived.inner_text()
     assert shown.evaluate("document.documentElement.scrollHeight") < 2 * shown.viewport_size["height"]
     assert shown.inner_text(".verdict") == answer.verdict(evaluation)
     assert lead.locator("th").all_inner_texts()[:4] == ["Gap", "Median", "99th pct", "Worst"]

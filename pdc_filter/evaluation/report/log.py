@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.evaluation.accuracy import LIMIT_PERCENT
+from pdc_filter.evaluation.applications import HIGHEST_PER_UNIT
 from pdc_filter.evaluation.lengths import LABELS, length_class
 from pdc_filter.evaluation.report.longest import LongestRepairs, Repair, Samples
 from pdc_filter.evaluation.report.tallies import Calendar, Runs, Spans, Timeline
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask
-
-_HIGHEST_PER_UNIT = 10.0  # no PMU measures so few volts
 
 
 class Availability(NamedTuple):
@@ -112,7 +111,7 @@ class RepairLog:
     @property
     def is_per_unit(self) -> bool:
         """Magnitudes come in volts and amperes, unless the file gave them per unit."""
-        return 0 < self._highest_voltage < _HIGHEST_PER_UNIT
+        return 0 < self._highest_voltage < HIGHEST_PER_UNIT
 
     def _note_voltages(self, values: Floats, estimated: Mask, bounds: Floats | None) -> None:
         is_voltage = self.channels.kind == Kind.V_MAG

@@ -44,6 +44,9 @@ def write_evaluation_report(
         html.section("Suggested settings", "To be used together.", _table(summary.settings_table(evaluation))),
         _stand_ins(evaluation.stand_ins, pmu_names),
     ]
+    if evaluation.applications:
+        table = summary.applications_table(evaluation)
+        body.append(html.section(table.title, summary.APPLICATIONS_NOTE, _table(table)))
     for accuracy in evaluation.accuracy[1:]:
         note = "A current near zero has a large TVE even when it is measured, so currents do not decide the settings."
         body.append(html.folded_section("Currents", note, _accuracy(accuracy, evaluation)))
