@@ -102,7 +102,6 @@ def test_an_evaluation_report_leads_with_the_answer_and_folds_the_evidence(show)
     evaluation = evaluate(values, channels, Plan((Loss("bursts", 0.5),), METHODS, max_outage_s=3))
     shown = show(write_evaluation_report, evaluation, [HOSTILE_NAME, "B", "D"], ["C"] * len(channels), FIRST_SLOT)
     lead, settings, outages, derived, _, methods, repairs, detection, availability = shown.locator("section").all()
-    assert "Active power, MW" in derived.inner_text()
     assert shown.evaluate("document.documentElement.scrollHeight") < 2 * shown.viewport_size["height"]
     assert shown.inner_text(".verdict") == answer.verdict(evaluation)
     assert lead.locator("th").all_inner_texts()[:4] == ["Gap", "Median", "99th pct", "Worst"]
@@ -115,6 +114,7 @@ def test_an_evaluation_report_leads_with_the_answer_and_folds_the_evidence(show)
     assert shows_colour(outages.locator("canvas").last, "repaired")
 
     shown.locator("details").evaluate_all("all => all.forEach(fold => fold.open = true)")
+    assert "Active power, MW" in derived.inner_text()
     assert methods.locator("tbody tr").nth(3).locator("td").all_inner_texts() == ["rotating hold", "1.00", "1.00"]
     assert all(shows_colour(methods.locator("canvas").first, f"tone{index}") for index in (0, 1, 4, 5, 6))
     assert shows_colour(repairs.locator("canvas").nth(2), "withheld")

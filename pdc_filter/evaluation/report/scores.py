@@ -46,7 +46,7 @@ def write_evaluation_report(
     ]
     if evaluation.applications:
         table = summary.applications_table(evaluation)
-        body.append(html.section(table.title, summary.APPLICATIONS_NOTE, _table(table)))
+        body.append(html.folded_section(table.title, summary.APPLICATIONS_NOTE, _table(table)))
     for accuracy in evaluation.accuracy[1:]:
         note = "A current near zero has a large TVE even when it is measured, so currents do not decide the settings."
         body.append(html.folded_section("Currents", note, _accuracy(accuracy, evaluation)))
