@@ -67,7 +67,10 @@ class Engine:
         """Follow a new plan. Sources and outputs that it leaves unchanged carry on undisturbed."""
         resume_s = self._close_outputs(plan, now)
         wait_s = max([TCP_WAIT_MS, *(output.wait_ms or 0 for output in plan.outputs)]) / 1000
-        self._keep_s = max(self._keep_s, wait_s + (FAR_S if len(plan.sources) > 1 else 0) + _SPARE_S)
+        holds_s = [output.longest_hold_s for output in plan.outputs if not output.mirrors]
+        self._keep_s = max(
+            self._keep_s, wait_s + (FAR_S + max(holds_s, default=0) if len(plan.sources) > 1 else 0) + _SPARE_S
+        )
         self._estimates = not any(output.lists_slots for output in plan.outputs)
         self._models.retune(plan.repair, self._keep_s, now)
         old, self._sources = self._sources, {}
@@ -78,6 +81,10 @@ class Engine:
             self._sources[source_plan.name] = source
         self._by_link = {link.name: self._sources[source.name] for source in plan.sources for link in source.links}
         self._row_of_link = {link: source.row.number for link, source in self._by_link.items()}
+        self._store.hold_s[:] = 0
+        for output_plan in plan.outputs:
+            rows = [self._sources[name].row.number for name in output_plan.sources if not output_plan.mirrors]
+            self._store.hold_s[rows] = np.maximum(self._store.hold_s[rows], output_plan.longest_hold_s)
         mirrored = {output.sources[0] for output in plan.outputs if output.mirrors}
         for name, source in self._sources.items():
             source.may_be_in_step = name not in mirrored  # a mirror sends each frame by itself anyway
@@ -173,6 +180,8 @@ class Engine:
         if now >= self._axis.check_at:
             for row in self._axis.check(now):
                 self._sources[row.name].realign()
+            for output in self._outputs.values():
+                output.watch_delays(now)
 
     def spend(self, effort: Effort) -> None:
         """Estimate with this effort from now on."""

@@ -108,6 +108,7 @@ class SourcePlan:
         pass_codes: values of STAT bits 15-14 whose blocks pass as they came.
         timed: arrival times mean something. Without them, the stream's own timestamps are the clock.
         recorded: it comes from a file, where the start of every forward hole is filled.
+        idcode: the stream IDCODE in its first link's address, if that has one.
     """
 
     name: str
@@ -115,6 +116,7 @@ class SourcePlan:
     pass_codes: frozenset[int] = frozenset()
     timed: bool = True
     recorded: bool = False
+    idcode: int | None = None
     corrections: tuple[PmuCorrection, ...] = ()
 
 
@@ -148,9 +150,9 @@ class OutputPlan:
     """One stream out. It mirrors its source if it has one, and no `pmus` or `rate`; otherwise it concentrates.
 
     Attributes:
-        idcode: by default, that of the first source.
+        idcode: by default, the one in the first source's address.
         pmus: IDCODEs of the blocks to carry; by default all.
-        rate: DATA_RATE, which must divide every source's; by default the lowest of theirs.
+        rate: DATA_RATE, which must divide that of each source it carries; `outputs.layouts` has the default.
         wait_ms: how long past its expected arrival a slot is awaited. `outputs.waits` has the default.
         look_ahead: also hold a frame with flagged values, within the wait, until the far side of its gap
             arrives. By default true when `wait_ms` is above the TCP default.

@@ -101,14 +101,31 @@ class SourceStatus:
     stand_ins: dict[int, StandIn] = field(default_factory=dict)
 
 
+class Delay(NamedTuple):
+    """How far a source is behind the quickest of an output."""
+
+    source: str
+    seconds: float
+
+
 @dataclass(frozen=True)
 class OutputStatus:
-    """`problem` says why the output sends nothing, if it cannot. `tallies` is by source name."""
+    """`tallies` is by source name.
+
+    Attributes:
+        problem: why the output sends nothing, if it cannot.
+        delay: the source that it steadily waits for longest, if that is notable.
+        too_late: the sources whose measurements all come too late for it.
+        left_out: the sources whose configurations do not fit it.
+    """
 
     name: str
     frames: int
     tallies: dict[str, Tally]
     problem: str | None
+    delay: Delay | None = None
+    too_late: tuple[Delay, ...] = ()
+    left_out: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -103,16 +103,24 @@ def test_a_rate_that_divides_every_source():
 @pytest.mark.parametrize(
     ("devices", "words"),
     [
-        ((Device(rate=60), Device(idcode=8, rate=50)), "set its rate to 10"),
+        ((Device(rate=60), Device(idcode=8, rate=50)), "a rate of 10"),
         ((Device(["V" * 20] * 80), Device(["V" * 20] * 80, idcode=8)), "choose fewer PMUs"),
     ],
 )
-def test_an_impossible_output_says_why(devices, words):
+def test_a_source_that_does_not_fit_at_the_start_is_left_out_with_the_remedy(devices, words):
     rig = rig_of(*devices)
     play(rig, (0, 0.2))
-    assert not rig.events["out"]
+    assert [raw[14:-2] for raw in rig.sent()] == [bodies(tick, devices[0]) for tick in range(int(devices[0].rate / 5))]
     assert words in rig.of(Remark)[0].message
-    assert words in rig.engine.status(rig.now).outputs["out"].problem
+    assert rig.engine.status(rig.now).outputs["out"].left_out == ("b",)
+
+
+def test_an_output_that_no_source_fits_says_why():
+    rig = rig_of(Device(), Device(idcode=8), rate=25)
+    play(rig, (0, 0.2))
+    assert not rig.events["out"]
+    assert "a rate of 5" in rig.of(Remark)[0].message
+    assert "a rate of 5" in rig.engine.status(rig.now).outputs["out"].problem
 
 
 @pytest.mark.parametrize("shift", [-(10**6), 870, 10**6])
@@ -194,15 +202,6 @@ def test_a_source_that_is_steadily_behind_is_awaited(delay, wait_ms):
     play(rig, (0, 8), b={"delay": delay})
     assert rig.ticks() == list(range(240))
     assert [raw[14:-2] for raw in rig.sent()[180:]] == [bodies(tick, a, b) for tick in range(180, 240)]
-
-
-@pytest.mark.parametrize(("wait_ms", "longest_s"), [(None, 1), (100, 1.1)])
-def test_a_source_that_is_seconds_behind_costs_the_others_one_wait(wait_ms, longest_s):
-    a, b = Device(["V"]), Device(["V"], idcode=8)
-    rig = rig_of(a, b, wait_ms=wait_ms)
-    play(rig, (0, 12), b={"delay": 3})
-    assert max(at - tick / 30 for tick, at in rig.sent_at().items() if tick < 270) == pytest.approx(longest_s)
-    assert {late.frame for late in rig.of(Late)} >= {b.data(tick) for tick in range(270)}
 
 
 def test_a_backlog_is_not_taken_for_a_wrong_clock():

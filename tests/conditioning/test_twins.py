@@ -8,7 +8,7 @@ import pytest
 from c37118 import TimeQuality
 from pdc_filter.conditioning.inputs import twins
 from pdc_filter.conditioning.notices import Late, Remark, Stray, Substitution
-from tests.support.rig import INVALID, MODIFIED, Device, Rig, output, schedule, source
+from tests.support.rig import INVALID, MODIFIED, START, Device, Rig, output, schedule, source
 
 
 def twin_rig(ordered=True, **repair):
@@ -199,3 +199,43 @@ def test_a_copy_in_a_new_layout_is_not_stored_in_a_slot_of_the_old(first_copy):
     rig.play(new, range(41, 50))
     assert all(len(raw) == config.data_frame_size for _, _, raw, config in rig.timed())
     assert (set(rig.ticks()), rig.engine.status(rig.now).estimator_failures) == (set(range(50)), 0)
+
+
+@pytest.mark.parametrize("step", [-900, -30, 3, 30, 59, 900])
+@pytest.mark.parametrize(("wrong", "wrong_delay"), [("a", 0), ("a", 0.5), ("twin", 0), ("twin", 0.03)])
+@pytest.mark.parametrize("ordered", [True, False])
+def test_a_twin_whose_clock_steps_displaces_nothing_and_fills_no_hole_until_it_is_put_right(
+    ordered, wrong, wrong_delay, step
+):
+    device, _, rig = twin_rig(ordered)
+    right = schedule("twin" if wrong == "a" else "a", (0, 6), (device, {"delay": 0.015}), lost={110, 160})
+    for seconds, shift in ((0, 2), 0), ((2, 4), step), ((4, 6), 0):
+        right += schedule(wrong, seconds, (device, {"delay": wrong_delay, "shift": shift}), lost={100})
+    rig.deliver(right)
+    assert rig.ticks() == list(range(180))
+    assert [tick for tick, raw in rig.by_tick().items() if raw != device.data(tick)] == [110]
+
+
+@pytest.mark.parametrize("wrong", ["a", "twin"])
+@pytest.mark.parametrize("fields", [{"shift": 30}, {"shift": -(10**5)}, {"shift": -45, "stat": 0x2000}])
+def test_of_twins_that_disagree_from_the_start_the_sound_clock_wins(wrong, fields):
+    device, rig = Device(), Rig([source("a", "twin")], utc=lambda now: START + now)
+    right = "twin" if wrong == "a" else "a"
+    rig.connect(device).connect(device, "twin")
+    rig.together((0, 3), **{wrong: (device, fields), right: (device, {"delay": 0.01})})
+    assert rig.sent()[-90:] == [device.data(tick) for tick in range(90)]
+
+
+def test_a_twin_whose_route_becomes_quicker_is_still_used():
+    device, twin, rig = twin_rig()
+    arrivals = schedule("a", (0, 6), (device, {"delay": 0.6}), lost={150}) + schedule(
+        "twin", (0, 2), (twin, {"delay": 0.5})
+    )
+    rig.deliver(arrivals + schedule("twin", (2.5, 6), twin))
+    assert rig.sent() == [device.data(tick) for tick in range(180)]
+
+
+def test_twins_that_deliver_in_turn_lose_nothing():
+    device, twin, rig = twin_rig()
+    rig.deliver(schedule("a", (0, 2), device, lost=range(1, 60, 2)) + schedule("twin", (0, 2), twin, range(0, 60, 2)))
+    assert rig.sent() == [device.data(tick) for tick in range(60)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from c37118 import ConfigFrame, Format, Layout, Schedule
 from c37118.blocks import Blocks
-from c37118.framing import time_of
+from c37118.framing import time_of, time_quality_of
 from c37118.quick_check import QuickCheck
 from pdc_filter.conditioning import stat_policy
 from pdc_filter.conditioning.stat_policy import ABSENT_STAT, OVERFLOWS_PASS, SYNC_LOST, Words
@@ -164,6 +164,10 @@ class Stream:
         blocks = np.zeros(len(self.passed), bool)
         blocks[self.channels.pmu[columns]] = True
         return blocks
+
+    def is_synced(self, raw: bytes) -> bool:
+        """Whether a frame's clock claims to be locked."""
+        return not (time_quality_of(raw) & CLOCK_CODE == CLOCK_CODE or self.quick_check.has_lost_sync(raw))
 
     def read(self, raw: bytes) -> Reading:
         """Decode a data frame, and decide which of its values need replacing."""

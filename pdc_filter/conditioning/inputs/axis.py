@@ -3,11 +3,14 @@
 A frame's position, in seconds, is its timestamp plus its epoch's *skew*. The rules, and their reasons:
 
 - Sources whose clocks agree share one skew, so they line up by timestamp. The *common* skew is the majority's.
-- A source whose clock is far off gets a skew of its own, which lines it up by arrival.
+- A source whose clock is *far* off gets a skew of its own, which lines it up by arrival. That is further than 5 s, and
+  further than any output which concentrates it would wait, since up to there it may be merely late.
 - The axis has an origin too: the median of those of the sources that have the common skew and keep their schedule.
   It says which position is due now, whatever one source sends.
-- A tie goes to a clock that agrees with the host's, and then to the one already in use. That is the only use of the
-  wall clock, so replays of old data work.
+- While the others are silent, a lone source cannot bring the origin forward by gaining on its own schedule. They
+  would be late when they return.
+- A tie goes to a clock that agrees with the host's, then to the one last agreed in company, and then to the one in use.
+  The wall clock only ever chooses among sources, so replays of old data work.
 - Failing those, the later origin wins: waiting for a source loses no data.
 """
 
@@ -22,7 +25,7 @@ from pdc_filter.conditioning.inputs.links import NO_POSITION
 from pdc_filter.conditioning.inputs.store import Row, SlotStore
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
-FAR_S = 5.0  # no network delays frames this much for long, so beyond it the clock is wrong
+FAR_S = 5.0  # a clock that is nearer than this to the others' is never taken to be wrong
 
 _LIVE_S = 1.0  # a source that has been silent for longer than this, while others spoke, has no say
 _CONTINUOUS_S = 0.25  # a jump may move a source this far on the axis without stalling anybody
@@ -41,9 +44,15 @@ class _Standings(NamedTuple):
     skew_s: Floats
     origin_s: Floats
     steady_origin_s: Floats
+    latest_origin_s: Floats
+
+    @property
+    def on_schedule(self) -> Mask:
+        is_near: Mask = abs(self.origin_s - self.steady_origin_s) < _ON_SCHEDULE_S
+        return is_near
 
     def only(self, chosen: Mask) -> "_Standings":
-        return _Standings(self.rows[chosen], self.skew_s[chosen], self.origin_s[chosen], self.steady_origin_s[chosen])
+        return _Standings._make(array[chosen] for array in self)
 
 
 class TimeAxis:
@@ -51,6 +60,8 @@ class TimeAxis:
 
     Attributes:
         origin_s: the position at `t` seconds is due at `origin_s + t`. It is minus infinity until a frame has come.
+        earliest_origin_s: the same, or that of a quicker source which the host's clock shows to be no more than prompt.
+        spread_s: between the earliest and the latest of the sources that keep their schedule.
         check_at: when `check` is next due.
     """
 
@@ -58,7 +69,9 @@ class TimeAxis:
         self._store = store
         self._utc = utc
         self._skew_s = 0.0
-        self.origin_s = -math.inf
+        self._agreed_skew_s: float | None = None  # the common skew, when several sources were last live
+        self.origin_s = self.earliest_origin_s = -math.inf
+        self.spread_s = 0.0
         self.check_at = -math.inf
         self._established_at = math.inf  # sources that start together are equals, whichever came first
         self._adrift: dict[Row, float] = {}  # with their origins, at the last check
@@ -76,7 +89,7 @@ class TimeAxis:
         elif self.origin_s == -math.inf:
             self._established_at = now + _CHECK_EVERY_S
             self._skew_s = -_HOUR_S * (stamp_s // _HOUR_S)  # so that positions are small, and their times exact
-            self.origin_s = now - stamp_s - self._skew_s
+            self.origin_s = self.earliest_origin_s = now - stamp_s - self._skew_s
         peers = standings.only(standings.rows != row.number)
         common_s, origin_s = self._consensus(peers, now) if len(peers.rows) else (self._skew_s, self.origin_s)
         present_s = now - origin_s
@@ -90,18 +103,27 @@ class TimeAxis:
             is_put_right = jumped and abs(stamp_s + common_s - present_s) <= _CONTINUOUS_S
             if row.epochs[-1].skew_s == common_s and not (is_put_right and len(peers.rows)):
                 return continuing_s - stamp_s
-        for skew_s in skews_s:
-            if abs(stamp_s + skew_s - present_s) <= (FAR_S if skew_s == common_s else _ADRIFT_S):
+        limits_s = dict.fromkeys(skews_s, _ADRIFT_S) | {common_s: self._far_s(row)}
+        if self._agreed_skew_s is not None:
+            limits_s[self._agreed_skew_s] = self._far_s(row)
+        for skew_s, limit_s in limits_s.items():
+            if abs(stamp_s + skew_s - present_s) <= limit_s:
                 return skew_s
         return present_s - stamp_s
 
-    def is_far_ahead(self, position_s: float, now: float) -> bool:
+    def is_far_ahead(self, row: Row, position_s: float, now: float) -> bool:
         """Whether a frame is so far ahead of the other sources' that it needs a new skew at once."""
-        if position_s + self.origin_s - now <= FAR_S or len(self._store.rows) == 1:
+        ahead_s = position_s + self.origin_s - now
+        if ahead_s <= FAR_S or ahead_s <= self._far_s(row) or len(self._store.rows) == 1:
             return False
         standings = self._standings()
         self._agree(standings, now)
-        return len(standings.rows) > 1 and position_s + self.origin_s - now > FAR_S
+        has_yardstick = len(standings.rows) > 1 or self._least_origin_s(standings) >= self.origin_s
+        return has_yardstick and position_s + self.origin_s - now > self._far_s(row)
+
+    def host_lag_s(self, lag_s: float) -> float:
+        """A frame's arrival less its timestamp, as the host's clock has it. NaN if the host has no say."""
+        return math.nan if self._utc is None else self._utc(lag_s)
 
     def is_common(self, skew_s: float) -> bool:
         return skew_s == self._skew_s or len(self._store.rows) == 1
@@ -117,8 +139,12 @@ class TimeAxis:
         if not len(standings.rows):
             return []
         self._agree(standings, now)
-        limits_s = np.where(standings.skew_s == self._skew_s, FAR_S, _ADRIFT_S)
+        far_s = np.maximum(self._store.hold_s[standings.rows], FAR_S)
+        limits_s = np.where(standings.skew_s == self._skew_s, far_s, _ADRIFT_S)
         far = np.flatnonzero(abs(standings.origin_s - self.origin_s) > limits_s)
+        is_placed = standings.on_schedule
+        is_placed[far] = False
+        self.spread_s = float(np.ptp(standings.origin_s[is_placed])) if is_placed.any() else 0.0
         before, self._adrift = self._adrift, {self._store.row(standings.rows[k]): standings.origin_s[k] for k in far}
         return [row for row, origin_s in self._adrift.items() if self._has_stayed_adrift(origin_s, before.get(row))]
 
@@ -129,10 +155,20 @@ class TimeAxis:
         if not counts and in_use is None:
             counts = Counter(skew_s for skew_s, _ in votes)
 
-        def claim(skew_s: float) -> tuple[int, int, bool]:
-            return counts[skew_s], self._host_agreement(skew_s, self.origin_s), skew_s == in_use
+        def claim(skew_s: float) -> tuple[int, int, bool, bool]:
+            host = self._host_agreement(skew_s, self.origin_s)
+            return counts[skew_s], host, skew_s == self._agreed_skew_s, skew_s == in_use
 
         return max(counts, key=claim, default=in_use)
+
+    def _far_s(self, row: Row) -> float:
+        return max(FAR_S, float(self._store.hold_s[row.number]))
+
+    def _least_origin_s(self, standings: _Standings) -> float:
+        """How early a lone source may make the origin, while others that have spoken are silent."""
+        if len(standings.rows) != 1 or np.count_nonzero(self._store.newest > NO_POSITION) < 2:
+            return -math.inf
+        return min(self.origin_s, float(standings.latest_origin_s[0]))
 
     def _has_stayed_adrift(self, origin_s: float, before_s: float | None) -> bool:
         return before_s is not None and not self.origin_s < origin_s < before_s - _CATCHING_UP_S
@@ -147,11 +183,22 @@ class TimeAxis:
         period_s, heard_at = links.period_s[numbers], links.heard_at[numbers]
         origin_s = links.origin_s[numbers] + (links.pace[numbers] - 1) * links.newest[numbers] * period_s
         is_live = heard_at.max(initial=-math.inf) - heard_at <= np.maximum(_LIVE_S, 2 * period_s)
-        return _Standings(rows, self._store.skew_s[rows], origin_s, links.steady_origin_s[numbers]).only(is_live)
+        origins_s = origin_s, links.steady_origin_s[numbers], links.latest_origin_s[numbers]
+        return _Standings(rows, self._store.skew_s[rows], *origins_s).only(is_live)
 
     def _agree(self, standings: _Standings, now: float) -> None:
-        if len(standings.rows):
-            self._skew_s, self.origin_s = self._consensus(standings, now)
+        if not len(standings.rows):
+            return
+        self._skew_s, origin_s = self._consensus(standings, now)
+        self.origin_s = self.earliest_origin_s = max(origin_s, self._least_origin_s(standings))
+        is_common = standings.skew_s == self._skew_s
+        if len(standings.rows) > 1:
+            self._agreed_skew_s = self._skew_s
+        if self._utc is not None:
+            origins_s = standings.origin_s[is_common & standings.on_schedule]
+            delays_s = origins_s + self._utc(self._skew_s)
+            is_prompt = (delays_s > -_ON_SCHEDULE_S) & (delays_s < _HOST_AGREES_S[0])
+            self.earliest_origin_s = float(origins_s[is_prompt].min(initial=self.origin_s))
 
     def _consensus(self, standings: _Standings, now: float) -> tuple[float, float]:
         """The common skew, and the origin."""
@@ -160,7 +207,7 @@ class TimeAxis:
         in_use = self._skew_s if self._skew_s in skews_s else None
         common_s = self.majority(zip(skews_s, synced.tolist(), strict=True), in_use)
         assert common_s is not None
-        on_schedule = abs(standings.origin_s - standings.steady_origin_s) < _ON_SCHEDULE_S
+        on_schedule = standings.on_schedule
         trusted = standings.skew_s == common_s
         for virtue in synced, on_schedule:
             if (trusted & virtue).any():

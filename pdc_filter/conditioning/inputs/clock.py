@@ -5,7 +5,8 @@ The rules, and their reasons:
 - The next slot is believed, and so is one that is due by the arrival clock. Those frames wait for nothing.
 - A frame that is further ahead is held, as `early` describes. One that is older is judged as `backfill` describes.
 - A leap second announces itself in the time-quality byte, so it starts its epoch at once.
-- Among twins, only the leading link can change the schedule. The others' frames are copies, or carry it on.
+- Among twins, only the link that `twin_clocks` lets lead can change the schedule. The others' frames are copies, or
+  carry it on.
 - When timestamps do not fit the declared rate, slots mean nothing, and frames are placed as they come.
 
 `RowWriter` stores what is decided here, and begins the epochs.
@@ -22,6 +23,7 @@ from pdc_filter.conditioning.inputs.early import AGREEING, EarlyFrames
 from pdc_filter.conditioning.inputs.epochs import Arrival, Epoch
 from pdc_filter.conditioning.inputs.numbering import Numbering
 from pdc_filter.conditioning.inputs.rate_fit import RateFit
+from pdc_filter.conditioning.inputs.twin_clocks import Role
 from pdc_filter.conditioning.inputs.writer import RowWriter
 from pdc_filter.conditioning.plan import MAX_GAP_S, SourcePlan, slots_in
 
@@ -72,6 +74,11 @@ class SourceClock:
         return self.numbering.epoch
 
     @property
+    def has_slots(self) -> bool:
+        """Whether timestamps fit the rate."""
+        return not self._fit.broken
+
+    @property
     def is_calm(self) -> bool:
         """Whether the next frame on the grid would only be appended, so that it can be placed by `InStep`."""
         epoch = self.numbering.epoch
@@ -95,19 +102,19 @@ class SourceClock:
             self._fit = RateFit(stream.config, stream.schedule)
             self._has_warned = False
 
-    def offer(self, arrival: Arrival, leads: bool) -> None:
+    def offer(self, arrival: Arrival, role: Role = Role.LEADS) -> None:
         """Place a frame. One from a twin that does not lead may fill slots, but never changes the schedule."""
         numbering = self.numbering
         soc, fracsec, quality = time_of(arrival.raw)
         arrival.slot, arrival.residue = self._schedule.locate(soc, fracsec)
-        if numbering.earlier is not None and self._took_straggler(arrival):
+        if role is not Role.LEADS:
+            self._take_twins(arrival, role)
             return
-        if not leads:
-            self._follow(arrival)
+        if numbering.earlier is not None and self._took_straggler(arrival):
             return
         epoch = numbering.epoch
         position = epoch.position(arrival) if epoch else 0
-        arrival.fits = self._fit.judge(arrival, fracsec, position == numbering.newest)
+        arrival.fits = self._fit.judge(arrival, fracsec, position - numbering.newest)
         if epoch is None or epoch.loose != self._fit.broken:
             self._change_mode(arrival)
         elif epoch.loose:
@@ -305,6 +312,14 @@ class SourceClock:
         return True
 
     # Twins.
+
+    def _take_twins(self, arrival: Arrival, role: Role) -> None:
+        if role is Role.STRAY:
+            self.writer.reject(arrival, _DISAGREES)
+        elif role is Role.REPLACES:
+            self._restart([arrival])
+        elif self.numbering.earlier is None or not self._took_straggler(arrival):
+            self._follow(arrival)
 
     def _follow(self, arrival: Arrival) -> None:
         """Place a twin's frame on the schedule as it is."""

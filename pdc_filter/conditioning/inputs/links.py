@@ -22,6 +22,7 @@ _WINDOW_S = 0.25  # long enough to hold a device's batch
 _WINDOW_FRAMES = 3
 _STEADY_WINDOWS = 4  # the quickest frame of so many windows is set against that of the so many before
 _STEADY_S = 0.003  # above the jitter of a quickest frame and any crystal's drift; below what a 0.3% slip makes
+_DRIFT = 2e-4  # of the host's clock against the sources', at most
 
 # A source is slower than real time, as a replay can be, when its recent steps have lost more time than jitter does.
 _SLIPPED_SLOTS = 1.5  # more than a stall counts for
@@ -43,6 +44,8 @@ class LinkTable:
         origin_s, pace: the position at `t` seconds is expected at `origin_s + pace * t`. The pace is 1 unless the
             source is slower than real time. The origin is infinite until a frame has come.
         steady_origin_s: the same by the steady origin, at a pace of 1.
+        latest_origin_s: the latest at which it has stood still, less what a crystal may have drifted since; or minus
+            infinity. A link that is earlier than this has gained on its own schedule.
     """
 
     def __init__(self) -> None:
@@ -57,6 +60,7 @@ class LinkTable:
         self.origin_s = np.zeros(0)
         self.pace = np.zeros(0)
         self.steady_origin_s = np.zeros(0)
+        self.latest_origin_s = np.zeros(0)
         self._free: list[int] = []
 
     def add(self) -> int:
@@ -96,6 +100,8 @@ class Link:
         table.row[number] = row
         self._is_back = False
         self._up_in_vain_s = 0.0  # on earlier connections since its last frame
+        table.latest_origin_s[number] = -math.inf
+        self._stood_at = 0.0
         self.tune(rate=1.0, max_gap_s=0.0)
         self.restart()
 
@@ -206,6 +212,9 @@ class Link:
             before_s, lately_s = min(origins_s[:_STEADY_WINDOWS]), min(origins_s[_STEADY_WINDOWS:])
             if abs(lately_s - before_s) < _STEADY_S * max(1, _WINDOW_FRAMES * self._period_s / _WINDOW_S):
                 self._steady_origin_s = self._table.steady_origin_s[self.number] = lately_s
+                latest_s = self._table.latest_origin_s.item(self.number) - _DRIFT * (at - self._stood_at)
+                self._table.latest_origin_s[self.number] = max(latest_s, lately_s)
+                self._stood_at = at
         self._quickest = math.inf
         self._window_ends_at = at + _WINDOW_S
         self._window_frames = 0

@@ -64,7 +64,7 @@ class Numbering:
         position_s = position / self._rate
         is_back = position - self.newest > self._second and position > epoch.first
         is_back_astray = is_back and not self._axis.is_common(epoch.skew_s)  # it may have missed a leap second
-        if self.is_adrift or is_back_astray or self._axis.is_far_ahead(position_s, arrival.at):
+        if self.is_adrift or is_back_astray or self._axis.is_far_ahead(self._row, position_s, arrival.at):
             position = self._move(arrival, self._place(arrival, None), epoch.loose)
         elif abs(epoch.phase) > _DRIFTED_SLOTS and position == self.newest + 1:
             skew_s = self._axis.after_drift(epoch.skew_s, (position - arrival.slot) / self._rate)

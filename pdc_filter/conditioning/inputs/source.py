@@ -2,7 +2,8 @@
 
 The rules, and their reasons:
 
-- The first link names the stream, unless a twin has carried it alone past start-up: consumers know it by then.
+- The stream's IDCODE is the one in its first link's address. That link also gives it its names, unless a twin has
+  carried it alone past start-up: consumers know it by then.
 - A twin with another layout is taken only when no other link is delivering.
 - A mirror follows every change of configuration. A model or a concentrator is shared with other sources and is slow to
   rebuild, so it follows a source that keeps changing only once that has settled.
@@ -26,13 +27,13 @@ from pdc_filter.conditioning.inputs.links import NO_POSITION, Link
 from pdc_filter.conditioning.inputs.numbering import Numbering
 from pdc_filter.conditioning.inputs.screen import Screen
 from pdc_filter.conditioning.inputs.store import SlotStore
+from pdc_filter.conditioning.inputs.twin_clocks import TwinClocks
 from pdc_filter.conditioning.inputs.writer import RowWriter
 from pdc_filter.conditioning.notices import Notice, Remark, Stray
 from pdc_filter.conditioning.plan import START_UP_WAIT_S, LinkPlan, RepairPlan, SourcePlan
 from pdc_filter.conditioning.status import SourceCounts
 from pdc_filter.conditioning.wiring import wiring_of
 
-_LEAD_S = 0.25  # a twin takes the lead from a link that has had nothing accepted for this long
 _SILENT_S = 1.0  # a link that speaks after longer than this is back, and awaited as a new one is
 _CHURN_CHANGES = 4  # so many changes within the time below are churn, which ends after as long without one
 _CHURN_S = 5.0
@@ -64,8 +65,7 @@ class Source:
         self._silent_s = _SILENT_S
         self._repair = RepairPlan()
         self._keep_s = 0.0
-        self._leader: Link
-        self._led_since = -math.inf
+        self._twin_clocks: TwinClocks | None = None
         self._named_at = math.inf  # when start-up ends
         self._changed_at: deque[float] = deque(maxlen=_CHURN_CHANGES)
         self._last: bytes | None = None
@@ -97,6 +97,7 @@ class Source:
         self.settle(now)
         self._plan, self._repair, self._keep_s = plan, repair, keep_s
         self.row.timed = plan.timed
+        self.row.idcode = plan.idcode
         if plan.links != old.links:
             self._relink(old.links, now)
         if plan.pass_codes != old.pass_codes:
@@ -114,6 +115,8 @@ class Source:
     def configure(self, name: str, frame: ConfigFrame, now: float) -> None:
         """Take a link's configuration. Repeating one changes nothing."""
         self.catch_up()
+        if self._plan.idcode is not None and name != self._plan.links[0].name:
+            frame = replace(frame, idcode=self._plan.idcode)
         before = self._offered.get(name)
         has_changed = before is not None and _content(frame) != _content(before.frame)
         try:
@@ -157,9 +160,13 @@ class Source:
             now = self._file_time_s = self._file_time_s + 1 / self.row.rate
         if not link.connected or now - link.heard_at > self._silent_s:
             self._bring_up(link, now)
-        if len(self._links) > 1:
-            raw = self._as_twin(link, raw, now)
-        self._clock.offer(Arrival(raw, link, now, after), link is self._leader)
+        if self._twin_clocks is None:
+            self._clock.offer(Arrival(raw, link, now, after))
+        else:
+            assert self.row.stream is not None
+            arrival = Arrival(readdressed(raw, self.row.stream.frame.idcode), link, now, after)
+            for judged in self._twin_clocks.offer(arrival, self._clock.has_slots):
+                self._clock.offer(*judged)
         if self.may_be_in_step and len(self._links) == 1 and link.keeps_pace and self._clock.is_calm:
             self._in_step.enlist(self.row, link.number, self.row.epochs[-1], time_quality_of(raw))
 
@@ -167,10 +174,11 @@ class Source:
         """Take back the frames that were placed for it while it was in step. It is so no longer."""
         if (placed := self._in_step.withdraw(self.row)) and self._clock is not None:
             self._counts.frames += placed.frames
-            self._leader.catch_up(*placed)
+            (link,) = self._links.values()
+            link.catch_up(*placed)
             self._last = self._store.frame(self.row, self.row.newest)
             assert self._last is not None
-            self._clock.catch_up(placed.frames, Arrival(self._last, self._leader, self._leader.heard_at, None))
+            self._clock.catch_up(placed.frames, Arrival(self._last, link, link.heard_at, None))
 
     def note_flawed(self, position: int, raw: bytes) -> None:
         """A frame that was placed for it needs repair."""
@@ -192,6 +200,8 @@ class Source:
         """Let go of every frame that is held."""
         self.catch_up()
         if self._clock is not None:
+            for judged in self._twin_clocks.settle() if self._twin_clocks else ():
+                self._clock.offer(*judged)
             self._clock.settle()
             self._clock.writer.flush_screen(now)
 
@@ -214,15 +224,6 @@ class Source:
         newest = self.row.newest
         if link.heard_at == -math.inf and newest > NO_POSITION and (cell := self._store.cell(self.row, newest)):
             link.assume(self._store.arrived_at.item(cell) - newest / self.row.rate)
-
-    def _as_twin(self, link: Link, raw: bytes, now: float) -> bytes:
-        """Let a link lead if the leader has stopped. Returns its frame under the stream's own IDCODE."""
-        assert self.row.stream is not None
-        idle_s = now - max(self._leader.heard_at, self._led_since)
-        if not self._leader.connected or idle_s > max(_LEAD_S, 4 / self.row.rate):
-            self._leader = link
-            self._led_since = now
-        return readdressed(raw, self.row.stream.frame.idcode)
 
     def _takes_over(self, name: str, stream: Stream, has_changed: bool, now: float) -> bool:
         """Whether this link's configuration replaces the one in force."""
@@ -258,7 +259,7 @@ class Source:
             if plan.name in old.keys() - kept and old[plan.name].connected:
                 link.come_up(now)
             self._links[plan.name] = link
-        self._leader = next(iter(self._links.values()))
+        self._twin_clocks = None
         self.row.links = {link.number: link.bit for link in self._links.values()}
         self._offered = {name: stream for name, stream in self._offered.items() if name in self._links}
         self._usable = {}
@@ -286,6 +287,7 @@ class Source:
         else:
             writer = RowWriter(self._store, row, self._counts, self._notify, stream)
             self._clock = SourceClock(self._plan, stream, Numbering(row, writer, self._axis), writer)
+            self._twin_clocks = None
             for link in self._links.values():
                 link.restart()
         self._tune(rescreen=True)
@@ -300,6 +302,10 @@ class Source:
         self._clock.max_gap_s = self._repair.max_gap_s
         writer.links = list(self._links.values())
         writer.pass_codes = self._plan.pass_codes
+        if self._twin_clocks is not None:
+            self._twin_clocks.stream = self.row.stream
+        elif len(self._links) > 1:
+            self._twin_clocks = TwinClocks(self._links.values(), self.row.stream, self._axis.host_lag_s)
         if rescreen:
             writer.screen = Screen(self.row.stream) if self._repair.replace_suspect else None
         for link in writer.links:

@@ -49,6 +49,7 @@ class Row:
     """One source in the store.
 
     Attributes:
+        idcode: the one in its address, if that has one.
         stream: its newest configuration, if it has one.
         shared: as in `Epoch`.
         epochs: those that still matter, oldest first.
@@ -60,6 +61,7 @@ class Row:
     name: str
     number: int
     store: "SlotStore"
+    idcode: int | None = None
     stream: Stream | None = None
     shared: Stream | None = None
     rate: float = 1.0
@@ -129,11 +131,12 @@ class SlotStore:
         newest, sizes: as in `Row`.
         skew_s: that of its newest epoch.
         synced: its clock claims to be locked.
+        hold_s: the longest that any output which concentrates it holds a slot for a late source.
         held_from: frames from this position on have come, and await a verdict from detection.
     """
 
     _BY_CELL = ("positions", "frames", "whole", "arrived_at", "copies")
-    _BY_ROW = ("newest", "synced", "held_from", "_start", "sizes", "_since", "_signature", "skew_s", "_loose")
+    _BY_ROW = ("newest", "synced", "hold_s", "held_from", "_start", "sizes", "_since", "_signature", "skew_s", "_loose")
 
     def __init__(self) -> None:
         self.rows: dict[str, Row] = {}
@@ -147,6 +150,7 @@ class SlotStore:
         self._numbered: dict[int, Row] = {NO_ROW: Row("", NO_ROW, self)}
         self.newest = np.full(1, NO_POSITION)
         self.synced = np.zeros(1, bool)
+        self.hold_s = np.zeros(1)
         self.held_from = np.full(1, _FAR_AHEAD)
         self._start = np.zeros(1, np.int64)
         self.sizes = np.ones(1, np.int64)

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-from c37118.framing import time_quality_of
-from pdc_filter.conditioning.frames.stream import CLOCK_CODE, Reading, Stream
+from pdc_filter.conditioning.frames.stream import Reading, Stream
 from pdc_filter.conditioning.inputs import twins
 from pdc_filter.conditioning.inputs.backfill import Holes
 from pdc_filter.conditioning.inputs.epochs import Arrival, Epoch
@@ -198,10 +197,8 @@ class RowWriter:
         return False
 
     def _note_sync(self, arrival: Arrival) -> None:
-        raw = arrival.raw
         self._sync_due_at = arrival.at + _SYNC_EVERY_S
-        has_failed = time_quality_of(raw) & CLOCK_CODE == CLOCK_CODE or self._stream.quick_check.has_lost_sync(raw)
-        self._store.synced[self._row.number] = not (has_failed or self._is_loose)
+        self._store.synced[self._row.number] = not self._is_loose and self._stream.is_synced(arrival.raw)
 
     def _put_older(self, position: int, arrival: Arrival) -> None:
         """Store the first frame of a slot, or merge a twin's copy into it."""

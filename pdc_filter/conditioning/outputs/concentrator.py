@@ -12,7 +12,6 @@ import numpy as np
 from c37118 import FrameType
 from c37118.framing import pack_prefix, set_prefix
 from pdc_filter.conditioning.frames.stream import CLOCK_CODE, Stream
-from pdc_filter.conditioning.inputs.axis import FAR_S
 from pdc_filter.conditioning.inputs.links import NO_POSITION
 from pdc_filter.conditioning.inputs.store import Cells, Epochs, Row
 from pdc_filter.conditioning.outputs.alignment import Alignment
@@ -46,9 +45,8 @@ class Concentrator(Output):
         self._layout: Combination | None = None
         self._is_stale = True  # a change of configuration has not reached the layout yet
         self._clock = OutputClock(plan.name, around.store, around.axis, around.sink.notify)
-        self._resume_s = (
-            _present_s([around.store.rows[name] for name in plan.sources]) if resume_s is None else resume_s
-        )
+        rows = [around.store.rows[name] for name in plan.sources]
+        self._resume_s = _present_s(rows, plan.longest_hold_s) if resume_s is None else resume_s
         self._aligned = Alignment(around.store, (), (), 0.0, None)
         self._has_new_rows = False
         self._holder: Row | None = None  # only its frame, or the deadline, can release the cursor's slot
@@ -59,6 +57,10 @@ class Concentrator(Output):
     @property
     def problem(self) -> str | None:
         return self._layouts.problem
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        return tuple(self._layouts.left_out)
 
     @property
     def next_position_s(self) -> float | None:
@@ -142,8 +144,7 @@ class Concentrator(Output):
     def _replanned(self, is_new: bool, now: float) -> None:
         self._is_stale = self._has_new_rows = True
         self._aligned.places = {row: place for row, place in self._aligned.places.items() if row in self._rows}
-        if is_new:
-            self._layouts.replan(self.plan)
+        self._layouts.replan(self.plan, self._rows[0].idcode)
 
     def _prepare(self, now: float) -> bool:
         if self._is_stale:
@@ -229,7 +230,7 @@ class Concentrator(Output):
         if cells.whole.all():
             return AT_ONCE
         position_s = self._position_s(slot)
-        due_at = self._around.axis.origin_s + position_s
+        due_at = self._around.axis.earliest_origin_s + position_s
         ready_at = self._waits.ready_at(cells, due_at, lambda: self._passed_at(cells, slot))
         if ready_at > now:
             if slot == self._cursor and self._waits.holder is not None:
@@ -330,7 +331,7 @@ class Concentrator(Output):
             self._repairer.leave(draft, None, now)
 
 
-def _present_s(rows: list[Row]) -> float | None:
+def _present_s(rows: list[Row], hold_s: float) -> float | None:
     """The first position that one of these sources has yet to deliver, among those that are still delivering."""
     next_s = [(row.newest + 1) / row.rate for row in rows if row.newest > NO_POSITION]
-    return min((position_s for position_s in next_s if position_s > max(next_s) - FAR_S), default=None)
+    return min((position_s for position_s in next_s if position_s > max(next_s) - hold_s), default=None)

@@ -19,6 +19,7 @@ from pdc_filter.conditioning.inputs.store import Row, SlotStore
 from pdc_filter.conditioning.models.estimates import NO_ESTIMATES, Estimates
 from pdc_filter.conditioning.models.registry import Models
 from pdc_filter.conditioning.notices import Gap, Late, Sink
+from pdc_filter.conditioning.outputs.delays import DelayWatch
 from pdc_filter.conditioning.outputs.ledger import Ledger
 from pdc_filter.conditioning.outputs.repair import Draft, Repairer
 from pdc_filter.conditioning.outputs.waits import AT_ONCE, Waits
@@ -57,7 +58,8 @@ class Output(ABC):
         self._rows: list[Row] = []
         self._ledger = Ledger(plan.name, around.sink.notify, self._accounts)
         self._repairer: Repairer | None = None
-        self._waits = Waits(around.store, [], None, 0.0)
+        self._waits = Waits(around.store, [], plan, 0.0)
+        self._delays = DelayWatch(around.sink.notify)
         self._slots_per_s = 1.0
         self._cursor: int | None = None  # the next slot to leave
         self._sent_upto = -math.inf  # the walk cannot go back to this slot
@@ -68,6 +70,11 @@ class Output(ABC):
     def problem(self) -> str | None:
         """Why it can send nothing."""
         return None
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """The sources whose configurations do not fit it."""
+        return ()
 
     @property
     @abstractmethod
@@ -122,9 +129,17 @@ class Output(ABC):
         """Its counts, and the gaps that are still open."""
         if self._is_idle and self._cursor is not None:
             self._give_up(self._cursor, self._first_not_lost(now))
-        frames = self._accounts.frames
-        status = OutputStatus(self.plan.name, frames, self._ledger.tallies(), self.problem or self.stage.problem)
+        counts = self._accounts.frames, self._ledger.tallies()
+        troubles = self.problem or self.stage.problem, self._delays.delay, self._delays.too_late, self.left_out
+        status = OutputStatus(self.plan.name, *counts, *troubles)
         return status, list(self._ledger.open_gaps() or ())
+
+    def watch_delays(self, now: float) -> None:
+        """Tell the log whom it waits for, and who comes too late."""
+        if len(self._waits.rows) > 1 and self._repairer is not None:
+            self._delays.look(self.plan, self._waits.rows, self._waits.lags(self._around.axis.earliest_origin_s), now)
+        else:
+            self._delays.delay, self._delays.too_late = None, ()
 
     @abstractmethod
     def drain(self, now: float) -> None:
@@ -189,7 +204,7 @@ class Output(ABC):
     def _await(self, rows: list[Row]) -> None:
         """Wait for these rows' links from now on."""
         resumed_at = self._waits.resumed_at
-        self._waits = Waits(self._store, rows, self.plan.wait_ms, self._around.models.plan.max_gap_s)
+        self._waits = Waits(self._store, rows, self.plan, self._around.models.plan.max_gap_s)
         self._waits.resumed_at = resumed_at
 
     def _is_late(self, slot: int, now: float) -> bool:

@@ -137,7 +137,9 @@ class SourceSettings(Table):
     def plan(self) -> SourcePlan:
         links = tuple(LinkPlan(name, endpoint.ordered) for name, endpoint in self.links.items())
         corrections = tuple(table.plan() for table in self.pmu)
-        return SourcePlan(self.name, links, frozenset(self.pass_codes) - {0}, corrections=corrections)
+        return SourcePlan(
+            self.name, links, frozenset(self.pass_codes) - {0}, idcode=self.url.idcode, corrections=corrections
+        )
 
 
 class OutputSettings(Table):

@@ -27,6 +27,7 @@ from pdc_filter.service.web.health import BIN_S, RECENT_S, WINDOW_S, Health, Sta
 
 _BEHIND_S = 1.0  # a client with more than this queued in the filter, on top of the system's buffer, is not keeping up
 _LONGEST_LAG_S = 3.0  # frames that trail a twin's by more than this are of no use
+_MOST_NAMED = 5
 _PMU_OUT = (State.DOWN, State.STOOD_IN)
 _NO_LATENCIES = (0,) * len(Histogram().counts)
 
@@ -229,7 +230,7 @@ class Connections:
         recent = Histogram([new - old for new, old in zip(now.latencies, then.latencies, strict=True)])
         word, level, since_s = self._state("output", name)
         error = Trouble(since_s, output.problem) if output.problem else _newest(served.last_error, warning)
-        urls = ", ".join(served.urls)
+        urls = "; ".join([", ".join(served.urls), *_delays(output)])
         yield Row("output", name, urls, word, level, since_s, recent.bound_s(0.99), loss_percent, error)
         for client in served.known_clients:
             state = self._state("client", f"{name} {client.address}")
@@ -277,11 +278,26 @@ def _output_condition(
         return Condition("Cannot send", Level.OUT)
     if is_idle:
         return Condition("Nothing to send", Level.OUT)
+    if output.too_late:
+        return Condition("A source is too late", Level.TROUBLED)
+    if output.left_out:
+        return Condition("A source is left out", Level.TROUBLED)
     if time_s - watch.faulted_s < RECENT_S:
         return Condition("Sending, with gaps", Level.TROUBLED)
     if served and not served.clients and not any(url.startswith("udp-push") for url in served.urls):
         return Condition("No clients", Level.TROUBLED)
     return Condition("Sending", Level.FINE)
+
+
+def _delays(output: OutputStatus) -> Iterator[str]:
+    """Whom an output waits for, and whose measurements it lacks."""
+    if output.delay:
+        yield f"waits {output.delay.seconds:.1f} s for {output.delay.source}"
+    too_late = [f"{source} ({seconds:.1f} s behind)" for source, seconds in output.too_late]
+    for trouble, names in ("too late", too_late), ("left out", output.left_out):
+        if names:
+            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+            yield f"{trouble}: {', '.join(names[:_MOST_NAMED])}{more}"
 
 
 def _client_condition(client: KnownClient, served: ClientsStatus, time_s: float) -> Condition:
