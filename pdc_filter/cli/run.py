@@ -71,7 +71,7 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
 @click.option(
     "--channels", multiple=True, metavar="NAME,...", help="Carry only these, as in VA, 'I*', voltages or 7:IA."
 )
-@click.option("--rate", type=int, metavar="N", help="Frames per second, dividing each source's.  [default: the lowest]")
+@click.option("--rate", type=int, metavar="N", help="Frames per second.  [default: what serves the most PMUs]")
 @click.option(
     "--anti-alias", is_flag=True, help=f"Filter down to --rate, at a delay of {FILTER_DELAY_FRAMES} of its frames."
 )

@@ -45,7 +45,7 @@ def test_every_option_reaches_the_plan(load):
         'estimate_code = "11"\nmax_delay_ms = 7000'
     )
     assert settings.plan() == Plan(
-        (SourcePlan("süd", (LinkPlan("süd", True), LinkPlan("süd twin 1", False)), frozenset({1, 2})),),
+        (SourcePlan("süd", (LinkPlan("süd", True), LinkPlan("süd twin 1", False)), frozenset({1, 2}), idcode=7),),
         (OutputPlan("output-1", ("süd",), 9, (2, 1), 30, 5000, False, True, 3, max_delay_ms=7000),),
         RepairPlan("hankel", 5, 1.5, True, ((1, 2), (3,)), rows=4),
     )

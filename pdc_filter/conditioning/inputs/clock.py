@@ -114,7 +114,8 @@ class SourceClock:
             return
         epoch = numbering.epoch
         position = epoch.position(arrival) if epoch else 0
-        arrival.fits = self._fit.judge(arrival, fracsec, position - numbering.newest)
+        is_bridged = position <= numbering.newest + 1 and self.writer.has_twins and not self._fit.broken
+        arrival.fits = self._fit.judge(arrival, fracsec, position == numbering.newest, is_bridged)
         if epoch is None or epoch.loose != self._fit.broken:
             self._change_mode(arrival)
         elif epoch.loose:

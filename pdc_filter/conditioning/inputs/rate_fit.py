@@ -55,10 +55,10 @@ class RateFit:
     def is_for(self, config: Configuration) -> bool:
         return _declared(config) == self._declared
 
-    def judge(self, arrival: Arrival, fracsec: int, past_newest: int) -> bool:
-        """Take the next frame, which is so many slots past the newest of any twin. Returns whether its step fits.
+    def judge(self, arrival: Arrival, fracsec: int, collides: bool, is_bridged: bool) -> bool:
+        """Take the next frame. Returns whether its step fits. It `is_bridged` if a twin has filled what it skips.
 
-        A frame that is a little later than the last and yet collides with its slot breaks the fit at once,
+        A frame that is a little later than the last and yet `collides` with its slot breaks the fit at once,
         since it could not otherwise be sent.
         """
         last, self._last = self._last, arrival
@@ -68,7 +68,7 @@ class RateFit:
         whole = round(step)
         error = abs(step - whole)
         fits = whole != 0 and (error <= self._tolerance or self._is_rounded_to_ms(fracsec, error))
-        if self._stride != 1 and fits and self._is_sparse(1 if past_newest in (0, 1) and whole > 0 else whole):
+        if self._stride != 1 and fits and self._is_sparse(1 if is_bridged else whole):
             self.broken = True
             return False
         if fits and not self.broken:
@@ -81,7 +81,7 @@ class RateFit:
         else:
             self._misfits = min(_MISFITS, self._misfits + (_FAR_WEIGHT if far else 1))
             self._regular = 0
-        if past_newest == 0 and not fits and 0 < step < 1:
+        if collides and not fits and 0 < step < 1:
             self._misfits = _MISFITS
         self.broken = self._regular < self._recovery if self.broken else self._misfits >= _MISFITS
         return fits or (far and abs(arrival.residue) <= self._tolerance)  # back on the grid after a wild timestamp

@@ -59,7 +59,7 @@ class _LinkClock:
         last, last_lag_s: its latest frame, believed or not.
         run: the first and the latest few (timestamp, arrival time) since it left that schedule.
         held: those frames of the run that have not been passed on.
-        refused: the latest that were strays.
+        recent: its latest frames.
     """
 
     link: Link
@@ -70,7 +70,7 @@ class _LinkClock:
     last_lag_s: float = math.inf
     run: list[tuple[float, float]] = field(default_factory=list)
     held: deque[Arrival] = field(default_factory=deque)
-    refused: deque[bytes] = field(default_factory=lambda: deque(maxlen=_REMEMBERED_FRAMES))
+    recent: deque[bytes] = field(default_factory=lambda: deque(maxlen=_REMEMBERED_FRAMES))
     is_astray: bool = False
 
     @property
@@ -108,10 +108,11 @@ class TwinClocks:
         slot, residue = self.stream.schedule.locate(*time_of(arrival.raw)[:2])
         stamp_s = (slot + residue) * self._period_s
         own.last = arrival
+        own.recent.append(arrival.raw)
         own.last_lag_s = at - stamp_s
         twins = [clock for clock in self._clocks.values() if clock is not own and clock.last is not None]
         for twin in twins:
-            if twin.is_astray and arrival.raw in twin.refused:
+            if (twin.is_astray or (twin.run and twin.step_s > 0)) and not own.run and arrival.raw in twin.recent:
                 yield from self._believe(twin)
         if has_slots and not self._is_on_schedule(own, stamp_s, at, twins):
             own.run[1:] = own.run[1:][1 - AGREEING :]
@@ -141,7 +142,8 @@ class TwinClocks:
             return True
         is_settled = at - own.gained_at > _PATIENCE_S
         least_step_s = max(_LEAST_STEP_S if is_settled else _ALIKE_S, _PACED * self._period_s)
-        return own.lag_s - lag_s < least_step_s
+        may_be_route = own.lag_s - lag_s < _ALIKE_S and 0 <= self._host_lag_s(lag_s) < _PATIENCE_S
+        return own.lag_s - lag_s < least_step_s or may_be_route
 
     def _carry_on(self, own: _LinkClock, stamp_s: float, at: float) -> None:
         lag_s = at - stamp_s
@@ -151,6 +153,9 @@ class TwinClocks:
         own.newest_s = max(own.newest_s, stamp_s)
 
     def _judge_run(self, own: _LinkClock, twins: list[_LinkClock], now: float) -> Iterator[Judged]:
+        if own.step_s > 0 and any(own.held[-1].raw in twin.recent and not twin.run for twin in twins):
+            yield from self._believe(own)
+            return
         alike = [twin for twin in twins if twin.run and abs(twin.step_s - own.step_s) < _ALIKE_S]
         if first := next((twin for twin in alike if twin.is_astray or twin.has_stepped or own.has_stepped), None):
             self._lead(first.link if first.held and not first.is_astray else own.link, now)
@@ -168,14 +173,13 @@ class TwinClocks:
             own.is_astray = True
             heard_at = max(twin.link.heard_at for twin in judges)
             while own.held and own.held[0].at <= heard_at:
-                own.refused.append(own.held[0].raw)
                 yield own.held.popleft(), Role.STRAY
         elif len(own.run) >= AGREEING and not own.has_stepped:
             yield from self._release(own)
 
     def _is_contradicted(self, own: _LinkClock, judges: list[_LinkClock]) -> bool:
-        """Whether a twin has carried on past the moment of the step."""
-        moment_s = own.run[0][1] - own.lag_s
+        """Whether a twin has carried on past the moment of the step, and past the frames of a short one."""
+        moment_s = own.run[0][1] - own.lag_s + (own.step_s if 0 < own.step_s < _APART_S else 0)
         return any(twin.newest_s > moment_s + AGREEING * self._period_s and not twin.run for twin in judges)
 
     def _is_put_right(self, own: _LinkClock, judges: list[_LinkClock]) -> bool:
@@ -199,7 +203,6 @@ class TwinClocks:
                 own.newest_s = -math.inf
             own.is_astray = False
             own.run.clear()
-            own.refused.clear()
 
     def _release(self, own: _LinkClock) -> Iterator[Judged]:
         """The source's clock tells backfill and wild timestamps apart, as it does for a lone link."""

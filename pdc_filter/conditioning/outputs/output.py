@@ -129,9 +129,8 @@ class Output(ABC):
         """Its counts, and the gaps that are still open."""
         if self._is_idle and self._cursor is not None:
             self._give_up(self._cursor, self._first_not_lost(now))
-        counts = self._accounts.frames, self._ledger.tallies()
         troubles = self.problem or self.stage.problem, self._delays.delay, self._delays.too_late, self.left_out
-        status = OutputStatus(self.plan.name, *counts, *troubles)
+        status = OutputStatus(self.plan.name, self._accounts.frames, self._ledger.tallies(), *troubles)
         return status, list(self._ledger.open_gaps() or ())
 
     def watch_delays(self, now: float) -> None:
