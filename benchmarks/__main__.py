@@ -5,7 +5,20 @@ import subprocess
 import sys
 
 QUICK = ("codec", "conversion", "prediction", "imputation", "files", "live", "outages", "outage_accuracy", "accuracy")
-LONG = ("commissioning", "fleet", "wide", "guarantees", "ablation", "outages_live", "tables", "paper", "day", "soak")
+LONG = (
+    "commissioning",
+    "fleet",
+    "wide",
+    "archive",
+    "pair",
+    "guarantees",
+    "ablation",
+    "outages_live",
+    "tables",
+    "paper",
+    "day",
+    "soak",
+)
 
 
 def main() -> None:

@@ -8,9 +8,11 @@ import argparse
 import asyncio
 import resource
 import sys
+import tempfile
 import time
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +46,7 @@ class Load(NamedTuple):
     written_at: dict[int, float]
     core_share: float
     rss_mb: float
+    writer_share: float
 
 
 class Fleet:
@@ -67,18 +70,19 @@ class Fleet:
     async def play(self, program: psutil.Process, seconds: float) -> Load:
         await rig.until(lambda: all(device.sending for device in self.devices))
         self.first_slot, written_at, frames = 0, {}, []
-        cpu_before = 0.0
+        cpu_before = writer_before = 0.0
         async for slot in rig.slots(round((_SETTLING_S + seconds) * RATE)):
             self.first_slot = self.first_slot or slot
             if slot == self.first_slot + _SETTLING_S * RATE:
-                cpu_before = rig.cpu_s(program)
+                cpu_before, writer_before = rig.cpu_s(program), sum(map(rig.cpu_s, program.children()))
             for device, frame in zip(self.devices, frames or self.frames(slot), strict=True):
                 if device.sending:
                     device.sending.write(frame)
             if cpu_before:
                 written_at[slot] = time.perf_counter()
             frames = self.frames(slot + 1)
-        load = Load(written_at, (rig.cpu_s(program) - cpu_before) / seconds, rig.rss_mb(program))
+        writer_share = (sum(map(rig.cpu_s, program.children())) - writer_before) / seconds
+        load = Load(written_at, (rig.cpu_s(program) - cpu_before) / seconds, rig.rss_mb(program), writer_share)
         await asyncio.sleep(1.5)
         return load
 
@@ -88,7 +92,7 @@ class Fleet:
         return int(np.count_nonzero(self.grid.layout.stat(sent) != (came > 0) * int(Stat.DATA_MODIFIED)))
 
 
-async def _holds(count: int, seconds: float) -> bool:
+async def _holds(count: int, seconds: float, archive: Path | None) -> bool:
     fleet, port = Fleet(count), rig.free_port()
     for device in fleet.devices:
         await device.start()
@@ -96,7 +100,8 @@ async def _holds(count: int, seconds: float) -> bool:
         bare = await fleet.play(program, seconds)
     await rig.until(lambda: not any(device.sending for device in fleet.devices))
     arrived: dict[int, tuple[float, bytes]] = {}
-    async with rig.process([*rig.FILTER, *rig.run_arguments(fleet.devices, port)]) as program:
+    keeping = ["--archive", str(archive / str(count))] if archive else []
+    async with rig.process([*rig.FILTER, *rig.run_arguments(fleet.devices, port), *keeping]) as program:
         consumer = rig.Consumer(1, lambda raw, now: arrived.__setitem__(rig.slot_of(raw), (now, raw)))
         await consumer.connect(port)
         load = await fleet.play(program, seconds)
@@ -113,6 +118,10 @@ async def _holds(count: int, seconds: float) -> bool:
         f"{load.core_share / bare.core_share:7.1f}{load.rss_mb:8.0f}{missing:15}{wrong:14}",
         flush=True,
     )
+    if archive:
+        written_gb = sum(file.stat().st_size for file in (archive / str(count)).rglob("*.pcap.gz")) / 1e9
+        gb_per_day = written_gb * 86_400 / (_SETTLING_S + seconds)
+        print(f"{'':11}the archive's writer: {load.writer_share:.0%} of a core, and {gb_per_day:.0f} GB a day")
     return not missing and not wrong and p99 <= 1000 / RATE
 
 
@@ -120,13 +129,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("counts", nargs="*", type=int, default=[100, 500, 600, 700], metavar="COUNT")
     parser.add_argument("--seconds", type=float, default=15, help="length of each run, after it has settled")
+    parser.add_argument("--archive", action="store_true", help="keep every source and the output in an archive")
     options = parser.parse_args()
     if max(options.counts) > _MOST_PMUS:
         parser.error(f"one output's CFG-2 holds at most {_MOST_PMUS} of these PMUs")
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 1 << 14), most_files))
     print("connections  p50 ms  p99 ms   core  bare loop  ratio  RSS MB  slots missing  blocks wrong")
-    held = [count for count in options.counts if asyncio.run(_holds(count, options.seconds))]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder) if options.archive else None
+        held = [count for count in options.counts if asyncio.run(_holds(count, options.seconds, archive))]
     if not held:
         sys.exit("none of these holds")
     print(f"the most of these that one core holds: {max(held)}")

@@ -125,6 +125,12 @@ groups:
         annotations:
           summary: "The journal is losing records; check its disk"
 
+      - alert: PdcFilterArchiveIncomplete
+        expr: increase(pdc_filter_archive_drops_total[15m]) > 0 or pdc_filter_archive_up == 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The archive is losing frames; check its disk"
+
       - alert: PdcFilterInternalFault
         expr: increase(pdc_filter_faults_total[15m]) > 0 or increase(pdc_filter_estimator_failures_total[15m]) > 0
         labels: {severity: warning}

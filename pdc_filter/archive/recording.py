@@ -13,6 +13,7 @@ from pdc_filter.archive.content import Catalog, Chunk, Entry
 from pdc_filter.archive.density import Density
 from pdc_filter.archive.formats.table import TableOptions
 from pdc_filter.archive.frames.encoding import FrameEncoder, data_rate_of
+from pdc_filter.archive.selection import Selection
 from pdc_filter.conditioning.plan import SourceCorrections
 from pdc_filter.errors import PdcFilterError
 
@@ -35,12 +36,14 @@ class InputOptions:
         stream: the `label` of the one stream to read.
         config_from: a capture that has the configuration frame which the input lacks.
         corrections: what to put right in its PMUs, as it is read.
+        selection: the part of it to read.
     """
 
     stream: str | None = None
     config_from: Path | None = None
     table: TableOptions = field(default_factory=TableOptions)
     corrections: tuple[SourceCorrections, ...] = ()
+    selection: Selection = field(default_factory=Selection)
 
 
 class RecordedStream(ABC):

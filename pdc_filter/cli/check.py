@@ -58,12 +58,18 @@ def _describe(settings: "Settings") -> Iterator[str]:
         yield f"state folder: {settings.state_folder}"
     if settings.journal:
         yield f"journal: {settings.journal.folder}, up to {settings.journal.max_mb:g} MB"
+    if archive := settings.archive:
+        outputs = "".join(f", and {output.name}" for output in settings.output if output.is_archived)
+        limits = f"for {archive.keep_days:g} days or up to {archive.max_gb:g} GB"
+        yield f"archive: {archive.folder}, {limits}; it keeps every source{outputs}"
     if settings.http:
         yield "dashboard: {} port {}".format(*settings.http)
 
 
 def _content(output: "OutputSettings") -> Iterator[str]:
-    """How an output's frames differ from its sources'."""
+    """How what an output's clients get differs from what its sources send."""
+    if output.catch_up_s:
+        yield f"a client that was away catches up on at most {output.catch_up_s:g} s"
     if output.pmus:
         yield f"PMUs: {', '.join(map(str, output.pmus))}"
     if output.derive:

@@ -22,6 +22,7 @@ _COMMANDS = (
     "impute",
     "convert",
     "evaluate",
+    "quality",
     "journal",
 )
 _REMEDIES = {

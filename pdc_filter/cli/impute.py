@@ -64,7 +64,7 @@ def command(
         max_tve,
         estimate_code,
     )
-    inputs = find_inputs(sources, output)
+    inputs = find_inputs(sources, output, bool(input_options.selection))
     page = Report(report, [file for source in inputs for file in source.files]) if report else None
     results: list[FileResult] = []
     try:

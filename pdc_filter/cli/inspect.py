@@ -36,14 +36,14 @@ _MAX_LIVE_S = 86_400
 def command(source: str, as_json: bool, in_full: bool, seconds: float | None, input_options: InputOptions) -> None:
     """Show streams, channels, rate, gaps and STAT counts.
 
-    Give a capture, a table or a COMTRADE record, or a live source such as tcp://HOST:PORT/IDCODE.
+    Give a capture, a table or a COMTRADE record; a folder of them, or an archive; or a live source such as tcp://HOST:PORT/IDCODE.
     """
     if is_live(source):
         if input_options != InputOptions(config_from=input_options.config_from):
             raise click.UsageError("a live source takes only --seconds, --config-from, --all and --json")
         report = asyncio.run(survey_source(source, seconds or _LIVE_S, input_options.config_from))
     elif seconds is not None:
-        raise click.UsageError("--seconds is for live sources, and a file is read whole")
+        raise click.UsageError("--seconds is for live sources, and --since and --until are for files")
     else:
         report = _survey_file(Path(source), input_options)
     if as_json:
@@ -58,7 +58,7 @@ def _survey_file(path: Path, options: InputOptions) -> Report:
         try:
             recording = open_recording(path, options, progress)
         except PdcFilterError:
-            kind = path.is_file() and detect_format(path)
+            kind = path.is_file() and not options.selection and detect_format(path)
             if not kind or not (streams := survey_configurations(path)):
                 raise
             return {"format": kind, "understood": [], "warnings": [f"{path} has no data frames"], "streams": streams}

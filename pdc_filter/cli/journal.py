@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from pdc_filter.archive.selection import Selection
+from pdc_filter.cli.input_options import selection_options, utc_time
 from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.errors import PdcFilterError
 
@@ -20,16 +22,11 @@ _FORMATS = {".pmucapture": "raw", ".pcap": "pcap", ".pcapng": "pcapng"}
 _ROW = "{:<27}  {:<12}  {:<22}  {:<12}  {:>5}  {:<16}  {:>7}  {}"
 
 
-def _utc_time(_context: click.Context, _parameter: click.Parameter, text: str | None) -> str | None:
+def _utc_time(context: click.Context, parameter: click.Parameter, text: str | None) -> str | None:
     from pdc_filter.service.journal.records import format_time
 
-    if text is None:
-        return None
-    try:
-        moment = datetime.fromisoformat(text)
-        return format_time(moment if moment.tzinfo else moment.replace(tzinfo=UTC))
-    except (ValueError, OverflowError):
-        raise click.BadParameter(f"{text!r} is not a time such as 2025-03-01T14:30:00") from None
+    moment = utc_time(context, parameter, text)
+    return format_time(moment) if moment else None
 
 
 @click.group()
@@ -104,7 +101,7 @@ def _warn_of_damage(reader: "Reader") -> None:
 
 @command.command()
 @_JOURNAL
-@click.argument("recording", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("recording", type=click.Path(exists=True, path_type=Path))
 @click.option(
     "-o",
     "--output",
@@ -113,21 +110,37 @@ def _warn_of_damage(reader: "Reader") -> None:
     type=click.Path(dir_okay=False, path_type=Path),
     help="The file to write: .PmuCapture, .pcap or .pcapng.",
 )
-@click.option("--name", metavar="OUTPUT", help="The output that was recorded, if its IDCODE does not tell.")
 @click.option("--stream", metavar="IDCODE", help="The stream to restore, if the recording has several.")
-def restore(journal: Path, recording: Path, destination: Path, name: str | None, stream: str | None) -> None:
-    """Give back the original stream from JOURNAL and a RECORDING of one output."""
+@selection_options
+def restore(journal: Path, recording: Path, destination: Path, stream: str | None, selection: Selection) -> None:
+    """Give back the original stream from JOURNAL and a RECORDING of one output: a capture, a folder or an archive.
+
+    --name also says which output was recorded, if its IDCODE does not tell.
+    """
     from c37118.capture import CaptureFormat, CaptureWriter
     from pdc_filter.archive import InputOptions, open_recording
+    from pdc_filter.archive.formats.capture.cut import chosen_pmus
     from pdc_filter.archive.staging import require_writable, staged
+    from pdc_filter.history.layout import is_archive, stream_names
     from pdc_filter.service.journal import Reader, Restorer
 
     if destination.suffix.lower() not in _FORMATS:
         raise PdcFilterError(f"cannot write {destination.name}; end the name in .PmuCapture, .pcap or .pcapng")
-    require_writable([destination], [journal, recording])
+    if selection.source is not None:
+        raise click.UsageError(
+            "a source's own frames need no restoring; give --name OUTPUT, or use 'pdc-filter convert'"
+        )
+    name, archived = selection.output, None
+    if is_archive(recording):
+        outputs = stream_names(recording, "output")
+        if name is None and len(outputs) != 1:
+            raise PdcFilterError(f"{recording} has {len(outputs)} outputs; choose one that is archived, with --name")
+        name = archived = name or outputs[0]
+    whole_frames = replace(selection, pmus=frozenset(), output=archived)  # the journal knows them only so
     reader, kind = Reader(journal), CaptureFormat(_FORMATS[destination.suffix.lower()])
     with progress_bar() as progress:
-        opened = open_recording(recording, InputOptions(stream), progress)
+        opened = open_recording(recording, InputOptions(stream, selection=whole_frames), progress)
+        require_writable([destination], [journal, *opened.files])
         if opened.format not in set(CaptureFormat):
             raise PdcFilterError(f"{recording.name} is not a capture; give the frames that the output sent")
         recorded = opened.one_stream()
@@ -137,9 +150,9 @@ def restore(journal: Path, recording: Path, destination: Path, name: str | None,
             part.open("wb") as file,
         ):
             writer = CaptureWriter(file, kind)
-            for entry in recorded.frames():
-                for raw in restorer.restore(entry.frame):
-                    writer.write(entry.stream, entry.time_s, raw)
+            restored = ((entry.time_s, raw) for entry in recorded.frames() for raw in restorer.restore(entry.frame))
+            for time_s, raw in chosen_pmus(restored, selection, recording):
+                writer.write(recorded.key, time_s, raw)
     _report(destination, restorer.counts)
     warn(opened.warnings)
     _warn_of_damage(reader)

@@ -14,6 +14,7 @@ from pdc_filter.archive.formats.capture.recorder import Recorder
 from pdc_filter.cli.file_options import PATH, Number
 from pdc_filter.cli.progress import say
 from pdc_filter.cli.record_live import Session, transport_of
+from pdc_filter.history.keeper import Limits
 
 _YEAR_S = 366 * 86_400
 
@@ -36,14 +37,31 @@ _YEAR_S = 366 * 86_400
     metavar="SECONDS",
     help="Begin a new file at each multiple of this, with the UTC time in its name.",
 )
+@click.option(
+    "--keep-days", type=Number(0, min_open=True), metavar="DAYS", help="With --rotate: delete its files at this age."
+)
+@click.option(
+    "--max-gb", type=Number(0, min_open=True), metavar="GB", help="With --rotate: delete its oldest files beyond this."
+)
 @click.option("--config-from", type=PATH, metavar="FILE", help="A capture with the configuration, if none is sent.")
-def command(url: str, output: Path, seconds: float | None, rotate_s: float | None, config_from: Path | None) -> None:
+def command(
+    url: str,
+    output: Path,
+    seconds: float | None,
+    rotate_s: float | None,
+    keep_days: float | None,
+    max_gb: float | None,
+    config_from: Path | None,
+) -> None:
     """Record a source such as tcp://HOST:PORT/IDCODE, as one more client of it.
 
     It reconnects by itself and overwrites nothing. Each file opens alone, even if a kill cut it off.
     """
+    limits = Limits.of(keep_days, max_gb) if keep_days or max_gb else None
+    if limits and not rotate_s:
+        raise click.UsageError("--keep-days and --max-gb delete whole files, so they need --rotate SECONDS")
     endpoint = Endpoint.source(url)
-    recorder = Recorder(output, transport_of(endpoint), rotate_s, _announce)
+    recorder = Recorder(output, transport_of(endpoint), rotate_s, _announce, limits)
     asyncio.run(_record(Session(endpoint, recorder, config_from), seconds))
 
 

@@ -31,6 +31,7 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
         "max_delay_ms",
         "forward_late",
         "estimate_code",
+        "catch_up_s",
         "allow",
         "pmus",
         "rate",
@@ -135,6 +136,14 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
 @click.option("--state-folder", type=_FOLDER, metavar="FOLDER", help="Remember each source's configuration here.")
 @click.option("--journal", "folder", type=_FOLDER, metavar="FOLDER", help="Record every substitution here.")
 @click.option("--journal-mb", "max_mb", type=float, metavar="MB", help="The journal's size cap.  [default: 1024]")
+@click.option(
+    "--archive", "archive_folder", type=_FOLDER, metavar="FOLDER", help="Keep the sources and the output here."
+)
+@click.option("--keep-days", type=float, metavar="DAYS", help="The archive's age limit.  [default: 30]")
+@click.option("--max-gb", type=float, metavar="GB", help="The archive's size limit.  [default: 100]")
+@click.option(
+    "--catch-up", "catch_up_s", type=float, metavar="SECONDS", help="Send a client up to this much that it missed."
+)
 @click.option("--http", metavar="HOST:PORT", help="Serve the dashboard, /metrics and /healthz.")
 @click.option("--log-format", type=click.Choice(["console", "json"]), help="[default: console]")
 @click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]), help="[default: info]")
@@ -189,6 +198,12 @@ def _from_flags(given: dict[str, Any], log: dict[str, str]) -> "Settings":
     document["source"] = [{"url": url, **tables["source"]} for url in given["sources"]]
     if "max_mb" in given and "folder" not in given:
         raise click.UsageError("--journal-mb needs --journal FOLDER")
+    limits: dict[str, Any] = {key: given[key] for key in ("keep_days", "max_gb") if key in given}
+    if "archive_folder" in given:
+        document["archive"] = {"folder": given["archive_folder"], **limits}
+        document["output"]["archive"] = True
+    elif limits:
+        raise click.UsageError("--keep-days and --max-gb need --archive FOLDER")
     return parse_settings(document | {"log": log}, flags=True)
 
 

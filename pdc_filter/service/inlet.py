@@ -75,6 +75,10 @@ class Inlet(Handler):
             self._admitted, self._track.time_base = frame.config, frame.config.time_base
             self._driver.tell(self._track, self._driver.engine.configure, self.route.name, frame)
 
+    def tell(self, method: Callable[..., None], *arguments: object) -> None:
+        """Call a method with the link's name, these arguments and the time, in order with the link's frames."""
+        self._driver.tell(self._track, method, self.route.name, *arguments)
+
     def refuse(self) -> None:
         self.is_refused = True
         self._last_error = Trouble.now("its data is ignored, as it would make too many channels; raise max_channels")

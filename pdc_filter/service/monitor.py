@@ -167,6 +167,14 @@ class ClientsStatus:
     unsent_datagrams: int = 0
 
 
+class ArchiveStatus(NamedTuple):
+    """`drops` are data frames that it should have and lacks. `problem` is why it is not being written, if it is not."""
+
+    drops: int
+    size_bytes: int
+    problem: str | None
+
+
 @dataclass(frozen=True)
 class ServiceStatus:
     """`links` and `outputs` are by name.
@@ -186,6 +194,7 @@ class ServiceStatus:
     journal_drops: int | None = None
     faults: int = 0
     uptime_s: float = 0.0
+    archive: ArchiveStatus | None = None
     behind_s: float = 0.0
     shed: int = 0
     abandoned_frames: int = 0

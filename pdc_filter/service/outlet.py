@@ -5,11 +5,15 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import structlog
 
 from c37118 import C37118Error, FrameError, StreamInfo
 from c37118.aio import Endpoint, Limits, Server, ServerHandler
+from pdc_filter.history import layout
+from pdc_filter.service.archiving import Archiver
+from pdc_filter.service.catch_up import CatchUp, Marks, now_us
 from pdc_filter.service.certificates import Certificates
 from pdc_filter.service.journal.records import slot_time
 from pdc_filter.service.monitor import ClientHistory, ClientsStatus, Histogram, Trouble
@@ -55,15 +59,50 @@ class Outlet:
         self.senders: Sequence[Callable[[bytes], None]] = ()
         self.last_frame: bytes | None = None
         self._info: StreamInfo | None = None
+        self._stream = layout.stream_folder("output", name)
+        self._archiver: Archiver | None = None
+        self._catch_up: CatchUp | None = None
+        self._left_us = 0  # when the newest frame did
         self._bytes_per_s = 0.0
         self._closed: Counter[str] = Counter()  # the counts of listeners that have closed, so that totals only grow
 
     def use(self, listeners: Sequence[Listener]) -> None:
         for gone in set(self.listeners) - set(listeners):
             self._closed += _counts(gone.server)
-        self.listeners, self.senders = listeners, [listener.server.send for listener in listeners]
+        self.listeners = listeners
+        self._connect()
+
+    def keep(self, archiver: Archiver | None, catch_up_s: float, marks: Marks) -> None:
+        """Keep its frames in this archive, and for clients that were away. `marks` are those of an earlier run."""
+        if self._archiver and self._archiver is not archiver:
+            self._archiver.end(self._stream)
+        self._archiver = archiver
+        if catch_up_s:
+            self._catch_up = catch_up = self._catch_up or CatchUp(self.name, catch_up_s, marks)
+            catch_up.keep_s = catch_up_s
+            catch_up.archived = archiver.folder / self._stream if archiver else None
+            catch_up.on_marks = partial(archiver.remember_clients, self._stream) if archiver else None
+        elif self._catch_up:
+            self._catch_up.close()
+            self._catch_up = None
+        self._connect()
+
+    def _connect(self) -> None:
+        senders = [listener.server.send for listener in self.listeners]
+        self.senders = [*senders, self._keep_frame] if self._archiver or self._catch_up else senders
+        for listener in self.listeners:
+            for feed in listener.server._tell_of_switches(self._catch_up.switched if self._catch_up else None):
+                if self._catch_up:
+                    self._catch_up.adopt(feed)
         if self._info:
             self.publish(self._info)
+
+    def _keep_frame(self, frame: bytes) -> None:
+        self._left_us = max(now_us(), self._left_us + 1)
+        if self._archiver:
+            self._archiver.sent(self._stream, self._left_us, frame)
+        if self._catch_up and self._info:
+            self._catch_up.add(self._left_us, frame, self._info)
 
     @property
     def last_time(self) -> str | None:
@@ -73,6 +112,7 @@ class Outlet:
     def retire(self) -> None:
         """Keep only the counts, in case a later reload brings the output back."""
         self._info = None
+        self.keep(None, 0, {})
         self.use(())
 
     def publish(self, info: StreamInfo) -> None:
@@ -82,6 +122,8 @@ class Outlet:
         self._bytes_per_s = 0.0
         with suppress(FrameError):  # a DATA_RATE or TIME_BASE of zero gives no rate, and is passed on all the same
             self._bytes_per_s = info.config.data_frame_size * info.config.schedule.rate
+        if self._archiver:
+            self._archiver.describe_output(self._stream, info)
         for listener in self.listeners:
             listener.server.set_config(info)
 

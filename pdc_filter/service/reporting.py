@@ -112,6 +112,7 @@ def summary(status: ServiceStatus) -> str:
         outputs.append([name, output.frames, *sums, (status.former_outputs | status.outputs)[name].dropped])
     troubles = {
         "journal records dropped": status.journal_drops,
+        "frames lost to the archive": status.archive and status.archive.drops,
         "frames left unsent at the stop": status.abandoned_frames,
         "estimator failures": status.engine.estimator_failures,
         "internal faults (see the log)": status.faults,

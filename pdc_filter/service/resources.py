@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import structlog
+from pydantic import TypeAdapter, ValidationError
 
 from c37118 import C37118Error, ConfigFragment, ConfigFrame, FrameError, FrameType, decode_frame
 from c37118.aio import Endpoint, Scheme
@@ -19,7 +20,9 @@ from c37118.fragments import ConfigAssembler
 from c37118.framing import type_of
 from pdc_filter.conditioning.corrections.resolving import resolve
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.history import layout
 from pdc_filter.service import phase_types
+from pdc_filter.service.catch_up import Marks
 from pdc_filter.service.settings import Settings, SourceSettings
 from pdc_filter.service.state import StateFolder
 
@@ -30,11 +33,16 @@ _log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Resources:
-    """Configurations by source name: `given` by a `config_file`, or `remembered` in the state folder, as `cfg3` are."""
+    """Configurations by source name: `given` by a `config_file`, or `remembered` in the state folder, as `cfg3` are.
+
+    Attributes:
+        clients: by output name, how far its consumers had got when the archive was last written.
+    """
 
     given: dict[str, ConfigFrame]
     remembered: dict[str, ConfigFrame]
     cfg3: dict[str, ConfigFrame]
+    clients: dict[str, Marks]
 
 
 def check_files(settings: Settings) -> dict[str, ConfigFrame]:
@@ -45,6 +53,9 @@ def check_files(settings: Settings) -> dict[str, ConfigFrame]:
             raise PdcFilterError(f"{key}: {existing} is a file; give a folder")
         if _is_read_only(existing):
             raise PdcFilterError(f"{key}: cannot write in {folder} ({existing} is read-only); choose another")
+    if settings.archive:
+        with suppress(OSError):  # a disk that fails for now must not keep the stream from starting
+            layout.require_usable(settings.archive.folder)
     for output in settings.output:
         _check_tls(f'output "{output.name}"', output.listen, server=True)
     for source in settings.source:
@@ -90,7 +101,17 @@ def gather(settings: Settings) -> Resources:
                 raise PdcFilterError(f"{key}: cannot write in {folder} ({error.strerror}); choose another") from None
             _log.warning(f"cannot write in the {key} for now; the stream goes on", folder=str(folder), cause=str(error))
     derives = any(output.derive for output in settings.output)
-    return Resources(given, _remembered(settings), _remembered(settings, phase_types.state_name) if derives else {})
+    cfg3 = _remembered(settings, phase_types.state_name) if derives else {}
+    return Resources(given, _remembered(settings), cfg3, dict(_clients(settings)))
+
+
+def _clients(settings: Settings) -> Iterator[tuple[str, Marks]]:
+    """A file that cannot be read only makes a consumer be sent more than it missed."""
+    for output in settings.output:
+        if settings.archive and output.catch_up_s:
+            path = settings.archive.folder / layout.stream_folder("output", output.name) / layout.CLIENTS
+            with suppress(OSError, ValidationError):
+                yield output.name, TypeAdapter(Marks).validate_json(path.read_bytes())
 
 
 def _remembered(settings: Settings, stored_as: Callable[[str], str] = str) -> dict[str, ConfigFrame]:
@@ -114,6 +135,8 @@ def _folders(settings: Settings) -> Iterator[tuple[str, Path]]:
         yield "state folder", settings.state_folder
     if settings.journal:
         yield "journal folder", settings.journal.folder
+    if settings.archive:
+        yield "archive folder", settings.archive.folder
 
 
 def _check_tls(owner: str, endpoints: tuple[Endpoint, ...], server: bool) -> None:

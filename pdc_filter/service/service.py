@@ -10,11 +10,15 @@ import structlog
 from c37118 import ConfigFrame, FrameError, PmuConfig, StreamInfo
 from c37118.aio import Endpoint, batching
 from c37118.aio.sockets import describe
+from c37118.capture import Transport
 from pdc_filter.conditioning.conversion.configuration import ConvertedFrame
 from pdc_filter.conditioning.corrections.configuration import uncorrected
+from pdc_filter.conditioning.notices import Bundle, Notice
 from pdc_filter.conditioning.plan import OutputPlan, Plan
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.history.messages import Description
 from pdc_filter.service import phase_types
+from pdc_filter.service.archiving import Archiver
 from pdc_filter.service.description import describe_converted, describe_corrected, describe_output
 from pdc_filter.service.driver import Driver
 from pdc_filter.service.inlet import Inlet, Route, channel_load
@@ -63,7 +67,7 @@ class Service:
         self._driver.on_beat = on_beat or self._driver.on_beat
         self._warmup = Warmup(self._replan)
         self._reporter = Reporter(self._pmus_of)
-        self._driver.on_notice = self._reporter.notify
+        self._driver.on_notice = self._notify
         self._inlets: dict[str, Inlet] = {}
         self._former_links: list[LinkStatus] = []
         self._former_outlets: dict[str, Outlet] = {}
@@ -73,6 +77,7 @@ class Service:
         self._plans: dict[str, OutputPlan] = {}
         self._published: dict[str, ConfigFrame] = {}
         self._journal: Journal | None = None
+        self._archiver: Archiver | None = None
         self._state: StateFolder | None = None
         self._web: WebServer | None = None
         self._batcher: batching.SocketBatcher | None = None
@@ -107,14 +112,17 @@ class Service:
             routes = _routes(settings, resources)
             await self._close_inlets([inlet for name, inlet in self._inlets.items() if inlet.route != routes.get(name)])
             await self._change_writers(settings)
+            old_archiver = await self._change_archiver(settings)
             old_web, self._web, self.settings = self._web, web, settings
             for source in (resources.cfg3.keys() & resources.remembered.keys()) - self._inlets.keys():
                 self._phase_types.learn(source, resources.remembered[source].config, resources.cfg3[source].config)
-            self._switch(change)
+            self._switch(change, resources)
             self._open_inlets(routes, resources)
             await close_listeners(change.retired)
             if old_web and old_web is not web:
                 await old_web.stop()
+            if old_archiver:
+                await old_archiver.stop()
 
     async def stop(self) -> None:
         """Send what is waiting, let clients take it, and close everything. `status` still works afterwards."""
@@ -129,7 +137,10 @@ class Service:
             await close_listeners([k for outlet in self._driver.outlets.values() for k in outlet.listeners])
             if self._web:
                 await self._web.stop()
-            await asyncio.gather(*(asyncio.to_thread(part.stop) for part in (self._journal, self._state) if part))
+            for outlet in self._driver.outlets.values():
+                outlet.keep(None, 0, {})
+            writers = [asyncio.to_thread(part.stop) for part in (self._journal, self._state) if part]
+            await asyncio.gather(*writers, *([self._archiver.stop()] if self._archiver else []))
 
     def endpoints(self, output: str | None = None) -> list[Endpoint]:
         """Where an output is offered, or by default all of them, with the ports that were bound."""
@@ -149,12 +160,18 @@ class Service:
             journal_drops=self._former_journal_drops + self._journal.drops if self._journal else None,
             faults=self._driver.faults,
             uptime_s=now - self._started_at,
+            archive=self._archiver.status() if self._archiver else None,
             behind_s=self._driver.behind_s,
             shed=self._driver.shed,
             abandoned_frames=self._driver.abandoned,
             former_links=tuple(self._former_links),
             former_outputs={name: outlet.status() for name, outlet in self._former_outlets.items()},
         )
+
+    def _notify(self, notice: Notice | Bundle) -> None:
+        self._reporter.notify(notice)
+        if self._archiver:
+            self._archiver.notify(notice)
 
     def _pmus_of(self, source: str) -> Sequence[PmuConfig]:
         return self._driver.engine.pmus_of(source)
@@ -182,6 +199,8 @@ class Service:
     async def _close_inlets(self, inlets: list[Inlet]) -> None:
         await asyncio.gather(*(inlet.close() for inlet in inlets))
         for inlet in inlets:
+            if self._archiver:
+                inlet.tell(self._archiver.end_link)
             self._former_links.append(self._inlets.pop(inlet.route.name).status(self._loop.time()))
 
     async def _change_writers(self, settings: Settings) -> None:
@@ -200,11 +219,24 @@ class Service:
             await _hand_over(old_journal, self._journal)
             self._former_journal_drops += old_journal.drops if old_journal else 0
 
+    async def _change_archiver(self, settings: Settings) -> Archiver | None:
+        """Returns the old one, if it is to be stopped once the streams have been given to the new."""
+        old, wanted = self._archiver, settings.archive
+        if old and wanted and old.folder == wanted.folder:
+            old.limits = wanted.limits()
+            return None
+        new = Archiver(wanted.folder, wanted.limits()) if wanted else None
+        if new:
+            await new.start()
+        self._archiver = new
+        self._driver.on_frame = new.received if new else None
+        return old
+
     def _watch(self) -> None:
         observers = self._journal, self._web, *self._observers
         self._driver.observers = [observer for observer in observers if observer is not None]
 
-    def _switch(self, change: Changeover) -> None:
+    def _switch(self, change: Changeover, resources: Resources) -> None:
         """In one step of the loop, so that no frame finds half of each plan. Old outputs drain to their clients."""
         driver, plan = self._driver, self.settings.plan()
         self._watch()
@@ -217,6 +249,9 @@ class Service:
             outlet.use(listeners)
             for listener in filter(fresh.__contains__, listeners):
                 _log.info("offering an output", output=name, url=str(listener.server.endpoint))
+        for output in self.settings.output:
+            archiver = self._archiver if output.is_archived else None
+            driver.outlets[output.name].keep(archiver, output.catch_up_s, resources.clients.get(output.name, {}))
         for listener, limits in change.limits.items():
             listener.update(limits)
         self._replan()
@@ -257,6 +292,9 @@ class Service:
             _log.error(f"ignoring a source: it would make {total} channels; raise max_channels from {cap}", link=name)
             return
         inlet.admit(frame)
+        if self._archiver and inlet.info:
+            transport: Transport = "tcp" if inlet.route.endpoint.ordered else "udp"
+            inlet.tell(self._archiver.describe_link, Description(inlet.info, transport, source))
         if self._state and (name == source or not self._is_connected(source)):
             self._state.remember(source, frame)
         for output, published in self._published.items():

@@ -87,6 +87,11 @@ class Layout:
         words: Words = self._words(frame).take(self._stat_words)
         return words.view(WORD).astype(np.uint16)
 
+    def stats(self, frames: Sequence[bytes]) -> NDArray[np.uint16]:
+        """(frames, pmus) STAT words alone."""
+        words: Words = self._rows(frames).take(self._stat_words, -1)
+        return words.view(WORD).astype(np.uint16)
+
     def analogs(self, frames: Sequence[bytes]) -> Floats:
         """(frames, analogs) as sent: their scaling is the user's to define."""
         return self._analogs.read(self._rows(frames), markers=False)

@@ -1,6 +1,8 @@
 """The metrics page, the alert rules and the unit file, as Prometheus's and systemd's own checkers read them."""
 
+import asyncio
 import configparser
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,12 +11,14 @@ import aiohttp
 import pytest
 import yaml
 
+from pdc_filter.service.settings import load_settings
 from tests.support.live import HOST
 
 pytestmark = pytest.mark.posix
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 ALERTS, UNIT = EXAMPLES / "alerts.yml", EXAMPLES / "pdc-filter.service"
+KEEPALIVED = EXAMPLES / "keepalived.conf"
 
 
 def complaints(*command, given=""):
@@ -25,7 +29,9 @@ def complaints(*command, given=""):
 
 async def test_promtool_accepts_the_metrics_of_a_running_filter(bench, tmp_path):
     pmu = await bench.pmu()
-    service = await bench.service(pmu, http=f"{HOST}:0", journal={"folder": tmp_path})
+    service = await bench.service(
+        pmu, http=f"{HOST}:0", journal={"folder": tmp_path}, archive={"folder": tmp_path / "a"}
+    )
     historian = await bench.historian(service)
     await pmu.play(range(120), {20: None})
     await historian.through(119)
@@ -36,6 +42,18 @@ async def test_promtool_accepts_the_metrics_of_a_running_filter(bench, tmp_path)
     assert "_total" in complaints("promtool", "check", "metrics", given=page + "# TYPE frames counter\nframes 1\n")
 
 
+async def test_the_pair_s_health_check_fails_just_after_a_start(bench):
+    pmu, check = await bench.pmu(), re.search(r"http://127.0.0.1:8080/([^\"]+)", KEEPALIVED.read_text())[1]
+    assert load_settings(EXAMPLES / "pair.toml").http == (HOST, 8080)
+    service = await bench.service(pmu, http=f"{HOST}:0")
+    playing = asyncio.create_task(pmu.play(range(3000)))
+    bench.callback(playing.cancel)
+    await (await bench.historian(service)).through(30)
+    for path, status in (f"{check}000", 503), ("healthz?up_for_s=0.1", 200), ("healthz?up_for_s=soon", 400):
+        async with aiohttp.request("GET", service.http_url + path) as response:
+            assert response.status == status
+
+
 def test_promtool_accepts_the_alert_rules():
     assert complaints("promtool", "check", "rules", "--lint-fatal", ALERTS) == ""
 
@@ -44,6 +62,8 @@ def test_promtool_accepts_the_alert_rules():
     ("alert", "series"),
     [
         ("PdcFilterSourceDown", {"pdc_filter_source_up": "1x10 0x20"}),
+        ("PdcFilterArchiveIncomplete", {"pdc_filter_archive_drops_total": "0x10 0+60x20"}),
+        ("PdcFilterOverloaded", {"pdc_filter_work_shed": "1x10 3x20"}),
         ("PdcFilterNoClients", {"pdc_filter_clients": "1x10 0x20"}),
         (
             "PdcFilterFrameLoss",

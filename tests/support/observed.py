@@ -9,7 +9,7 @@ from pdc_filter.conditioning.frames.joining import JoinedStream, Part
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.notices import REASONS, Gaps, Reason, Substitutions
 from pdc_filter.conditioning.status import Accounts, OutputStatus, SourceCounts, SourceStatus, Status, Tally
-from pdc_filter.service.monitor import ClientsStatus, Histogram, LinkStatus, ServiceStatus
+from pdc_filter.service.monitor import ArchiveStatus, ClientsStatus, Histogram, LinkStatus, ServiceStatus
 
 RATE = 50
 FIRST_SLOT = 1_700_000_000 * RATE
@@ -104,4 +104,6 @@ class ScriptedService:
             links[source.name] = replace(link, frames=source.counts.frames, **self.link_changes.get(source.name, {}))
         size = {"pmus": sum(len(tally.pmu_estimated) for tally in tallies.values()), "bytes_per_s": 1000.0}
         clients = ClientsStatus("out", ("tcp://127.0.0.1:4713",), 1, 0, 0, self.latency, self.known_clients, **size)
-        return ServiceStatus(engine, links, {"out": clients}, journal_drops=0, uptime_s=60.0)
+        return ServiceStatus(
+            engine, links, {"out": clients}, journal_drops=0, archive=ArchiveStatus(0, 0, None), uptime_s=60.0
+        )

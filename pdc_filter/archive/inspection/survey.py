@@ -16,10 +16,10 @@ from c37118.framing import first_stat_of, time_of, type_of
 from pdc_filter.archive.content import Catalog, Completeness
 from pdc_filter.archive.frames.configs import ConfigTracker
 from pdc_filter.archive.frames.decoding import FrameDecoder
-from pdc_filter.archive.inspection.continuity import Continuity, PmuGaps
 from pdc_filter.archive.recording import RecordedStream, Recording, RowRecording
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.stat_policy import CODE_SHIFT
+from pdc_filter.history.continuity import Continuity, PmuGaps
 from pdc_filter.recovery.channels import Floats, Ints, Kind
 
 Report = dict[str, Any]
@@ -117,7 +117,7 @@ class _Contents:
         lacking = np.packbits(self._completeness.lacking(~usable), axis=1, bitorder="little")
         return [int.from_bytes(row.tobytes(), "little") for row in lacking]
 
-    def report(self, slots: Continuity, pmu_gaps: PmuGaps) -> Report:
+    def report(self, slots: Continuity[Any], pmu_gaps: PmuGaps) -> Report:
         rate = self.catalog.channels.rate
         slots.finish()
         return {
@@ -173,7 +173,7 @@ class _Decoded:
         self._stream, self._schedule = Stream(frame), frame.config.schedule
         self._contents = _Contents(FrameDecoder([frame]).catalog)
         self._pmu_gaps = PmuGaps(len(frame.config.pmus))
-        self._continuity = Continuity(self._schedule.rate, self._pmu_gaps)
+        self._continuity = Continuity(self._schedule.rate, self._pmu_gaps.add)
         self._batch: list[bytes] = []
         self._slots: list[int] = []
         self._counts = dict.fromkeys(("wrong_size", "off_schedule", "clock_unlocked"), 0)
@@ -267,12 +267,12 @@ class _Undecoded:
 def _survey_rows(stream: RecordedStream) -> Report:
     """A row with nothing usable in it counts as missing, since that is how tables and COMTRADE show a lost frame."""
     contents = _Contents(stream.catalog)
-    continuity, pmu_gaps = Continuity(stream.catalog.channels.rate), PmuGaps(len(stream.catalog.pmu_names))
+    continuity, pmu_gaps = Continuity[None](stream.catalog.channels.rate), PmuGaps(len(stream.catalog.pmu_names))
     for chunk in stream.chunks():
         for slot, lacking in zip(chunk.slots.tolist(), contents.add(chunk.stat, chunk.values), strict=True):
             pmu_gaps.add(slot, lacking)
         for slot in chunk.slots[np.isfinite(chunk.values).any(1)].tolist():
-            continuity.add(slot)
+            continuity.add(slot, None)
     return _identity(stream.key, stream.label) | {"part": 1} | contents.report(continuity, pmu_gaps)
 
 

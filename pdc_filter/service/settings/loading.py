@@ -23,6 +23,7 @@ _TABLES: dict[str, type[Table]] = {
     "repair": model.RepairSettings,
     "journal": model.JournalSettings,
     "log": model.LogSettings,
+    "archive": model.ArchiveSettings,
     "tls": model.TlsSettings,
     "pmu": PmuSettings,
 }
@@ -115,7 +116,15 @@ def _flag(keys: list[str]) -> str:
     keys = keys[:2]  # any more are the user's own, as in full_scale
     if not keys or keys[-1] in ("source", "output", "repair"):
         return ""
-    renamed = {"url": "source", "max_gap_s": "max-gap", "folder": "journal", "max_mb": "journal-mb"}
+    if keys == ["archive", "folder"]:
+        return "--archive"
+    renamed = {
+        "catch_up_s": "catch-up",
+        "url": "source",
+        "max_gap_s": "max-gap",
+        "folder": "journal",
+        "max_mb": "journal-mb",
+    }
     renamed |= {"pass_codes": "pass-code", "groups": "group", "config_file": "config-from"}
     return "--" + renamed.get(keys[-1], keys[-1].replace("_", "-"))
 
@@ -154,6 +163,8 @@ def _conflicts(settings: Settings) -> Iterator[str]:
     for output in settings.output:
         for name in (name for name in output.sources if name not in sources):
             yield f'sources in [[output]] "{output.name}": no source is called "{name}"; {_suggestion(name, sources)}'
+        if output.archive and not settings.archive:
+            yield f'archive in [[output]] "{output.name}": there is no archive; add an [archive] table with a folder'
         for name in _repeated(output.sources):
             yield f'sources in [[output]] "{output.name}": "{name}" is listed twice; remove one'
     yield from _port_conflicts([endpoint for output in settings.output for endpoint in output.listen], taken)

@@ -16,6 +16,7 @@ from pdc_filter.conditioning.plan import (
     SourcePlan,
 )
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.history.keeper import Limits as ArchiveLimits
 from pdc_filter.recovery.finishing.limits import LONGEST_OUTAGE_S
 from pdc_filter.recovery.model import METHODS
 from pdc_filter.recovery.published import ONLINE_ROWS, ONLINE_WINDOW, matrix_shape
@@ -45,6 +46,7 @@ MEGABYTE = 1 << 20
 # Frames and history are kept for as long as these two, so they bound the memory.
 _LONGEST_WAIT_MS = 60_000
 _LONGEST_GAP_S = 300
+_LONGEST_CATCH_UP_S = 7 * 86_400
 _LARGEST_FULL_SCALE = 5_000_000  # PHUNIT's 24 bits reach no further
 
 
@@ -163,6 +165,8 @@ class OutputSettings(Table):
     anti_alias: bool = False
     derive: Several[Annotated[Literal["positive", "negative", "zero", "power"], FOLDED]] = ()
     mark_corrections: bool = False
+    archive: bool | None = None
+    catch_up_s: Annotated[Number, Field(ge=0, le=_LONGEST_CATCH_UP_S)] = 0
     allow: Several[Allowed] = ()
     max_clients: Annotated[Whole, Field(ge=1, le=10_000)] = Limits.max_clients
     max_commands_per_s: Annotated[Number, Field(gt=0)] = Limits.commands_per_s
@@ -183,6 +187,8 @@ class OutputSettings(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _require_tls_in_use(self.tls, self.listen)
+        if self.catch_up_s and not any(endpoint.ordered for endpoint in self.listen):
+            raise ValueError("only a client over TCP or TLS can catch up; listen on one of those, or remove catch_up_s")
         if len(self._idcodes()) > 1:
             raise ValueError(f"the output has the IDCODEs {sorted(self._idcodes())} in its addresses; give it one")
         for endpoint in self.listen:
@@ -201,6 +207,11 @@ class OutputSettings(Table):
         if self.anti_alias and self.forward_late:
             raise ValueError("the anti-alias filter cannot forward late frames; turn one off, or wait longer instead")
         return self
+
+    @property
+    def is_archived(self) -> bool:
+        """Whether an archive, if there is one, keeps it."""
+        return self.catch_up_s > 0 if self.archive is None else self.archive
 
     def _idcodes(self) -> set[int]:
         return {code for code in (self.idcode, *(endpoint.idcode for endpoint in self.listen)) if code is not None}
@@ -227,6 +238,15 @@ class JournalSettings(Table):
     max_mb: Annotated[Number, Field(ge=1, le=100_000_000)] = 1024
 
 
+class ArchiveSettings(Table):
+    folder: FilePath
+    keep_days: Annotated[Number, Field(gt=0)] = 30
+    max_gb: Annotated[Number, Field(gt=0)] = 100
+
+    def limits(self) -> ArchiveLimits:
+        return ArchiveLimits.of(self.keep_days, self.max_gb)
+
+
 class LogSettings(Table):
     format: Annotated[Literal["console", "json"], FOLDED] = "console"
     level: Annotated[Literal["debug", "info", "warning", "error"], FOLDED] = "info"
@@ -241,6 +261,7 @@ class Settings(Table):
     max_channels: Annotated[Whole, Field(ge=1)] = 30_000  # a thousand PMUs of a dozen phasors each
     repair: RepairSettings = RepairSettings()
     journal: JournalSettings | None = None
+    archive: ArchiveSettings | None = None
     log: LogSettings = LogSettings()
     source: Annotated[Several[SourceSettings], Field(min_length=1)]
     output: Annotated[Several[OutputSettings], Field(min_length=1)]

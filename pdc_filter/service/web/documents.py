@@ -32,6 +32,8 @@ def verdict(status: ServiceStatus, health: Health) -> tuple[str, list[str]]:
     engine = status.engine
     silent = {name for name, source in engine.sources.items() if not is_delivering(source)}
     problems = [f"output {output.name}: {output.problem}" for output in engine.outputs.values() if output.problem]
+    if status.archive and status.archive.problem:
+        problems.append(f"the archive cannot be written: {status.archive.problem}")
     if status.shed:
         problems.append(f"the filter fell behind, and has shed {', '.join(s.work for s in STEPS[1 : status.shed + 1])}")
     problems += [f"source {name} is not delivering" for name in engine.sources if name in silent]
@@ -55,6 +57,7 @@ def status_document(status: ServiceStatus, health: Health) -> Document:
         **_summary(status, health),
         "estimator_failures": status.engine.estimator_failures,
         "faults": status.faults,
+        "archive": status.archive and status.archive._asdict(),
         "behind_s": round(status.behind_s, 3),
         "shed": [step.work for step in STEPS[1 : status.shed + 1]],
         "journal_drops": status.journal_drops,

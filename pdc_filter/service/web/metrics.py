@@ -39,6 +39,9 @@ _SERVICE = (
     _Spec("faults_total", attrgetter("faults"), "Unexpected exceptions that were logged and survived."),
     _Spec("estimator_failures_total", attrgetter("engine.estimator_failures"), "Times a simpler estimate stood in."),
     _Spec("journal_drops_total", attrgetter("journal_drops"), "Journal records lost to a full or slow disk."),
+    _Spec("archive_up", lambda s: s.archive and not s.archive.problem, "0 while the archive cannot be written."),
+    _Spec("archive_drops_total", lambda s: s.archive and s.archive.drops, "Frames lost to the archive."),
+    _Spec("archive_bytes", lambda s: s.archive and s.archive.size_bytes, "Size of the archive's captures."),
 )
 _SOURCE = (
     _Spec("source_up", is_delivering, "1 while the source delivers data."),

@@ -137,8 +137,15 @@ class WebServer:
     ) -> web.Response:
         return web.Response(body=await self._answers.get(key, keep_s, build), headers={"Content-Type": content_type})
 
-    async def _healthz(self, _: web.Request) -> web.Response:
-        state, problems = documents.verdict(await self._status(_FRESH_S), self._health)
+    async def _healthz(self, request: web.Request) -> web.Response:
+        try:
+            up_for_s = float(request.query.get("up_for_s", 0))
+        except ValueError as error:
+            raise web.HTTPBadRequest(text="up_for_s is a number of seconds.\n") from error
+        status = await self._status(_FRESH_S)
+        state, problems = documents.verdict(status, self._health)
+        if status.uptime_s < up_for_s:
+            state, problems = "down", [f"the filter has been up for only {status.uptime_s:.0f} s", *problems]
         return web.json_response({"state": state, "problems": problems}, status=503 if state == "down" else 200)
 
     async def _metrics(self) -> bytes:

@@ -26,6 +26,10 @@ class Connection(asyncio.Protocol):
     """A client over TCP. Its address is checked before anything is read, the TLS handshake included.
 
     Frames go straight to the transport while the client keeps up. Otherwise they wait here, joined end to end.
+
+    Attributes:
+        written_bytes: all that has been given to `write`.
+        was_cut: it ended in a way that may have discarded what the client's host had received.
     """
 
     def __init__(self, peers: Peers, tls: ssl.SSLContext | None) -> None:
@@ -37,6 +41,8 @@ class Connection(asyncio.Protocol):
         self._held = bytearray()
         self._is_paused = False
         self.local_host = ""
+        self.written_bytes = 0
+        self.was_cut = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = self._tcp = cast(asyncio.Transport, transport)
@@ -78,6 +84,7 @@ class Connection(asyncio.Protocol):
             self._peers.receive(self._peer, data, self._loop.time())
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self.was_cut |= isinstance(exc, ConnectionResetError)
         if self._peer and not self._handshake:
             self._peers.drop(self._peer, sockets.describe(exc) if exc else "it closed the connection")
 
@@ -95,6 +102,7 @@ class Connection(asyncio.Protocol):
             self._transport.write(piece)
 
     def write(self, frame: bytes) -> None:
+        self.written_bytes += len(frame)
         if self._transport.is_closing():
             return
         if not (self._is_paused or self._held):
@@ -103,6 +111,7 @@ class Connection(asyncio.Protocol):
         self._held += frame
         behind = self.queued_bytes()
         is_too_slow = behind > self._peers.limits.queue_bytes
+        self.was_cut |= is_too_slow
         if is_too_slow and self._peer and self._peers.drop(self._peer, f"it fell {behind} bytes behind"):
             self._peers.counters.dropped_slow += 1
 
@@ -111,6 +120,18 @@ class Connection(asyncio.Protocol):
         if self._transport.is_closing():
             return 0
         return len(self._held) + sum(layer.get_write_buffer_size() for layer in {self._transport, self._tcp})
+
+    def unacknowledged_bytes(self) -> int:
+        """At most so many of `written_bytes` have not reached its host. Only Linux says what the system still holds."""
+        if self._transport.is_closing() or self._tcp.is_closing():
+            return self.written_bytes
+        sock = self._tcp.get_extra_info("socket")
+        if sys.platform != "linux":
+            return self.queued_bytes() + int(sock.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF))
+        import fcntl
+        import termios
+
+        return self.queued_bytes() + int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
 
     def has_vanished(self) -> bool:
         """Whether its host has answered nothing for a minute, though asked. Linux alone would try for 15 minutes.

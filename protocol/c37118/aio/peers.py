@@ -94,6 +94,7 @@ class Peer:
     active_at: float
     has_commanded: bool = False
     warned_of: Replies | None = None
+    is_held: bool = False  # see `feeds`
 
     @property
     def name(self) -> str:
@@ -177,6 +178,8 @@ class Peers:
     def set_replies(self, replies: Replies, now: float) -> None:
         self.replies = replies
         for peer in list(self.by_address.values()):
+            if peer.is_held:
+                continue
             if peer.session.waiting:
                 peer.active_at = now
             for frame in peer.session.set_replies(replies):

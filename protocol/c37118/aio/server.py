@@ -13,6 +13,7 @@ from typing import Self
 from c37118.aio import names, sockets
 from c37118.aio.channels import Connection, Destination
 from c37118.aio.endpoint import Endpoint, Scheme
+from c37118.aio.feeds import Feed
 from c37118.aio.listening import TcpListener
 from c37118.aio.peers import ClientStatus, Limits, Peer, Peers, ServerCounters, ServerHandler
 from c37118.aio.sockets import Address
@@ -58,6 +59,9 @@ class Server:
         self._sweeper: asyncio.TimerHandle | None = None
         self._announce_at = math.inf
         self._takes_remote_datagrams = False
+        self._feeds: dict[Peer, Feed] = {}  # of the TCP and TLS clients that have had data on
+        self._feeds_on: set[Feed] = set()
+        self._on_switch: Callable[[Feed], None] | None = None
 
     @property
     def counters(self) -> ServerCounters:
@@ -97,6 +101,14 @@ class Server:
         self._peers.set_replies(replies, asyncio.get_running_loop().time())
         if before is None or replies.differs(before, Command.SEND_CFG2):
             self._announce()
+
+    def _tell_of_switches(self, on_switch: Callable[[Feed], None] | None) -> set[Feed]:
+        """Have this called when a client that takes data over its connection turns that on or off, or goes with it on.
+
+        It may hold the client before any live frame reaches it. Returns those that have data on already.
+        """
+        self._on_switch = on_switch
+        return self._feeds_on
 
     def send(self, frame: bytes) -> None:
         """Write a data frame to every client that has data on. Before `set_config`, there is none."""
@@ -225,11 +237,23 @@ class Server:
             places = {sockets.with_port(peer.address, port): peer.channel.local_host for peer in streaming}
             self._writers = tuple(Destination(self._peers, self._datagrams, *place).write for place in places.items())
         else:
-            self._writers = tuple(peer.channel.write for peer in streaming)
+            self._note_switches(streaming)
+            live = [peer for peer in self._peers.by_address.values() if peer.session.streaming and not peer.is_held]
+            self._writers = tuple(peer.channel.write for peer in live)
         if self._writers:
             self._wanted.set()
         else:
             self._wanted.clear()
+
+    def _note_switches(self, streaming: list[Peer]) -> None:
+        self._feeds = {peer: feed for peer, feed in self._feeds.items() if feed.is_open}
+        for peer in streaming:
+            if peer not in self._feeds and isinstance(peer.channel, Connection):
+                self._feeds[peer] = Feed(self._peers, peer, peer.channel, self._route)
+        before, self._feeds_on = self._feeds_on, {feed for feed in self._feeds.values() if feed.is_on}
+        for feed in before ^ self._feeds_on:
+            if self._on_switch:
+                self._on_switch(feed)
 
     def _announce(self) -> None:
         """Send the configuration along the data's own path, if that is not the commands', so that it comes first."""

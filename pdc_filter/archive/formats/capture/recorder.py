@@ -16,29 +16,37 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from c37118 import ConfigFrame, FrameType, HeaderFrame, StreamInfo
+from c37118 import FrameType, StreamInfo
 from c37118.capture import CaptureFormat, CaptureWriter, StreamKey
 from c37118.capture.records import Transport
 from c37118.fragments import fragment_config
-from c37118.framing import idcode_of, time_of
+from c37118.framing import idcode_of
 from pdc_filter.archive.formats.capture.format import Captures
 from pdc_filter.archive.frames.configs import preferred
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.history.descriptions import config_frames, description_frames
+from pdc_filter.history.keeper import Keeper, Limits
 
 
 class Recorder:
     """Call `describe` and `add` as the stream goes, and then `close`. Each raises OSError if writing fails.
 
     With `rotate_s`, a new file begins at each multiple of that many seconds, and has its first frame's arrival in its
-    name. `on_closed` is told of each finished file, and of how many data frames it has.
+    name. `on_closed` is told of each finished file, and of how many data frames it has. With `limits`, the oldest
+    files that were recorded under this name are deleted, and a file that is a large share of them is ended early.
 
     Raises:
         PdcFilterError: `path` names no capture, exists already, or cannot be written.
     """
 
     def __init__(
-        self, path: Path, transport: Transport, rotate_s: float | None, on_closed: Callable[[Path, int], None]
+        self,
+        path: Path,
+        transport: Transport,
+        rotate_s: float | None,
+        on_closed: Callable[[Path, int], None],
+        limits: Limits | None = None,
     ) -> None:
         kind = Captures().kind_named(path)
         if kind is None:
@@ -59,6 +67,8 @@ class Recorder:
         self._info: StreamInfo | None = None
         self._file: _OpenCapture | None = None
         self._period = 0.0
+        self._keeper = Keeper(path.with_name(f".{path.name}.written"), limits) if limits else None
+        self._newest_s = 0.0
 
     def describe(self, info: StreamInfo) -> None:
         """What the source has said of the frames that follow."""
@@ -73,14 +83,24 @@ class Recorder:
         if self._file is None:
             self._file = _OpenCapture(self._names(time_s), self._kind, self._transport)
             self._period = period
+            if self._keeper:
+                self._keeper.add(self._file.path)
         with _naming(self._file.path):
             self._file.add(self._info, frame, time_s)
+        self._newest_s = time_s
+        if self._keeper:
+            self._keeper.note(self._file.path, self._file.size_bytes, time_s)
+            self._keeper.prune(time_s)
+            if self._file.size_bytes >= self._keeper.limits.file_bytes(streams=1):
+                self.close()
 
     def close(self) -> None:
         if file := self._file:
             self._file = None
             with _naming(file.path):
                 file.close()
+            if self._keeper:
+                self._keeper.note(file.path, file.size_bytes, self._newest_s, is_open=False)
             self._on_closed(file.path, file.frames)
 
     def _names(self, time_s: float) -> Iterator[Path]:
@@ -95,7 +115,7 @@ class Recorder:
 
 class _OpenCapture:
     def __init__(self, names: Iterator[Path], kind: CaptureFormat, transport: Transport) -> None:
-        self.frames = 0
+        self.frames = self.size_bytes = 0
         self.path, self._disk = _create(names)
         self._content = self._disk
         if _is_packed(self.path):
@@ -113,12 +133,14 @@ class _OpenCapture:
         self._writer.write(stream, time_s, frame)
         self._content.flush()
         self.frames += 1
+        self.size_bytes = self._disk.tell()
 
     def close(self) -> None:
         with self._disk:
             if self._content is not self._disk:
                 self._content.close()
             self._disk.flush()
+            self.size_bytes = self._disk.tell()
             os.fsync(self._disk.fileno())
 
 
@@ -145,28 +167,7 @@ def _create(names: Iterator[Path]) -> tuple[Path, BinaryIO]:
 
 def _descriptions(info: StreamInfo, data: bytes, in_full: bool) -> list[bytes]:
     """The configuration, dated as the data frame is; and `in_full`, all else that the source has said of itself."""
-    soc, fracsec, _ = time_of(data)
-    idcode = idcode_of(data)
-    forms = {FrameType.CFG2: info.config, FrameType.CFG3: info.cfg3, FrameType.CFG1: info.cfg1}
-    if info.cfg3 is info.config:  # the source has no CFG-2
-        del forms[FrameType.CFG2]
-    frames = [
-        ConfigFrame(
-            idcode=idcode,
-            soc=soc,
-            fracsec=fracsec,
-            version=2 if kind == FrameType.CFG3 else info.version,
-            config=config,
-            frame_type=kind,
-        )
-        for kind, config in forms.items()
-        if config and (in_full or kind != FrameType.CFG1)
-    ]
-    if not in_full:
-        return fragment_config(preferred(*frames) if frames[1:] else frames[0])
-    raws = [fragment for frame in frames for fragment in fragment_config(frame)]
-    if info.header is not None:
-        raws.append(
-            HeaderFrame(idcode=idcode, soc=soc, fracsec=fracsec, version=info.version, text=info.header).encode()
-        )
-    return raws
+    if in_full:
+        return description_frames(info, data)
+    frames = [frame for frame in config_frames(info, data) if frame.frame_type != FrameType.CFG1]
+    return fragment_config(preferred(*frames) if frames[1:] else frames[0])

@@ -9,6 +9,7 @@ from c37118 import ConfigFrame, FrameType
 from c37118.capture import CapturedFrame, CaptureReader, StreamKey
 from c37118.framing import type_of
 from pdc_filter.archive.content import Catalog, Chunk, Entry
+from pdc_filter.archive.formats.capture.cut import CutReader
 from pdc_filter.archive.formats.capture.survey import StreamSurvey
 from pdc_filter.archive.frames.configs import ConfigTracker
 from pdc_filter.archive.frames.decoding import FrameDecoder
@@ -82,19 +83,22 @@ class CaptureStream(FrameStream):
 
 
 class CaptureRecording(FrameRecording):
-    """A pcap, a pcapng or a file of frames back to back."""
+    """A pcap, a pcapng or a file of frames back to back; or the `cut` of some, which `path` then names."""
 
     streams: list[CaptureStream]
 
-    def __init__(self, path: Path, options: InputOptions, progress: Progress) -> None:
+    def __init__(self, path: Path, options: InputOptions, progress: Progress, cut: CutReader | None = None) -> None:
         self.path = path
+        self._cut = cut
         self._progress = progress
-        self.files = [path, *filter(None, [options.config_from])]
-        reader = CaptureReader(path)
+        self.files = [*(cut.files if cut else [path]), *filter(None, [options.config_from])]
+        reader = cut or CaptureReader(path)
         surveys = _survey(reader, progress)
         self.format = str(reader.format)
         self.warnings = list(reader.warnings)
         with_data = [survey for survey in surveys if survey.data_frames]
+        if cut:
+            cut.require_found()
         if not with_data:
             raise PdcFilterError(f"{path.name} has no data frames; capture while the PMU is sending data")
         self.streams = [CaptureStream(self, survey, label) for survey, label in _labelled(with_data)]
@@ -108,6 +112,10 @@ class CaptureRecording(FrameRecording):
                 stream.survey.borrow(offers[stream.key.idcode])
             stream.crc_errors = reader.crc_errors[stream.key]
             self.warnings += [f"{path.name}, IDCODE {stream.label}: {line}" for line in _damage(stream)]
+
+    def _reader(self) -> CaptureReader | CutReader:
+        """A new one, since a recording may be read in two places at once."""
+        return self._cut.again() if self._cut else CaptureReader(self.path)
 
     def _choose(self, label: str) -> None:
         chosen = [stream for stream in self.streams if label in (stream.label, str(stream.key.idcode))]
@@ -165,6 +173,8 @@ class CaptureRecording(FrameRecording):
         if more := len(self.streams) - len(lines):
             lines.append(f"and {more:,} more streams")
         kind = self.format if self.has_arrival_times else "frames back to back"
+        if self._cut and self._cut.files[1:]:
+            kind += f", from {len(self._cut.files):,} files in time order"
         return [f"Format: {kind}; times, units and STAT are the frames' own", *lines]
 
     def entries(self) -> Iterator[Entry]:
@@ -174,7 +184,7 @@ class CaptureRecording(FrameRecording):
         """Each stream opens with its first configuration, wherever in the file that came."""
         trackers = {stream.key: ConfigTracker(stream.config if stream.has_config else None) for stream in streams}
         unopened = {stream.key: stream.config for stream in streams if stream.has_config}
-        for key, time_s, raw in _watched(CaptureReader(self.path), self._progress, "reading"):
+        for key, time_s, raw in _watched(self._reader(), self._progress, "reading"):
             if key not in trackers:
                 continue
             if unopened and key in unopened:
@@ -189,14 +199,14 @@ def _is_frame(frame: ConfigFrame, raw: bytes) -> bool:
     return ConfigTracker().change(raw) == frame
 
 
-def _watched(reader: CaptureReader, progress: Progress, activity: str) -> Iterator[CapturedFrame]:
+def _watched(reader: CaptureReader | CutReader, progress: Progress, activity: str) -> Iterator[CapturedFrame]:
     for count, frame in enumerate(reader):
         if not count % _PROGRESS_EVERY_FRAMES:
             progress(activity, reader.bytes_read / reader.size_bytes)
         yield frame
 
 
-def _survey(reader: CaptureReader, progress: Progress) -> list[StreamSurvey]:
+def _survey(reader: CaptureReader | CutReader, progress: Progress) -> list[StreamSurvey]:
     surveys: dict[StreamKey, StreamSurvey] = {}
     for key, _, raw in _watched(reader, progress, "scanning"):
         (surveys.get(key) or surveys.setdefault(key, StreamSurvey(key))).note(raw)

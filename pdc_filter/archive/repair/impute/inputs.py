@@ -1,18 +1,23 @@
 """The files that a command names, and which of them follow one another in time."""
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from pdc_filter.archive.formats.registry import input_files, names_a_format, require_file
+from pdc_filter.archive.formats.registry import (
+    files_in,
+    input_files,
+    is_named_as_recording,
+    names_a_format,
+    require_file,
+)
 from pdc_filter.archive.repair.impute.edges import Span
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.history import layout
 
 _SHARED_S = 1.0  # exports often repeat the row at their boundary; files that share more are of different sources
-_DOUBTFUL_EXTENSIONS = (".txt", ".bin", ".raw", ".dat", ".cfg")
 
 
 class Input(NamedTuple):
@@ -39,8 +44,17 @@ class Neighbours(NamedTuple):
     later: list[Input]
 
 
-def find_inputs(paths: Sequence[Path], output: Path) -> list[Input]:
-    """Files, and the files in folders at any depth but for hidden ones, web pages and the output folder."""
+def find_inputs(paths: Sequence[Path], output: Path, is_cut: bool = False) -> list[Input]:
+    """Files, and the files in folders at any depth but for hidden ones, web pages and the output folder.
+
+    A folder that `is_cut`, or an archive that goes into one file, is a single input.
+    """
+    if is_cut or (len(paths) == 1 and layout.is_archive(paths[0]) and names_a_format(output)):
+        if len(paths) > 1 or not names_a_format(output):
+            raise PdcFilterError(
+                "a window, --pmus or an archive's stream is cut from one input; give one, and -o a file"
+            )
+        return [Input(paths[0], Path(paths[0].name), () if paths[0].is_dir() else input_files(paths[0]))]
     found: dict[Path, Input] = {}
     for path in paths:
         if not path.is_dir():
@@ -49,24 +63,12 @@ def find_inputs(paths: Sequence[Path], output: Path) -> list[Input]:
             files = input_files(path)
             found.setdefault(files[0].resolve(), Input(files[0], Path(files[0].name), files))
             continue
-        for file in _walk(path, output.resolve()):
-            expected = names_a_format(file) and file.suffix.lower() not in _DOUBTFUL_EXTENSIONS
-            files = input_files(file)
-            found.setdefault(file.resolve(), Input(file, file.relative_to(path), files, expected or len(files) > 1))
+        for file in files_in(path, but=output.resolve()):
+            source = Input(file, file.relative_to(path), input_files(file), is_named_as_recording(file))
+            found.setdefault(file.resolve(), source)
     if not found:
         raise PdcFilterError(f"there are no files in {paths[0]}; give recordings, or a folder that has some")
     return list(found.values())
-
-
-def _walk(top: Path, output: Path) -> Iterator[Path]:
-    def refuse(error: OSError) -> None:
-        raise error
-
-    for folder, folders, names in os.walk(top, onerror=refuse):
-        folders[:] = sorted(name for name in folders if name[0] != "." and Path(folder, name).resolve() != output)
-        for file in (Path(folder, name) for name in sorted(names) if name[0] != "."):
-            if file.is_file() and file.suffix.lower() not in (".html", ".htm") and input_files(file)[0] == file:
-                yield file
 
 
 def find_neighbours(

@@ -1,5 +1,6 @@
 """Recording to files, on a fake clock."""
 
+import time
 from dataclasses import replace
 
 import pytest
@@ -9,6 +10,7 @@ from c37118.capture import CaptureReader
 from pdc_filter.archive import open_recording
 from pdc_filter.archive.formats.capture.recorder import Recorder
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.history.keeper import Limits
 from tests.support.recordings import data_frames
 from tests.support.rig import START, Device
 from tests.support.tshark import dissect_file
@@ -105,3 +107,21 @@ def test_a_source_with_only_a_cfg3_is_recorded_with_that(tmp_path):
     play(recorder, range(2))
     recorder.close()
     assert decode_frame(next(iter(CaptureReader(tmp_path / "a.bin"))).raw).frame_type == FrameType.CFG3
+
+
+@pytest.mark.parametrize("limits", [Limits(keep_s=30), Limits(max_bytes=40_000)])
+def test_limits_delete_its_own_oldest_files_even_from_an_earlier_run(tmp_path, limits):
+    device = Device()
+    (other := tmp_path / "north-20000101T000000Z.pcap").write_bytes(bytes(50_000))
+    for ticks in range(900), range(900, 2700):
+        recorder = Recorder(tmp_path / "north.pcap", "tcp", 10, lambda *_: None, limits)
+        recorder.describe(StreamInfo.from_frame(device.frame))
+        for tick in ticks:
+            recorder.add(device.data(tick), time.time() + tick / 30)
+        recorder.close()
+    other.unlink()
+    files = list(tmp_path.glob("north*"))
+    ticks = sorted(device.tick_of(raw) for path in files for raw in data_frames(path))
+    assert ticks == list(range(ticks[0], 2700))
+    assert 200 < len(ticks) < 1250
+    assert sum(path.stat().st_size for path in files) <= limits.max_bytes

@@ -2,6 +2,10 @@
 
 import heapq
 import math
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+Content = TypeVar("Content")
 
 _REORDER_S, _REORDER_SLOTS = 5.0, 10  # further from its neighbours than both, a frame is a stray or a jump
 _GAPS_KEPT = 5
@@ -35,8 +39,8 @@ class PmuGaps:
         self._lacking = lacking
 
 
-class Continuity:
-    """Call `add` for each frame as it came, then `finish`. `pmu_gaps` is given the frames in order.
+class Continuity(Generic[Content]):
+    """Call `add` for each frame as it came, then `finish`. `in_order` is given each slot and its content, once.
 
     Attributes:
         first, last: the slots at the two ends.
@@ -49,7 +53,7 @@ class Continuity:
         restarts: times that the slots began again, at a leap second or when the clock went back.
     """
 
-    def __init__(self, rate: float, pmu_gaps: PmuGaps | None = None) -> None:
+    def __init__(self, rate: float, in_order: Callable[[int, Content], None] | None = None) -> None:
         self.first: int | None = None
         self.last: int | None = None
         self.present = self.missing = self.gaps = 0
@@ -57,25 +61,25 @@ class Continuity:
         self.longest: list[tuple[int, int]] = []
         self._reach = max(_REORDER_SLOTS, math.ceil(_REORDER_S * rate))
         self._waiting: list[int] = []  # a heap of the slots that a late frame may still come between
-        self._pmu_gaps = pmu_gaps
-        self._seen: dict[int, int] = {}  # what each of those slots lacks
+        self._in_order = in_order
+        self._seen: dict[int, Content] = {}  # of each of those slots
         self._newest: int | None = None
         self._settled: int | None = None
-        self._doubtful: tuple[int, int] | None = None
+        self._doubtful: tuple[int, Content] | None = None
 
-    def add(self, slot: int, lacking: int = 0) -> None:
+    def add(self, slot: int, content: Content) -> None:
         if self._doubtful is not None:
-            (doubtful, its_lacking), self._doubtful = self._doubtful, None
+            (doubtful, its_content), self._doubtful = self._doubtful, None
             # Two far frames are a jump if they agree, or if they go on forwards as a sparse record does.
             onwards = self._newest is not None and self._newest < doubtful < slot
             if abs(slot - doubtful) <= self._reach or onwards:
-                self._jump(doubtful, its_lacking)
+                self._jump(doubtful, its_content)
             else:
                 self.strays += 1
         if self._newest is not None and abs(slot - self._newest) <= self._reach:
-            self._accept(slot, lacking)
+            self._accept(slot, content)
         else:
-            self._doubtful = slot, lacking
+            self._doubtful = slot, content
 
     def restart(self) -> None:
         """The slots that follow are not to be compared with those so far."""
@@ -91,16 +95,16 @@ class Continuity:
         self._doubtful = None
         self._settle(math.inf)
 
-    def _jump(self, slot: int, lacking: int) -> None:
+    def _jump(self, slot: int, content: Content) -> None:
         if self._newest is not None and slot < self._newest:
             self.restart()
-        self._accept(slot, lacking)
+        self._accept(slot, content)
 
-    def _accept(self, slot: int, lacking: int) -> None:
+    def _accept(self, slot: int, content: Content) -> None:
         if slot in self._seen:
             self.duplicates += 1
             return
-        self._seen[slot] = lacking
+        self._seen[slot] = content
         heapq.heappush(self._waiting, slot)
         if self._newest is not None and slot < self._newest:
             self.out_of_order += 1
@@ -111,9 +115,9 @@ class Continuity:
     def _settle(self, before: float) -> None:
         while self._waiting and self._waiting[0] < before:
             slot = heapq.heappop(self._waiting)
-            lacking = self._seen.pop(slot)
-            if self._pmu_gaps:
-                self._pmu_gaps.add(slot, lacking)
+            content = self._seen.pop(slot)
+            if self._in_order:
+                self._in_order(slot, content)
             if self._settled is not None and slot > self._settled + 1:
                 length = slot - self._settled - 1
                 self.missing, self.gaps = self.missing + length, self.gaps + 1

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdc_filter.archive.inspection.continuity import Continuity
+from pdc_filter.history.continuity import Continuity
 
 FAULTS = ("missing", "gaps", "duplicates", "out_of_order", "strays", "restarts")
 RUN = list(range(1000, 1200))
@@ -11,7 +11,7 @@ RUN = list(range(1000, 1200))
 def counted(slots):
     continuity = Continuity(rate=10)
     for slot in slots:
-        continuity.add(slot)
+        continuity.add(slot, None)
     continuity.finish()
     return continuity
 

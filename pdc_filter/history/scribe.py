@@ -1,0 +1,205 @@
+"""The process that writes the archive: `python -m pdc_filter.history.scribe FOLDER`, with batches on standard input.
+
+It is a process, because a thread would take the interpreter's lock from the frame path at each read of a socket. It
+also outlives a filter that is killed, for just long enough to write what that had sent.
+"""
+
+import json
+import os
+import pickle
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from pdc_filter.errors import PdcFilterError
+from pdc_filter.history import layout
+from pdc_filter.history.accountant import Accountant
+from pdc_filter.history.captures import MICROSECONDS, StreamWriter
+from pdc_filter.history.keeper import Keeper, Limits
+from pdc_filter.history.messages import Batch, Description, Report
+from pdc_filter.history.summaries import Book
+
+_FLUSH_S = 0.5  # with the time between batches, this is what a kill of both processes loses
+_SUMMARY_S = 10.0
+_AWAY_S = 5.0  # with no batch for this long, the filter was not running, or what it read was dropped
+_NICENESS = 10
+_LOCK_RETRY_S = 0.05
+_LOCK_PATIENCE_S = 5.0
+_ORPHANED_S = 0.25
+
+
+class Scribe:
+    """Raises OSError or PdcFilterError if the folder cannot be used as an archive."""
+
+    def __init__(self, folder: Path, report: Callable[[Report], None]) -> None:
+        layout.mark(folder)
+        self._folder, self._report = folder, report
+        self._keeper = Keeper(folder / layout.MANIFEST, Limits())
+        self._book = Book()
+        self._writers: dict[str, StreamWriter] = {}
+        self._links: dict[str, Accountant] = {}  # by folder; twins share their source's
+        self._accountants: dict[str, Accountant] = {}  # by source
+        self._clients: dict[str, dict[str, list[int]]] = {}  # still to be written
+        self._handled = self._dropped = 0
+        self._problem = ""
+        self._now_s = self._flushed_s = self._summarised_s = 0.0
+
+    def take(self, batch: Batch) -> None:
+        self._note_running(batch.now_s)
+        self._keeper.limits = batch.limits
+        writers, links = self._writers, self._links
+        triples: Iterator[Any] = iter(batch.tape)
+        for stream, time_us, item in zip(triples, triples, triples, strict=True):
+            if type(item) is bytes:
+                self._handled += 1
+                writers[stream].add(time_us, item)
+                if accountant := links.get(stream):
+                    accountant.add(item, time_us / MICROSECONDS)
+            elif item is None:
+                self._end(stream)
+            else:
+                self._describe(stream, item)
+        for output, source, block, time_s, blocks in batch.restored:
+            if accountant := self._accountants.get(source):
+                accountant.note_restored(output, block, time_s, blocks)
+        for source, block, time_s in batch.suspects:
+            if accountant := self._accountants.get(source):
+                accountant.note_suspect(block, time_s)
+        self._clients |= batch.clients
+        if abs(self._now_s - self._flushed_s) >= _FLUSH_S:
+            self._flush()
+
+    def finish(self) -> None:
+        for stream in list(self._writers):
+            self._end(stream)
+        self._summarised_s = 0.0
+        self._flush()
+
+    def _note_running(self, now_s: float) -> None:
+        before_s, self._now_s = self._now_s, now_s
+        if 0 <= now_s - before_s <= _AWAY_S:
+            self._book.note_running(before_s, now_s)
+        else:
+            for accountant in self._accountants.values():
+                accountant.excuse(before_s, now_s)
+
+    def _describe(self, stream: str, description: Description) -> None:
+        if stream not in self._writers:
+            self._writers[stream] = StreamWriter(self._folder / stream, self._keeper)
+        self._writers[stream].describe(description.info, description.transport)
+        if (source := description.source) is not None:
+            is_first = source not in self._accountants
+            if is_first:
+                self._accountants[source] = Accountant(source, self._book, self._now_s)
+            self._links[stream] = self._accountants[source]
+            is_twin = stream != layout.stream_folder("source", source)
+            self._links[stream].describe(description.info.config, is_twin)
+
+    def _end(self, stream: str) -> None:
+        if writer := self._writers.pop(stream, None):
+            writer.close()
+            self._collect(writer)
+        accountant = self._links.pop(stream, None)
+        if accountant and accountant not in self._links.values():
+            accountant.advance(self._now_s)
+            accountant.finish()
+            del self._accountants[accountant.source]
+
+    def _flush(self) -> None:
+        self._flushed_s = self._now_s
+        largest_bytes = self._keeper.limits.file_bytes(len(self._writers))
+        for writer in self._writers.values():
+            writer.flush(self._now_s, largest_bytes)
+            self._collect(writer)
+        for step in self._prune, self._write_clients, self._summarise:
+            try:
+                step()
+            except OSError as error:
+                self._problem = self._problem or str(error)
+        self._report(Report(self._handled, self._dropped, self._keeper.size_bytes, self._problem))
+        self._problem = ""
+
+    def _collect(self, writer: StreamWriter) -> None:
+        if writer.dropped:
+            self._dropped += writer.dropped
+            self._problem, writer.dropped = str(writer.error), 0
+
+    def _prune(self) -> None:
+        self._keeper.prune(self._now_s)
+
+    def _write_clients(self) -> None:
+        for stream, marks in list(self._clients.items()):
+            layout.replace_file(self._folder / stream / layout.CLIENTS, json.dumps(marks).encode())
+            del self._clients[stream]
+
+    def _summarise(self) -> None:
+        if abs(self._now_s - self._summarised_s) >= _SUMMARY_S:
+            self._summarised_s = self._now_s
+            for accountant in self._accountants.values():
+                accountant.advance(self._now_s)
+            self._book.save(self._folder, self._now_s)
+
+
+def _batches(pipe: BinaryIO) -> Iterator[Batch]:
+    """Until the filter closes the pipe or dies, perhaps in the middle of one."""
+    with suppress(EOFError, pickle.UnpicklingError):
+        while True:
+            yield pickle.load(pipe)
+
+
+def _say(report: Report) -> None:
+    with suppress(OSError):  # the filter has died
+        os.write(sys.stdout.fileno(), json.dumps(report).encode() + b"\n")
+
+
+def _await_turn(folder: Path) -> None:
+    """One scribe writes to a folder at a time. That of a filter which has just died may still be finishing."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    descriptor, complain_at = os.open(folder, os.O_RDONLY), time.monotonic() + _LOCK_PATIENCE_S
+    while True:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            if time.monotonic() > complain_at:
+                raise PdcFilterError("another filter is writing there; give each its own folder") from None
+            time.sleep(_LOCK_RETRY_S)
+        except OSError:  # some network file systems have no locks
+            return
+        else:
+            return
+
+
+def main(folder: Path) -> int:
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):  # they are for the filter, which then ends the input
+        if number := getattr(signal, name, None):
+            signal.signal(number, signal.SIG_IGN)
+    if sys.platform != "win32":
+        os.nice(_NICENESS)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        _await_turn(folder)
+        scribe = Scribe(folder, _say)
+    except (OSError, PdcFilterError) as error:
+        _say(Report(problem=str(error)))
+        return 1
+    for batch in _batches(sys.stdin.buffer):
+        scribe.take(batch)
+        if batch.is_last:
+            break
+    else:  # whoever killed the filter may be removing the folder too, and it must not come back
+        time.sleep(_ORPHANED_S)
+        if not layout.is_archive(folder):
+            return 1
+    scribe.finish()
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(Path(sys.argv[1])))
