@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from pdc_filter.archive.formats.table.cells import printable
+from pdc_filter.archive.labels import printable
 from pdc_filter.archive.recording import Progress, no_progress
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from c37118 import C37118Error
 from c37118.aio import Endpoint
-from pdc_filter.archive.formats.table.cells import quoted
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.inventory.grids import Grid, Row, grids
 from pdc_filter.service.settings.values import parse_name

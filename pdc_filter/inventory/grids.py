@@ -8,10 +8,11 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from pdc_filter.archive.formats.table.cells import quoted, text_of
+from pdc_filter.archive.formats.table.cells import text_of
 from pdc_filter.archive.formats.table.kinds import container
 from pdc_filter.archive.formats.table.read.sheet_xml import Workbook
 from pdc_filter.archive.formats.table.read.text_format import GZIP_MAGIC, detect_encoding
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 
 # Several times the largest fleet that one filter carries.

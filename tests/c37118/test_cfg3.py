@@ -4,7 +4,7 @@ import pytest
 
 from c37118 import Command, Replies, StreamInfo, decode_frame
 from c37118.cfg3 import component_in_name
-from c37118.config import Component, DigitalWord
+from c37118.config import AnalogChannel, Component, Configuration, DigitalWord, Format, PmuConfig
 from tests.support import wire
 
 
@@ -38,3 +38,9 @@ def test_a_made_cfg3_has_the_phases_and_no_padding():
 
 def test_a_stream_of_230_pmus_with_short_names_needs_no_fragments():
     assert len(made_from(wire.config(12, 230))) == 1
+
+
+def test_an_analog_s_scale_is_one_whatever_its_anunit_says():
+    pmu = PmuConfig("North", 7, (), (AnalogChannel("MW", scale=1_373_291),), format=Format(0))
+    (made,) = decode_frame(made_from(Configuration((pmu,), 30))[0]).config.pmus
+    assert made.analogs[0].scale == 1

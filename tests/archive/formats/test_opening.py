@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from c37118 import ConfigFrame, FrameType, HeaderFrame, PhasorChannel
+from c37118.capture import CaptureFormat, CaptureWriter, Endpoint, StreamKey
 from c37118.fragments import fragment_config
 from pdc_filter.archive import Chunk, InputOptions, open_recording
 from pdc_filter.errors import PdcFilterError
@@ -107,3 +108,14 @@ def test_a_table_is_a_stream_of_frames(tmp_path):
     assert config.config.data_rate == 30
     assert [device.tick_of(raw) for raw in data] == list(range(40))
     assert max(map(device.worst_tve, data)) < 1e-4
+
+
+def test_a_configuration_that_is_another_connection_s_is_borrowed_with_a_warning(tmp_path):
+    frames = stream_of(Device(), range(5))
+    with (tmp_path / "a.pcap").open("wb") as file:
+        writer = CaptureWriter(file, CaptureFormat.PCAP)
+        for port, raw in [(4712, frames[0]), *((port, raw) for raw in frames[1:] for port in (4712, 4722))]:
+            key = StreamKey(Device().frame.idcode, "tcp", Endpoint("192.0.2.1", port), Endpoint("192.0.2.2", 5000))
+            writer.write(key, START, raw)
+    (warning,) = open_recording(tmp_path / "a.pcap").warnings
+    assert "/2: it has no configuration frame, so it borrows" in warning

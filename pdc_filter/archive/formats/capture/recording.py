@@ -108,8 +108,11 @@ class CaptureRecording(FrameRecording):
             self._configure_from(options.config_from)
         offers = _offers_by_idcode(surveys)
         for stream in self.streams:
-            if not stream.has_config:
-                stream.survey.borrow(offers[stream.key.idcode])
+            if not stream.has_config and stream.survey.borrow(offers[stream.key.idcode]):
+                self.warnings.append(
+                    f"{path.name}, IDCODE {stream.label}: it has no configuration frame, so it borrows a CFG-1 or that "
+                    "of another connection; if its values look wrong, give its own with --config-from FILE"
+                )
             stream.crc_errors = reader.crc_errors[stream.key]
             self.warnings += [f"{path.name}, IDCODE {stream.label}: {line}" for line in _damage(stream)]
 

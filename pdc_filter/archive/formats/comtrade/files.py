@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pdc_filter.archive.formats.comtrade.header import COUNTS
+from pdc_filter.archive.formats.comtrade.samples import sample_size
 from pdc_filter.errors import PdcFilterError
 
 NOTES = ("inf", "hdr")  # free text that comes with a record, in the order that a .cff has it
@@ -17,6 +18,7 @@ _SECTION = re.compile(
 )
 _NUMBERED_PART = re.compile(r"d\d\d")
 _HEAD_BYTES = 2048
+_STRAY_HEAD_BYTES = 1 << 18  # five of the widest samples that are usual
 _MAX_TEXT_BYTES = 32 << 20  # a configuration of 100,000 channels takes a fifth of this
 
 
@@ -96,6 +98,17 @@ def is_comtrade(path: Path) -> bool:
     return is_paired or _is_combined(path) or _is_config(path) or config_of(path) is not None
 
 
+def is_stray_data(path: Path) -> bool:
+    """Whether this is named as a record's samples, and starts as they do: numbered in turn, and nothing but numbers."""
+    if not re.fullmatch(r"\.d(?:at|\d\d)", path.suffix.lower()):
+        return False
+    with path.open("rb") as file:
+        head = file.read(_STRAY_HEAD_BYTES)
+    lines = [re.fullmatch(rb" *(\d+) *, *\d* *,[-+\d.,eENa ]*", line) for line in head.splitlines()[:3]]
+    numbers = [int(line[1]) for line in lines if line]
+    return (len(numbers) == 3 and numbers == [numbers[0] + step for step in range(3)]) or bool(sample_size(head, 0))
+
+
 def companions(path: Path) -> tuple[Path, ...]:
     """A file and, if it is a record's configuration, the other files of that record."""
     if path.suffix.lower() != ".cfg":
@@ -108,6 +121,11 @@ def find_parts(path: Path) -> Parts:
     if _is_combined(path):
         return _sections(path)
     config = config_of(path) or path
+    if config == path and is_stray_data(path):
+        raise PdcFilterError(
+            f"it seems to be the samples of a COMTRADE record; put {path.stem}.{_same_case(path, 'cfg')} beside it "
+            "or, if it is a plain table, give --time-column and --column"
+        )
     data = _data_files(config)
     if not data:
         raise PdcFilterError(f"its samples are missing; put {config.stem}.{_same_case(config, 'dat')} beside it")

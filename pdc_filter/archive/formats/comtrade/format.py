@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pdc_filter.archive.formats import comtrade
-from pdc_filter.archive.formats.comtrade.files import companions, config_of, is_comtrade, output_files
+from pdc_filter.archive.formats.comtrade.files import companions, config_of, is_comtrade, is_stray_data, output_files
 from pdc_filter.archive.formats.interface import Format, Payload, Target
 from pdc_filter.archive.recording import InputOptions, Progress, Recording
 from pdc_filter.errors import PdcFilterError
@@ -14,7 +14,7 @@ class Comtrade(Format):
     kinds = ("comtrade",)
 
     def recognises(self, path: Path, options: InputOptions) -> bool:
-        return is_comtrade(path)
+        return is_comtrade(path) or (not options.table.roles and is_stray_data(path))
 
     def open(self, path: Path, options: InputOptions, progress: Progress) -> Recording:
         return comtrade.ComtradeRecording(path, options, progress)

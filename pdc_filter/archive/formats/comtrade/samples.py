@@ -1,5 +1,6 @@
 """The samples (.dat) of a record as arrays, how each data type lays them out, and how they are written."""
 
+import struct
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from pdc_filter.archive.formats.comtrade.header import Header, spell_number
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 ASCII_MISSING = 99_999
+_FIELD_LETTERS = 13
 NO_STAMP = 0xFFFFFFFF
 LARGEST_COUNT = {"BINARY": 0x7FFF, "BINARY32": 0x7FFFFFFF, "ASCII": ASCII_MISSING - 1}
 
@@ -49,10 +51,12 @@ def sample_type(header: Header) -> np.dtype[Any]:
     return np.dtype([("number", "<u4"), ("stamp", "<u4"), ("counts", *counts), ("bits", *bits)])
 
 
-def marked_by_99999(header: Header) -> Mask:
-    """(analogs,) the channels of an ASCII record in which 99999 is never a count."""
-    is_reserved = 1991 < header.revision < 2013
-    return np.array([is_reserved or analog.high <= ASCII_MISSING for analog in header.analogs], bool)
+def to_fit_a_field(counts: Floats) -> Floats:
+    """Counts under a million, rounded to the letters that the standard allows one in ASCII."""
+    whole_digits = np.floor(np.log10(np.fmax(abs(counts), 1))) + 1
+    scale = 10 ** (_FIELD_LETTERS - 1 - whole_digits - (counts < 0))
+    rounded: Floats = np.rint(counts * scale) / scale
+    return rounded
 
 
 def encode_rows(header: Header, rows: Rows) -> bytes:
@@ -63,18 +67,32 @@ def encode_rows(header: Header, rows: Rows) -> bytes:
     samples["number"] = rows.numbers
     samples["stamp"] = rows.stamps.astype(np.int64) & NO_STAMP
     marker = -1 - LARGEST_COUNT.get(header.data_type, np.nan)
-    with np.errstate(over="ignore"):
-        samples["counts"] = np.where(np.isnan(rows.counts), marker, rows.counts)
+    counts = np.where(np.isnan(rows.counts), marker, rows.counts)
+    with np.errstate(over="ignore"):  # a count with no sign keeps its bits
+        samples["counts"] = counts if header.data_type == "FLOAT32" else counts.astype(np.int64)
     packed = np.packbits(rows.bits, axis=1, bitorder="little")
     samples["bits"][:, : packed.shape[1]] = packed
     return samples.tobytes()
 
 
 def _spell_rows(header: Header, rows: Rows) -> str:
-    """Where 99999 could be a count, a missing one is NaN. Neither GSF nor python-comtrade reads an empty field."""
-    counts = np.where(np.isnan(rows.counts) & marked_by_99999(header), ASCII_MISSING, rows.counts)
+    """From 2013, 99999 is a count, so a missing one is NaN. Neither GSF nor python-comtrade reads an empty field."""
+    counts = np.where(np.isnan(rows.counts) & (header.revision < 2013), ASCII_MISSING, rows.counts)
     flags = np.full((len(counts), 2 * rows.bits.shape[1]), ord(","), np.uint8)
     flags[:, 1::2] = ord("0") + rows.bits
     lines = zip(np.c_[rows.numbers, rows.stamps, counts].tolist(), flags, strict=True)
     text = "".join(f"{','.join(map(spell_number, numbers))}{bits.tobytes().decode()}\r\n" for numbers, bits in lines)
     return text.replace("nan", "NaN")
+
+
+def sample_size(data: bytes, stated: int) -> int | None:
+    """The distance at which the first sample numbers follow one another, if they do."""
+    if len(data) < 8:
+        return None
+    (first,) = struct.unpack_from("<I", data)
+    numbers = [struct.pack("<I", (first + step) & NO_STAMP) for step in range(1, 3 if stated in (3, 4) else 5)]
+    size = 7
+    while (size := data.find(numbers[0], size + 1, len(data) // len(numbers))) > 0:
+        if all(data.startswith(number, size * step) for step, number in enumerate(numbers, start=1)):
+            return size
+    return None

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from datetime import date, time, timedelta
 from functools import cached_property
 
-from pdc_filter.archive.formats.table.units import NO_UNIT, Unit, unit_of
+from pdc_filter.archive.interpret.units import NO_UNIT, Unit, unit_of
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 
 Cell = str | float | int | bool | date | time | timedelta | None
@@ -25,6 +26,9 @@ _MARKER = re.compile(
 _QUANTITY = re.compile(r"(.*\d)(\s*[^\d\s.,]\D*)")
 _LONGEST_NUMBER = 400  # letters; the largest float, written out, has 309 digits
 _FORMULA = re.compile(r"\s*(?:[=@].|[-+].*[(|!])|[-+][A-Za-z]")
+_AFTER_SEPARATOR, _BEFORE_FORMULA = r"(?<=[;,\t\n\r])", r'(?=[ "]*(?:[=@]|[-+][^;\t]{0,200}[(|!]|[-+][A-Za-z]))'
+_INNER_FORMULA = re.compile(_AFTER_SEPARATOR + _BEFORE_FORMULA)
+_INNER_GUARD = re.compile(f"{_AFTER_SEPARATOR}'{_BEFORE_FORMULA}")
 
 
 def text_of(cell: Cell) -> str:
@@ -33,19 +37,6 @@ def text_of(cell: Cell) -> str:
     if isinstance(cell, timedelta):
         return repr(cell.total_seconds())
     return str(cell).strip()
-
-
-def printable(text: str) -> str:
-    """The text on one line, with no escape codes, invisible marks or undecodable bytes."""
-    if text.isprintable():
-        return " ".join(text.split())
-    return "".join(letter if letter.isprintable() else "?" for letter in " ".join(text.split()))
-
-
-def quoted(text: str) -> str:
-    """A short, printable quotation for a message."""
-    shown = printable(text[:200])
-    return f"'{shown}'" if len(shown) <= 48 else f"'{shown[:45]}...'"
 
 
 def is_numberlike(text: str) -> bool:
@@ -74,17 +65,22 @@ def is_marker(text: str) -> bool:
     return _MARKER.fullmatch(text) is not None
 
 
-def looks_like_formula(text: str) -> bool:
+def _starts_a_formula(text: str) -> bool:
     return _FORMULA.match(text) is not None and not is_marker(text)
 
 
+def looks_like_formula(text: str) -> bool:
+    return guard(text) != text
+
+
 def guard(text: str) -> str:
-    """The text as a CSV cell that a spreadsheet will not run."""
-    return f"'{text}" if looks_like_formula(text) else text
+    """The text as a CSV cell that a spreadsheet will not run, whichever separator its locale splits the line at."""
+    return "'" * _starts_a_formula(text) + _INNER_FORMULA.sub("'", text)
 
 
 def unguard(text: str) -> str:
-    return text[1:] if text.startswith("'") and looks_like_formula(text[1:]) else text
+    text = _INNER_GUARD.sub("", text)
+    return text[1:] if text.startswith("'") and _starts_a_formula(text[1:]) else text
 
 
 def _proves(mark: str, other: str, text: str) -> bool:

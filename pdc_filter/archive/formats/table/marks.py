@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import is_marker, looks_like_formula, quoted
+from pdc_filter.archive.formats.table.cells import is_marker, looks_like_formula
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Mask
 

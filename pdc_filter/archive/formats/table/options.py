@@ -3,7 +3,6 @@
 import codecs
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
-from fnmatch import fnmatchcase
 from zoneinfo import ZoneInfo
 
 from pdc_filter.errors import PdcFilterError
@@ -129,18 +128,3 @@ class TableOptions:
             raise PdcFilterError(f"--start cannot be {self.start!r}; write it like 2024-01-31T12:00:00")
         since = start.replace(tzinfo=start.tzinfo or zone) - datetime.fromtimestamp(0, UTC)
         return since // timedelta(microseconds=1) * 1000
-
-
-def selects(pattern: str, name: str, column: int) -> bool:
-    """Whether the user's `pattern` means the column with this name and index (from 0)."""
-    pattern, name = pattern.strip().casefold(), name.casefold()
-    return pattern in (name, f"#{column + 1}") or fnmatchcase(name, pattern.replace("[", "[[]"))
-
-
-def find_column(pattern: str, names: list[str], option: str) -> int:
-    """The index of the first column that `pattern` means."""
-    for column, name in enumerate(names):
-        if selects(pattern, name, column):
-            return column
-    known = ", ".join(repr(name) for name in names[:6])
-    raise PdcFilterError(f"{option} {pattern!r} matches no column; give a name ({known}...) or a number like '#1'")

@@ -4,11 +4,10 @@ Time [UTC 30/s 60Hz v1], North:STAT [dec], North:VA magnitude [V], North:VA angl
 """
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from fractions import Fraction
 
-from pdc_filter.archive.formats.table.cells import printable
+from pdc_filter.archive.labels import printable, unique
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Kind
 
@@ -26,20 +25,6 @@ _ENDINGS = {
     Kind.FREQ: " [Hz]",
     Kind.DFREQ: " [Hz/s]",
 }
-
-
-def unique(names: Sequence[str]) -> list[str]:
-    """The names, with a number added to each repeat."""
-    taken, counts, result = set(names), Counter[str](), []
-    for name in names:
-        counts[name] += 1
-        new = name
-        while counts[name] > 1 and new in taken:
-            new = f"{name} ({counts[name]})"
-            counts[name] += new in taken
-        taken.add(new)
-        result.append(new)
-    return result
 
 
 def spell_header(

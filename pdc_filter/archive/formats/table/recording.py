@@ -6,7 +6,6 @@ from functools import cached_property
 from pathlib import Path
 
 from pdc_filter.archive.content import Catalog, Chunk
-from pdc_filter.archive.formats.table.cells import printable
 from pdc_filter.archive.formats.table.detect.layout import find_layout
 from pdc_filter.archive.formats.table.kinds import container, kind_named
 from pdc_filter.archive.formats.table.options import TableOptions
@@ -16,9 +15,9 @@ from pdc_filter.archive.formats.table.read.parquet import ParquetSource
 from pdc_filter.archive.formats.table.read.survey import Survey, take_survey
 from pdc_filter.archive.formats.table.read.text import TextSource
 from pdc_filter.archive.formats.table.read.workbook import WorkbookSource
-from pdc_filter.archive.formats.table.read.zeros import without_zero_fillers
 from pdc_filter.archive.formats.table.write.edits import make_edits
 from pdc_filter.archive.formats.table.write.rewrite import rewrite
+from pdc_filter.archive.labels import printable
 from pdc_filter.archive.recording import InputOptions, Progress, RowRecording, no_progress
 from pdc_filter.errors import PdcFilterError
 
@@ -86,7 +85,7 @@ class TableRecording(RowRecording):
     def _frames(self) -> Iterator[Frames]:
         survey = self._survey
         with _naming(self.path):
-            yield from without_zero_fillers(read_frames(self._source, self._layout, survey), self._layout.mapping)
+            yield from read_frames(self._source, self._layout, survey)
 
     def recorded_chunks(self) -> Iterator[Chunk]:
         """In time order, whatever the order of the file."""

@@ -4,17 +4,20 @@ import re
 from dataclasses import dataclass, field
 
 from c37118 import Stat
-from pdc_filter.archive.formats.table.cells import is_marker, quoted
+from pdc_filter.archive.formats.table.cells import is_marker
+from pdc_filter.archive.interpret.names import split_words
+from pdc_filter.archive.labels import quoted
 from pdc_filter.conditioning.stat_policy import ABSENT_STAT, DATA_ERROR_BITS
 from pdc_filter.errors import PdcFilterError
 
 FLAGGED, INVALID, ESTIMATED = DATA_ERROR_BITS, ABSENT_STAT, int(Stat.DATA_MODIFIED)
 
-GOOD = re.compile(r"good|ok|okay|valid|normal|healthy|pass|gut|bom|boa|bon|bueno|no ?error")
-BAD = re.compile(
-    r"bad|invalid|not |error|fail|missing|lost|suspect|questionable|uncertain|test|drop|no data|timeout|stale|schlecht"
+_GOOD = re.compile(r"good|ok|okay|valid|normal|healthy|pass(?:ed)?|gut|bom|boa|bon|bonne|bueno")
+_BAD = re.compile(
+    r"bad|invalid|not|errors?|fail(?:ed|ure)?|missing|lost|suspect|questionable|uncertain|test(?:ing)?"
+    r"|drop(?:ped|out)?|nodata|timeout|stale|schlecht"
 )
-MARKED = re.compile(r"estimated|substituted|interpolated|calculated")
+_MARKED = re.compile(r"estimated|substituted|interpolated|calculated")
 YES, NO = ("true", "yes", "y", "t", "x", "*", "wahr", "sim", "vrai"), ("false", "no", "n", "f", "falsch", "faux")
 _OPC_GOOD = 0xC0
 # GSF, the library of openPDC, says again above bit 15 what the device's own word says: its bit, and STAT's.
@@ -29,6 +32,17 @@ def stat_of(number: int) -> int:
         return word
     said_again = sum(stat_bit for bit, stat_bit in _GSF_BITS.items() if number & bit)
     return word | (said_again & ~FLAGGED if word & FLAGGED else said_again)
+
+
+def word_of(text: str) -> int | None:
+    """The STAT word that a status in words stands for, or None. One bad word outweighs any good one."""
+    said = re.sub(r"\bno ?errors?\b", "ok", " ".join(split_words(text)))
+    words = re.sub(r"\bno data\b", "nodata", said).split() or [""]
+    if any(map(_BAD.fullmatch, words)):
+        return INVALID
+    if _MARKED.fullmatch(words[0]):
+        return ESTIMATED
+    return 0 if _GOOD.fullmatch(words[0]) else None
 
 
 def bare_digits(text: str) -> str:
@@ -59,14 +73,12 @@ class StatusStyle:
 
     def read(self, text: str) -> int:
         """Raises: PdcFilterError: the cell is no status."""
+        if (word := word_of(text)) is not None:
+            return word
         text = text.lower()
         if self.kind != "stat" and text in YES + NO:
             return INVALID * ((text in NO) == (self.kind == "valid"))
-        if MARKED.match(text):
-            return ESTIMATED
-        if GOOD.match(text):
-            return 0
-        if BAD.search(text) or text == "*":
+        if text == "*":
             return INVALID
         if is_marker(text):
             return 0

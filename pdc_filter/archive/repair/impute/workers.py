@@ -1,5 +1,6 @@
 """Where jobs run: here, in a pool of processes, or on a Dask cluster. Results come back in order."""
 
+import math
 import os
 import signal
 import threading
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pdc_filter.archive.staging import abandon
@@ -139,7 +141,26 @@ def start_workers(jobs: int | None = None, scheduler: str | None = None) -> Iter
 
 
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *map(math.ceil, _quotas(Path("/")))])
+
+
+def _quotas(root: Path) -> Iterator[float]:
+    """The cores' worth of time that each control group above this process allows, as a container's limit does."""
+    groups = root / "sys/fs/cgroup"
+    own = [line.split(":", 2)[-1].lstrip("/") for line in _words(root / "proc/self/cgroup")]
+    for group in {above for name in ("", *own) for above in (Path(name), *Path(name).parents)}:
+        older = [word for name in ("quota", "period") for word in _words(groups / "cpu" / group / f"cpu.cfs_{name}_us")]
+        for limit in (_words(groups / group / "cpu.max"), older):
+            if len(limit) == 2 and limit[0].isdigit():  # no limit is "max", or -1
+                yield int(limit[0]) / int(limit[1])
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
 
 
 @contextmanager

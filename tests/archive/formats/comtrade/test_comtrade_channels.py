@@ -115,13 +115,13 @@ WRAPPING = np.degrees(wrap(np.radians(turning(150))))
 def test_the_values_show_the_unit_of_an_angle(tmp_path, label, values, frequency, unit):
     path = write(tmp_path, {"V,Pm,,V": VOLTS, f"V,Pa,,{label}": values, **frequency})
     np.testing.assert_allclose(read(path)[1].values[:, 1], wrap(np.radians(values) if unit == "deg" else values))
-    assert ("though labelled" in str(opened(path).describe())) == (label.lower()[:3] not in ("", unit))
+    assert ("Unit overruled" in str(opened(path).describe())) == (label.lower()[:3] not in ("", unit))
 
 
 @pytest.mark.parametrize(("values", "limits"), [(turning(20), "-1e38,1e38"), (turning(2), "-3.14159,3.14159")])
 def test_radians_that_look_like_degrees_stop_until_the_user_says(tmp_path, values, limits):
     path = write(tmp_path, {"V,Pm,,V": VOLTS, "Bus,Pa,,Rads": values}, limits=limits)
-    with pytest.raises(PdcFilterError, match=r"'Bus' is labelled 'Rads'.*--angle-unit"):
+    with pytest.raises(PdcFilterError, match=r"'Bus' says radians.*--angle-unit"):
         read(path)
     np.testing.assert_allclose(read(path, angle_unit="deg")[1].values[:, 1], np.radians(values))
     np.testing.assert_allclose(read(path, angle_unit="rad")[1].values[:, 1], wrap(values), atol=1e-7)
@@ -152,14 +152,14 @@ def test_the_values_show_the_size_of_a_unit(tmp_path, analog, values, expected):
 
 def test_a_frequency_that_no_grid_has_stops_until_the_user_says(tmp_path):
     path = write(tmp_path, {"V,Pm,,V": VOLTS, "Ripple,,,Hz": 5 * HERTZ})
-    with pytest.raises(PdcFilterError, match=r"'Ripple' is about 300.*--column '#2=other'"):
+    with pytest.raises(PdcFilterError, match=r"'Ripple' is about 300.*--column '#2=.*=other"):
         read(path)
     assert len(read(path, roles=(("#2", "other"),))[0].channels) == 1
 
 
 def test_one_odd_frequency_among_sound_ones_is_only_shown(tmp_path):
     path = write(tmp_path, {"N:f,F,,Hz": HERTZ, "S:f,F,,Hz": 0 * HERTZ + 27.232})
-    assert "'S:f' is about 27.23 Hz" in opened(path).describe()[-1]
+    assert "'S:f' is about 27.23," in opened(path).describe()[-1]
 
 
 def test_the_reading_is_described(tmp_path):
@@ -168,9 +168,9 @@ def test_the_reading_is_described(tmp_path):
         "Format: COMTRADE 2013, ASCII; 120 samples",
         "Time: by the samples' timestamps, from 2024-03-14 10:00:00 in UTC, by its time code",
         "Rate: 30 samples a second",
-        "PMUs: 2 ('N', 'S')",
+        "PMUs: 2: 'N', 'S'",
         "Channels: 1 x voltage phasor, 1 x frequency",
         "Status: STAT bits 15-14 flag a PMU's sample; none for 'S'",
-        "Units: nominal frequency 60 Hz; angles in degrees",
-        "Kept as they are, never estimated (see --column): 'S:P'",
+        "Units: magnitudes in V; angles in degrees; frequency in Hz; nominal 60 Hz",
+        "Left alone, never estimated (see --column): 'S:P'",
     ]

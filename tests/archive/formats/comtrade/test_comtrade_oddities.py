@@ -119,7 +119,7 @@ def test_samples_between_reporting_instants_draw_a_warning(record):
 def test_too_many_pmus_are_refused(record):
     analogs = [f"{n},S{n}:f,F,,Hz,1,0" for n in range(8193)]
     with pytest.raises(PdcFilterError, match="8,193 PMUs"):
-        read(record(config_text("BINARY", analogs=analogs)))
+        read(record(config_text("BINARY", analogs=analogs), samples("BINARY", np.ones((6, 8193)))))
 
 
 def test_a_date_that_fits_only_the_other_order_is_read_in_it(record):

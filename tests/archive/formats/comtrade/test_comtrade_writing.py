@@ -80,7 +80,7 @@ def test_a_record_written_back_keeps_all_but_its_gaps(tmp_path, command, data_ty
 def test_a_plain_copy_is_the_same_record(tmp_path, data_type):
     raw = counts()
     raw[5] = np.nan
-    config, data = config_text(data_type), samples(data_type, raw)
+    config, data = config_text(data_type), samples(data_type, raw, missing="NaN")
     succeed("convert", write_record(tmp_path / "a.cff", config, data), "-o", tmp_path / "b.cfg")
     assert ((tmp_path / "b.cfg").read_bytes(), (tmp_path / "b.dat").read_bytes()) == (config.encode(), data)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pdc_filter.archive.formats.table.detect.dialects import read_point_tags
+from pdc_filter.archive.interpret.dialects import read_point_tags
 from pdc_filter.recovery.channels import Kind
 from tests.support.tables import (
     FRAMES,

@@ -24,6 +24,7 @@ from pdc_filter.archive.formats.table.write.fresh import write_table
 from pdc_filter.cli.table_options import table_options
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Kind
+from tests.support.recordings import succeed
 from tests.support.tables import (
     FRAMES,
     HEADER,
@@ -283,3 +284,22 @@ def test_the_decorator_hands_over_table_options():
 def test_a_bad_option_is_refused_at_once(options):
     with pytest.raises(PdcFilterError, match="--"):
         TableOptions(**options)
+
+
+def test_spark_s_times_stay_in_their_type(tmp_path):
+    columns = {"Time": pa.array(map(time_of, without(7))), "V mag": [volts(frame) for frame in without(7)]}
+    pq.write_table(pa.table(columns), tmp_path / "in.parquet", use_deprecated_int96_timestamps=True)
+    succeed("impute", tmp_path / "in.parquet", "-o", tmp_path / "out.parquet")
+    assert pq.ParquetFile(tmp_path / "out.parquet").schema.column(0).physical_type == "INT96"
+    assert len(read_path(tmp_path / "out.parquet").slots) == 40
+
+
+@pytest.mark.parametrize("name", ["x;=2+2;", "x,@SUM(1)", "x; -cmd|y", 'x;"=2+2";'])
+def test_no_separator_that_a_spreadsheet_splits_at_starts_a_formula(tmp_path, name):
+    cell = '"' + name.replace('"', '""') + '"'
+    found = read(tmp_path, text(header=f"{HEADER},{cell}", row=lambda n: f"{numbers(n)},7"))
+    succeed("convert", found.table.path, "-o", tmp_path / "mid.PmuCapture")
+    for source in (found.table.path, tmp_path / "mid.PmuCapture"):
+        succeed("convert", source, "-o", tmp_path / "out.csv")
+        assert not re.search(r'[;,][ "]*[-=@]', (tmp_path / "out.csv").read_text())
+        assert read_path(tmp_path / "out.csv").catalog.extras[0].name == name

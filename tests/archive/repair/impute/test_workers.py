@@ -91,3 +91,22 @@ def test_a_cluster_that_loses_every_worker_is_given_up(tmp_path, monkeypatch):
         monkeypatch.setattr(workers, "_ASK_EVERY_S", 0.05)
         with pytest.raises(PdcFilterError, match="has had no workers"):
             list(remote.map(abs, [(-2, None)]))
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "200000 100000"}, [2]),
+        ("0::/a/b", {"a/cpu.max": "150000 100000", "a/b/cpu.max": "max 100000"}, [1.5]),
+        ("4:cpu,cpuacct:/docker/x", {"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, [3]),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, []),
+    ],
+)
+def test_a_container_s_quota_limits_the_workers(tmp_path, monkeypatch, own, files, cores):
+    write_raw(tmp_path / "proc/self/cgroup", [own.encode()])
+    for name, content in files.items():
+        write_raw(tmp_path / "sys/fs/cgroup" / name, [content.encode()])
+    assert list(workers._quotas(tmp_path)) == cores
+    monkeypatch.setattr(workers, "_quotas", lambda _: [0.5])
+    with start_workers() as started:
+        assert started.count == 1

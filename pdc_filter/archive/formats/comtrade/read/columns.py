@@ -5,26 +5,20 @@ import numpy as np
 from c37118 import DigitalWord, Stat
 from pdc_filter.archive.content import Catalog, Chunk, Extra
 from pdc_filter.archive.formats.comtrade.header import Header
-from pdc_filter.archive.formats.comtrade.read.channels import Quantity, Role
-from pdc_filter.archive.formats.comtrade.read.pmus import Meaning
-from pdc_filter.archive.formats.comtrade.read.units import PAST_RANGE, Units
+from pdc_filter.archive.formats.comtrade.read.channels import primary_ratio
+from pdc_filter.archive.formats.comtrade.read.pmus import Contents
 from pdc_filter.archive.formats.comtrade.samples import Rows, pack_bits, unpack_bits
 from pdc_filter.archive.formats.comtrade.schema import PHASE_LETTERS
-from pdc_filter.archive.formats.table.own_header import unique
+from pdc_filter.archive.interpret.fields import channels_of
+from pdc_filter.archive.interpret.scales import Units
+from pdc_filter.archive.labels import unique
 from pdc_filter.conditioning.stat_policy import ABSENT_STAT, is_flagged
-from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind, Mask, wrap
+from pdc_filter.recovery.channels import Floats, Ints, Mask, wrap
 
 _TURN = 2 * np.pi
+_PAST_RANGE = 1.01  # rounding may put an angle just outside its range
 _HELD_DECIMALS = 6  # of a count that was scaled and scaled back
 _COMPONENTS = {letter: component for component, letters in PHASE_LETTERS.items() for letter in letters}
-_KINDS = {
-    Role.MAGNITUDE: (Kind.V_MAG, Kind.I_MAG),
-    Role.REAL: (Kind.V_MAG, Kind.I_MAG),
-    Role.ANGLE: (Kind.V_ANGLE, Kind.I_ANGLE),
-    Role.IMAGINARY: (Kind.V_ANGLE, Kind.I_ANGLE),
-    Role.FREQUENCY: (Kind.FREQ, Kind.FREQ),
-    Role.ROCOF: (Kind.DFREQ, Kind.DFREQ),
-}
 
 
 class Columns:
@@ -34,61 +28,55 @@ class Columns:
         analogs: (channels,) the analog channel behind each of the catalog's.
     """
 
-    def __init__(self, header: Header, meaning: Meaning, rate: float, units: Units) -> None:
+    def __init__(self, header: Header, contents: Contents, rate: float, units: Units) -> None:
         self._header = header
-        self._meaning = meaning
-        self._scale = units.scale
-        self._offset = units.offset
-        is_other = np.array([quantity.role is Role.OTHER for quantity in meaning.quantities])
-        self.analogs = np.flatnonzero(~is_other)
-        self._others = np.flatnonzero(is_other)
-        used = [meaning.quantities[at] for at in self.analogs]
-        channels = self._describe(used, rate, units.nominal_hz)
-        self._real = np.flatnonzero([quantity.role is Role.REAL for quantity in used])
+        self._contents = contents
+        fields, used = contents.fields, contents.measured
+        self.analogs = np.array([field.column for field in used])
+        self._others = np.setdiff1d(np.arange(len(fields)), self.analogs)
+        # A value is count x scale + offset: in SI units if it is measured, and otherwise as the record has it.
+        self._scale, self._offset = np.array([(analog.scale, analog.offset) for analog in header.analogs]).T
+        factors = np.array([units.scale[field] for field in used])
+        gains = factors * [primary_ratio(header.analogs[at]) for at in self.analogs]
+        self._scale[self.analogs] *= gains
+        self._offset[self.analogs] = self._offset[self.analogs] * gains + [units.offset[field] for field in used]
+
+        channels = channels_of(used, contents.measured_pmus, rate, units.nominal_hz)
+        self._real = np.flatnonzero([field.role == "real" for field in used])
         self._imaginary = channels.partner[self._real]
-        polar = np.array([quantity.role is Role.ANGLE for quantity in used])
-        low, high = units.low[self.analogs], units.high[self.analogs]
-        self._from_zero = polar & (low >= 0) & (high > PAST_RANGE * np.pi) & (high <= PAST_RANGE * _TURN)
-        self._unwrapped = polar & (np.maximum(-low, high) > PAST_RANGE * np.pi) & ~self._from_zero
+        polar = np.array([field.role == "angle" for field in used])
+        low, high, _ = np.array([field.spread for field in used]).T * factors
+        self._from_zero = polar & (low >= 0) & (high > _PAST_RANGE * np.pi) & (high <= _PAST_RANGE * _TURN)
+        self._unwrapped = polar & (np.maximum(-low, high) > _PAST_RANGE * np.pi) & ~self._from_zero
         self._words = [
             (number, at // 16 + 1, pmu.other_statuses[at : at + 16])
-            for number, pmu in enumerate(meaning.pmus)
+            for number, pmu in enumerate(contents.pmus)
             for at in range(0, len(pmu.other_statuses), 16)
         ]
         analogs = [header.analogs[at] for at in self.analogs]
         self.catalog = Catalog(
             channels,
             [analog.name for analog in analogs],
-            unique([pmu.name for pmu in meaning.pmus]),
-            [pmu.idcode or number for number, pmu in enumerate(meaning.pmus, start=1)],
+            unique([pmu.name for pmu in contents.pmus]),
+            [pmu.idcode or number for number, pmu in enumerate(contents.pmus, start=1)],
             self._extras(),
             {at: _COMPONENTS[analog.phase[0]] for at, analog in enumerate(analogs) if analog.phase[:1] in _COMPONENTS},
         )
 
-    def _describe(self, used: list[Quantity], rate: float, nominal_hz: float) -> Channels:
-        partner = np.array([quantity.partner for quantity in used], np.int64)
-        return Channels(
-            kind=np.array([_KINDS[quantity.role][quantity.is_current] for quantity in used], np.int64),
-            pmu=np.array([quantity.pmu for quantity in used], np.int64),
-            partner=np.where(partner < 0, -1, self.analogs.searchsorted(partner)),
-            rate=rate,
-            nominal_hz=nominal_hz,
-        )
-
     def _extras(self) -> list[Extra]:
-        header, meaning = self._header, self._meaning
+        header, contents = self._header, self._contents
 
         def bare(pmu: int, name: str) -> str:
-            return name.removeprefix(f"{meaning.pmus[pmu].name}:")
+            return name.removeprefix(f"{contents.pmus[pmu].name}:")
 
         def is_covered(pmu: int, stations: list[str]) -> bool:
             """A channel that names no station goes with the first PMU, whether it is that one's or not."""
-            is_its_own = len(meaning.pmus) == 1 or set(stations) == {meaning.pmus[pmu].name}
-            return is_its_own and meaning.pmus[pmu].stat is not None
+            is_its_own = len(contents.pmus) == 1 or set(stations) == {contents.pmus[pmu].name}
+            return is_its_own and contents.pmus[pmu].stat is not None
 
         extras = []
         for at in self._others:
-            pmu, station = meaning.quantities[at].pmu, meaning.quantities[at].station
+            pmu, station = contents.owners[at], contents.fields[at].device or ""
             extras.append(Extra(pmu, bare(pmu, header.analogs[at].name), is_covered=is_covered(pmu, [station])))
         for pmu, number, word in self._words:
             names = [*(bare(pmu, header.statuses[at].name) for at in word), *[""] * (16 - len(word))]
@@ -107,14 +95,14 @@ class Columns:
         turning = self._from_zero | self._unwrapped
         values[:, turning] = wrap(values[:, turning])
         chunk.values[:] = values
-        for number, pmu in enumerate(self._meaning.pmus):
+        for number, pmu in enumerate(self._contents.pmus):
             chunk.stat[:, number] = 0 if pmu.stat is None else pack_bits(rows.bits[:, pmu.stat : pmu.stat + 16])
             if pmu.mark is not None:
                 chunk.stat[rows.bits[:, pmu.mark], number] |= int(Stat.DATA_MODIFIED)
         chunk.stat[~self.catalog.any_per_pmu(np.isfinite(values)) & ~is_flagged(chunk.stat)] |= ABSENT_STAT
         words = [pack_bits(rows.bits[:, word]) for _, _, word in self._words]
         chunk.extras[:] = np.column_stack([scaled[:, self._others], *words])
-        if (first := self._meaning.time_quality) is not None:
+        if (first := self._contents.time_quality) is not None:
             chunk.time_quality[:] = pack_bits(rows.bits[:, first : first + 8])
         return chunk
 

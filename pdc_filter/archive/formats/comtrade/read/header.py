@@ -27,7 +27,7 @@ _MOST_TIMING_LINES = 1010  # 999 rates and the lines around them
 _DATA_TYPES = {data_type for _, data_type in VARIANTS.values()}
 _FILLED_LINE = re.compile(r"[^\s,][^\n]*")
 _DATED = re.compile("[:/]")
-_TIME = re.compile(r"(\d{1,4})[/.-](\d{1,2})[/.-](\d{1,4})[\s,T]+(\d\d?):(\d\d?):(\d\d?)(?:[.,](\d*))?")
+_TIME = re.compile(r"(\d{1,4})[/.-](\d{1,2})[/.-](\d{1,4})[\s,T]+(\d\d?):(\d\d?):(\d\d?)(?:[.,:](\d*))?")
 _TIME_CODE = re.compile(
     r"(?i)(?:utc?|gmt|z)?\s*(?:(?P<sign>[+-]?)(?P<hours>\d\d?)(?:[h:]?(?P<minutes>[0-5]\d)|h0?|\.(?P<part>\d+))?)?t?"
 )

@@ -10,7 +10,6 @@ Nothing in a .dat says that it belongs to its .cfg, or where it ends, and any by
 import codecs
 import itertools
 import re
-import struct
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -18,7 +17,7 @@ import numpy as np
 from pdc_filter.archive.formats.comtrade.files import Span
 from pdc_filter.archive.formats.comtrade.header import Header
 from pdc_filter.archive.formats.comtrade.read.markers import Markers
-from pdc_filter.archive.formats.comtrade.samples import NO_STAMP, Rows, sample_type
+from pdc_filter.archive.formats.comtrade.samples import NO_STAMP, Rows, sample_size, sample_type
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats
 
@@ -101,16 +100,16 @@ class SampleReader:
                 yield Rows(samples["number"].astype(float), stamps, counts, bits.astype(bool))
         self.cut_short |= bool(rest.strip(b"\r\n\x1a")) and self.count != self._header.samples
 
-    def _unpadded(self, sample_size: int) -> Iterator[Span]:
+    def _unpadded(self, sample_bytes: int) -> Iterator[Span]:
         """The spans without their padding. A sample may itself end in bytes that look like it."""
         before = 0
         for span in self._spans:
             is_last = span is self._spans[-1]
             filled = span.size - _padding(span, _FILLERS if is_last else b"\x1a")
-            size = filled + -(before + filled) % sample_size
-            is_short = is_last and before + size < self._header.samples * sample_size
+            size = filled + -(before + filled) % sample_bytes
+            is_short = is_last and before + size < self._header.samples * sample_bytes
             if is_short and filled < size < span.size:  # the padding may have completed a sample that was cut
-                size -= sample_size
+                size -= sample_bytes
                 self.cut_short = True
             size = max(min(size, span.size), 0)
             yield span._replace(size=size)
@@ -239,7 +238,7 @@ def _padding(span: Span, fillers: bytes) -> int:
 def _require_fit(data: bytes, header: Header) -> None:
     """`data` is the start of a binary file."""
     layout = sample_type(header)
-    size = _sample_size(data, header.samples)
+    size = sample_size(data, header.samples)
     if size not in (None, layout.itemsize):
         raise PdcFilterError(
             f"each of its samples has {size} bytes, but its channels and the type {header.data_type} make "
@@ -248,19 +247,6 @@ def _require_fit(data: bytes, header: Header) -> None:
     samples = np.frombuffer(data, layout, min(len(data) // layout.itemsize, header.samples or len(data)))
     if size is None and not (_counts(samples["number"], samples["stamp"]) and data[:200].strip(b"0123456789,.- \r\n")):
         raise PdcFilterError(f"its sample numbers and timestamps do not count up, as {header.data_type}; {_MISMATCH}")
-
-
-def _sample_size(data: bytes, stated: int) -> int | None:
-    """The distance at which the first sample numbers follow one another, if they do."""
-    if len(data) < 8:
-        return None
-    (first,) = struct.unpack_from("<I", data)
-    numbers = [struct.pack("<I", (first + step) & NO_STAMP) for step in range(1, 3 if stated in (3, 4) else 5)]
-    size = 7
-    while (size := data.find(numbers[0], size + 1, len(data) // len(numbers))) > 0:
-        if all(data.startswith(number, size * step) for step, number in enumerate(numbers, start=1)):
-            return size
-    return None
 
 
 def _counts(numbers: Floats, stamps: Floats) -> bool:

@@ -13,9 +13,8 @@ from pdc_filter.archive.formats.comtrade.samples import Rows, unpack_bits
 from pdc_filter.archive.formats.comtrade.schema import PHASE_LETTERS, STAT_NAMES, TIME_QUALITY_NAMES
 from pdc_filter.archive.formats.comtrade.write.clock import RecordClock
 from pdc_filter.archive.formats.comtrade.write.writer import Blank, Draft, write_record
-from pdc_filter.archive.formats.table.cells import printable
-from pdc_filter.archive.formats.table.own_header import unique
 from pdc_filter.archive.frames.encoding import short_name
+from pdc_filter.archive.labels import printable, unique
 from pdc_filter.recovery.channels import Ints, Kind, Mask
 
 _PART_AND_UNIT = {

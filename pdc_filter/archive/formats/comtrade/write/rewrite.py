@@ -10,7 +10,7 @@ from c37118 import Stat
 from pdc_filter.archive.content import Chunk
 from pdc_filter.archive.formats.comtrade.header import Status
 from pdc_filter.archive.formats.comtrade.read.recording import ComtradeRecording
-from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, Rows, unpack_bits
+from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, Rows, to_fit_a_field, unpack_bits
 from pdc_filter.archive.formats.comtrade.schema import MARK_NAME
 from pdc_filter.archive.formats.comtrade.write.writer import Blank, Draft, counts_are_whole, write_record
 from pdc_filter.recovery.channels import Floats, Ints
@@ -25,7 +25,7 @@ def rewrite_comtrade(
 
     Estimates are marked in STAT, or in a status channel that is added for each PMU that has no STAT.
     """
-    pmus = record.meaning.pmus
+    pmus = record.contents.pmus
     statuses = list(record.header.statuses)
     marks = {number: pmu.mark for number, pmu in enumerate(pmus) if pmu.stat is None and pmu.mark is not None}
     for number, pmu in enumerate(pmus):
@@ -82,7 +82,7 @@ def _patched(record: ComtradeRecording, chunk: Chunk, rows: Rows, marks: dict[in
     discarded = touched[:, catalog.channels.pmu] & np.isnan(chunk.values)  # flagged, in a block that now looks good
     rows.counts[:, columns.analogs] = np.where(chunk.estimated, estimates, np.where(discarded, np.nan, recorded))
     columns.put_extras(chunk.extras, touched, rows)
-    for number, pmu in enumerate(record.meaning.pmus):
+    for number, pmu in enumerate(record.contents.pmus):
         changed = touched[:, number]
         if pmu.stat is None:
             rows.bits[:, marks[number]] |= chunk.stat[:, number] & int(Stat.DATA_MODIFIED) != 0
@@ -97,7 +97,8 @@ def _fitted(record: ComtradeRecording, counts: Floats) -> Floats:
     if data_type == "FLOAT32":
         return counts
     if data_type != "ASCII":
-        return np.clip(np.rint(counts), -LARGEST_COUNT[data_type], LARGEST_COUNT[data_type])
+        largest, unsigned = LARGEST_COUNT[data_type], record.markers.unsigned[record.columns.analogs]
+        return np.clip(np.rint(counts), np.where(unsigned, 0, -largest), np.where(unsigned, 2 * largest + 1, largest))
     whole = counts_are_whole(record.header) & record.survey.whole[record.columns.analogs]
-    counts = np.where(whole, np.rint(counts), np.round(counts, _ESTIMATE_DECIMALS))
+    counts = np.where(whole, np.rint(counts), to_fit_a_field(np.round(counts, _ESTIMATE_DECIMALS)))
     return np.where(counts == LARGEST_COUNT[data_type] + 1, LARGEST_COUNT[data_type], counts)

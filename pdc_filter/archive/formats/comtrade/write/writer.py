@@ -17,7 +17,14 @@ from numpy.typing import NDArray
 from pdc_filter.archive.density import LONGEST_HOLE_S
 from pdc_filter.archive.formats.comtrade.files import NOTES, decode_text, output_files
 from pdc_filter.archive.formats.comtrade.header import VARIANTS, Header, spell_header
-from pdc_filter.archive.formats.comtrade.samples import LARGEST_COUNT, NO_STAMP, Rows, encode_rows, unpack_bits
+from pdc_filter.archive.formats.comtrade.samples import (
+    LARGEST_COUNT,
+    NO_STAMP,
+    Rows,
+    encode_rows,
+    to_fit_a_field,
+    unpack_bits,
+)
 from pdc_filter.archive.formats.table.grid import as_rate
 from pdc_filter.archive.staging import staged
 from pdc_filter.conditioning.stat_policy import ABSENT_STAT, LASTING_BITS
@@ -105,7 +112,7 @@ def write_record(path: Path, draft: Draft, blocks: Iterable[tuple[Ints, Rows]]) 
     if not header.rates and header.multiplier not in (1, draft.header.multiplier):
         warnings.append(
             f"{path.name} has long holes and spans over 71 minutes, so it needs a time multiplier, which programs "
-            "built on GSF ignore; for those, write each stretch as a record of its own"
+            "built on GSF before June 2024 ignore; for those, write each stretch as a record of its own"
         )
     return warnings
 
@@ -185,6 +192,8 @@ def _write_samples(data: IO[bytes], draft: Draft, spool: _Spool) -> Header:
         counts = (records["counts"] - shift) / gain
         if draft.variant and counts_are_whole(header):
             counts = np.rint(counts)
+        elif draft.variant == "ascii":
+            counts = to_fit_a_field(counts)
         numbers = np.arange(written + 1, written + 1 + len(counts), dtype=np.float64)
         data.write(encode_rows(header, Rows(numbers, stamps, counts, records["bits"])))
         written += len(counts)
@@ -227,7 +236,7 @@ def _scaled(header: Header, variant: str | None, spool: _Spool) -> tuple[Header,
         unfit = ~spool.whole | (reach > largest)
         shift[unfit] = (low + high)[unfit] / 2
         gain[unfit & (high > low)] = ((high - low) / (2 * largest - 2))[unfit & (high > low)]
-    else:  # keep 99999 free to mean missing, with a power of two, which rounds nothing
+    else:  # stay under 99999, which some readers take for missing, with a power of two, which rounds nothing
         gain[reach > largest] = 2 ** np.ceil(np.log2(reach[reach > largest] / largest))
     analogs = (
         replace(analog, scale=analog.scale * g, offset=analog.offset + analog.scale * s, low=bottom, high=top)

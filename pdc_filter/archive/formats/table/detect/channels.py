@@ -8,33 +8,29 @@ import numpy as np
 
 from c37118 import DigitalWord
 from pdc_filter.archive.content import Catalog, Extra
-from pdc_filter.archive.formats.table.cells import NumberStyle, is_marker, number_template, printable
-from pdc_filter.archive.formats.table.detect.checks import check_phasors
+from pdc_filter.archive.formats.table.cells import NumberStyle, is_marker, number_template
 from pdc_filter.archive.formats.table.detect.description import describe_columns
-from pdc_filter.archive.formats.table.detect.fields import STATUSES, Field, settle_roles
-from pdc_filter.archive.formats.table.detect.names import is_terminal_name
-from pdc_filter.archive.formats.table.detect.phasors import pair_halves
 from pdc_filter.archive.formats.table.detect.pmus import assign_pmus, pmus_of_extras
 from pdc_filter.archive.formats.table.detect.status import count_values, status_scopes, status_style
-from pdc_filter.archive.formats.table.detect.units import Units, find_units, plausible_range, settle_differences
 from pdc_filter.archive.formats.table.options import TableOptions
-from pdc_filter.archive.formats.table.own_header import EXTRA, TIME_QUALITY, unique
+from pdc_filter.archive.formats.table.own_header import EXTRA, TIME_QUALITY
 from pdc_filter.archive.formats.table.read.layout import RowLayout
-from pdc_filter.archive.formats.table.read.mapping import HUGE, ChannelMap, OtherColumns, StatusMap, is_sentinel
+from pdc_filter.archive.formats.table.read.mapping import ChannelMap, OtherColumns, StatusMap
 from pdc_filter.archive.formats.table.read.placing import Placed
 from pdc_filter.archive.formats.table.status import FLAGGED, StatusStyle
-from pdc_filter.recovery.channels import Channels, Kind
+from pdc_filter.archive.interpret.checks import check_phasors
+from pdc_filter.archive.interpret.fields import MEASURED, STATUSES, Field, channels_of, settle_roles
+from pdc_filter.archive.interpret.fillers import HUGE, is_sentinel
+from pdc_filter.archive.interpret.names import is_terminal_name
+from pdc_filter.archive.interpret.phasors import pair_halves
+from pdc_filter.archive.interpret.scales import Said, find_units, settle_differences
+from pdc_filter.archive.labels import printable, quoted, unique
+from pdc_filter.errors import PdcFilterError
 
-_KINDS = {"frequency": Kind.FREQ, "rocof": Kind.DFREQ}
 _DATE_NAMES = (("date",), ("year",), ("month",), ("day",))
 _SPELLING_ROWS = 200
 
 Scopes = dict[Field, list[Field]]
-
-
-def _kind(field: Field) -> int:
-    phasor = Kind.V_MAG if field.role in ("magnitude", "real") else Kind.V_ANGLE
-    return _KINDS.get(field.role, phasor + (field.meaning.quantity == "current"))
 
 
 def _channel_name(field: Field) -> str:
@@ -78,6 +74,20 @@ def _styles(statuses: list[Field], base: str | None) -> dict[Field, StatusStyle]
     return styles
 
 
+def _plausible_range(column: Field) -> tuple[float, float]:
+    """Within this range a sentinel, such as 9999, may be a real value."""
+    known = column.known
+    known = known[~is_sentinel(known) & (abs(known) < HUGE)]
+    if not len(known):
+        return (0.0, np.inf) if column.role == "magnitude" else (0.0, 0.0)
+    if column.role in ("real", "imaginary"):  # as a phasor turns they pass through everything; see `is_filler`
+        return -np.inf, np.inf
+    low, high = float(known.min()), float(known.max())
+    if column.role == "magnitude":
+        return max(low / 2, 0.0), 2 * high
+    return (-np.inf, np.inf) if column.role == "angle" and high - low > 361 else (low - abs(low), high + abs(high))
+
+
 def _hide_unusable(measured: list[Field], scopes: Scopes, styles: dict[Field, StatusStyle]) -> None:
     """Keep flagged values out of the samples from which units are learnt, unless there are no others."""
     for status, members in scopes.items():
@@ -88,7 +98,7 @@ def _hide_unusable(measured: list[Field], scopes: Scopes, styles: dict[Field, St
                 if field.terminal == status.terminal:
                     field.values[flagged] = np.nan
     for field in measured:
-        low, high = plausible_range(field)
+        low, high = _plausible_range(field)
         odd = (field.values < low) | (field.values > high)
         field.values[(odd & is_sentinel(field.values)) | (abs(field.values) >= HUGE)] = np.nan
 
@@ -153,12 +163,6 @@ def _other_columns(
     )
 
 
-def _channels(measured: list[Field], pmus: list[int], rate: float, units: Units) -> Channels:
-    number = {field: index for index, field in enumerate(measured)}
-    partners = [number[field.partner] if field.partner else -1 for field in measured]
-    return Channels(np.array(list(map(_kind, measured))), np.array(pmus), np.array(partners), rate, units.nominal_hz)
-
-
 def _status_maps(
     scopes: Scopes, styles: dict[Field, StatusStyle], measured: list[Field], pmus: list[int]
 ) -> list[StatusMap]:
@@ -174,10 +178,25 @@ def _status_maps(
     return maps
 
 
+def _measured(fields: list[Field]) -> list[Field]:
+    """Raises: PdcFilterError: there are none."""
+    measured = [field for field in fields if field.role in MEASURED]
+    if not measured:
+        numeric = next((field for field in fields if len(field.known)), None)
+        if numeric is None:
+            raise PdcFilterError("it has no columns of numbers besides the time; check --separator and --decimal")
+        label = f"#{numeric.column + 1}" if all(f.scope == f.terminal for f in fields) else numeric.name
+        raise PdcFilterError(
+            f"no column name, such as {quoted(numeric.name)}, says what it measures; give each a role, as in "
+            f"--column '{label}=voltage-magnitude' or --column '*=angle'"
+        )
+    return measured
+
+
 def map_channels(
     fields: list[Field], rows: RowLayout, blocks: Iterable[Placed], options: TableOptions, in_full: bool
 ) -> tuple[ChannelMap, Catalog, list[str]]:
-    """The mapping, the catalog, and lines that describe them. `in_full` says that numbers have all their digits.
+    """The mapping, the catalog, and lines that describe them. `in_full` says that we wrote the table.
 
     `blocks` are the whole table, which is read only if a status needs it.
 
@@ -189,7 +208,8 @@ def map_channels(
     for field in fields if markers else ():
         field.values[np.isin(field.values, markers)] = np.nan
     settle_roles(fields)
-    measured = pair_halves(fields)
+    pair_halves(fields)
+    measured = _measured(fields)
     count_values(fields, blocks)
     scopes = _scopes(fields, measured)
     styles = _styles(list(scopes), options.status_base)
@@ -198,7 +218,7 @@ def map_channels(
     each_terminal_is_a_pmu = bool(rows.terminals.columns) and all(field.scope == field.terminal for field in fields)
     pmus, pmu_names = assign_pmus(measured, scopes, list(map(printable, rows.terminals.names)) * each_terminal_is_a_pmu)
     pmu_names = unique([name or f"PMU {index + 1}" for index, name in enumerate(pmu_names)])
-    units = find_units(measured, pmus, rate, options.nominal_hz, options.angle_unit)
+    units = find_units(measured, pmus, rate, Said(options.nominal_hz, options.angle_unit, is_own=in_full))
     check_phasors(fields, measured, pmus, units)
 
     used = {*measured, *scopes}
@@ -209,9 +229,9 @@ def map_channels(
     extra_pmus = pmus_of_extras(extras, measured, pmus)
     extra_templates = [_template(field, style, in_full) for field in extras]
     columns = sorted({field.column for field in measured})
-    low, high = np.array([plausible_range(field) for field in measured]).T
+    low, high = np.array([_plausible_range(field) for field in measured]).T
     mapping = ChannelMap(
-        channels=_channels(measured, pmus, rate, units),
+        channels=channels_of(measured, pmus, rate, units.nominal_hz),
         columns=columns,
         terminal=np.array([field.terminal for field in measured]),
         index=np.searchsorted(columns, [field.column for field in measured]),

@@ -12,8 +12,7 @@ from itertools import islice
 import numpy as np
 
 from pdc_filter.archive.formats.table import stamps
-from pdc_filter.archive.formats.table.cells import is_quantity, quoted
-from pdc_filter.archive.formats.table.detect.names import is_time_name, meaning_of, split_words
+from pdc_filter.archive.formats.table.cells import is_quantity
 from pdc_filter.archive.formats.table.detect.rate import find_grid, scatter
 from pdc_filter.archive.formats.table.detect.times import (
     CLOCK_WORDS,
@@ -30,13 +29,15 @@ from pdc_filter.archive.formats.table.detect.times import (
     usual_step,
 )
 from pdc_filter.archive.formats.table.grid import NO_SLOT, USUAL_RATES
-from pdc_filter.archive.formats.table.options import TableOptions, find_column
+from pdc_filter.archive.formats.table.options import TableOptions
 from pdc_filter.archive.formats.table.own_header import read_time_name
 from pdc_filter.archive.formats.table.read.blocks import Block
 from pdc_filter.archive.formats.table.read.layout import Clock
 from pdc_filter.archive.formats.table.read.placing import Placer
 from pdc_filter.archive.formats.table.read.times import Part, TimeColumns, TimeReader
 from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, StampStyle
+from pdc_filter.archive.interpret.names import is_time_name, meaning_of, split_words
+from pdc_filter.archive.labels import find_column, quoted
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 

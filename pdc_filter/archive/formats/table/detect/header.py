@@ -7,12 +7,13 @@ from itertools import islice
 from typing import Self
 
 from pdc_filter.archive.formats.table import marks
-from pdc_filter.archive.formats.table.cells import Cell, is_marker, is_numberlike, printable, text_of, unguard
-from pdc_filter.archive.formats.table.detect.names import is_time_name
+from pdc_filter.archive.formats.table.cells import Cell, is_marker, is_numberlike, text_of, unguard
 from pdc_filter.archive.formats.table.read.blocks import MAX_COLUMNS, Extent
 from pdc_filter.archive.formats.table.read.layout import Header
 from pdc_filter.archive.formats.table.stamps import is_stamplike, is_value
-from pdc_filter.archive.formats.table.units import unit_of
+from pdc_filter.archive.interpret.names import is_time_name
+from pdc_filter.archive.interpret.units import unit_of
+from pdc_filter.archive.labels import printable
 from pdc_filter.errors import PdcFilterError
 
 MAX_ROWS_ABOVE = 1000  # some exports list every signal above the table

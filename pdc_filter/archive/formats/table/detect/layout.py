@@ -1,5 +1,6 @@
 """Working out a table from its first rows: the steps in order, and their result."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 from fractions import Fraction
@@ -14,29 +15,28 @@ from pdc_filter.archive.formats.table.cells import (
     detect_decimal,
     is_marker,
     is_numberlike,
-    printable,
-    quoted,
     split_unit,
     text_of,
 )
 from pdc_filter.archive.formats.table.detect.channels import map_channels
 from pdc_filter.archive.formats.table.detect.clocks import find_time
 from pdc_filter.archive.formats.table.detect.description import describe_rows
-from pdc_filter.archive.formats.table.detect.dialects import Dialect, read_headings
-from pdc_filter.archive.formats.table.detect.fields import STATUSES, Field, apply_dialect, apply_given_roles
 from pdc_filter.archive.formats.table.detect.header import find_header
-from pdc_filter.archive.formats.table.detect.names import meaning_of
 from pdc_filter.archive.formats.table.detect.rate import find_grid
 from pdc_filter.archive.formats.table.detect.terminals import find_terminal_columns, scan_terminals
 from pdc_filter.archive.formats.table.grid import Grid, as_rate
-from pdc_filter.archive.formats.table.options import TableOptions, selects
+from pdc_filter.archive.formats.table.options import TableOptions
 from pdc_filter.archive.formats.table.read.blocks import Block, CellBlock, Source
 from pdc_filter.archive.formats.table.read.layout import Header, Layout, RowLayout, Terminals
 from pdc_filter.archive.formats.table.read.placing import place_rows
 from pdc_filter.archive.formats.table.read.text import TextSource
 from pdc_filter.archive.formats.table.read.times import TimeColumns, TimeReader
 from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, SECOND
-from pdc_filter.archive.formats.table.units import NO_UNIT, Unit, unit_of
+from pdc_filter.archive.interpret.dialects import Dialect, read_headings
+from pdc_filter.archive.interpret.fields import STATUSES, Field, apply_dialect, apply_given_roles
+from pdc_filter.archive.interpret.names import meaning_of
+from pdc_filter.archive.interpret.units import NO_UNIT, Unit, unit_of
+from pdc_filter.archive.labels import printable, quoted, selects
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats
 
@@ -116,6 +116,10 @@ def _unit_in_cells(texts: list[str]) -> Unit:
     return unit_of(endings.most_common(1)[0][0] if endings else "") or NO_UNIT
 
 
+def _is_word(text: str) -> bool:
+    return not is_marker(text) and not re.search(r"\d", text)
+
+
 def _seconds(layout: RowLayout, sample: Block) -> Floats:
     if layout.time is None or layout.grid.coarse:
         return np.arange(len(sample)) / float(layout.grid.rate)
@@ -145,7 +149,10 @@ def _fields(layout: RowLayout, samples: list[Block], free: list[int]) -> tuple[l
                 scope = -1 if column == value_column else -2 - terminal
             if column != value_column and len(terminals) > 1:
                 name = f"{label}:{name}"
-            fields.append(Field(terminal, column, name, meanings[index], texts[index], values[index], seconds, scope))
+            field = Field(terminal, column, name, meanings[index], values[index], seconds, scope, texts=texts[index])
+            field.holds_words = not len(field.known) and any(map(_is_word, field.texts[:200]))
+            field.has_unit_in_cells = bool(split_unit(field.texts[0])[1])
+            fields.append(field)
             headings.append(label if column == value_column else layout.header.headings[column])
     return fields, headings
 
@@ -213,7 +220,6 @@ def find_layout(source: Source, options: TableOptions) -> Layout:
     if stated := own_header.read_time_name(header.names):
         rate, nominal_hz = options.rate or stated[0], options.nominal_hz or stated[1]
         options = replace(options, rate=rate, nominal_hz=nominal_hz, terminal_column="none")
-        options = replace(options, angle_unit=options.angle_unit or "deg")
     rows, samples, free = _find_rows(source, header, options)
     fields, headings = _fields(rows, samples, free)
     dialect = _read_dialect(fields, headings, header.headings)

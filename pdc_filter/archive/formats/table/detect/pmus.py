@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from itertools import takewhile
 
-from pdc_filter.archive.formats.table.detect.fields import PARTS, Field
+from pdc_filter.archive.interpret.fields import PARTS, Field
 
 Words = tuple[str, ...]
 

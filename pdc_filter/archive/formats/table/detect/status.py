@@ -9,12 +9,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import is_marker, quoted
-from pdc_filter.archive.formats.table.detect.fields import STATUSES, Field
+from pdc_filter.archive.formats.table.cells import is_marker
 from pdc_filter.archive.formats.table.detect.pmus import by_position, named_by
 from pdc_filter.archive.formats.table.grid import NO_SLOT
 from pdc_filter.archive.formats.table.read.placing import Placed
-from pdc_filter.archive.formats.table.status import BAD, GOOD, MARKED, NO, YES, StatusStyle, bare_digits
+from pdc_filter.archive.formats.table.status import NO, YES, StatusStyle, bare_digits, word_of
+from pdc_filter.archive.interpret.fields import STATUSES, Field
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 
 _TRIGGER, _TRIGGER_REASON = 0x0800, 0x000F
@@ -102,12 +103,12 @@ def _kind(field: Field, cells: Counter[str]) -> str:
 
 def status_style(field: Field, seen: Counter[str], base: str | None) -> StatusStyle:
     """Raises: PdcFilterError: the column does not show which of its values is good."""
-    filled = [text for text in seen if text == "*" or not is_marker(text) or BAD.match(text.lower())]
+    filled = [text for text in seen if text == "*" or not is_marker(text) or word_of(text)]
     cells: Counter[str] = Counter()
     for text in filled:
         cells[bare_digits(text.lower())] += seen[text]
     kind = field.role if field.given else _kind(field, cells)
-    worded = any(pattern.match(text) for text in cells for pattern in (GOOD, BAD, MARKED))
+    worded = any(word_of(text) is not None for text in filled)
     example = max(filled, key=lambda text: bool(re.search("[a-fA-F]", text[2:])), default="")
     if kind != "stat":
         return StatusStyle(field.name, kind, 16 if base == "hex" else 10, example, worded)
@@ -129,7 +130,7 @@ def _is_about_the_data(status: Field) -> bool:
         return True
     cells = {bare_digits(text.lower()) for text in status.seen}
     is_wider = any(re.fullmatch(r"-?\d+|[\da-f]{4}", text) for text in cells - {"0", "1"})
-    return is_wider or any(GOOD.match(text) or BAD.match(text) or "0x" in text for text in cells)
+    return is_wider or any(word_of(text) is not None or "0x" in text.lower() for text in status.seen)
 
 
 def _are_several_pmus(fields: list[Field]) -> bool:

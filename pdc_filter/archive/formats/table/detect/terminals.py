@@ -5,13 +5,13 @@ from collections import Counter
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import Cell, is_marker, is_numberlike, quoted
-from pdc_filter.archive.formats.table.detect.names import is_terminal_name, meaning_of
-from pdc_filter.archive.formats.table.options import find_column
+from pdc_filter.archive.formats.table.cells import Cell, is_marker, is_numberlike
 from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Block, CellBlock, Extent, Source
 from pdc_filter.archive.formats.table.read.layout import Terminals, keys_of
 from pdc_filter.archive.formats.table.read.times import TimeColumns, TimeReader
 from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, is_stamplike
+from pdc_filter.archive.interpret.names import is_terminal_name, meaning_of
+from pdc_filter.archive.labels import find_column, quoted
 from pdc_filter.errors import PdcFilterError
 
 MAX_TERMINALS = 2000

@@ -8,12 +8,13 @@ from itertools import islice, pairwise
 import numpy as np
 
 from pdc_filter.archive.formats.table import stamps
-from pdc_filter.archive.formats.table.cells import quoted, split_unit
-from pdc_filter.archive.formats.table.detect.names import split_words
+from pdc_filter.archive.formats.table.cells import split_unit
 from pdc_filter.archive.formats.table.grid import USUAL_RATES
 from pdc_filter.archive.formats.table.options import TableOptions
 from pdc_filter.archive.formats.table.read.times import HOUR, MINUTE, Part, TimeColumns
 from pdc_filter.archive.formats.table.stamps import DAY, LEAP_SECOND, NO_OFFSET, SECOND, StampStyle
+from pdc_filter.archive.interpret.names import split_words
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 

@@ -12,9 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, quoted, text_of
+from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, text_of
 from pdc_filter.archive.formats.table.read.spans import Spans
 from pdc_filter.archive.formats.table.stamps import LONGEST_STAMP, Texts
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints
 

@@ -16,9 +16,10 @@ from pdc_filter.archive.formats.table.read.placing import Placed, place_rows
 from pdc_filter.archive.formats.table.read.sorting import Records, sort_records
 from pdc_filter.archive.formats.table.read.survey import Survey
 from pdc_filter.archive.formats.table.status import ESTIMATED, FLAGGED, INVALID
+from pdc_filter.archive.interpret.fillers import Zeros, find_dropouts
 from pdc_filter.conditioning.stat_policy import Words
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Floats, Ints, Mask
+from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
 
 # A few rows that disagree with another of the same time are glitches. More are another terminal's, or another hour's.
 _CONFLICTS, _CONFLICT_SHARE = 10, 0.02
@@ -212,11 +213,31 @@ def _with_even_progress(blocks: Iterable[Records], rows: int) -> Iterator[Record
         yield records
 
 
+def _without_dropouts(blocks: Iterable[Frames], mapping: ChannelMap) -> Iterator[Frames]:
+    """No PMU measures 0 Hz. So with only zeros beside it, and no status to vouch for it, that may be a filler."""
+    is_absolute = (mapping.channels.kind == Kind.FREQ) & (mapping.offset == 0)
+    for status in mapping.statuses:
+        is_absolute[status.channels] = False
+    frequencies = np.flatnonzero(is_absolute)
+    pmus = mapping.channels.pmu
+
+    def zeros(block: Frames) -> Zeros[Frames]:
+        cells = block.cells[:, frequencies]
+        is_zero = cells == 0
+        for at in np.flatnonzero(is_zero.any(axis=0)):
+            is_zero[:, at] &= ~np.nan_to_num(block.cells[:, pmus == pmus[frequencies[at]]]).any(axis=1)
+        return Zeros(block, block.slots, is_zero, abs(cells) > 0)
+
+    for block, dropouts in find_dropouts(map(zeros, blocks), mapping.channels.rate):
+        for at in np.flatnonzero(dropouts.any(axis=0)):
+            block.cells[np.ix_(dropouts[:, at], pmus == pmus[frequencies[at]])] = np.nan
+        yield block
+
+
 def read_frames(source: Source, layout: Layout, survey: Survey) -> Iterator[Frames]:
     """Raises: PdcFilterError: a cell cannot be read, or many rows contradict each other."""
     blocks: Iterator[Records] = (_records(placed, layout) for placed in place_rows(source, layout, survey.moves))
     if survey.falls:
         blocks = _with_even_progress(sort_records(blocks, "slot"), survey.rows)
     most_slots = max(2 * BLOCK_CELLS // (len(layout.terminals) * len(layout.mapping.columns)), 1)
-    for records in _whole_slots(blocks, most_slots):
-        yield _frames(records, layout)
+    return _without_dropouts((_frames(records, layout) for records in _whole_slots(blocks, most_slots)), layout.mapping)

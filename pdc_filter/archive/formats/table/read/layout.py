@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from pdc_filter.archive.content import Catalog
-from pdc_filter.archive.formats.table.cells import NumberStyle, printable, unguard
+from pdc_filter.archive.formats.table.cells import NumberStyle, unguard
 from pdc_filter.archive.formats.table.grid import Grid
 from pdc_filter.archive.formats.table.read.blocks import Block, Extent
 from pdc_filter.archive.formats.table.read.mapping import ChannelMap
 from pdc_filter.archive.formats.table.read.times import TimeColumns
+from pdc_filter.archive.labels import printable
 from pdc_filter.recovery.channels import Ints
 
 

@@ -6,17 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pdc_filter.archive.formats.table.status import StatusStyle
+from pdc_filter.archive.interpret.fillers import HUGE, is_sentinel
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask, wrap
-
-_NINES = (999.0, 999.9, 999.99, 999.999, 9999.0, 9999.9, 9999.99, 9999.999, 99999.0, 999999.0, 9999999.0)
-_SENTINELS = np.sort([*_NINES, *(-nines for nines in _NINES), -32768.0])
-HUGE = 1e30  # the largest float is a common filler
-
-
-def is_sentinel(numbers: Floats) -> Mask:
-    """Which are runs of nines or the like, which some programs write for "no value"."""
-    found: Mask = _SENTINELS.take(_SENTINELS.searchsorted(numbers), mode="clip") == numbers
-    return found
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pdc_filter.archive.formats.table.arrow import arrow, to_numpy
-from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, quoted, text_of
+from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, text_of
 from pdc_filter.archive.formats.table.read.blocks import (
     BLOCK_CELLS,
     MAX_COLUMNS,
@@ -20,6 +20,7 @@ from pdc_filter.archive.formats.table.read.blocks import (
     require_modest_packing,
 )
 from pdc_filter.archive.formats.table.read.spans import Spans
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Floats, Ints
 
@@ -95,7 +96,7 @@ class ArrowBlock(Block):
 
 
 class ParquetSource(Source):
-    """The column names count as row 0."""
+    """The column names count as row 0. `has_int96` says that its times are Spark's, which Arrow's schema hides."""
 
     top = 1
 
@@ -104,6 +105,7 @@ class ParquetSource(Source):
         self._texts: list[str] = []
         with self._open() as file:
             self.schema = file.schema_arrow
+            self.has_int96 = any(column.physical_type == "INT96" for column in file.schema)
             self._row_count = file.metadata.num_rows
             if len(self.schema) > MAX_COLUMNS + 1:
                 raise PdcFilterError(f"it has over {MAX_COLUMNS:,} columns; split it, with one row per time")

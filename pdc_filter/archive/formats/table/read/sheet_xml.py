@@ -16,8 +16,9 @@ from functools import lru_cache
 from pathlib import Path
 from xml.parsers import expat
 
-from pdc_filter.archive.formats.table.cells import Cell, quoted
+from pdc_filter.archive.formats.table.cells import Cell
 from pdc_filter.archive.formats.table.read.blocks import MAX_COLUMNS, require_modest_packing, require_modest_padding
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 
 MAX_UNPACKED_BYTES = 2 << 30  # a full sheet of 40 columns

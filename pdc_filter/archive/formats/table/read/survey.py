@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import quoted
 from pdc_filter.archive.formats.table.grid import NO_SLOT
 from pdc_filter.archive.formats.table.read.blocks import Source
 from pdc_filter.archive.formats.table.read.gaps import GapFinder
 from pdc_filter.archive.formats.table.read.layout import Layout
 from pdc_filter.archive.formats.table.read.placing import Placed, place_rows
 from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, SECOND
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Ints
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice, takewhile
 from pathlib import Path
 
-from pdc_filter.archive.formats.table.cells import quoted, text_of
+from pdc_filter.archive.formats.table.cells import text_of
 from pdc_filter.archive.formats.table.read.blocks import (
     BLOCK_CELLS,
     SAMPLE_ROWS,
@@ -16,6 +16,7 @@ from pdc_filter.archive.formats.table.read.blocks import (
 )
 from pdc_filter.archive.formats.table.read.sheet_xml import Row, Sheet, Workbook
 from pdc_filter.archive.formats.table.stamps import is_value
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 
 _ROWS_TO_JUDGE_A_SHEET = 250

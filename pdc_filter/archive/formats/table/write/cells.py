@@ -10,7 +10,6 @@ from typing import Any
 
 from pdc_filter.archive.formats.table.arrow import arrow
 from pdc_filter.archive.formats.table.cells import Cell, NumberStyle, is_marker, split_unit, text_of
-from pdc_filter.archive.formats.table.own_header import unique
 from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS, Block, Source
 from pdc_filter.archive.formats.table.read.layout import Layout
 from pdc_filter.archive.formats.table.read.parquet import ParquetSource
@@ -22,6 +21,7 @@ from pdc_filter.archive.formats.table.write.parquet import parquet_sink
 from pdc_filter.archive.formats.table.write.sinks import Rows, Sink, text_sink
 from pdc_filter.archive.formats.table.write.spelling import RowEdit
 from pdc_filter.archive.formats.table.write.workbook import workbook_sink
+from pdc_filter.archive.labels import unique
 
 
 def _like(text: str, model: Cell) -> Cell:
@@ -164,7 +164,8 @@ class CellRows:
         if self._format == "parquet":
             titles = "\n".join(" ".join(map(text_of, row)) for row in self._head(label)).encode(errors="replace")
             metadata = source.schema.metadata if isinstance(source, ParquetSource) else {"original header": titles}
-            with parquet_sink(path, self._parquet_fields(label), metadata) as write:
+            int96 = isinstance(source, ParquetSource) and source.has_int96  # Spark refuses nanoseconds
+            with parquet_sink(path, self._parquet_fields(label), metadata, int96) as write:
                 yield lambda rows: write(self._for_parquet(rows))
             return
         if self._format == "xlsx":

@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from pdc_filter.archive.formats.table.arrow import arrow, from_numpy
-from pdc_filter.archive.formats.table.cells import Cell, is_numberlike, quoted
+from pdc_filter.archive.formats.table.cells import Cell, is_numberlike
 from pdc_filter.archive.formats.table.stamps import LEAP_SECOND, parse_stamps
 from pdc_filter.archive.formats.table.write.sinks import NOT_IN_XML, Rows, Sink
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 
 _SMALLEST_GROUP_CELLS = 2_000_000
@@ -56,7 +57,7 @@ def _arrow_column(cells: Sequence[Cell], field: Any) -> Any:
 
 
 @contextmanager
-def parquet_writer(path: Path, schema: Any) -> Iterator[Callable[[Any], None]]:
+def parquet_writer(path: Path, schema: Any, int96: bool = False) -> Iterator[Callable[[Any], None]]:
     """Takes a table for each row group. Only the first column, the time, gets statistics for readers to seek by."""
     arrow()
     from pyarrow import parquet
@@ -64,13 +65,15 @@ def parquet_writer(path: Path, schema: Any) -> Iterator[Callable[[Any], None]]:
     texts = [field.name for field in schema if not arrow().types.is_floating(field.type)]
     with (
         path.open("wb") as file,
-        parquet.ParquetWriter(file, schema, write_statistics=schema.names[:1], use_dictionary=texts) as writer,
+        parquet.ParquetWriter(
+            file, schema, write_statistics=schema.names[:1], use_dictionary=texts, use_deprecated_int96_timestamps=int96
+        ) as writer,
     ):
         yield writer.write_table
 
 
 @contextmanager
-def parquet_sink(path: Path, fields: Sequence[Any], metadata: Mapping[Any, Any] | None = None) -> Iterator[Sink]:
+def parquet_sink(path: Path, fields: Sequence[Any], metadata: Mapping[Any, Any] | None, int96: bool) -> Iterator[Sink]:
     pa = arrow()
     schema = pa.schema([field.with_nullable(True) for field in fields], metadata)
     waiting: list[Sequence[Cell]] = []
@@ -94,7 +97,7 @@ def parquet_sink(path: Path, fields: Sequence[Any], metadata: Mapping[Any, Any] 
             batches.clear()
             groups += 1
 
-    with parquet_writer(path, schema) as write_group:
+    with parquet_writer(path, schema, int96) as write_group:
         yield write
         convert()
         if batches:

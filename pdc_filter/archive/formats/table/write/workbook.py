@@ -7,10 +7,11 @@ from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
-from pdc_filter.archive.formats.table.cells import Cell, quoted
+from pdc_filter.archive.formats.table.cells import Cell
 from pdc_filter.archive.formats.table.read.sheet_xml import Sheet, Workbook
 from pdc_filter.archive.formats.table.read.workbook import WorkbookSource
 from pdc_filter.archive.formats.table.write.sinks import NOT_IN_XML, Rows, Sink
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 
 MAX_SHEET_ROWS, MAX_SHEET_COLUMNS = 1_048_576, 16_384

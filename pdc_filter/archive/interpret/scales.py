@@ -1,23 +1,39 @@
-"""The unit of each measured column, and the range in which its numbers are values.
+"""The unit of each measured column, and the nominal frequency.
 
 The user's word is final. A unit in the file holds unless the values prove another, which is then used and said.
 Values that merely throw doubt on it stop the reading.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import quoted
-from pdc_filter.archive.formats.table.detect.fields import Field
-from pdc_filter.archive.formats.table.read.mapping import HUGE, is_sentinel
-from pdc_filter.archive.formats.table.units import DEGREES, HERTZ, MILLIHERTZ, NO_UNIT, RADIANS
+from pdc_filter.archive.interpret.fields import Field
+from pdc_filter.archive.interpret.units import DEGREES, HERTZ, MILLIHERTZ, NO_UNIT, RADIANS
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import wrap
 
 DEGREE = DEGREES.size
-_HIGHEST_VOLTS, _HIGHEST_AMPERES = 2e6, 1e6  # the highest grid has 1,200 kV
+_HIGHEST = {"voltage": 2e6, "current": 3e5}  # beyond any line, and any fault
+_NEAR_NOMINAL = 0.09  # which keeps 50 and 60 Hz apart
 _TURN = 2 * np.pi + 0.01
+
+
+class Said(NamedTuple):
+    """What is known besides the fields.
+
+    Attributes:
+        nominal_hz, angle_unit: the user's word, or None.
+        stated_hz: the file's nominal frequency, or 0.
+        is_own: this program wrote the file. Its units hold, since its odd values are what devices sent.
+    """
+
+    nominal_hz: float | None
+    angle_unit: str | None
+    stated_hz: float = 0.0
+    is_own: bool = False
 
 
 @dataclass
@@ -32,41 +48,24 @@ class Units:
     notes: list[str] = field(default_factory=list)
 
 
-def plausible_range(column: Field) -> tuple[float, float]:
-    """Within this range a sentinel, such as 9999, may be a real value."""
-    known = column.known
-    known = known[~is_sentinel(known) & (abs(known) < HUGE)]
-    if not len(known):
-        return (0.0, np.inf) if column.role == "magnitude" else (0.0, 0.0)
-    if column.role in ("real", "imaginary"):  # as a phasor turns they pass through everything; see `is_filler`
-        return -np.inf, np.inf
-    low, high = float(known.min()), float(known.max())
-    if column.role == "magnitude":
-        return max(low / 2, 0.0), 2 * high
-    return (-np.inf, np.inf) if column.role == "angle" and high - low > 361 else (low - abs(low), high + abs(high))
-
-
-def _typical(column: Field) -> float:
-    known = column.known
-    return float(np.median(known[known != 0])) if known.any() else 0.0
-
-
-def _nominal(frequencies: list[Field], rate: float) -> tuple[float, bool]:
-    """The nominal frequency, and whether it is only assumed from the rate."""
+def _nominal(frequencies: list[Field], rate: float, stated_hz: float) -> tuple[float, bool]:
+    """The nominal frequency, and whether it is only assumed from the rate. A file's own word is often a default."""
     for column in frequencies:
-        for nominal in (50.0, 60.0):
-            if any(abs(_typical(column) / (nominal * size) - 1) < 0.09 for size in (1, 1000)):
+        for nominal in filter(None, (stated_hz, 50.0, 60.0)):
+            if any(abs(column.typical / (nominal * size) - 1) < _NEAR_NOMINAL for size in (1, 1000)):
                 return nominal, False
+    if stated_hz:
+        return stated_hz, False
     return 50.0 if rate % 25 == 0 and rate % 60 else 60.0, True
 
 
-def _frequency_unit(column: Field, nominal: float, others_absolute: bool) -> tuple[float, float, str]:
-    """The scale, the offset, and how to say them."""
-    typical, known, unit = _typical(column), column.known, column.meaning.unit
+def _frequency_unit(column: Field, nominal: float, others_absolute: bool) -> tuple[float, float, str] | None:
+    """The scale, the offset, and how to say them; or None if the values are no frequency in any unit."""
+    typical, known, unit = column.typical, column.known, column.meaning.unit
     is_difference = column.meaning.is_difference
-    if not is_difference and (not len(known) or (others_absolute and not known.any())):
+    if not is_difference and not typical and (others_absolute or not len(known)):
         return unit.size, 0.0, ""
-    if 0.5 < typical / nominal < 1.5 and unit != MILLIHERTZ and not is_difference:
+    if 0.5 < typical / nominal < 1.5 and (unit == HERTZ or (unit != MILLIHERTZ and not is_difference)):
         return 1.0, 0.0, "in Hz"
     if 500 < typical / nominal < 1500:
         return 1e-3, 0.0, "in mHz"
@@ -76,10 +75,25 @@ def _frequency_unit(column: Field, nominal: float, others_absolute: bool) -> tup
         return 1e-3, nominal, f"as deviation from {nominal:g} Hz in mHz"
     if abs(typical) < 1.5 or (unit == HERTZ and abs(typical) < 0.1 * nominal):
         return 1.0, nominal, f"as deviation from {nominal:g} Hz"
-    raise PdcFilterError(
-        f"{quoted(column.name)} is about {typical:.4g}, which is no frequency of a {nominal:g} Hz grid; give "
-        f"--nominal-hz, or --column '#{column.column + 1}=frequency-mhz' for a deviation in mHz, or =other"
-    )
+    return None
+
+
+def _frequency_units(frequencies: list[Field], units: Units) -> None:
+    """One odd frequency in hertz among sound ones is a faulty device. Any other means that the file is misread."""
+    absolute = any(40 < column.typical < 70 for column in frequencies)
+    found = {column: _frequency_unit(column, units.nominal_hz, absolute) for column in frequencies}
+    for column, unit in found.items():
+        if unit:
+            units.scale[column], units.offset[column], spelling = unit
+            units.frequency_spellings.add(spelling)
+            continue
+        doubt = f"{quoted(column.name)} is about {column.typical:.4g}, "
+        doubt += f"which is no frequency of a {units.nominal_hz:g} Hz grid"
+        if column.meaning.unit != HERTZ or not any(found.values()):
+            raise PdcFilterError(
+                f"{doubt}; give --nominal-hz, or {column.option('frequency-mhz')} for a deviation in mHz, or =other"
+            )
+        units.notes += [f"In doubt (see --column): {doubt}"] * (not units.notes)
 
 
 def _by_drift(angle: Field, frequency: Field | None, units: Units) -> float | None:
@@ -125,6 +139,12 @@ def _unit_by_range(angles: list[Field]) -> float:
     )
 
 
+def _looks_like_degrees(angle: Field) -> bool:
+    if angle.may_pass_a_turn or not _TURN < angle.reach <= 360.01:
+        return False
+    return angle.surveyed is not None or bool((abs(angle.known) > _TURN).mean() > 0.05)
+
+
 def _checked_units(stated: list[Field], shown: dict[Field, float], units: Units) -> None:
     """Angles whose names give one unit. What some of them prove holds for those that show nothing."""
     said = stated[0].meaning.unit.size
@@ -132,11 +152,9 @@ def _checked_units(stated: list[Field], shown: dict[Field, float], units: Units)
     unit = proofs.pop() if len(proofs) == 1 else said
     for angle in stated:
         units.scale[angle] = shown.get(angle, unit)
-        largest = abs(angle.known).max(initial=0)
-        looks_like_degrees = _TURN < largest <= 360.01 and (abs(angle.known) > _TURN).mean() > 0.05
-        if units.scale[angle] == 1 and angle not in shown and looks_like_degrees:
+        if units.scale[angle] == 1 and angle not in shown and _looks_like_degrees(angle):
             raise PdcFilterError(
-                f"{quoted(angle.name)} says radians but reaches {largest:.4g}; "
+                f"{quoted(angle.name)} says radians but reaches {angle.reach:.4g}; "
                 "give --angle-unit deg, or --angle-unit rad if it is radians that are never wrapped"
             )
     if wrong := [angle for angle in stated if units.scale[angle] != said]:
@@ -160,20 +178,19 @@ def _angle_units(angles: list[Field], frequencies: list[Field | None], units: Un
     others = {shown[angle] for angle in unstated if angle in shown}
     others = others or {units.scale[angle] for angle in set(angles) - set(unstated)}
     drifted = any(not (angle.wraps(2 * np.pi)) for angle in unstated if angle in shown)
-    fits = drifted or DEGREE in others or all(abs(angle.known).max(initial=0) < _TURN for angle in silent)
+    fits = drifted or DEGREE in others or all(angle.reach < _TURN for angle in silent)
     units.scale |= dict.fromkeys(silent, others.pop() if len(others) == 1 and fits else _unit_by_range(silent))
 
 
 def _check_levels(fields: list[Field], units: Units) -> None:
     """Kilovolts beyond any grid's are volts, and likewise amperes."""
-    highest = {"voltage": _HIGHEST_VOLTS, "current": _HIGHEST_AMPERES}
-    levels = [column for column in fields if column.meaning.unit.kind in highest and column.meaning.unit.size > 1]
-    wrong = [c for c in levels if abs(_typical(c)) * c.meaning.unit.size > highest[c.meaning.unit.kind]]
+    levels = [column for column in fields if column.meaning.unit.kind in _HIGHEST and column.meaning.unit.size > 1]
+    wrong = [c for c in levels if abs(c.typical) * c.meaning.unit.size > _HIGHEST[c.meaning.unit.kind]]
     units.scale |= dict.fromkeys(wrong, 1.0)
     if wrong:
         units.notes.append(
             f"Unit overruled: {quoted(wrong[0].name)}{f' and {len(wrong) - 1} more' * (len(wrong) > 1)}: at about "
-            f"{_typical(wrong[0]):,.0f} the values can only be volts or amperes"
+            f"{wrong[0].typical:,.0f} the values can only be volts or amperes"
         )
 
 
@@ -200,27 +217,26 @@ def frequencies_beside(fields: list[Field], pmus: list[int]) -> dict[Field, Fiel
     return {column: of_pmu.get(pmu) for column, pmu in zip(fields, pmus, strict=True)}
 
 
-def find_units(fields: list[Field], pmus: list[int], rate: float, nominal_hz: float | None, angle: str | None) -> Units:
+def find_units(fields: list[Field], pmus: list[int], rate: float, said: Said) -> Units:
     """Raises: PdcFilterError: the unit of an angle or a frequency is in doubt."""
     units = Units({column: column.meaning.unit.size for column in fields}, dict.fromkeys(fields, 0.0))
     frequencies = [column for column in fields if column.role == "frequency"]
-    units.nominal_hz, units.is_nominal_assumed = (nominal_hz, False) if nominal_hz else _nominal(frequencies, rate)
-    absolute = any(40 < _typical(column) < 70 for column in frequencies)
-    for column in frequencies:
-        units.scale[column], units.offset[column], spelling = _frequency_unit(column, units.nominal_hz, absolute)
-        units.frequency_spellings.add(spelling)
-    angles = [column for column in fields if column.role == "angle"]
-    if angle:
-        units.scale |= dict.fromkeys(angles, DEGREE if angle == "deg" else 1.0)
+    if nominal_hz := said.nominal_hz or said.stated_hz * said.is_own:
+        units.nominal_hz = nominal_hz
     else:
+        units.nominal_hz, units.is_nominal_assumed = _nominal(frequencies, rate, said.stated_hz)
+    in_doubt = [column for column in fields if not (said.is_own and column.meaning.unit.kind)]
+    _frequency_units([column for column in in_doubt if column.role == "frequency"], units)
+    if said.angle_unit:
+        size = DEGREE if said.angle_unit == "deg" else 1.0
+        units.scale |= {column: size for column in fields if column.role == "angle"}
+    else:
+        angles = [column for column in in_doubt if column.role == "angle"]
         beside = frequencies_beside(fields, pmus)
         _angle_units(angles, [beside[column] for column in angles], units)
-    _check_levels([column for column in fields if column.role in ("magnitude", "real")], units)
+    _check_levels([column for column in in_doubt if column.role in ("magnitude", "real")], units)
     for column in fields:
-        if (
-            column.role == "imaginary"
-            and column.partner
-            and column.meaning.unit in (NO_UNIT, column.partner.meaning.unit)
-        ):
-            units.scale[column] = units.scale[column.partner]
+        real = column.partner if column.role == "imaginary" else None
+        if real and column.meaning.unit in (NO_UNIT, real.meaning.unit):
+            units.scale[column] = units.scale[real]
     return units

@@ -2,10 +2,11 @@
 
 import re
 from collections import defaultdict, deque
-from itertools import pairwise, product
+from collections.abc import Iterable
+from itertools import groupby, pairwise, product
 
-from pdc_filter.archive.formats.table.cells import quoted
-from pdc_filter.archive.formats.table.detect.fields import MEASURED, Field
+from pdc_filter.archive.interpret.fields import Field
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 
 _OTHER_HALF = {"magnitude": "angle", "real": "imaginary"}
@@ -18,18 +19,38 @@ def _join(first: Field, second: Field) -> None:
     second.become(second.role, quantity=quantity)
 
 
-def _may_join(first: Field, second: Field) -> bool:
-    """Whether neighbours whose stems differ are still halves of one phasor."""
+def _are_alike(first: Field, second: Field) -> bool:
+    """Whether neighbours whose stems differ are still named as the halves of one phasor, or were said to be halves."""
     one, other = first.meaning, second.meaning
-    if first.partner or second.partner or first.scope != second.scope or _OTHER_HALF.get(one.role) != other.role:
-        return False
-    if first.origin == second.origin == "dialect" or not _agree(first, second):
-        return False
     numbered = [[word for word in stem if word[-1].isdigit()] for stem in (one.stem, other.stem)]
     alike = set(other.stem) <= set(one.stem) or (one.stem[-1:] == other.stem[-1:] and numbered[0] == numbered[1])
     bare = all(word.isdigit() or word == "phase" for word in other.stem)  # "V2" beside "theta2"
     alike |= bare and re.findall(r"\d+", " ".join(one.stem)) == re.findall(r"\d+", " ".join(other.stem))
     return alike or (first.given and second.given)
+
+
+def _may_join(first: Field, second: Field, is_in_turn: bool) -> bool:
+    """`is_in_turn` says that they have the same place in two runs of the same length."""
+    if first.origin == second.origin == "dialect" or not _agree(first, second):
+        return False
+    if first.is_in_order or second.is_in_order:
+        is_chosen = first.origin == second.origin == "user"
+        return is_chosen or (is_in_turn and first.is_in_order and second.is_in_order)
+    return _are_alike(first, second)
+
+
+def _pair_by_place(fields: Iterable[Field]) -> None:
+    """So many first halves and then as many second ones pair in order. Otherwise only the two that meet may."""
+    runs = [(key, list(run)) for key, run in groupby(fields, lambda f: (f.scope, "" if f.partner else f.role))]
+    for ((scope, role), firsts), (following, seconds) in pairwise(runs):
+        if following != (scope, _OTHER_HALF.get(role)):
+            continue
+        pairs = list(zip(firsts, seconds, strict=False))
+        if len(firsts) == len(seconds) and all(_may_join(*pair, is_in_turn=True) for pair in pairs):
+            for first, second in pairs:
+                _join(first, second)
+        elif _may_join(firsts[-1], seconds[0], is_in_turn=False):
+            _join(firsts[-1], seconds[0])
 
 
 def _agree(first: Field, second: Field) -> bool:
@@ -70,33 +91,21 @@ def _pair_as_dialect_says(fields: list[Field]) -> None:
                     _join(first, second)
 
 
-def pair_halves(fields: list[Field]) -> list[Field]:
-    """Set each partner, and return the measured fields.
+def pair_halves(fields: list[Field]) -> None:
+    """Set each partner.
 
     Raises:
-        PdcFilterError: there are none, or a real or imaginary part has no other half.
+        PdcFilterError: a real or imaginary part has no other half.
     """
     _pair_by_stem(fields)
     _pair_as_dialect_says(fields)
-    for first, second in (*pairwise(fields), *pairwise(reversed(fields))):
-        if _may_join(first, second):
-            _join(first, second)
+    _pair_by_place(fields)
+    _pair_by_place(reversed(fields))
     for field in fields:
         if field.role in ("real", "imaginary") and field.partner is None:
             if field.origin == "user" or (field.meaning.quantity and not field.given):
                 raise PdcFilterError(
                     f"{quoted(field.name)} is a {field.role} part with no other half; "
-                    f"name both with --column, as real and imaginary, or give --column '#{field.column + 1}=other'"
+                    f"name both with --column, as real and imaginary, or give {field.option('other')}"
                 )
             field.become("other")
-    measured = [field for field in fields if field.role in MEASURED]
-    if not measured:
-        numeric = next((field for field in fields if len(field.known)), None)
-        if numeric is None:
-            raise PdcFilterError("it has no columns of numbers besides the time; check --separator and --decimal")
-        label = f"#{numeric.column + 1}" if all(f.scope == f.terminal for f in fields) else numeric.name
-        raise PdcFilterError(
-            f"no column name, such as {quoted(numeric.name)}, says what it measures; give each a role, as in "
-            f"--column '{label}=voltage-magnitude' or --column '*=angle'"
-        )
-    return measured

@@ -4,9 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import quoted
-from pdc_filter.archive.formats.table.detect.fields import Field
-from pdc_filter.archive.formats.table.detect.units import Units, frequencies_beside, shown_angle_unit
+from pdc_filter.archive.interpret.fields import Field
+from pdc_filter.archive.interpret.scales import Units, frequencies_beside, shown_angle_unit
+from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 
 
@@ -33,14 +33,19 @@ def _check_beside_magnitude(magnitude: Field, beside: Field, frequency: Field | 
 
 
 def check_phasors(fields: list[Field], measured: list[Field], pmus: list[int], units: Units) -> None:
-    """Raises: PdcFilterError: a magnitude seems to have lost its angle, or turns as an angle does."""
+    """Raises: PdcFilterError: a magnitude seems to have lost its angle, turns as an angle does, or is negative."""
     frequencies = frequencies_beside(measured, pmus)
     for one, other in (*pairwise(fields), *pairwise(reversed(fields))):
         _check_beside_magnitude(one, other, frequencies.get(one), units)
     for field in measured:
         is_guess = field.role == "magnitude" and field.origin != "user"
-        if is_guess and (field.known < 0).any() and (field.wraps(360) or field.wraps(2 * np.pi)):
+        if is_guess and field.spread.low < 0 and (field.wraps(360) or field.wraps(2 * np.pi)):
             raise PdcFilterError(
                 f"{quoted(field.name)} is named as a magnitude but wraps as an angle does; "
-                f"give --column '#{field.column + 1}=angle', or =magnitude"
+                f"give {field.option('angle')}, or =magnitude"
+            )
+        if is_guess and field.partner and field.spread.high < 0:
+            raise PdcFilterError(
+                f"{quoted(field.name)} is the magnitude of a phasor but is about {field.typical:.4g}; "
+                f"correct its sign, or give {field.option('magnitude')} to take it as it is"
             )

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from pdc_filter.archive.formats.table.detect.dialects import LONGEST_HEADING
-from pdc_filter.archive.formats.table.units import NO_UNIT, Unit, unit_of
+from pdc_filter.archive.interpret.dialects import LONGEST_HEADING
+from pdc_filter.archive.interpret.units import NO_UNIT, Unit, unit_of
 
 
 def _words(text: str) -> frozenset[str]:
@@ -20,6 +20,7 @@ _PARTS = {
     "real": _words("real re realteil"),
     "imaginary": _words("imag imaginary im imaginarteil"),
 }
+_PART_WORDS = frozenset[str]().union(*_PARTS.values())
 _QUANTITIES = {
     "voltage": _words("voltage voltages volt volts tensao tension spannung voltaje"),
     "current": _words("current currents curr cur corrente corriente courant strom"),
@@ -42,6 +43,9 @@ _GLUED = sorted(
     reverse=True,
 )
 _HAS_GLUED = re.compile("|".join(_GLUED))
+_NEVER_FRAGMENTS = _words("magnitude magnitudes frequency frequencia frecuencia frequenz frequence")
+_PLACES = _words("a b c n bus line feeder bay grid gen load pmu system node terminal phasea phaseb phasec posseq")
+_ALSO_WORDS = _words("in inc up un um van var")  # each also spells a voltage or a current, as "In" does the neutral's
 _NUMBERED = _FREQUENCY | _ROCOF | _STATUS
 _CACHED_NAMES = 2 * 16_384  # each of the widest table, with and without its unit
 # A voltage or current by letter: V, VA, V1, IAN, UL1, SEL's V1LPM, India's VR and IY.
@@ -92,8 +96,12 @@ class Meaning:
         return not _DEVIATION.isdisjoint(self.words)
 
 
+def _is_known(word: str) -> bool:
+    return word in _GLUED or word in _FILLER or word in _PLACES or word[-1:].isdigit() or bool(_LETTER.fullmatch(word))
+
+
 def _unglue(word: str) -> list[str]:
-    """Part a known word from the end or the start of a longer one, as in "voltagemag"."""
+    """Part a known word from the end or the start of a longer one, as in "voltagemag" but not in "triangle"."""
     if word in _GLUED or not (_HAS_GLUED.search(word) or word.rstrip("0123456789") in _NUMBERED):
         return [word]
     base = word.rstrip("0123456789")
@@ -102,9 +110,10 @@ def _unglue(word: str) -> list[str]:
         return [*parts, word[len(base) :]]
     for known in _GLUED:
         rest = word.removesuffix(known)
-        short_is_safe = rest in _GLUED or _LETTER.fullmatch(rest) or rest[-1:].isdigit() or rest in _FILLER
-        if rest != word and (len(known) > 4 or short_is_safe):
+        if rest != word and (known in _NEVER_FRAGMENTS or _is_known(rest)):
             return [*_unglue(rest), known]
+        if rest != word and (inner := next((each for each in _GLUED if len(each) > 4 and rest.endswith(each)), "")):
+            return [*_unglue(rest.removesuffix(inner)), inner, known]
         rest = word.removeprefix(known)
         if rest != word and (rest.isdigit() or rest in _GLUED or _LETTER.fullmatch(rest)):
             return [known, rest]
@@ -228,10 +237,21 @@ def _phasor(words: list[str], unit: Unit) -> Meaning:
     return Meaning(part or "phasor" * bool(quantity), quantity, unit, tuple(rest))
 
 
+def _without_prose(words: list[str], name: str) -> list[str]:
+    """Without a word such as "in", unless it stands where a symbol would: "In mag", "Angle In", "Bay IN" or "In"."""
+
+    def is_symbol(at: int) -> bool:
+        if words[at + 1 :]:
+            return words[at + 1] in _PART_WORDS or words[at + 1] in ("m", "a", "phase", "ph")
+        return not at or words[at - 1] in _PART_WORDS or words[at].upper() in name
+
+    return [word for at, word in enumerate(words) if word not in _ALSO_WORDS or is_symbol(at)]
+
+
 def _read_words(words: list[str], unit: Unit) -> Meaning:
     if unit.kind in ("other", "time"):
         return Meaning("other", "", unit, ())
-    ends_in_part = any(word in known for word in words[-2:] for known in _PARTS.values())
+    ends_in_part = not _PART_WORDS.isdisjoint(words[-2:])
     frequency = _frequency(words, unit)
     if frequency and ends_in_part and frequency.role != "other":
         frequency = None  # "Bay F voltage magnitude"
@@ -248,7 +268,8 @@ def _meaning_of(name: str, unit_in_cells: Unit) -> Meaning:
     if (letters == "va" and part) or (letters == "a" and (part == "angle" or _quantity(rest, "") == "voltage")):
         words, spelt = split_words(name), ""  # "Voltage (A)" names a phase
     unit = unit_in_cells if unit_in_cells.kind else unit_of(spelt) or NO_UNIT
-    return replace(_read_words(words, unit), words=tuple(words))
+    meaning = _read_words(words if unit.kind else _without_prose(words, name), unit)
+    return replace(meaning, words=tuple(words))
 
 
 def meaning_of(name: str, unit_in_cells: Unit = NO_UNIT) -> Meaning:

@@ -45,7 +45,9 @@ _UNITS = {
     for word in words.split()
     for prefix, size in _PREFIXES.items()
 } | {word: unit for unit, words in _PLAIN.items() for word in words.split()}
-_HOW_MEASURED = re.compile(r"(?<=[vast])(?:rms|eff|ac|ln|ll|lg|pn|pp|prim|primary)+$")  # as in kVrms and kV L-N
+_HOW_MEASURED = re.compile(
+    r"(?<=[vastgpe])(?:rms|eff|ac|ln|ll|lg|pn|pp|prim?|primary|sec|secondary|ph|phase|el)+$"
+)  # as in kVrms and kV L-N
 _DEGREE_SIGNS = str.maketrans("\xba\u02da\u2070", "°°°", "\xc2")  # UTF-8 read as Latin-1 puts the last before each
 
 

@@ -4,41 +4,54 @@ import dataclasses
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pdc_filter.archive.formats.table.cells import is_marker, quoted, split_unit
-from pdc_filter.archive.formats.table.detect.dialects import LONGEST_HEADING, Dialect, Signal
-from pdc_filter.archive.formats.table.detect.names import Meaning
-from pdc_filter.archive.formats.table.options import selects
-from pdc_filter.archive.formats.table.units import MILLIHERTZ, unit_of
+from pdc_filter.archive.interpret.dialects import LONGEST_HEADING, Dialect, Signal
+from pdc_filter.archive.interpret.fillers import is_sentinel
+from pdc_filter.archive.interpret.names import Meaning
+from pdc_filter.archive.interpret.units import MILLIHERTZ, unit_of
+from pdc_filter.archive.labels import quoted, selects
 from pdc_filter.errors import PdcFilterError
-from pdc_filter.recovery.channels import Floats
+from pdc_filter.recovery.channels import Channels, Floats, Kind
 
 PARTS = ("magnitude", "angle", "real", "imaginary")
 MEASURED = (*PARTS, "frequency", "rocof")
 STATUSES = ("stat", "valid", "invalid")
+_KINDS = {"frequency": Kind.FREQ, "rocof": Kind.DFREQ}
+
+
+class Spread(NamedTuple):
+    """The least and the greatest of some values, and the largest step from one to the next."""
+
+    low: float
+    high: float
+    jump: float
 
 
 @dataclass(eq=False)
 class Field:
-    """One column of one terminal, while the table is being worked out.
+    """One column of one terminal, or one analog channel, while the file is being worked out.
 
     Attributes:
-        texts, values, seconds: its sample (rows,), as cells, as numbers, and the time of each.
-        scope: only fields of one scope can belong together: the terminal; or, where each row is a signal,
-            -1 for the values and -2 - terminal for the columns beside them.
-        origin: whence its role comes: "guess", "dialect" or "user".
+        values, seconds: (rows,) its first numbers, in the file's own unit, and the time of each.
+        scope: only fields of one scope can belong together: the terminal, or the station; or, where each row is a
+            signal, -1 for the values and -2 - terminal for the columns beside them.
+        origin: whence its role comes: "guess"; "format" or "dialect", which state it; or "user".
         device, phasor: as a dialect's `Signal` says, or None.
         spelling: how a dialect spells its values: the `status`, the `angle_unit`, or "".
-        seen: how often each cell of a status occurs.
+        is_in_order: its format lists phasors in order, so its place pairs it, whatever its name.
+        may_pass_a_turn: its format allows it, as an angle in radians, not to be wrapped.
+        surveyed: its spread and its typical value, where the whole file has been read for them.
+        texts, seen: in a table, its first cells, and how often each cell of a status occurs.
+        holds_words, has_unit_in_cells: what those cells show.
     """
 
     terminal: int
     column: int
     name: str
     meaning: Meaning
-    texts: list[str]
     values: Floats
     seconds: Floats
     scope: int = 0
@@ -47,7 +60,13 @@ class Field:
     phasor: str | None = None
     spelling: str = ""
     partner: "Field | None" = None
+    is_in_order: bool = False
+    may_pass_a_turn: bool = False
+    surveyed: tuple[Spread, float] | None = None
+    texts: list[str] = dataclasses.field(default_factory=list)
     seen: Counter[str] = dataclasses.field(default_factory=Counter)
+    holds_words: bool = False
+    has_unit_in_cells: bool = False
 
     @property
     def given(self) -> bool:
@@ -61,25 +80,48 @@ class Field:
     def known(self) -> Floats:
         return self.values[np.isfinite(self.values)]
 
+    @property
+    def spread(self) -> Spread:
+        if self.surveyed:
+            return self.surveyed[0]
+        known = self.known
+        return Spread(known.min(), known.max(), abs(np.diff(known)).max(initial=0)) if len(known) else Spread(0, 0, 0)
+
+    @property
+    def reach(self) -> float:
+        low, high, _ = self.spread
+        return max(-low, high)
+
+    @property
+    def typical(self) -> float:
+        """The median of the values that are not 0, or else 0."""
+        if self.surveyed:
+            return self.surveyed[1]
+        known = self.known
+        return float(np.median(known[known != 0])) if known.any() else 0.0
+
+    def option(self, role: str) -> str:
+        """The option by which the user would give it this role."""
+        return f"--column '#{self.column + 1}={role}'"
+
     def become(self, role: str, stem: tuple[str, ...] | None = None, quantity: str | None = None) -> None:
         stem, quantity = self.meaning.stem if stem is None else stem, quantity or self.meaning.quantity
         self.meaning = replace(self.meaning, role=role, stem=stem, quantity=quantity)
 
     def wraps(self, turn: float) -> bool:
         """Whether it stays within one turn and jumps by a whole turn somewhere."""
-        known = self.known
-        if len(known) < 2 or not 0.9 * turn < known.max() - known.min() <= turn * 1.001:
+        low, high, jump = self.spread
+        if jump <= 0.9 * turn or high - low > turn * 1.001:
             return False
-        half_turns = np.array([known.min(), known.max()]) / (turn / 2)
-        at_the_ends = np.allclose(half_turns, (-1, 1), atol=0.1) or np.allclose(half_turns, (0, 2), atol=0.1)
-        return bool(at_the_ends and (abs(np.diff(known)) > 0.9 * turn).any())
+        half_turns = np.array([low, high]) / (turn / 2)
+        return np.allclose(half_turns, (-1, 1), atol=0.1) or np.allclose(half_turns, (0, 2), atol=0.1)
 
 
 def _is_contradicted(field: Field, role: str) -> bool:
     """Whether the values show that the name only happens to look like one of a dialect, as AMPS does like ABBS."""
     if role == "stat":
         return bool((field.known % 1).any())
-    return role in MEASURED and _holds_words(field)
+    return role in MEASURED and field.holds_words
 
 
 def apply_dialect(fields: list[Field], dialect: Dialect, signals: list[Signal | None]) -> None:
@@ -93,9 +135,7 @@ def apply_dialect(fields: list[Field], dialect: Dialect, signals: list[Signal | 
         role, meaning = signal.role, field.meaning
         if role == "rocof" and not dialect.in_full and len(field.known) and 45 < np.median(field.known) < 65:
             role = "frequency"  # the maker's letters end in D
-        stated = unit_of(signal.unit) or meaning.unit
-        if any(split_unit(text)[1] for text in field.texts[:1]):
-            stated = meaning.unit
+        stated = meaning.unit if field.has_unit_in_cells else unit_of(signal.unit) or meaning.unit
         quantity = signal.quantity or meaning.quantity * (role == "magnitude")
         words = () if role == "frequency" and signal.device else meaning.words  # a station may be called Delta
         field.meaning = Meaning(role, quantity, stated, meaning.stem, words)
@@ -152,12 +192,6 @@ def _settle_short_names(fields: list[Field]) -> None:
                 field.become("phasor" if field.meaning.quantity else "", field.meaning.words)
 
 
-def _holds_words(field: Field) -> bool:
-    return not len(field.known) and any(
-        not is_marker(text) and not re.search(r"\d", text) for text in field.texts[:200]
-    )
-
-
 def _role_by_values(field: Field, has_angle: bool, has_phasors: bool) -> str:
     """The role of a column of numbers whose name gives no part. It is a magnitude if it behaves like one."""
     known = field.known
@@ -179,10 +213,20 @@ def _settle_by_values(fields: list[Field]) -> None:
     for field in fields:
         if field.given:
             continue
-        if (field.role in MEASURED and _holds_words(field)) or (field.role in STATUSES and (field.known % 1).any()):
+        if (field.role in MEASURED and field.holds_words) or (field.role in STATUSES and (field.known % 1).any()):
             field.become("other")
         elif field.role in ("", "phasor") and len(field.known):
             field.become(_role_by_values(field, (field.scope, field.meaning.stem) in angles, has_phasors))
+
+
+def set_waveforms_aside(fields: list[Field]) -> None:
+    """A magnitude is never negative. What swings about zero in volts or amperes is a waveform, or no phasor at all."""
+    for field in fields:
+        if field.role == "magnitude" and not field.given and field.spread.low < 0:
+            values = field.known[~is_sentinel(field.known)]
+            crossings = np.count_nonzero(np.diff(values < -0.1 * abs(values).max(initial=0)))
+            if crossings >= 4 and (values < 0).mean() > 0.2 and not (field.wraps(360) or field.wraps(2 * np.pi)):
+                field.become("other")
 
 
 def _settle_unnamed(fields: list[Field]) -> None:
@@ -205,3 +249,16 @@ def settle_roles(fields: list[Field]) -> None:
     _settle_short_names(fields)
     _settle_by_values(fields)
     _settle_unnamed(fields)
+    set_waveforms_aside(fields)
+
+
+def channels_of(measured: list[Field], pmus: list[int], rate: float, nominal_hz: float) -> Channels:
+    """A rectangular phasor's real part stands for its magnitude, and its imaginary part for its angle."""
+
+    def kind(field: Field) -> int:
+        phasor = Kind.V_MAG if field.role in ("magnitude", "real") else Kind.V_ANGLE
+        return _KINDS.get(field.role, phasor + (field.meaning.quantity == "current"))
+
+    number = {field: index for index, field in enumerate(measured)}
+    partners = [number[field.partner] if field.partner else -1 for field in measured]
+    return Channels(np.array(list(map(kind, measured))), np.array(pmus), np.array(partners), rate, nominal_hz)
