@@ -16,13 +16,13 @@ import numpy as np
 from benchmarks.accuracy import recordings
 from pdc_filter.evaluation.losses import add_noise
 from pdc_filter.evaluation.scores import DEAD_SHARE
+from pdc_filter.evaluation.withholding import Withholding, slots_of_outage
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Kind
-from pdc_filter.recovery.finishing.limits import DEFAULT_TVE, HAND_OVER_S
+from pdc_filter.recovery.finishing.limits import DEFAULT_TVE, HAND_OVER_S, Limits
 from pdc_filter.recovery.osvt import median_threshold
 from pdc_filter.recovery.outage import relation
-from pdc_filter.recovery.outage.rehearsal import Rehearsal
 
-START_S, OUTAGE_S, SCORED_SLOTS = 40, 60, 300
+START_S, OUTAGE_S = 40, 60
 LEAST_PRESENCE = 0.95  # of a PMU that is withheld or tied to
 _regress = relation._regress
 
@@ -42,7 +42,8 @@ def score(truth: Floats, given: Floats, channels: Channels) -> list[tuple[bool, 
     """For each phasor: whether it is a voltage, and its TVE, its bound and the tie's TVE at the scored slots."""
     start = min(round(START_S * channels.rate), len(truth) // 2)
     stop = min(start + round(OUTAGE_S * channels.rate), len(truth))
-    slots = np.linspace(start + HAND_OVER_S * channels.rate, stop - 1, SCORED_SLOTS).astype(np.int64)
+    fed = slots_of_outage(given, channels.rate, start, stop - start)
+    slots = fed[fed > start + HAND_OVER_S * channels.rate]
     magnitudes = np.flatnonzero(channels.is_magnitude)
     pmu, is_voltage = channels.pmu[magnitudes], channels.kind[magnitudes] == Kind.V_MAG
 
@@ -51,20 +52,23 @@ def score(truth: Floats, given: Floats, channels: Channels) -> list[tuple[bool, 
 
     true, seen, found = phasors(truth[slots]), phasors(given[:stop]), []
     is_sound = (np.isfinite(seen).mean(0) > LEAST_PRESENCE) & (abs(seen[start - 1]) > 0)
-    rehearsal = Rehearsal(channels, given[:start])
+    withholding = Withholding(channels, given, Limits(0, OUTAGE_S))
+    withholding.learn_until(start)
     for lost in np.unique(pmu[is_sound & is_voltage]):
         own, others = np.flatnonzero(is_sound & (pmu == lost)), np.flatnonzero(is_sound & is_voltage & (pmu != lost))
-        tried = rehearsal.without(lost, slots, given[slots])
-        if tried is None or not len(others):
+        tried = withholding.without([lost], fed, slots)
+        if np.isnan(tried.values).all() or not len(others):
             continue
+        values, bounds = np.full((2, len(slots), len(channels)), np.nan)
+        values[:, tried.columns], bounds[:, tried.columns] = tried.values, tried.bounds
         apart = np.exp(1j * np.angle(seen[:start, own[is_voltage[own]][:1]] / seen[:start, others]))
         followed = others[abs(np.nanmean(apart, axis=0)).argmax()]
         turn = np.exp(1j * np.angle(seen[slots, followed] / seen[start - 1, followed]))
         for k in own:
             size = np.maximum(abs(true[:, k]), DEAD_SHARE * np.nanmedian(abs(seen[:, k]))) / 100
-            mine, tie = (abs(x - true[:, k]) / size for x in (phasors(tried.values)[:, k], seen[start - 1, k] * turn))
+            mine, tie = (abs(x - true[:, k]) / size for x in (phasors(values)[:, k], seen[start - 1, k] * turn))
             judged = np.isfinite(mine + tie)
-            found.append((is_voltage[k], mine[judged], tried.bounds[judged, magnitudes[k]], tie[judged]))
+            found.append((is_voltage[k], mine[judged], bounds[judged, magnitudes[k]], tie[judged]))
     return found
 
 

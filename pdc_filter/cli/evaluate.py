@@ -104,14 +104,15 @@ def command(source: str, report: Path | None, as_json: bool, input_options: Inpu
         longer = take(slots_for_outages(channels, plan.max_outage_s)).values
 
     warn(recording.warnings)
-    if excerpt.is_cut:
-        say([summary.cut_note(excerpt, channels.rate)], err=True)
+    cut_notes = [summary.cut_note(excerpt, channels.rate)] if excerpt.is_cut else []
+    say(cut_notes, err=True)
     with progress_bar() as progress:
         evaluation = evaluate(excerpt.values, channels, plan, lambda share: progress("evaluating", share), longer)
 
     if report:
         title = f"Evaluation of {name}" + (f", from {excerpt.start_s:g} s" if excerpt.start_s else "")
-        write_evaluation_report(report, title, evaluation, catalog.pmu_names, catalog.channel_names, excerpt.first_slot)
+        names = catalog.pmu_names, catalog.channel_names
+        write_evaluation_report(report, title, evaluation, *names, excerpt.first_slot, cut_notes + recording.warnings)
     if as_json:
         data = summary.as_data(evaluation, catalog.pmu_names) | {"start_s": excerpt.start_s, "cut": excerpt.is_cut}
         click.echo(json.dumps(data, indent=2, allow_nan=False))

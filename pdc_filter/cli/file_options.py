@@ -16,6 +16,7 @@ from pdc_filter.archive.repair.outcome import GAPS_KEPT, Reason, Summary
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.progress import say, warn
 from pdc_filter.conditioning.plan import MAX_GAP_S
+from pdc_filter.conditioning.stat_policy import MODIFIED
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.finishing.limits import LONGEST_OUTAGE_S
 
@@ -129,18 +130,32 @@ class Report:
     def __init__(self, path: Path, inputs: Iterable[Path]) -> None:
         require_page(path, inputs)
         self._path = path
-        self._logs: dict[object, RepairLog] = {}
+        self._logs: list[RepairLog] = []
+        self._newest: dict[object, RepairLog] = {}  # by folder and stream
+        self._file = Path()
+
+    def begin(self, file: Path) -> None:
+        """The chunks that follow are of this file of a folder. Files come in time order."""
+        self._file = file
 
     def __call__(self, label: str, catalog: Catalog, chunk: Chunk) -> None:
         from pdc_filter.evaluation.report import RepairLog
 
-        key = label, catalog.signature
-        if key not in self._logs:
+        key = self._file.parent, label, catalog.signature
+        log = self._newest.get(key)
+        is_new_file = bool(self._file.name) and (log is None or log.files[-1] != self._file.as_posix())
+        if log is None or (is_new_file and not log.goes_on_at(int(chunk.slots[0]))):
             name = f"IDCODE {label}, {catalog.pmu_names[0]}" if catalog.pmu_names else f"IDCODE {label}"
-            self._logs[key] = RepairLog(catalog.channels, catalog.pmu_names, catalog.channel_names, name)
-        self._logs[key].add(chunk.slots, chunk.values, chunk.estimated, chunk.bounds)
+            place = f", in {self._file.parent.as_posix()}" if self._file.parent.name else ""
+            log = self._newest[key] = RepairLog(
+                catalog.channels, catalog.pmu_names, catalog.channel_names, name + place
+            )
+            self._logs.append(log)
+        if is_new_file:
+            log.files.append(self._file.as_posix())
+        log.add(chunk.slots, chunk.values, chunk.estimated, chunk.bounds, modified=chunk.stat & MODIFIED != 0)
 
-    def write(self, title: str, summaries: Iterable[Summary]) -> None:
+    def write(self, title: str, summaries: Sequence[Summary], warnings: Sequence[str] = ()) -> None:
         """Call it before printing the summary: a closed standard output ends the command."""
         from pdc_filter.evaluation.report import Circumstances, write_repair_report
 
@@ -151,9 +166,10 @@ class Report:
         circumstances = Circumstances(
             settings=list(_settings(click.get_current_context())),
             reasons=[(reason.words, gaps[reason], count) for reason, count in blocks.most_common()],
-            longest=[(gap.who, gap.start_s, gap.length_s, gap.reason.words) for gap in longest],
+            longest=[(", ".join(gap.stations), gap.start_s, gap.length_s, gap.reason.words) for gap in longest],
+            warnings=[*warnings, *(line for summary in summaries for line in summary.warnings)],
         )
-        write_repair_report(self._path, title, list(self._logs.values()), circumstances)
+        write_repair_report(self._path, title, self._logs, circumstances)
 
 
 def _settings(context: click.Context) -> Iterator[tuple[str, str]]:

@@ -70,14 +70,20 @@ def command(
     try:
         with progress_bar() as progress, start_workers(jobs, scheduler) as workers:
             batch = Batch(inputs, input_options, plan, workers, variant, progress, page, announce)
-            results += batch.run(output)
             if page:
-                summaries = [result.summary for result in results if result.summary]
-                page.write(f"{sources[0].name}{' and others' * (len(sources) > 1)}, imputed", summaries)
+                batch.on_file = page.begin
+            results += batch.run(output)
+            summaries = [result.summary for result in results if result.summary]
+            is_report_kept = not summaries and report is not None and report.exists()
+            if page and not is_report_kept:
+                title = f"{sources[0].resolve().name}{' and others' * (len(sources) > 1)}, imputed"
+                page.write(title, summaries, [*_not_covered(results), *batch.warnings])
     finally:  # an interrupted run still says what it finished
         _show(results)
     warn(batch.warnings)
-    if page:
+    if is_report_kept:
+        say([f"kept {report}, as no file was written in this run"])
+    elif page:
         if not all(result.summary for result in results):
             warn(["the report covers only the files that were written in this run"])
         say([f"wrote {report}"])
@@ -91,6 +97,14 @@ def _show(results: Sequence[FileResult]) -> None:
             say([f"wrote {result.output}"])
         elif result.problem is None:
             say([f"kept {result.output}, which was already finished"])
+
+
+def _not_covered(results: Sequence[FileResult]) -> list[str]:
+    return [
+        f"not repaired: {result.problem}" if result.problem else f"not on this page: {result.output}, finished earlier"
+        for result in results
+        if not result.summary
+    ]
 
 
 def _refuse_failures(results: Sequence[FileResult]) -> None:

@@ -41,7 +41,7 @@ class Suggestion(NamedTuple):
 
 
 def verdict(evaluation: Evaluation) -> str:
-    """One sentence."""
+    """A sentence or two."""
     if not evaluation.accuracy:
         return "No whole phasor was estimated, so there is no TVE: see the errors of magnitude and angle."
     lead, rate = evaluation.accuracy[0], evaluation.channels.rate
@@ -54,7 +54,13 @@ def verdict(evaluation: Evaluation) -> str:
     if slots == lead.overall.longest_slots:
         return f"{claim}."
     worst = max(lead.by_length.values(), key=lambda spread: spread.over_limit / spread.phasors)
-    return f"{claim}; in gaps of {duration(worst.longest_slots / rate)}, {_within(worst)} were."
+    claim += f"; in gaps of {duration(worst.longest_slots / rate)}, {_within(worst)} were."
+    passed = lead.errors.only(lead.errors.bound_percent <= LIMIT_PERCENT)
+    if len(passed.slot) and (bounded := sound_slots(spread_by_length(passed))) > slots:
+        share = percent(len(passed.slot), len(lead.errors.slot))
+        reach = duration(bounded / rate)
+        claim += f" With --max-tve {LIMIT_PERCENT:g}, which lets {share} through, at least 99% were up to {reach}."
+    return claim
 
 
 def _within(spread: Spread) -> str:
@@ -85,6 +91,12 @@ def suggestions(evaluation: Evaluation) -> list[Suggestion]:
     if evaluation.accuracy:
         limits = _max_tve(PhasorErrors.joined([accuracy.errors for accuracy in evaluation.accuracy]))
         found = [_max_gap(evaluation, is_bounded=any(limit.value for limit in limits)), *limits]
+    if evaluation.stand_ins and evaluation.stand_ins.limit_percent != LIMIT_PERCENT:
+        limit = (
+            evaluation.stand_ins.limit_percent
+        )  # the outages' figures hold only at the limit that they were tried at
+        found = [each for each in found if each.flag != "--max-tve"]
+        found.append(Suggestion("--max-tve", f"{limit:g}", "The outages were tried at this limit."))
     return [*found, *_max_outage(evaluation), *_method(evaluation), _replace_suspect(evaluation.detection)]
 
 

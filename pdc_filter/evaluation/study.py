@@ -17,7 +17,7 @@ from pdc_filter.evaluation.scores import Score, Scorer, geometric_mean
 from pdc_filter.evaluation.spikes import Detection, measure_detection
 from pdc_filter.evaluation.stand_ins import StandIns, measure_stand_ins
 from pdc_filter.recovery.channels import Channels, Floats
-from pdc_filter.recovery.finishing.limits import Limits
+from pdc_filter.recovery.finishing.limits import HAND_OVER_S, Limits
 
 LOSSES = (Loss("random", 10), Loss("simultaneous", 10), Loss("bursts", 1), Loss("outages", 0.2))
 WARM_UP_S = 5.0  # nothing is withheld at first, so that the methods are scored as they run, not as they start
@@ -154,7 +154,9 @@ def evaluate(
     evaluation.applications = applications.errors()
     if plan.max_outage_s:
         longer = values if longer is None else np.where(np.abs(longer) < LARGEST, longer, np.nan)
-        evaluation.stand_ins = measure_stand_ins(longer, channels, Limits(0, plan.max_outage_s, plan.max_tve))
+        evaluation.stand_ins = measure_stand_ins(
+            longer, channels, Limits(min(plan.max_gap_s, HAND_OVER_S), plan.max_outage_s, plan.max_tve)
+        )
     return evaluation
 
 

@@ -102,9 +102,14 @@ def applications_table(evaluation: Evaluation) -> Table:
     return Table(f"What applications compute, over all gaps ({lead.label})", headings, rows)
 
 
+SETTINGS_NOTE = (
+    "To be used together, with `run` or `condition`. `impute` looks ahead, and takes only --max-outage from here."
+)
+
+
 def settings_table(evaluation: Evaluation) -> Table:
     rows = [[suggestion.setting, suggestion.reason] for suggestion in answer.suggestions(evaluation)]
-    return Table("Suggested settings", ["Setting", "Why"], rows, is_prose=True)
+    return Table("Suggested settings, for run and condition", ["Setting", "Why"], rows, is_prose=True)
 
 
 def stand_in_table(stand_ins: StandIns, pmu_names: Sequence[str]) -> Table:
@@ -114,9 +119,12 @@ def stand_in_table(stand_ins: StandIns, pmu_names: Sequence[str]) -> Table:
         shares = map(_share, (result.filled_percent, result.wrong_percent, result.currents_filled_percent))
         errors = map(figure, (result.median_tve_percent, result.worst_tve_percent))
         witnesses = some_of([pmu_names[pmu] for pmu in result.witnesses]) or "none"
-        rows.append([pmu_names[result.pmu], duration(result.held_s), *shares, *errors, witnesses])
-    headings = ["PMU", "Held for", "Filled", "Wrong", "Currents filled", "Median TVE %", "Worst TVE %", "From"]
-    outage = f"{duration(stand_ins.tried_s)} from {duration(stand_ins.start_s)}"
+        rows.append([pmu_names[result.pmu], duration(result.held_s), *shares, *errors, result.stop, witnesses])
+    headings = ["PMU", "Held for", "Filled", "Wrong", "Currents filled", "Median TVE %", "Worst TVE %", "Then", "From"]
+    starts = ", ".join(map(duration, stand_ins.starts_s or [stand_ins.start_s]))
+    outage = f"{duration(stand_ins.tried_s)} from {starts}"
+    if stand_ins.together > 1:
+        outage += f", {stand_ins.together} PMUs at a time"
     return Table(f"Standing in for each PMU within {stand_ins.limit_percent:g}% TVE, for {outage}", headings, rows)
 
 

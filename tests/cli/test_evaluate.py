@@ -94,4 +94,4 @@ def test_the_report_never_replaces_an_input_that_is_named_like_a_page(evaluate, 
 def test_max_outage_says_how_long_each_pmu_could_be_stood_in_for(evaluate):
     status, out, _ = evaluate(CAPTURE, *QUICK, "--method", "osvt", "--max-outage", 1.5, "--max-tve", 2)
     assert status == 0
-    assert "Standing in for each PMU within 2% TVE, for 1.5 s from 2 s" in out
+    assert "Standing in for each PMU within 2% TVE, for 1.5 s from 1 s, 1.5 s, 2 s" in out

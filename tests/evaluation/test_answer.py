@@ -61,7 +61,9 @@ def test_the_first_length_that_fails_ends_the_gap_even_if_a_longer_one_was_lucky
 def test_a_bound_that_foresees_the_bad_estimates_allows_longer_gaps():
     tve = np.array([0.1] * 40 + [3] * 10)
     evaluation = judged(phasors(2, [0.1] * 50), phasors(120, tve, bound=2 * tve))
-    assert answer.verdict(evaluation).endswith("; in gaps of 2 s, 80.00% were.")
+    assert answer.verdict(evaluation).endswith(
+        "80.00% were. With --max-tve 1, which lets 90.00% through, at least 99% were up to 2 s."
+    )
     assert settings(evaluation)[:2] == ["--max-gap 2", "--max-tve 1"]
 
 

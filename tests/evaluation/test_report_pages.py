@@ -1,8 +1,11 @@
 """The reports, as a real browser shows them."""
 
+import io
 import re
+import unicodedata
 
 import numpy as np
+import pypdf
 import pytest
 
 from pdc_filter.errors import PdcFilterError
@@ -128,3 +131,21 @@ def test_a_report_that_cannot_be_written_leaves_nothing_behind(tmp_path, name):
     with pytest.raises(PdcFilterError, match="cannot write the report"):
         write_repair_report(tmp_path / name, "title", [repair_log()])
     assert [path.name for path in tmp_path.rglob("*")] == ["taken"]
+
+
+@pytest.mark.parametrize("paper", ["A4", "Letter"])
+@pytest.mark.parametrize("command", ["repair", "evaluate"])
+def test_a_printed_report_has_every_column_and_every_pmu(show, paper, command):
+    if command == "repair":
+        shown = show(write_repair_report, [repair_log(30)])
+    else:
+        channels, values = ambient(("V",) * 22)
+        plan = Plan((Loss("random", 10),), (Method("osvt"),), max_outage_s=1)
+        names = [f"Station {number}" for number in range(22)]
+        shown = show(write_evaluation_report, evaluate(values[:200], channels, plan), names, ["V"] * len(channels))
+    pages = pypdf.PdfReader(io.BytesIO(shown.pdf(format=paper))).pages
+    printed = re.sub(r"\s", "", "".join(sheet.extract_text() for sheet in pages))
+    cells = shown.locator("th, td:first-child, td:last-child").all_text_contents()
+    assert len(cells) > 60
+    assert [cell for cell in cells if re.sub(r"\s", "", cell) not in unicodedata.normalize("NFKC", printed)] == []
+    assert shown.locator("details[open]").count() == 0

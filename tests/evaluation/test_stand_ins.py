@@ -6,7 +6,7 @@ import pytest
 from pdc_filter.evaluation import summary
 from pdc_filter.evaluation.losses import Loss
 from pdc_filter.evaluation.methods import Method
-from pdc_filter.evaluation.stand_ins import measure_stand_ins
+from pdc_filter.evaluation.stand_ins import Stop, measure_stand_ins
 from pdc_filter.evaluation.study import Plan, evaluate
 from pdc_filter.recovery.finishing.limits import Limits
 from pdc_filter.recovery.model import Model
@@ -16,7 +16,7 @@ from tests.support.swings import stream
 
 def test_the_figures_are_those_of_the_live_model():
     channels, truth = network(seconds=60)
-    tried = measure_stand_ins(truth, channels, Limits(0, 20))
+    tried = measure_stand_ins(truth, channels, Limits(2, 20))
     model = Model(channels, outage_s=20)
     values, _ = stream(model, without(channels, truth, [2], 30)[:500])
     result = tried.pmus[2]
@@ -28,7 +28,16 @@ def test_the_figures_are_those_of_the_live_model():
 def test_a_pmu_is_held_until_it_islands_and_a_lost_frame_is_no_break():
     channels, truth = network(seconds=60, split=[2], at_s=42)
     truth[350] = np.nan
-    assert measure_stand_ins(truth, channels, Limits(0, 300)).pmus[2].held_s == pytest.approx(12, abs=0.2)
+    result = measure_stand_ins(truth, channels, Limits(2, 300)).pmus[2]
+    assert [trial.start_s + trial.held_s for trial in result.trials] == pytest.approx([42] * 3, abs=0.5)
+    assert (result.held_s, result.stop) == (result.trials[1].held_s, Stop.BOUND)
+
+
+def test_time_in_which_the_pmu_was_really_away_does_not_count_as_held():
+    channels, truth = network(seconds=60)
+    result = measure_stand_ins(without(channels, truth, [2], 35), channels, Limits(2, 25)).pmus[2]
+    assert [trial.start_s + trial.held_s for trial in result.trials] == pytest.approx([35] * 3, abs=0.5)
+    assert result.stop == Stop.UNCHECKED
 
 
 def test_the_text_and_the_data_name_pmus_and_say_when_one_has_no_witness():
@@ -38,9 +47,10 @@ def test_the_text_and_the_data_name_pmus_and_say_when_one_has_no_witness():
     evaluation = evaluate(truth[:120], channels, plan, longer=truth)
     data = json.loads(json.dumps(summary.as_data(evaluation, names), allow_nan=False))
     alone, meshed = (data["stand_ins"]["pmus"][pmu] for pmu in (2, 5))
-    assert (alone["pmu"], alone["held_s"], alone["witnesses"], alone["worst_tve_percent"]) == ("BUS 2", 0, [], None)
+    assert (alone["pmu"], alone["witnesses"]) == ("BUS 2", [])
+    assert alone["held_s"] <= 2  # from its own past
     assert meshed["held_s"] == 30
     assert meshed["witnesses"][0] in ("BUS 3", "BUS 4", "BUS 6", "BUS 7")
     assert [s["value"] for s in data["suggestions"] if s["flag"] == "--max-outage"] == ["30"]
     first = summary.stand_in_table(evaluation.stand_ins, names).rows[0]
-    assert (first[0], first[-1]) == ("BUS 2", "none")
+    assert (first[0], *first[-2:]) == ("BUS 2", Stop.WITNESSES, "none")

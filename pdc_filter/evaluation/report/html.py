@@ -45,6 +45,13 @@ def folded_section(heading: str, introduction: str, *content: str) -> Markup:
     return tag("section", tag("details", tag("summary", tag("h2", heading)), tag("p", introduction), *content))
 
 
+def warnings(lines: Sequence[str]) -> Markup:
+    """What the command said on standard error, since the page may be read without that."""
+    if not lines:
+        return Markup()
+    return tag("section", tag("h2", "Warnings"), *long_table(["What"], [[line] for line in lines], "warning", True))
+
+
 def tiles(figures: Iterable[tuple[str, str]]) -> Markup:
     """Headline figures, each a (value, label)."""
     return tag(

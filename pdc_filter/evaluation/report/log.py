@@ -37,7 +37,10 @@ class RepairLog:
     Attributes:
         name: what to call the stream when a report has several.
         slots: the slots from the first one added to the last, absent ones included.
+        files: those that it came from, where a report has several.
         calendar: dates a position.
+        filled_in_part: blocks that got estimates, and still lack a value.
+        came_modified: blocks that had STAT bit 9 before this repair. They do not count as available before.
         bounded_voltages, sure_voltages: estimates with a bound, and those whose bound is within the TVE limit.
     """
 
@@ -46,8 +49,10 @@ class RepairLog:
     ) -> None:
         self.channels, self.name, self.slots = channels, name, 0
         self.pmu_names, self.channel_names = list(pmu_names), list(channel_names)
+        self.files: list[str] = []
         self.calendar = Calendar()
         self.bounded_voltages = self.sure_voltages = 0
+        self.filled_in_part = self.came_modified = 0
         self._highest_voltage = 0.0
         pmus = channels.pmu_count
         self._last_slot: int | None = None
@@ -59,7 +64,13 @@ class RepairLog:
         self._owners, self._firsts = np.unique(channels.pmu[self._by_pmu], return_index=True)
 
     def add(
-        self, slots: Ints, values: Floats, estimated: Mask, bounds: Floats | None = None, truth: Floats | None = None
+        self,
+        slots: Ints,
+        values: Floats,
+        estimated: Mask,
+        bounds: Floats | None = None,
+        truth: Floats | None = None,
+        modified: Mask | None = None,
     ) -> None:
         """Add the next chunk.
 
@@ -69,6 +80,7 @@ class RepairLog:
             estimated: (slots, channels) which values are estimates.
             bounds: (slots, channels) their 95% bounds: percent TVE for a phasor, Hz for FREQ.
             truth: (slots, channels) the measurements that were withheld, if any.
+            modified: (slots, pmus) the blocks that have STAT bit 9 after repair, if that is known.
         """
         if not len(slots):
             return
@@ -84,7 +96,10 @@ class RepairLog:
         repaired = self._any(estimated & present)
         after = self._any(present) & ~self._any(seen & ~present)
         before = after & ~repaired
-        self._before.add(positions, before)
+        came_modified = before & (False if modified is None else modified)
+        self.came_modified += int(np.count_nonzero(came_modified))
+        self.filled_in_part += int(np.count_nonzero(repaired & ~after))
+        self._before.add(positions, before & ~came_modified)
         self._after.add(positions, after)
 
         holes = np.flatnonzero(steps > 1)  # each becomes one row, however long it is
@@ -103,6 +118,10 @@ class RepairLog:
 
     def longest_repairs(self) -> list[Repair]:
         return self._repairs.repairs(self.slots)
+
+    def goes_on_at(self, slot: int) -> bool:
+        """Whether a file that starts at this slot follows what has been added. Exports often repeat their last row."""
+        return self._last_slot is None or slot > self._last_slot - self.channels.rate
 
     def time_s(self, position: int) -> float:
         """Unix time, by the recording's timestamps."""

@@ -5,7 +5,7 @@ import numpy as np
 from pdc_filter.evaluation.report import charts, html
 from pdc_filter.evaluation.report.html import Markup, tag
 from pdc_filter.evaluation.report.log import RepairLog
-from pdc_filter.evaluation.report.longest import Repair, Samples
+from pdc_filter.evaluation.report.longest import SHOWN_SLOTS, Repair, Samples
 from pdc_filter.evaluation.wording import duration, moment, plural
 from pdc_filter.recovery.channels import Floats, Kind, wrap
 
@@ -50,6 +50,8 @@ def _repair(log: RepairLog, repair: Repair, samples: Samples) -> Markup:
     facts = (
         f" {plural(repair.slots, 'slot')} ({duration(repair.slots / rate)}), from {moment(log.time_s(repair.start))}"
     )
+    if repair.slots > SHOWN_SLOTS:
+        facts += f"; only its last {duration(SHOWN_SLOTS / rate)} are plotted"
     return html.join([tag("h3", log.pmu_names[repair.pmu], tag("small", facts)), tag("div", *figures, css="charts")])
 
 

@@ -31,9 +31,17 @@ const paintAll = () => canvases.forEach((canvas) => paint(canvas));
 const resized = new ResizeObserver((entries) => entries.forEach(({ target }) => paint(target)));
 for (const canvas of canvases) {
   resized.observe(canvas);
-  canvas.onpointermove = (event) => paint(canvas, shareAcross(event));
-  canvas.onpointerleave = () => paint(canvas);
+  followPointer(canvas, (event) => paint(canvas, event && shareAcross(event)));
 }
+
+// Paper cannot be unfolded, so everything is open while the page is printed.
+let folded = [];
+addEventListener("beforeprint", () => {
+  folded = [...document.querySelectorAll("details:not([open])")];
+  folded.forEach((details) => (details.open = true));
+  paintAll();
+});
+addEventListener("afterprint", () => folded.forEach((details) => (details.open = false)));
 addEventListener("toggle", paintAll, true);
 matchMedia("(prefers-color-scheme: dark)").onchange = () => {
   forgetColours();

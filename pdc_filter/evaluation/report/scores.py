@@ -29,6 +29,7 @@ def write_evaluation_report(
     pmu_names: Sequence[str],
     channel_names: Sequence[str],
     first_slot: int = 0,
+    warnings: Sequence[str] = (),
 ) -> None:
     """Write the page, whole or not at all. `first_slot` dates the evaluation's values.
 
@@ -41,7 +42,8 @@ def write_evaluation_report(
     body = [
         tag("p", f"{summary.scope(evaluation)}, from {moment(own.time_s(0))}."),
         _answer(evaluation, pmu_names),
-        html.section("Suggested settings", "To be used together.", _table(summary.settings_table(evaluation))),
+        html.warnings(warnings),
+        html.section("Suggested settings", summary.SETTINGS_NOTE, _table(summary.settings_table(evaluation))),
         _stand_ins(evaluation.stand_ins, pmu_names),
     ]
     if evaluation.applications:
@@ -105,8 +107,9 @@ def _stand_ins(tried: StandIns | None, pmu_names: Sequence[str]) -> Markup:
         for (name, held, *rest), seconds in zip(table.rows, held_s, strict=True)
     ]
     note = (
-        "Each PMU was withheld alone. Held for is how long its best voltage was given without a break, and was truly "
-        "within the limit. Wrong is the share of its estimates that were past the limit all the same."
+        "Each PMU was withheld in turn. Held for is how long its best voltage was given without a break, and was seen "
+        "to be within the limit, in the median outage. Wrong is the share of its estimates that were past the "
+        "limit all the same."
     )
     keys = html.legend([("repaired", "held within the limit"), ("down", "the rest of the outage")])
     headings = ["PMU", "The outage", *table.headings[1:]]

@@ -44,6 +44,7 @@ class Batch:
 
     Attributes:
         announce: is told how each file was understood, before any is written.
+        on_file: is told the name of each file of a folder, before `observer` is shown it.
         warnings: about the inputs as a whole; complete when the run ends.
     """
 
@@ -55,6 +56,7 @@ class Batch:
     progress: Progress = no_progress
     observer: ChunkObserver | None = None
     announce: Callable[[Path, list[str]], None] = lambda _name, _lines: None
+    on_file: Callable[[Path], None] = lambda _name: None
     warnings: list[str] = field(default_factory=list)
 
     def run(self, output: Path) -> Iterator[FileResult]:
@@ -111,6 +113,8 @@ class Batch:
             tasks, clashes = self._tasks(dict(sorted(spans.items())), Path(scratch))
             self.warnings += clashes
             to_do: dict[str, Task] = {}
+            if self.observer:
+                tasks.sort(key=lambda task: min(spans[task.source].values(), default=()))
             for task in tasks:
                 key = key_of(task.source.name, keys[task.source], _context_keys(task, keys))
                 if ledger.is_finished(task.source.name.as_posix(), key):
@@ -181,6 +185,7 @@ class Batch:
                 yield result
             return
         for at, task in enumerate(tasks):
+            self.on_file(task.source.name)
             progress = self._progress_of(at, len(tasks))
             yield _repair_into(folder, self.variant, task, self.workers, progress, self.observer)
 
