@@ -117,7 +117,11 @@ def _cautions(settings: "Settings") -> Iterator[str]:
     """What is valid, and often not what was meant."""
     from pdc_filter.service.settings.values import is_loopback
 
+    tables = [table for source in settings.source for table in source.pmu if table.new_idcode]
+    renumbered = {table.idcode: table.new_idcode for table in tables}
     for output in settings.output:
+        for idcode in (renumbered.keys() & set(output.pmus or ())) - set(renumbered.values()):
+            yield f"pmus of {output.name} has {idcode}, which becomes {renumbered[idcode]}; pmus takes the new IDCODEs"
         for endpoint in output.listen:
             guarded = output.allow or endpoint.allow or endpoint.ca or is_loopback(endpoint.host)
             if not guarded and endpoint.scheme != "udp-push":

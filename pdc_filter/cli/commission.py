@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import click
 from c37118 import StreamInfo
 from c37118.aio import Endpoint
 from pdc_filter.archive import InputOptions, open_recording
-from pdc_filter.cli.commission_input import LiveSource, sample_recording, sample_sources
+from pdc_filter.cli.commission_input import LiveSource, sample_recording, sample_sources, stream_name
 from pdc_filter.cli.file_options import Number
 from pdc_filter.cli.input_options import correction_options, input_options
 from pdc_filter.cli.live_source import borrowed_info, is_live
@@ -44,14 +45,23 @@ def command(source: str, as_json: bool, seconds: float, input_options: InputOpti
     """
     with progress_bar() as progress:
         if is_live(source) or source.lower().endswith(".toml"):
-            samples, warnings = asyncio.run(sample_sources(_live_sources(source, input_options), seconds, progress))
+            sources = _live_sources(source, input_options)
+            samples, warnings = asyncio.run(sample_sources(sources, seconds, progress))
+            urls = {one.name: str(replace(one.endpoint, query="")) for one in sources}
+            # A source that is down has its IDCODE all the same.
+            reserved = [one.endpoint.idcode or 0 for one in sources]
+            reserved += [table.new_idcode or 0 for one in sources for table in one.corrections]
         else:
-            samples, warnings = sample_recording(open_recording(source, input_options, progress), seconds)
-    exams, notes = survey(samples)
+            recording = open_recording(source, input_options, progress)
+            samples, warnings = sample_recording(recording, seconds)
+            keys = {stream_name(stream): stream.key for stream in recording.streams}
+            urls = {name: f"{key.transport}://{key.source}/{key.idcode}" for name, key in keys.items() if key.source}
+            reserved = [key.idcode for key in keys.values()]
+    exams, notes = survey(samples, reserved)
     if as_json:
         click.echo(json.dumps({"version": JSON_VERSION, "input": source} | _document(exams, notes, warnings), indent=2))
     else:
-        say(_text(exams, notes))
+        say(_text(exams, [*notes, *warnings], urls))
     warn(warnings)
 
 
@@ -98,8 +108,13 @@ def _document(exams: Sequence[Examination], notes: list[str], warnings: list[str
     }
 
 
-def _text(exams: Sequence[Examination], notes: list[str]) -> Iterator[str]:
-    """All but the tables are comments, so the whole can be saved and given to --corrections."""
+def _text(exams: Sequence[Examination], notes: list[str], urls: dict[str, str]) -> Iterator[str]:
+    """All but the tables are comments, so the whole can be saved and given to --corrections.
+
+    Where several sources have one IDCODE, that alone does not say whose a table is, so each source gets its heading.
+    """
+    owners = Counter(idcode for _, idcode in {(exam.sample.source, as_sent(exam.sample.pmu).idcode) for exam in exams})
+    unheaded = set(urls) if max(owners.values()) > 1 else set()
     counts = Counter(found.confidence for exam in exams for found in exam.findings)
     found_in_all = ", ".join(f"{counts[confidence]} {confidence}" for confidence in Confidence if counts[confidence])
     examined = f"{len(exams):,} PMU{'s' * (len(exams) > 1)}, {max(exam.sample.span_s for exam in exams):.0f} s"
@@ -112,6 +127,10 @@ def _text(exams: Sequence[Examination], notes: list[str]) -> Iterator[str]:
         if exam.needs_table:
             if wiring_of(exam.sample.pmu):
                 yield "# This table takes the place of the one that it has."
+            if (name := exam.sample.source) in unheaded:
+                unheaded.remove(name)
+                yield from ("[[source]]  # as you have it already", f"name = {json.dumps(name, ensure_ascii=False)}")
+                yield f"url = {json.dumps(urls[name], ensure_ascii=False)}"
             yield from table_lines(exam)
     unchecked = [f"#   {_heading(exam)}: {line}." for exam in exams for line in exam.unchecked]
     if unchecked:

@@ -12,7 +12,7 @@ from c37118.aio import Client, Endpoint, Handler
 from c37118.aio.sockets import tls_context
 from c37118.capture import StreamKey
 from c37118.framing import type_of
-from pdc_filter.archive import Recording
+from pdc_filter.archive import RecordedStream, Recording
 from pdc_filter.archive.recording import Progress
 from pdc_filter.cli.live_source import START_S
 from pdc_filter.commissioning.sampling import PmuSample, Sampler
@@ -34,10 +34,14 @@ class LiveSource(NamedTuple):
     given: StreamInfo | None = None
 
 
+def stream_name(stream: RecordedStream) -> str:
+    return f"stream {stream.label}"
+
+
 def sample_recording(recording: Recording, seconds: float) -> tuple[list[PmuSample], list[str]]:
     """The start of each stream, and warnings. Of a stream that changes, the configuration that lasts longest counts."""
     recording.require_plausible()
-    names = {stream.key: f"stream {stream.label}" for stream in recording.streams if stream.has_config}
+    names = {stream.key: stream_name(stream) for stream in recording.streams if stream.has_config}
     warnings = [
         f"IDCODE {s.label} has no configuration frame; give --config-from"
         for s in recording.streams

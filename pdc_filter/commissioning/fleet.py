@@ -1,6 +1,6 @@
 """What shows only between PMUs: duplicates, a steady shift of angle, and a wrong clock."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -9,6 +9,8 @@ import numpy as np
 from pdc_filter.commissioning.examination import Confidence, Examination, Kind, median
 from pdc_filter.conditioning.stat_policy import SYNC_LOST, is_flagged
 from pdc_filter.recovery.channels import Floats, wrap
+from pdc_filter.recovery.three_phase import power_pairs
+from pdc_filter.recovery.three_phase.components import positive_sequence
 from pdc_filter.recovery.three_phase.observed import medians
 
 _STEP_S = 0.2  # of the common time axis
@@ -24,6 +26,9 @@ _VERY_NEAR_DEG = 2.0
 _ACROSS_A_TIE_DEG = 12.0
 _WINDING_DEG = 30
 _THIRD_TURN_DEG = 120
+_HALF_TURN_DEG = 180
+_POOR_POWER_FACTOR = 0.8
+_GOOD_POWER_FACTOR = 0.94
 
 _MOST_LAG_S = 40.0  # TAI is 37 s from UTC, and GPS time 18 s
 _LEAST_LAG_S = 0.9  # a disturbance itself takes nearly this long to cross a grid
@@ -32,8 +37,8 @@ _EARLY_S = 0.5  # no route is this much quicker than the usual one
 _LATE_S = 10.0  # nor this much slower
 
 
-def check_duplicates(exams: Sequence[Examination]) -> None:
-    taken = {exam.idcode for exam in exams}
+def check_duplicates(exams: Sequence[Examination], reserved: Iterable[int]) -> None:
+    taken = {exam.idcode for exam in exams} | set(reserved)
     free = (idcode for idcode in count(min(max(taken, default=0), 60_000) + 1) if idcode not in taken)
     stations = {exam.sample.pmu.station.casefold() for exam in exams}
     by_idcode: dict[int, Examination] = {}
@@ -187,8 +192,23 @@ def _report_shift(exam: Examination, other: Examination, shift_deg: int, lead_de
     cause = "its phases may be rolled, or its VTs connected otherwise" if is_one_level else "a transformer may do that"
     confidence = Confidence.LIKELY if is_plain and is_one_level else Confidence.POSSIBLE
     if exam.find(Kind.SHIFT, confidence, (), f"{message}; {cause}. To remove it, rotate by {-shift_deg}", True):
-        for number in range(len(exam.names)):
-            exam.adjust(number, turn_deg=-shift_deg)
+        with_currents = _are_currents_shifted_too(exam, shift_deg)
+        for number, is_current in enumerate(exam.is_current):
+            if with_currents or not is_current:
+                exam.adjust(number, turn_deg=-shift_deg)
+
+
+def _are_currents_shifted_too(exam: Examination, shift_deg: int) -> bool:
+    """Not if the voltages are simply reversed, nor if mending those alone turns a poor power factor into a good one."""
+    power = sum(
+        np.nansum(
+            positive_sequence(exam.phasors[:, voltage.for_power])
+            * positive_sequence(exam.phasors[:, current.for_power]).conj()
+        )
+        for voltage, current in power_pairs(exam.sets)[:1]
+    )
+    now, mended = abs(np.cos(np.angle(power) - np.radians([0, shift_deg])))
+    return abs(shift_deg) != _HALF_TURN_DEG and not (now < _POOR_POWER_FACTOR and mended > _GOOD_POWER_FACTOR)
 
 
 def _choose_other_phases(exam: Examination, shift_deg: int) -> None:

@@ -31,6 +31,7 @@ _PER_UNIT_VOLTS = 2.0
 _SEQUENCE_MISFIT = 0.02  # of the phases' size: twice the TVE that a PMU is allowed
 _STEADY = 0.02
 _STANDS_OUT = 3
+_POOR_POWER_FACTOR = 0.77  # what 120 degrees makes of one of 0.94
 _USUAL_FACTORS = [*(one / other for one, other in product(range(1, 7), repeat=2)), 3**0.5, 3**-0.5]  # of taps
 _SEQUENCE_WORDS = {Component.ZERO: "zero", Component.POSITIVE: "positive", Component.NEGATIVE: "negative"}
 _BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))  # A, B, C
@@ -93,6 +94,23 @@ def check_sets(exam: Examination) -> Iterator[None]:
     for found in exam.sets:
         if found.phases and exam.ruled_out.isdisjoint(found.phases):
             _check_sequences(exam, found, as_sent)
+    _note_the_unchecked(exam)
+
+
+def _note_the_unchecked(exam: Examination) -> None:
+    """What may be miswiring, and may as well be the grid."""
+    for is_current in (False, True) if any(found.phases for found in exam.sets) else ():
+        unnamed = (found for found in exam.sets if found.evidence == "data" and found.is_current == is_current)
+        alone = [found.for_power[0] for found in unnamed if not found.phases and exam.sizes[found.for_power[0]] > 0]
+        if len(alone) >= 3:
+            exam.unchecked.append(f"{exam.named(alone)} make no three-phase set; if they should, declare their phases")
+    for voltage, current in power_pairs(exam.sets):
+        if current.phases and exam.ruled_out.isdisjoint((*voltage.for_power, *current.phases)):
+            volts, amperes = (positive_sequence(exam.phasors[:, found.for_power]) for found in (voltage, current))
+            factor = abs(math.cos(cmath.phase(np.nansum(volts * amperes.conj()))))
+            if factor < _POOR_POWER_FACTOR and exam.sizes[current.phases[0]] > _SURE_AMPERES:
+                message = f"{exam.named(current.phases)} have a power factor of {factor:.2f}"
+                exam.unchecked.append(f"{message}; if the line has not, their phases are rolled on by one")
 
 
 def _check_zeros(exam: Examination) -> None:
@@ -156,6 +174,8 @@ def _check_phases(exam: Examination, found: PhaseSet) -> bool:
     if reading.reversed_phase is not None:
         number = found.phases[reading.reversed_phase]
         message = f"{exam.names[number]} is reversed against the other two phases"
+        if found.is_current:
+            message += "; check the direction of power, in case it is those two that are"
         exam.find(Kind.POLARITY, _how_sure(exam, found), [number], message, True)
         exam.adjust(number, gain=-1)
     _check_ratio(exam, found, sizes, median(skews_deg))
@@ -221,6 +241,9 @@ def _uncross(exam: Examination, found: PhaseSet, still_crossed: list[PhaseSet]) 
     if kept is None:
         message += ", though it could be another two"
         exam.guessed.append(found)
+    elif kept and guides[0].is_current != found.is_current:
+        b_and_c = exam.named(found.phases[1:])
+        message += f", by the power factor; it is {b_and_c} if the line's is really {fits[0]:.2f}"
     exam.find(Kind.PHASE_ORDER, _how_sure(exam, found), [one, other], message, True)
     exam.swap(one, other)
 

@@ -20,8 +20,8 @@ _MOST_OF_THE_FLEET = 0.8
 _LEAST_FLEET = 3
 
 
-def survey(samples: Iterable[PmuSample]) -> tuple[list[Examination], list[str]]:
-    """Every PMU, and notes about the whole."""
+def survey(samples: Iterable[PmuSample], reserved: Iterable[int] = ()) -> tuple[list[Examination], list[str]]:
+    """Every PMU, and notes about the whole. No PMU is renumbered to a `reserved` IDCODE."""
     exams = [Examination(sample) for sample in samples]
     with np.errstate(all="ignore"):  # NaN stands for what cannot be told
         for exam in exams:
@@ -29,7 +29,7 @@ def survey(samples: Iterable[PmuSample]) -> tuple[list[Examination], list[str]]:
                 pass
         for nominal_hz in {exam.sample.pmu.nominal_hz for exam in exams}:
             fleet.check_against_each_other([exam for exam in exams if exam.sample.pmu.nominal_hz == nominal_hz])
-    fleet.check_duplicates(exams)
+    fleet.check_duplicates(exams, reserved)
     return exams, list(_notes(exams))
 
 
@@ -42,11 +42,16 @@ def steps_for_one(exam: Examination) -> Iterator[None]:
     frequency.check_frequency(exam)
 
 
+def _has_crossed_voltages(exam: Examination) -> bool:
+    voltages = {name for name, is_current in zip(exam.names, exam.is_current, strict=True) if not is_current}
+    return any(finding.kind == Kind.PHASE_ORDER and finding.channels[0] in voltages for finding in exam.findings)
+
+
 def _notes(exams: Sequence[Examination]) -> Iterator[str]:
     if exams and max(exam.sample.span_s for exam in exams) < SURE_AFTER_S:
         yield f"with under {SURE_AFTER_S:g} s of data nothing is sure, since a grid fault can last that long"
-    three_phase = [exam for exam in exams if any(found.phases for found in exam.sets)]
-    crossed = [exam for exam in three_phase if any(finding.kind == Kind.PHASE_ORDER for finding in exam.findings)]
+    three_phase = [exam for exam in exams if any(found.phases and not found.is_current for found in exam.sets)]
+    crossed = [exam for exam in three_phase if _has_crossed_voltages(exam)]
     if len(crossed) >= max(_LEAST_FLEET, _MOST_OF_THE_FLEET * len(three_phase)):
         yield "most PMUs turn A-C-B, which may be this grid's own rotation; then swap phases only for `derive` to use"
         for exam in crossed:

@@ -117,6 +117,7 @@ class OutputStatus:
         delay: the source that it steadily waits for longest, if that is notable.
         too_late: the sources whose measurements all come too late for it.
         left_out: the sources whose configurations do not fit it.
+        by_arrival: the sources whose blocks it places by arrival.
     """
 
     name: str
@@ -126,6 +127,7 @@ class OutputStatus:
     delay: Delay | None = None
     too_late: tuple[Delay, ...] = ()
     left_out: tuple[str, ...] = ()
+    by_arrival: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from c37118.capture import CaptureFormat, CaptureWriter, StreamKey
+from c37118.capture.records import Endpoint
 from pdc_filter.archive import open_recording
 from pdc_filter.cli import main
 from tests.support.miswired import Fleet
+from tests.support.rig import START
 from tests.support.three_phase_device import NAMES, A
 
 UNNAMED = [""] * 6
@@ -200,3 +203,36 @@ def test_a_name_from_a_device_stays_text(commission):
     fleet.phasors[:, 1] = truth[:, 1][:, [0, 2, 1, 3, 5, 4]]
     assert "\x1b" not in commission(fleet)
     assert abs(mended(commission, fleet) / truth - 1).max() < 1e-5
+
+
+def test_reversed_voltages_are_mended_without_their_currents(commission):
+    fleet = Fleet()
+    truth = fleet.phasors.copy()
+    fleet.phasors[:, 1, :3] *= -1
+    assert abs(mended(commission, fleet) / truth - 1).max() < 1e-5
+
+
+@pytest.mark.parametrize(("factors", "words"), [([1, -1, 0.6], "make no three-phase set"), ([A, A, A], "rolled on")])
+def test_what_cannot_be_told_from_the_grid_is_listed(commission, factors, words):
+    fleet = Fleet(names=UNNAMED)
+    fleet.phasors[:, 1, 3:] *= factors
+    (unchecked,) = commission(fleet, "--json")["unchecked"]
+    assert (unchecked["idcode"], words in unchecked["message"]) == (102, True)
+
+
+def test_the_tables_of_sources_that_share_an_idcode_say_whose_they_are(commission, capsys):
+    with Path("two.pcap").open("wb") as file:
+        writer = CaptureWriter(file, CaptureFormat("pcap"))
+        for host in 1, 2:
+            fleet = Fleet(1)
+            fleet.phasors[:, 0, host] *= -1
+            for slot, raw in enumerate(fleet.frames()):
+                writer.write(
+                    StreamKey(7, "udp", Endpoint(f"192.0.2.{host}", 4713), Endpoint("192.0.2.9", 5000)),
+                    START + slot / 30,
+                    raw,
+                )
+    assert run("commission", "two.pcap") == 0
+    Path("fix.toml").write_text(capsys.readouterr().out)
+    assert run("commission", "two.pcap", "--json", "--corrections", "fix.toml") == 0
+    assert json.loads(capsys.readouterr().out)["findings"] == []

@@ -77,3 +77,16 @@ def test_a_table_that_does_not_fit_writes_nothing(capsys, old, new, cause):
     assert command("convert", "in.bin", "-o", "out.csv", "--corrections", "fix.toml") == 1
     assert cause in capsys.readouterr().err
     assert not Path("out.csv").exists()
+
+
+def test_the_count_of_a_tables_pmus_is_not_taken_for_a_factorys_idcode(device, capsys):
+    assert command("convert", "in.bin", "-o", "in.csv") == 0
+    oak = '[[source]]\nname = "OAK"\nurl = "tcp://192.0.2.1/1"\n[[source.pmu]]\nidcode = 1\nscale = { "*" = 9 }\n'
+    elm = '[[source]]\nname = "PMU 701"\nurl = "tcp://192.0.2.2/7"\n' + TABLE
+    Path("fix.toml").write_text(oak + elm)
+    assert command("convert", "in.csv", "-o", "out.bin", "--corrections", "fix.toml") == 0
+    (chunk,) = open_recording("out.bin").one_stream().chunks()
+    assert np.allclose(chunk.values[0, :12], abs(device.phasors(0)).ravel(), 1e-5)
+    Path("fix.toml").write_text(oak + elm.replace("PMU 701", "ASH"))
+    assert command("convert", "in.csv", "-o", "out.bin", "--corrections", "fix.toml") == 1
+    assert "has no IDCODEs" in capsys.readouterr().err

@@ -188,6 +188,7 @@ def test_streams_that_differ_only_in_their_factors_keep_their_own_in_one_batch()
         ({"swap": (("VA", "I*"),)}, "fits 3 channels"),
         ({"swap": (("VA", "#1"),)}, "one phasor twice"),
         ({"rename": (("#7", "X"),)}, "fits no channel"),
+        ({"rename": (("IA", "ib"),)}, "two channels the name"),
         ({"phases": (("VA", "VB", "IA"),)}, "mix voltages and currents"),
         ({"pairs": (("VA", "VB"),)}, "of one kind"),
     ],

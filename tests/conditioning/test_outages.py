@@ -34,3 +34,22 @@ def test_a_lost_source_is_stood_in_for_up_to_the_limit(max_outage_s, others, fil
     )
     assert max(b.worst_tve(frames[tick]) for tick in range(900, 900 + 30 * filled_s)) < 1
     assert {name for found in stand_ins.values() for name, _ in found.witnesses} == ({"a"} if filled_s > 2 else set())
+
+
+def test_a_stand_in_is_reported_no_longer_once_measurements_return():
+    a, b = Device(["V"] * 5), Device(["V"], idcode=8)
+    rig = Rig([source("a"), source("b")], [output(sources="ab")], method="osvt", max_outage_s=60)
+    rig.connect(a).connect(b, "b").together((0, 20), a=a, b=b)
+    rig.together((20, 29), a=a)
+    assert rig.engine.status(rig.now).sources["b"].stand_ins
+    rig.together((29, 29.5), a=a, b=b)
+    assert not rig.engine.status(rig.now).sources["b"].stand_ins
+
+
+def test_a_source_that_is_placed_by_arrival_is_named():
+    devices = {name: Device(["V"], idcode=k) for k, name in enumerate("abc", 1)}
+    rig = Rig([source(name) for name in devices], [output(sources="abc")])
+    for name, device in devices.items():
+        rig.connect(device, name)
+    rig.together((0, 4), **devices | {"c": (devices["c"], {"shift": 31 * 30})})
+    assert rig.engine.status(rig.now).outputs["out"].by_arrival == ("c",)

@@ -5,6 +5,7 @@ every table that is about one of its PMUs, as a recording of a concentrated stre
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from c37118 import PmuConfig
 from c37118.capture import StreamKey
@@ -33,6 +34,32 @@ def tables_for(key: StreamKey, pmus: Sequence[PmuConfig], sources: Sequence[Sour
     return [table for source in sources for table in source.tables if table.block is None and table.idcode in idcodes]
 
 
+def tables_for_rows(name: str, pmus: Sequence[PmuConfig], sources: Sequence[SourceCorrections]) -> list[PmuCorrection]:
+    """For a file that has no stream IDCODE, and whose PMUs may only be counted from 1.
+
+    Such a count must not pass for a factory's IDCODE. So a table is then taken by a PMU of its `station` or its
+    source's name, or else only if it comes from the one source that the user has given.
+    """
+    if [pmu.idcode for pmu in pmus] != list(range(1, len(pmus) + 1)):
+        return tables_for(StreamKey(-1), pmus, sources)
+    blocks = {pmu.station.casefold(): block for block, pmu in enumerate(pmus, 1)}
+    named = [
+        replace(table, idcode=None, block=blocks[station.casefold()])
+        for source in sources
+        for table in source.tables
+        for station in {table.station or "", source.name if len(source.tables) == 1 else ""}
+        if station and station.casefold() in blocks
+    ]
+    if named:
+        return named
+    given = [source for source in sources if source.tables]
+    if len(given) > 1 or (given[0].links and len(sources) > 1):
+        raise PdcFilterError(f"{name} has no IDCODEs, and no PMU is named as a source is; choose with --corrections-of")
+    if len(pmus) == len(given[0].tables) == 1:
+        return [replace(given[0].tables[0], idcode=None, block=1)]
+    return [table for table in given[0].tables if table.idcode is None or table.idcode <= len(pmus)]
+
+
 def wirings_for(name: str, tables: Sequence[PmuCorrection], pmus: Sequence[PmuConfig]) -> tuple[Wiring | None, ...]:
     wirings, problems = resolve(tables, pmus)
     if problems:
@@ -46,7 +73,9 @@ def unused_tables(
     """A warning about the tables that are about no PMU here. Raises PdcFilterError if all are."""
     if not used:
         raise PdcFilterError(f"no [[source.pmu]] table is about a PMU of {name}, whose IDCODEs are {idcodes}")
-    unused = [table.subject for source in sources for table in source.tables if table not in used]
+    steps = {replace(table, idcode=None, block=None) for table in used}
+    tables = (table for source in sources for table in source.tables)
+    unused = [table.subject for table in tables if replace(table, idcode=None, block=None) not in steps]
     more = f" and {len(unused) - 1} more" * (len(unused) > 1)
     return [f"{name} has no PMU for the correction of {unused[0]}{more}"] if unused else []
 

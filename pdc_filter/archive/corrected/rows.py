@@ -8,7 +8,7 @@ import numpy as np
 
 from c37118 import AnalogChannel, PhasorChannel, PmuConfig
 from pdc_filter.archive.content import Catalog, Chunk
-from pdc_filter.archive.corrected.matching import described, tables_for, unused_tables, wirings_for
+from pdc_filter.archive.corrected.matching import described, tables_for_rows, unused_tables, wirings_for
 from pdc_filter.archive.frames.encoding import short_name
 from pdc_filter.archive.recording import InputOptions, RowRecording
 from pdc_filter.conditioning.corrections.configuration import corrected_pmu
@@ -33,11 +33,13 @@ class CorrectedRows(RowRecording):
         catalog = rows.catalog
         halves = _halves(catalog)
         pmus = [_as_block(catalog, pmu, own) for pmu, own in enumerate(halves)]
-        # A table has no stream IDCODE, and its reader has settled the unit of its angles.
-        sources = [replace(source, links=source.links and (("", None),)) for source in sources]
-        tables = tables_for(rows.key, pmus, sources)
+        tables = tables_for_rows(rows.path.name, pmus, sources)
         idcodes = ", ".join(map(str, catalog.idcodes[:12]))
         self._own_warnings = unused_tables(rows.path.name, sources, tables, idcodes)
+        extras = {extra.name for extra in catalog.extras}
+        if lacking := [name for name in rows.unfilled_columns if name not in extras]:
+            self._own_warnings.append(f"a corrected file has only numbers, so it lacks {', '.join(lacking[:12])}")
+        # The reader has settled the unit of the angles.
         wirings = wirings_for(rows.path.name, [replace(table, angles_in_degrees=False) for table in tables], pmus)
         self._pmus = [corrected_pmu(pmu, wiring) if wiring else pmu for pmu, wiring in zip(pmus, wirings, strict=True)]
         self._origins = np.arange(len(catalog.channels))

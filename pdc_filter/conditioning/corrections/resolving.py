@@ -17,6 +17,7 @@ from pdc_filter.conditioning.wiring import PhasorWiring, Wiring
 
 _BY_NUMBER = re.compile(r"#([0-9]{1,5})")
 _MOST_LISTED = 12
+_CFG2_NAME_BYTES = 16
 
 
 class Resolved(NamedTuple):
@@ -95,6 +96,11 @@ class _Steps:
                 renamed[numbers[0]] = new
         for number, new in renamed.items():
             self._names[number] = new
+        sent = [name.encode()[:_CFG2_NAME_BYTES].strip().lower() for name in self._names]
+        for number in (number for number in renamed if sent.count(sent[number]) > 1):
+            cause = f'rename gives two channels the name "{self._names[number][:_CFG2_NAME_BYTES]}"'
+            self.problems.append(f"{cause}; make them differ within the {_CFG2_NAME_BYTES} bytes that a CFG-2 holds")
+            break
         return tuple(sorted(renamed.items()))
 
     def _swap(self, names: Sequence[str]) -> None:

@@ -55,6 +55,10 @@ class Concentrator(Output):
         self._to_resend: set[int] = set()
 
     @property
+    def by_arrival(self) -> tuple[str, ...]:
+        return tuple(sorted(self._clock.placed_by_arrival))
+
+    @property
     def problem(self) -> str | None:
         return self._layouts.problem
 

@@ -67,6 +67,11 @@ class Output(ABC):
         self._is_idle = False  # no slot from the cursor on has anything in it
 
     @property
+    def by_arrival(self) -> tuple[str, ...]:
+        """The sources that it places by arrival."""
+        return ()
+
+    @property
     def problem(self) -> str | None:
         """Why it can send nothing."""
         return None
@@ -130,7 +135,7 @@ class Output(ABC):
         if self._is_idle and self._cursor is not None:
             self._give_up(self._cursor, self._first_not_lost(now))
         troubles = self.problem or self.stage.problem, self._delays.delay, self._delays.too_late, self.left_out
-        status = OutputStatus(self.plan.name, self._accounts.frames, self._ledger.tallies(), *troubles)
+        status = OutputStatus(self.plan.name, self._accounts.frames, self._ledger.tallies(), *troubles, self.by_arrival)
         return status, list(self._ledger.open_gaps() or ())
 
     def watch_delays(self, now: float) -> None:

@@ -15,6 +15,7 @@ class OutputClock:
 
     Attributes:
         skew_s: a slot's position less its timestamp.
+        placed_by_arrival: the names of those sources.
     """
 
     def __init__(self, output: str, store: SlotStore, axis: TimeAxis, notify: Callable[[Remark], None]) -> None:
@@ -24,7 +25,7 @@ class OutputClock:
         self._notify = notify
         self.skew_s = 0.0
         self._is_in_use = False
-        self._by_arrival: set[str] = set()
+        self.placed_by_arrival: set[str] = set()
 
     def vote(self, cells: Cells, epochs: Epochs, is_live: Mask) -> None:
         """Take a slot that is about to leave, and set `skew_s` for it."""
@@ -53,18 +54,18 @@ class OutputClock:
 
     def remark_on(self, names: Sequence[str], epochs: Epochs, present: Mask, by_arrival: Mask | None) -> None:
         """Say which sources have come to be placed by arrival, or ceased to be, as their frames show it."""
-        if by_arrival is None and not self._by_arrival:
+        if by_arrival is None and not self.placed_by_arrival:
             return
         now_astray = {} if by_arrival is None else {names[k]: k for k in (by_arrival & present).nonzero()[0].tolist()}
-        for name in now_astray.keys() - self._by_arrival:
+        for name in now_astray.keys() - self.placed_by_arrival:
             k = now_astray[name]
             fault = "does not fit its rate" if epochs.loose[k] else f"is {self.skew_s - epochs.skew_s[k]:+.2f} s off"
             message = f"the clock of {name} {fault}, so its blocks are placed by arrival (STAT bit 12)"
             self._notify(Remark(self._output, message))
-            self._by_arrival.add(name)
-        for name in sorted(self._by_arrival - now_astray.keys()):
+            self.placed_by_arrival.add(name)
+        for name in sorted(self.placed_by_arrival - now_astray.keys()):
             if name not in names:
-                self._by_arrival.remove(name)
+                self.placed_by_arrival.remove(name)
             elif present[names.index(name)]:
                 self._notify(Remark(self._output, f"the blocks of {name} are placed by timestamp again", warning=False))
-                self._by_arrival.remove(name)
+                self.placed_by_arrival.remove(name)

@@ -126,8 +126,8 @@ class Outages:
                 steps -= 1
 
     def stand_ins(self) -> dict[int, StandIn]:
-        """As `Model.stand_ins`, at the latest slot that was asked for."""
-        away = [o for o in self._outages if o.relation and o.last + self._hand_over < self._now < o.end]
+        """As `Model.stand_ins`, at the latest slot that was asked for. A PMU that measures again is not among them."""
+        away = [o for o in self._outages if o.relation and o.last + self._hand_over < self._now and o.end == NEVER]
         if not away:
             return {}
         everything = np.arange(len(self._channels))

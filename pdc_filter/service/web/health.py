@@ -117,6 +117,8 @@ class Health:
         for output in status.outputs.values():
             carried = self._carried_by(output)
             self._carried |= carried
+            for name in self.rows.keys() & output.by_arrival:
+                self._by_arrival[self.rows[name]] = True
             amounts[:_SUSPECT] = np.maximum(amounts[:_SUSPECT], self._advance(output) * carried)
             yield
         begun = np.repeat([source.silent_s is not None for source in sources], self._sizes).astype(bool)
