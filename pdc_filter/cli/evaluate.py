@@ -38,8 +38,8 @@ _PROSE_WIDTH = 100
     "losses",
     multiple=True,
     metavar="MODEL:AMOUNT",
-    help="random:PERCENT, simultaneous:PERCENT, bursts:SECONDS or outages:SECONDS; may be repeated. "
-    f"[default: {', '.join(map(str, LOSSES))}]",
+    help="random:N%, simultaneous:N%, bursts:SECONDS or blackouts:SECONDS; may be repeated. "
+    f"[default: {', '.join(loss.spelt for loss in LOSSES)}]",
 )
 @click.option("--noise", type=Number(0, 20), default=0.0, metavar="PERCENT", help="Add noise to what the methods see.")
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Withhold other samples.")

@@ -20,6 +20,14 @@ from pdc_filter.service.replay import Player, cues, run_until_stopped
 _DRAIN_S = 10.0  # at the end of the recording, for clients to take what is still queued
 
 
+def _share(text: str) -> float:
+    """A percentage with its sign, or else a share from 0 to 1."""
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a share such as 10%") from None
+
+
 class _Narrator(ServerHandler):
     def joined(self, address: str) -> None:
         say([f"{address} joined"], err=True)
@@ -36,10 +44,14 @@ class _Narrator(ServerHandler):
 @click.option("--listen", default="tcp://127.0.0.1:4712", metavar="URL", help="/IDCODE on the end relabels the stream.")
 @click.option("--speed", default=1.0, metavar="X", help="Times the recorded pace; inf is as fast as it is read.")
 @click.option("--loop", is_flag=True, help="Go round for ever, with advancing timestamps.")
-@click.option("--loss", default=0.0, metavar="SHARE", help="The share of frames to lose at random: 0.1 is 10%.")
-@click.option("--bursts", default=0.0, metavar="SHARE", help="The share of frames at which a burst of loss starts.")
+@click.option("--loss", type=_share, default="0%", metavar="N%", help="The share of frames to lose at random.")
+@click.option(
+    "--bursts", type=_share, default="0%", metavar="N%", help="The share of frames at which a burst of loss starts."
+)
 @click.option("--burst-frames", default=Impairment.burst_frames, metavar="N", help="Frames lost in each burst.")
-@click.option("--flagged", default=0.0, metavar="SHARE", help="The share of blocks to send as flagged filler.")
+@click.option(
+    "--flagged", type=_share, default="0%", metavar="N%", help="The share of blocks to send as flagged filler."
+)
 @click.option("--jitter-ms", default=0.0, metavar="MS", help="Delay each frame by up to this; UDP reorders.")
 @click.option("--after", "after_s", default=0.0, metavar="SECONDS", help="Lose and flag nothing before this time.")
 @click.option("--seed", default=0, metavar="N", help="The same seed does the same harm.")
@@ -48,7 +60,7 @@ def command(capture: Path, listen: str, speed: float, loop: bool, input_options:
     """Serve a recording as a PMU would, with loss if you ask.
 
     \b
-    pdc-filter replay field.pcap --listen tcp://127.0.0.1:4712 --loop --loss 0.1
+    pdc-filter replay field.pcap --listen tcp://127.0.0.1:4712 --loop --loss 10%
 
     A URL starts with tcp, tls, udp, tcp+udp or udp-push. Play starts when a client turns data on. It stops at the end
     of the recording, or on Ctrl-C or SIGTERM, and prints a summary.

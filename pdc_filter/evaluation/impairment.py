@@ -43,7 +43,7 @@ class Impairment:
     def __post_init__(self) -> None:
         for name in ("loss", "bursts", "flagged"):
             if not 0 <= (share := getattr(self, name)) <= 1:
-                raise PdcFilterError(f"{name} cannot be {share:g}; give a share from 0 to 1, such as 0.1 for 10%")
+                raise PdcFilterError(f"{name} cannot be {share:g}; give a percentage with its sign, as in 10%")
         if not 0 <= self.jitter_ms <= MAX_JITTER_MS:
             raise PdcFilterError(f"jitter cannot be {self.jitter_ms:g} ms; give from 0 to {MAX_JITTER_MS:g}")
         if self.burst_frames < 1:

@@ -10,7 +10,8 @@ from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Floats, Kind, Mask, wrap
 
 SHARES = {"random": "each PMU's blocks lost at random", "simultaneous": "whole frames lost at random"}
-BURSTS = {"bursts": "one PMU at a time", "outages": "all PMUs at once"}
+BURSTS = {"bursts": "one PMU at a time", "blackouts": "all PMUs at once", "outages": "all PMUs at once"}
+_OLD_NAME = "outages"  # of blackouts. JSON gives a loss as it was typed, and the default one by this name
 MAX_PERCENT = 90.0  # beyond it too little is left to estimate from
 BURST_LENGTHS = 5  # bursts take this many lengths in turn, evenly spaced in ratio, to fill every class of gap
 PAUSE_SLOTS = (30, 90)  # between bursts: long enough for every method's short history to be real again
@@ -34,7 +35,8 @@ class Loss:
 
     def __post_init__(self) -> None:
         if self.model not in SHARES | BURSTS:
-            raise PdcFilterError(f"there is no loss model {self.model!r}: choose from {', '.join(SHARES | BURSTS)}")
+            models = ", ".join(model for model in SHARES | BURSTS if model != _OLD_NAME)
+            raise PdcFilterError(f"there is no loss model {self.model!r}: choose from {models}")
         if self.model in SHARES and not 0 < self.amount <= MAX_PERCENT:
             raise PdcFilterError(f"cannot withhold {self}: give a percentage above 0 and at most {MAX_PERCENT:g}")
         if not 0 < self.amount < math.inf:
@@ -47,10 +49,15 @@ class Loss:
         try:
             return cls(model, float(amount.removesuffix("%" if model in SHARES else "s")))
         except ValueError:
-            raise PdcFilterError(f"cannot read the loss {text!r}: write it like random:10 or bursts:0.5") from None
+            raise PdcFilterError(f"cannot read the loss {text!r}: write it like random:10% or bursts:0.5s") from None
 
     def __str__(self) -> str:
         return f"{self.model}:{self.amount:g}"
+
+    @property
+    def spelt(self) -> str:
+        """As the manual has it."""
+        return str(self).replace(_OLD_NAME, "blackouts") + ("%" if self.model in SHARES else "s")
 
     @property
     def burst_s(self) -> float:

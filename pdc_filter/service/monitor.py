@@ -89,7 +89,7 @@ class KnownClient(NamedTuple):
 
     Attributes:
         since_s: when it connected, or left.
-        queued_bytes: unsent, beyond the system's own buffer.
+        queued_bytes: what its host has not acknowledged, as far as the system tells.
         last_error: why it left.
         is_succeeded: it has left, and another has since come from its host, which is likely the same come back.
     """
@@ -130,7 +130,12 @@ class ClientHistory:
     def known_clients(self, clients: Iterable[ClientStatus]) -> list[KnownClient]:
         return list(self._departed.values()) + [
             KnownClient(
-                client.address, True, client.streaming, self._present[client.address], client.queued_bytes, None
+                client.address,
+                True,
+                client.streaming,
+                self._present[client.address],
+                client.queued_bytes + client.system_bytes,
+                None,
             )
             for client in clients
         ]

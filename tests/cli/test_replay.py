@@ -72,7 +72,8 @@ def test_a_crawl_is_allowed_with_a_warning(capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--loss", "10"], "0.1 for 10%"),
+        (["--loss", "10"], "with its sign"),
+        (["--flagged", "150%"], "cannot be 1.5"),
         (["--speed", "0"], "above 0"),
         (["--listen", "4712"], "SCHEME://"),
         (["--loop", "--loss", "1"], "send nothing"),

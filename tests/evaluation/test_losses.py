@@ -49,3 +49,11 @@ def test_noise_has_the_size_asked_for_and_fills_no_gap():
     assert np.nanstd((noisy / values)[:, channels.is_magnitude]) == pytest.approx(0.02, rel=0.03)
     assert np.nanstd(wrap(noisy - values)[:, channels.is_angle]) == pytest.approx(0.02, rel=0.03)
     assert np.nanstd((noisy - values)[:, channels.kind == Kind.FREQ]) == pytest.approx(0.01, rel=0.03)
+
+
+def test_a_blackout_is_the_same_under_its_older_name():
+    new, old = (Loss.parse(f"{name}:0.2s") for name in ("blackouts", "outages"))
+    lost = [loss.withhold(500, 3, 60, np.random.default_rng(0)) for loss in (new, old)]
+    assert lost[0].any()
+    assert np.array_equal(*lost)
+    assert (old.spelt, str(old)) == ("blackouts:0.2s", "outages:0.2")

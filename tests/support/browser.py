@@ -1,9 +1,12 @@
 """A real Chromium for page tests. Import both fixtures: `from tests.support.browser import browser, page`."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import sync_playwright
+
+from tests.support.programs import skip_without
 
 HOSTILE_NAME = "<img src=x onerror=alert(1)></svg><script>alert(2)</script>&amp;\"'"
 _COUNT_PIXELS = """(canvas, name) => {
@@ -34,6 +37,8 @@ def browser():
     Playwright runs an event loop in this thread while the fixture lives, so keep async tests in other modules.
     """
     with sync_playwright() as playwright:
+        if not Path(playwright.chromium.executable_path).exists():
+            skip_without("chromium")
         chromium = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         yield chromium
         chromium.close()

@@ -25,7 +25,7 @@ from pdc_filter.service.monitor import (
 )
 from pdc_filter.service.web.health import BIN_S, RECENT_S, WINDOW_S, Health, State, is_delivering, patience_s
 
-_BEHIND_S = 1.0  # a client with more than this queued in the filter, on top of the system's buffer, is not keeping up
+_BEHIND_S = 1.0  # a client with more than this still to reach its host is not keeping up
 _LONGEST_LAG_S = 3.0  # frames that trail a twin's by more than this are of no use
 _MOST_NAMED = 5
 _PMU_OUT = (State.DOWN, State.STOOD_IN)

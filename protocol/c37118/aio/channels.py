@@ -133,6 +133,12 @@ class Connection(asyncio.Protocol):
 
         return self.queued_bytes() + int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
 
+    def system_bytes(self) -> int:
+        """What the system holds for it, sent or not, that its host has not acknowledged. 0 where that is not told."""
+        if sys.platform != "linux" or self._transport.is_closing() or self._tcp.is_closing():
+            return 0
+        return self.unacknowledged_bytes() - self.queued_bytes()
+
     def has_vanished(self) -> bool:
         """Whether its host has answered nothing for a minute, though asked. Linux alone would try for 15 minutes.
 
@@ -166,6 +172,9 @@ class Destination:
 
     def queued_bytes(self) -> int:
         return self._udp.queued_bytes
+
+    def system_bytes(self) -> int:
+        return 0
 
     def has_vanished(self) -> bool:
         """UDP never says."""

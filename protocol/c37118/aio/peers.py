@@ -57,9 +57,12 @@ class ServerCounters(CommandCounters):
 
 @dataclass(frozen=True)
 class ClientStatus:
+    """`queued_bytes` wait here. `system_bytes` more wait in the system, as far as it tells."""
+
     address: str
     streaming: bool
     queued_bytes: int
+    system_bytes: int = 0
 
 
 class ServerHandler:
@@ -82,6 +85,8 @@ class Channel(Protocol):
 
     def write(self, frame: bytes) -> None: ...
     def queued_bytes(self) -> int: ...
+
+    def system_bytes(self) -> int: ...
     def has_vanished(self) -> bool: ...
     def abort(self) -> None: ...
 

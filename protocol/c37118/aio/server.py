@@ -70,7 +70,10 @@ class Server:
     @property
     def clients(self) -> list[ClientStatus]:
         peers = self._peers.by_address.values()
-        return [ClientStatus(peer.name, peer.session.streaming, peer.channel.queued_bytes()) for peer in peers]
+        return [
+            ClientStatus(peer.name, peer.session.streaming, peer.channel.queued_bytes(), peer.channel.system_bytes())
+            for peer in peers
+        ]
 
     @property
     def limits(self) -> Limits:

@@ -1,9 +1,11 @@
 """The state of sources, links, outputs and clients: sampled by hand, and from the running service."""
 
+import socket
 from dataclasses import replace
 
 import pytest
 
+from c37118 import Command, CommandFrame
 from c37118.aio.peers import ClientStatus
 from pdc_filter.conditioning.notices import Remark, Stray
 from pdc_filter.service.monitor import ClientHistory
@@ -154,3 +156,20 @@ async def test_the_running_service_tells_why_a_link_and_a_client_went(bench):
     assert (rows["link"].loss_percent, rows[twin_name].loss_percent) == (0, 50)
     assert rows[twin_name].last_error.message
     assert rows["client"].last_error.message == "it closed the connection"
+
+
+@pytest.mark.posix
+async def test_a_client_of_a_small_stream_that_stops_reading_is_soon_behind(bench):
+    pmu = await bench.pmu()
+    service = await bench.service(pmu)
+    sock = socket.socket()
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    sock.connect(("127.0.0.1", service.endpoints()[0].port))
+    with sock:
+        sock.sendall(CommandFrame(idcode=7, command=Command.DATA_ON).encode())
+        watcher = Watcher(service.status)
+        await until(lambda: pmu.streaming and watcher.sample().get("client", None))
+        await until(lambda: watcher.sample()["client"].state == "Streaming")
+        pmu.send(b"".join(pmu.device.data(tick) for tick in range(600)))  # far less than the system will hold
+        await until(lambda: watcher.sample()["client"].state == "Falling behind")
+        assert watcher.sample()["client"].delay_s > 1
