@@ -15,6 +15,7 @@ from pdc_filter.recovery.finishing.bounds import Bounds
 from tests.support.network import between, network, without
 from tests.support.solvers import SOLVERS
 
+LENIENT = False
 RATE, LOST, GAP_AT_S = 10, 2, 24.0
 EVENTS = ("none", "line trip", "loss of generation", "phase jump", "sag")
 FAULTS = ("frozen", "drifting", "stepped", "scaled", "unsynchronised", "one channel", "damped", "zeros", "wild")
@@ -57,7 +58,7 @@ def cases(solver):
 
 def grid(case):
     """The channels and their true values. Only the lost PMU and the nearest few witnesses are measured."""
-    at_s = GAP_AT_S + case.event_s
+    at_s = GAP_AT_S + min(case.event_s, case.gap_s)
     trip = (3, 4) if case.event == "line trip" else None
     channels, truth = network(seconds=GAP_AT_S + case.gap_s + 2, rate=RATE, seed=case.seed, trip=trip, at_s=at_s)
     since_s = np.maximum(np.arange(len(truth)) / RATE - at_s, 0)[:, None]
@@ -115,13 +116,15 @@ def departure(solver, case):
     values, _ = fill(sent, channels, unsynced, sizes)
     expected, bounds = fill.unconditional(without(channels, sent, site, 0), channels, None, sizes)
     columns = np.flatnonzero((channels.pmu == LOST) & (channels.kind != Kind.DFREQ))
-    values, expected, bounds = (
-        part[between(channels, GAP_AT_S, GAP_AT_S + case.gap_s), columns] for part in (values, expected, bounds)
-    )
-    apart = np.where(channels.is_angle[columns], wrap(values - expected), values - expected)
-    is_freq = channels.kind[columns] == Kind.FREQ
-    size = np.minimum(Bounds(channels).size(columns, expected, apart), Bounds(channels).widest[columns])
-    ratios = size / np.maximum(bounds, np.where(is_freq, 0.01, 1))
+    span = between(channels, GAP_AT_S, GAP_AT_S + case.gap_s)
+    values, expected, bounds, truth = (part[span, columns] for part in (values, expected, bounds, truth))
+
+    def from_expected(other):
+        apart = np.where(channels.is_angle[columns], wrap(other - expected), other - expected)
+        return np.minimum(Bounds(channels).size(columns, expected, apart), Bounds(channels).widest[columns])
+
+    limit = np.maximum(bounds, np.where(channels.kind[columns] == Kind.FREQ, 0.01, 1))
+    ratios = from_expected(values) / (np.maximum(limit, from_expected(truth)) if LENIENT else limit)
     return np.nanmax(ratios, initial=0), np.count_nonzero(np.isfinite(ratios))
 
 

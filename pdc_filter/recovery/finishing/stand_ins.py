@@ -27,8 +27,8 @@ class Answer(NamedTuple):
     """What the witnesses say.
 
     Attributes:
-        dispute: 0 where they agree, or LONE. Otherwise how far the answer moves, in the channel's own unit, when one of
-            them is left out. Both halves of a phasor are disputed together.
+        dispute: 0 where they agree, or LONE. Otherwise how far the answer may be from that of the honest ones, in the
+            channel's own unit. Both halves of a phasor are disputed together.
     """
 
     values: Floats
@@ -45,6 +45,11 @@ class Answer(NamedTuple):
         return agreed
 
 
+def limit(kind: Ints, bounds: Floats) -> Floats:
+    """How far answers with these bounds may be pulled, in the same units."""
+    return MARGIN * np.maximum(bounds, np.where(kind < Kind.FREQ, 100 * LEAST_TVE, LEAST_HZ))
+
+
 @np.errstate(all="ignore")
 def settle(channels: Channels, columns: Ints, answer: Answer, own: Bounded) -> Bounded:
     """The answer where it is agreed, and elsewhere what is left of it beside the channels' `own` forecasts."""
@@ -54,10 +59,9 @@ def settle(channels: Channels, columns: Ints, answer: Answer, own: Bounded) -> B
     size = bounds.size(columns, own.values, pull)
 
     # A lone witness is followed as far as the own forecast may be wrong. The widest bound says nothing.
-    least = np.where(channels.kind[columns] < Kind.FREQ, 100 * LEAST_TVE, LEAST_HZ)
-    limit = np.where(own.bounds < bounds.widest[columns], MARGIN * np.maximum(own.bounds, least), np.inf)
+    reach = np.where(own.bounds < bounds.widest[columns], limit(channels.kind[columns], own.bounds), np.inf)
     followed = np.where(
-        answer.dispute == LONE, allowed_share(size, limit) * pull, held_to(0 * pull, pull, answer.dispute)
+        answer.dispute == LONE, allowed_share(size, reach) * pull, held_to(0 * pull, pull, answer.dispute)
     )
     values = in_range(channels, columns, own.values + followed)
 

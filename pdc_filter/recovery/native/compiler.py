@@ -29,7 +29,7 @@ from pdc_filter.recovery.native.marks import ENTRIES, KERNELS, parts, prefetch, 
 
 # No allocation, no exception for a division by zero, and sums in any order. NaN keeps its meaning.
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-C_LIBRARY = {"exp", "expf", "pow", "powf", "memcpy", "memmove", "memset"}
+C_LIBRARY = {"exp", "expf", "log", "logf", "pow", "powf", "memcpy", "memmove", "memset"}
 TABLE = types.CPointer(types.int64)
 
 

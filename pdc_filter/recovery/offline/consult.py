@@ -4,8 +4,9 @@ A PMU that is barred for long in or near a gap is not asked about it. The others
 is taken by the rules of `finishing.quorum`:
 
 1. An estimate stands if it is within the tolerance of what the channel's own two sides give, and within their bound.
-2. Otherwise it is made again without the PMU that moved it most. It stands if it is within that answer's limit.
-3. Otherwise the second answer takes its place, and is judged in the same way.
+2. Otherwise it is made again without each of the few PMUs that bear on it most. It stands if it is within the limit
+   of every such answer, once that has been judged in the same way.
+3. Otherwise the answer that it is furthest from takes its place.
 
 An event that two other PMUs saw is therefore rebuilt, and what only one saw is not. Arrays are (channels, slots).
 """
@@ -74,6 +75,7 @@ class _Group:
     ) -> None:
         self._witnesses = witnesses
         self._unasked = unasked
+        self._answers: dict[frozenset[int], tuple[Fill, Floats]] = {}
         self._rows = rows
         self._own = own
         self._long = long
@@ -87,33 +89,44 @@ class _Group:
         self._walk *= witnesses.step_size[rows]
 
     def fill(self) -> Fill:
-        shared = self._witnesses.explain(self._rows, self._unasked)
-        return self._judged(self._refilled(shared), shared, np.ones(len(self._gaps.start), bool), without=())
+        return self._judged(np.ones(len(self._gaps.start), bool), without=frozenset())
 
-    def _judged(self, first: Fill, shared: Shared, chosen: Mask, without: tuple[int, ...]) -> Fill:
-        """`first`, which was made `without` some PMUs, less what fails the rules in the `chosen` gaps."""
+    def _answer(self, without: frozenset[int]) -> tuple[Fill, Floats]:
+        """The estimates without these PMUs, and the influence of each witness on them."""
+        if without not in self._answers:
+            shared = self._witnesses.explain(self._rows, (*self._unasked, *without))
+            self._answers[without] = self._refilled(shared), shared.influence
+        return self._answers[without]
+
+    def _judged(self, chosen: Mask, without: frozenset[int]) -> Fill:
+        """The answer `without` some PMUs, less what fails the rules in the `chosen` gaps."""
         gaps, own = self._gaps, self._own
-        apart = abs(first.values - own.values)
-        doubted = chosen & (gaps.largest(apart - np.minimum(DOUBT * self._error(own), self._tolerance)) > 0)
+        first, influence = self._answer(without)
+        apart, allowed = abs(first.values - own.values), DOUBT * self._error(own)
         if len(without) == MOST_REFUTED:
-            return _replaced(first, own, gaps.spread(doubted))
-        blamed = np.full(len(doubted), NOBODY)
-        for gap in np.flatnonzero(doubted):
+            return _replaced(first, own, gaps.spread(chosen & (gaps.largest(apart - allowed) > 0)))
+        suspected: dict[int, list[int]] = {}
+        for gap in np.flatnonzero(chosen & (gaps.largest(apart - np.minimum(allowed, self._tolerance)) > 0)):
             slots = slice(gaps.start[gap], gaps.stop[gap])
-            blamed[gap] = self._witnesses.loudest(shared.influence[gaps.channel[gap]], slots)
-        for pmu in np.unique(blamed[doubted]).tolist():
-            others = self._witnesses.explain(self._rows, (*self._unasked, *without, pmu))
-            second = self._refilled(others)
-            refuted = (blamed == pmu) & self._refutes(second, first)
-            first = _replaced(first, self._judged(second, others, refuted, (*without, pmu)), gaps.spread(refuted))
-        return first
+            for pmu in self._witnesses.suspects(influence[gaps.channel[gap]], slots):
+                suspected.setdefault(pmu, []).append(gap)
+        found, worst = first, np.ones(len(chosen))
+        for pmu, its_gaps in suspected.items():
+            doubted = np.isin(np.arange(len(chosen)), its_gaps)
+            doubted &= self._over_limit(first, self._answer(without | {pmu})[0]) > 1
+            if doubted.any():  # the fault may lie with a PMU that has taken this one's place
+                second = self._judged(doubted, without | {pmu})
+                excess = np.where(doubted, self._over_limit(first, second), 0)
+                found, worst = _replaced(found, second, gaps.spread(excess > worst)), np.fmax(excess, worst)
+        return found
 
-    def _refutes(self, second: Fill, first: Fill) -> Mask:
-        """(gaps,) where one PMU has moved the `first` answer too far from the `second`, which was made without it."""
+    @np.errstate(all="ignore")
+    def _over_limit(self, first: Fill, second: Fill) -> Floats:
+        """(gaps,) how far one PMU has moved the `first` answer from the `second`, made without it, over the limit."""
         gaps, apart, error = self._gaps, abs(first.values - second.values), self._error(second)
         event = gaps.largest(abs(second.values - self._own.values))
-        is_unconfirmed = gaps.largest(apart - DOUBT * error) > EVENT_SHARE * event
-        return is_unconfirmed | (gaps.largest(apart - np.maximum(SPREADS_PER_BOUND * error, self._tolerance)) > 0)
+        unconfirmed = gaps.largest(apart - DOUBT * error) / (EVENT_SHARE * event + 1e-300)
+        return np.fmax(unconfirmed, gaps.largest(apart / np.maximum(SPREADS_PER_BOUND * error, self._tolerance)))
 
     def _error(self, fill: Fill) -> Floats:
         return np.where(np.isnan(fill.spread), self._walk, fill.spread)

@@ -25,6 +25,7 @@ LOCAL_SLOTS = 121  # how far around a gap a regression is checked against the ch
 EVENT_ENERGY = 30.0  # times the usual
 PRIOR = 0.01  # of the usual motion: where there is less than this to check against, the regression stands
 NEARBY_SLOTS = 12  # what a witness does this near to a gap also bends the estimate
+LOUD_SUSPECTS = 3  # each costs one more fill of the target's gaps
 NOBODY = -1
 
 
@@ -81,12 +82,19 @@ class Witnesses:
         size = self.step_size[targets]
         return Shared(explained.cumsum(1) * size, slowest[:, used] ** 2 @ doubt * size**2, influence)
 
-    def loudest(self, influence: Floats, slots: slice) -> int:
-        """The PMU that moves a target most in and near these slots. `influence` is that target's."""
+    def suspects(self, influence: Floats, slots: slice) -> list[int]:
+        """The few PMUs that move a target most in and near these slots, and the one that it relies on most.
+
+        `influence` is that target's. A PMU that hides an event moves nothing, and is found by its weight alone.
+        """
         near = slice(max(slots.start - NEARBY_SLOTS, 0), slots.stop + NEARBY_SLOTS)
         used = np.flatnonzero(influence)
-        loudness = influence[used] * np.linalg.norm(self._steps[used, near], axis=1)
-        return int(np.bincount(self._pmu[used], loudness, minlength=1).argmax())
+        if not len(used):
+            return []
+        pmus, owner = np.unique(self._pmu[used], return_inverse=True)
+        loudness = np.bincount(owner, influence[used] * np.linalg.norm(self._steps[used, near], axis=1))
+        places = {*np.argsort(-loudness, kind="stable")[:LOUD_SUSPECTS], np.bincount(owner, influence[used]).argmax()}
+        return sorted(int(pmus[place]) for place in places)
 
 
 class _Band:

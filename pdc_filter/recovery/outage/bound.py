@@ -44,8 +44,7 @@ def error_bound(
     # q for all the witnesses, and r for those that each phasor leans on. Both are about 1 while the grid is as learnt.
     q = np.sqrt(abs((x @ weighting.precision * x).sum(-1, keepdims=True)) / weighting.present.sum(-1, keepdims=True))
     r = np.sqrt((x @ weighting.departure) ** 2 @ weighting.reliance)
-    k = np.where(relation.lost.polar, VOLTAGE_DISCORD_FACTOR, CURRENT_DISCORD_FACTOR)
-    k = k * np.where(elapsed > 0, PINNED_SHARE, 1)
+    k = _discord_factor(relation, elapsed)
 
     bound = np.sqrt(
         WANDER_FACTOR**2 * (d**2 + w**2 * n)
@@ -66,11 +65,16 @@ def least_bounds(relation: Relation, weighting: Weighting, discord: Reals, since
     loss = weighting.loss**2 + weighting.site_loss**2 + LEAST_DRIFT**2
     d_squared, w_squared = ((part**2 + loss)[..., None, :, :] for part in (relation.drift, relation.walk))
     n = (since_s * (1 - elapsed) / relation.lag_s)[..., None]
-    k = PINNED_SHARE * np.where(relation.lost.polar, VOLTAGE_DISCORD_FACTOR, CURRENT_DISCORD_FACTOR)[..., None, :]
+    k = _discord_factor(relation, elapsed)[..., None, :]
     q = np.sqrt(discord)[..., None]
     by_discord = k**2 * (q + q**2) + (q**2 / BROKEN_DISCORD) ** 2
     least: Reals = np.sqrt(WANDER_FACTOR**2 * (d_squared + w_squared * n) + d_squared * by_discord)
     return least
+
+
+def _discord_factor(relation: Relation, elapsed: Floats) -> Floats:
+    k = np.where(relation.lost.polar, VOLTAGE_DISCORD_FACTOR, CURRENT_DISCORD_FACTOR)
+    return k * np.where(elapsed > 0, PINNED_SHARE, 1)
 
 
 def _dispute(weighting: Weighting, disbelieved: Reals, implied_drift: Reals, is_outvoted: Mask) -> Reals:

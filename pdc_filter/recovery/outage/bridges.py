@@ -90,20 +90,22 @@ def _cross_part(
         if bridge.span:
             fallback = Bounded(courses.values[own], courses.bounds[own])
             answer = follow_witnesses(bridge.span, bridge.columns, channels, slots[own], values[own], fallback)
-        estimates, bounds = _finished(bridge, channels, limits, answer, unaided)
+        estimates, bounds = _finished(bridge, channels, limits, slots[own], answer, unaided)
         found.values[own, bridge.columns], found.bounds[own, bridge.columns] = estimates, bounds
     return found
 
 
-def _finished(bridge: Bridge, channels: Channels, limits: Limits, answer: Answer, course: Bounded) -> Bounded:
-    """The course stands where the witnesses have no answer, and on a dead line."""
+def _finished(
+    bridge: Bridge, channels: Channels, limits: Limits, slots: Ints, answer: Answer, unaided: Bounded
+) -> Bounded:
+    """The `unaided` estimates stand where the witnesses have no answer, and on a dead line."""
     is_own = np.isnan(answer.values) | bridge.course.dead
     is_supported = answer.is_agreed | bridge.course.dead
     found = Bounded(answer.values, answer.bounds)
     is_short = bridge.gap_slots <= limits.gap_s * channels.rate + 1e-6
     if is_short and not is_supported.all():
-        found = settle(channels, bridge.columns, answer, course)
-    values, bounds = np.where(is_own, course, found)
+        found = settle(channels, bridge.columns, answer, Bounded(*bridge.course.at(slots)))
+    values, bounds = np.where(is_own, unaided, found)
     if not is_short:
         vouched = limits.vouched(channels, bridge.columns, values, np.where(is_supported, bounds, np.inf))
         refused = ~(vouched & is_supported)
@@ -142,18 +144,18 @@ def follow_witnesses(
     return Answer(*(part[:, order] for part in found))
 
 
-def far_miss(relation: Relation, values: Floats) -> Floats | None:
-    """The mean of what is unexplained in these few (rows, channels), (1, 2G). None if no witness is in them."""
+def with_far_end(relation: Relation, values: Floats) -> Relation | None:
+    """The relation with its mean miss in these few (rows, channels). None if no witness is in them."""
     readings, actual = witness_values(relation, values), _read(values, relation.lost.columns[0])
-    left = np.full(actual.shape, np.nan)
+    left, x = np.full(actual.shape, np.nan), np.full(readings.phasors.shape, np.nan)
     for rows, present in _by_presence(relation, readings):
         some = WitnessValues(*(part[rows] for part in readings))
-        left[rows] = unexplained(relation, weigh(relation, present), some, actual[rows])
+        left[rows], x[rows] = unexplained(relation, weigh(relation, present), some, actual[rows])
     known = np.isfinite(left)
     if not known[ANGLES].any():
         return None
-    miss: Floats = np.nansum(left, axis=0, keepdims=True) / np.maximum(known.sum(0), 1)
-    return miss
+    miss = np.nansum(left, axis=0, keepdims=True) / np.maximum(known.sum(0), 1)
+    return relation._replace(miss=miss, far=x[known[ANGLES].any(1)].mean(0, keepdims=True))
 
 
 def witness_values(relation: Relation, values: Floats) -> WitnessValues:

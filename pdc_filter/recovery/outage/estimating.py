@@ -9,13 +9,14 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Floats
 from pdc_filter.recovery.finishing.bounds import WIDEST_TVE
-from pdc_filter.recovery.finishing.quorum import LEAST_TVE, MARGIN, allowed_share, held_to
+from pdc_filter.recovery.finishing.quorum import LEAST_TVE, allowed_share, held_to
 from pdc_filter.recovery.finishing.stand_ins import LONE, Answer
 from pdc_filter.recovery.outage.bound import error_bound, least_bounds
 from pdc_filter.recovery.outage.coordinates import ANGLES, MAGNITUDES, Reals, centred, common_rotation, lengths
 from pdc_filter.recovery.outage.relation import Relation
-from pdc_filter.recovery.outage.weighting import CrossCheck, Weighting, cross_check, pulls
+from pdc_filter.recovery.outage.weighting import CrossCheck, Weighting, completed, cross_check, pulls
 
+LINEAR_MARGIN = 0.9  # as `quorum.MARGIN`, but less is needed: here a site's pull on a whole phasor is known exactly
 CURVATURE = 1.5  # a dispute is found in coordinates that are linear only near rest, and is widened by this
 BOUNDLESS_PER_UNIT = 0.25  # a greater dispute is too far from rest for its size to be known
 BOUNDLESS = 1e30
@@ -53,8 +54,12 @@ def estimate_lost(
     elapsed = since_s / (since_s + until_s)
 
     # y = x W + f s + m t / T
-    y, unfollowed, dispute = _with_quorum(relation, weighting, measured, check, since_s, elapsed)
-    values = lost.values(y + _skewed(relation, freq) + relation.miss * elapsed, rotation)
+    # m rests on the witnesses too, so a site's pull on y is that of x - x[T] t / T.
+    pinned = measured - relation.far * elapsed
+    pinned_check = cross_check(weighting, pinned) if relation.far.any() else check
+    y, unfollowed, dispute = _with_quorum(relation, weighting, pinned, pinned_check, since_s, elapsed)
+    y = y + _skewed(relation, freq) + (relation.far @ weighting.weights + relation.miss) * elapsed
+    values = lost.values(y, rotation)
     error = error_bound(relation, weighting, measured, _believed(measured, check), since_s, elapsed)
     error = np.sqrt(error**2 + unfollowed**2 + readings.doubt**2)
     per_unit = np.where(lost.columns[MAGNITUDES] < 0, 1, values[MAGNITUDES] / lost.size)
@@ -72,13 +77,16 @@ def estimate_lost(
 
 
 @np.errstate(all="ignore")
-def unexplained(relation: Relation, weighting: Weighting, readings: WitnessValues, actual: Floats) -> Reals:
-    """What the witnesses do not account for in `actual`, the values of the lost phasors. Both are (rows, 2G)."""
+def unexplained(
+    relation: Relation, weighting: Weighting, readings: WitnessValues, actual: Floats
+) -> tuple[Reals, Reals]:
+    """What the witnesses do not account for in the lost phasors' `actual` values, (rows, 2G); and the x believed."""
     rotation, measured = _coordinates(relation, readings)
-    y = _believed(measured, cross_check(weighting, measured)) @ weighting.weights
+    x = _believed(measured, cross_check(weighting, measured))
+    y = x @ weighting.weights
     left = relation.lost.changes(actual, rotation) - y - _skewed(relation, relation.freq.estimate(readings.freq))
     left[ANGLES] = np.where(relation.lost.polar, centred(left[ANGLES]), left[ANGLES])
-    return left
+    return left, completed(relation, weighting, x)
 
 
 def _coordinates(relation: Relation, readings: WitnessValues) -> tuple[Reals, Reals]:
@@ -101,21 +109,30 @@ def _believed(measured: Reals, check: CrossCheck) -> Reals:
 def _with_quorum(
     relation: Relation, weighting: Weighting, measured: Reals, check: CrossCheck, since_s: Floats, elapsed: Floats
 ) -> tuple[Reals, Reals, Reals]:
-    """x W, with the suspect's pull held to its limit.
+    """x W, with the pull of the suspect held to its limit, and then that of whichever other site is furthest past its.
 
-    Also (rows, G), how much that took from what was believed, and (rows, 2G), the dispute among the other sites.
+    Also (rows, G), how much that took from what was believed; and (rows, 2G), the dispute where only two sites are left
+    to tell which is right: how far a pull is past its limit or, if there were only two, the whole of it.
     """
     lost = relation.lost
     without, pull = measured - check.departure, check.departure @ weighting.weights
     least = LEAST_TVE * np.where(lost.polar, 1, lengths(lost.rest))[..., None, :]
-    limits = MARGIN * np.fmax(least_bounds(relation, weighting, check.discord, since_s, elapsed), least)
+    limits = np.fmax(least_bounds(relation, weighting, check.discord, since_s, elapsed), LINEAR_MARGIN * least)
     limit = np.where(check.is_suspect[..., None], limits, 0).sum(-2)
     share = np.minimum(allowed_share(lengths(pull).astype(float), limit), check.belief)
-    others = pulls(weighting, without)
-    is_disputed = (lengths(others) > limits).any(-2)
-    dispute = abs(others).max(-2) * np.repeat(is_disputed, 2, axis=-1)
     y = without @ weighting.weights + np.repeat(share, 2, axis=-1) * pull
-    return y, (check.belief - share) * lengths(pull), dispute
+    unfollowed = (check.belief - share) * lengths(pull)
+
+    others = pulls(weighting, without)
+    beyond = 1 - allowed_share(lengths(others).astype(float), limits)
+    if not beyond.any():
+        return y, unfollowed, np.zeros(y.shape)
+    excess = others * np.repeat(beyond, 2, axis=-1)
+    furthest = np.repeat(lengths(excess).argmax(-2, keepdims=True), 2, axis=-1)
+    taken = np.take_along_axis(excess, furthest, -2)[..., 0, :] * (weighting.sites > 3)
+    whole = abs(others).max(-2) * np.repeat(np.any(beyond > 0, axis=-2), 2, axis=-1)
+    dispute = np.where(weighting.sites > 2, abs(excess).max(-2) * (weighting.sites == 3), whole)
+    return y - taken, np.hypot(unfollowed, lengths(taken)), dispute
 
 
 def _in_own_units(relation: Relation, dispute: Reals, per_unit: Reals) -> Floats:

@@ -26,12 +26,14 @@ class Followed(NamedTuple):
         column: (1, 1), the lost one, or -1.
         columns, offsets: (1, witnesses), the others, or -1 for a site's second, and what it used to read above each.
         spread: (1, 1), the root mean square of the estimate's error while it was measured.
+        least_spread: (1, 1), the same for the closest site alone, which no other can have spoilt.
     """
 
     column: Ints
     columns: Ints
     offsets: Reals
     spread: Reals
+    least_spread: Reals
 
     def estimate(self, values: Reals) -> Answer:
         """From the `values` of `columns`. Each array is (rows, 1)."""
@@ -44,7 +46,7 @@ class Followed(NamedTuple):
         farthest, typical = np.fmax.reduce(apart, axis=-1, keepdims=True), middle(apart)
         is_outvoted = farthest > OUTVOTED * np.fmax(np.hypot(usual, typical), LEAST_HZ)
         bound = np.fmin(np.hypot(usual, np.where(is_outvoted, typical, farthest)), WIDEST_OTHER)
-        is_disputed = (voters == 2) & (farthest > np.fmax(usual, MARGIN * LEAST_HZ))
+        is_disputed = (voters == 2) & (farthest > np.fmax(SPREADS_PER_BOUND * self.least_spread, MARGIN * LEAST_HZ))
         return Answer(median.astype(float), bound, np.where(voters < 2, LONE, np.where(is_disputed, farthest, 0)))
 
 
@@ -55,11 +57,12 @@ def follow(columns: Ints, site: Ints, rows: Reals) -> tuple[Followed, Reals]:
     """
     apart = rows[:, :1] - rows[:, 1:]
     offsets = middle(apart.T).T
-    order = np.argsort(_root_mean_square(apart - offsets)[0], kind="stable")
+    spreads = _root_mean_square(apart - offsets)
+    order = np.argsort(spreads[0], kind="stable")
     has_vote = np.zeros(len(order), bool)
     has_vote[np.unique(site[order], return_index=True)[1]] = True
     voting = np.where(has_vote, columns[1:][order], -1)
-    followed = Followed(columns[None, :1], voting[None], offsets[:, order], np.zeros((1, 1)))
+    followed = Followed(columns[None, :1], voting[None], offsets[:, order], np.zeros((1, 1)), spreads[:, order[:1]])
     estimates = followed.estimate(np.where(has_vote, rows[:, 1:][:, order], np.nan)).values.astype(rows.dtype)
     return followed._replace(spread=_root_mean_square(estimates - rows[:, :1])), estimates
 

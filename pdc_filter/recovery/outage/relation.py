@@ -61,6 +61,7 @@ class Relation(NamedTuple):
         drift, trend: (1, G), the root mean square and the mean of how far what is left of y moved in `lag_s` (1, 1).
         walk: (1, G), the part of `drift` that is not noise, and so goes on growing.
         miss: (1, 2G), offline: what is left of y at the far end of the outage. Zero if that is not known.
+        far: (1, 2P), the x from which that was found.
     """
 
     live: Phasors
@@ -80,6 +81,7 @@ class Relation(NamedTuple):
     trend: Reals
     lag_s: Floats
     miss: Reals
+    far: Reals
 
     @property
     def lost_columns(self) -> Ints:
@@ -169,6 +171,7 @@ def learn(training: TrainingData, channels: Channels) -> Relation:
         trend=lengths(left.sum(0, keepdims=True) / len(left)),
         lag_s=np.full((1, 1), lags[-1] * training.step_s),
         miss=np.zeros(v.shape),
+        far=np.zeros((1, 2 * len(kept))),
     )
 
 

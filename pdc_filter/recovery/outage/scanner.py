@@ -15,7 +15,7 @@ import numpy as np
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.history import LARGEST, NEVER
 from pdc_filter.recovery.neighbourhood import Neighbourhood
-from pdc_filter.recovery.outage.bridges import Bridge, Span, far_miss
+from pdc_filter.recovery.outage.bridges import Bridge, Span, with_far_end
 from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
 from pdc_filter.recovery.outage.course import Course, End
 from pdc_filter.recovery.outage.relation import ANCHOR_ROWS, learn
@@ -203,9 +203,9 @@ class OutageScanner:
         bridge = self._related(bridge, training.with_side(self._coarse, side.slots, side.sound_edge), anchor)
         near = side.slots[side.slots - stop < ANCHOR_ROWS * self._coarse.stride][1 - ANCHOR_ROWS :]
         rows = np.vstack([self._coarse.read(near, np.arange(len(self._channels))), side.sound_edge])
-        if bridge.span is None or (miss := far_miss(bridge.span.relation, rows)) is None:
+        if bridge.span is None or (relation := with_far_end(bridge.span.relation, rows)) is None:
             return bridge
-        return replace(bridge, span=Span(bridge.span.relation._replace(miss=miss), anchor, stop - anchor))
+        return replace(bridge, span=Span(relation, anchor, stop - anchor))
 
     def _related(self, bridge: Bridge, training: TrainingData | None, anchor: int) -> Bridge:
         with suppress(np.linalg.LinAlgError):

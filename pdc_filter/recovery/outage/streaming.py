@@ -4,7 +4,7 @@
   opens none.
 - Its relation is learnt a step at a time in `housekeep`, at the pace that has it ready for the hand-over. If it is
   needed sooner, it is learnt then.
-- From the hand-over, the short-gap estimate fades into this one, so there is no step.
+- From the hand-over, the short-gap estimate fades into this one, so there is no step unless the two disagree.
 """
 
 import math
@@ -14,9 +14,10 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask, wrap
 from pdc_filter.recovery.estimates import Estimate
-from pdc_filter.recovery.finishing.bounds import Bounds
+from pdc_filter.recovery.finishing.bounds import Bounds, in_range
 from pdc_filter.recovery.finishing.limits import Limits
-from pdc_filter.recovery.finishing.stand_ins import Answer, Bounded, settle
+from pdc_filter.recovery.finishing.quorum import allowed_share
+from pdc_filter.recovery.finishing.stand_ins import Answer, Bounded, limit, settle
 from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.outage.coarse import KEPT_S, CoarseHistory
@@ -189,8 +190,10 @@ class Outages:
         is_angle = self._channels.is_angle[columns]
         apart = np.nan_to_num(short.values - values)
         moved = share * np.where(is_angle, wrap(apart), apart)
-        values = np.where(is_angle, wrap(values + moved), values + moved)
-        bounds = bounds + self._bounds.size(columns, values, moved)
+        # With and without a site it may pull in opposite directions, so it has half of the least limit.
+        size = self._bounds.size(columns, values, moved)
+        allowed = allowed_share(size, limit(self._channels.kind[columns], np.zeros(len(columns))) / 2)
+        values, bounds = in_range(self._channels, columns, values + allowed * moved), bounds + allowed * size
         return np.where(alone, short.values, values), np.where(alone, short.bounds, bounds)
 
     # Opening and closing

@@ -57,9 +57,7 @@ def usable(relation: Relation, known: Mask) -> Mask:
 
 def weigh(relation: Relation, present: Mask) -> Weighting:
     """The weighting for one relation and `present`, (1, 2P)."""
-    u, variance = relation.live.turning(), np.diag(relation.covariance)
-    private = PRIVATE_SHARE * variance + PRIVATE_FLOOR**2
-    covariance = relation.covariance + np.diag(private) + FREE_ROTATION * u.T @ u
+    covariance = _covariance(relation)
     both, absent = present & present.T, np.diag(~present[0])
     precision = np.linalg.inv(covariance * both + absent) * both
     same_site = both & (relation.site == relation.site.T)
@@ -74,6 +72,18 @@ def weigh(relation: Relation, present: Mask) -> Weighting:
     site_loss = lengths(np.sqrt(abs(members.T @ (weights * (given_others @ weights)))))
     departure = precision @ given_others
     return Weighting(present, precision, departure, members, sites, weights, reliance, loss, site_loss)
+
+
+def _covariance(relation: Relation) -> Floats:
+    u, variance = relation.live.turning(), np.diag(relation.covariance)
+    private = PRIVATE_SHARE * variance + PRIVATE_FLOOR**2
+    covariance: Floats = relation.covariance + np.diag(private) + FREE_ROTATION * u.T @ u
+    return covariance
+
+
+def completed(relation: Relation, weighting: Weighting, x: Reals) -> Reals:
+    """x, with each absent coordinate as the present ones imply it."""
+    return np.where(weighting.present, x, x @ weighting.precision @ _covariance(relation))
 
 
 class CrossCheck(NamedTuple):

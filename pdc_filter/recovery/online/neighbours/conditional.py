@@ -30,11 +30,14 @@ RECENT_SLOTS = 16  # long enough to show the shape of a swing, short enough to f
 RECENT_NUGGET = 0.1  # so few slots say little about correlation: this much more is taken as each channel's own
 MEAN_ERROR = 0.7  # over the deviation that the model states, as found on field recordings
 EVENT = 4.0  # an inflation above this is an event, in which kinds of channel may differ
+SHARED_EVENT = 25.0  # so is one that two neighbours both show by this much, however few of the witnesses are theirs
 OWN_INFLATION = 1 / 3  # how far a kind's few members then set its inflation, against all the witnesses
 UNUSUAL = 5.0  # deviations: a smaller surprise cannot move an estimate far
 UNUSUAL_MISFIT = 1.5  # squared deviations a witness, where 1 is expected
 ESSENTIAL = 2  # witnesses are chosen afresh if one of the usual first so many is not live,
 MOST_LACKING = 6  # or more than so many of the others
+MOST_LEFT_OUT = 2  # neighbours: a bad one, and one beside a line that has tripped
+NOBODY = -1
 KINDS = len(Kind)
 ANY_KIND = -1
 MOST_CHANNELS = MOST_WITNESSES + MOST_TARGETS
@@ -47,6 +50,7 @@ class Problem(NamedTuple):
     """Scratch space for one solve. Its channels are the witnesses, in the order of their PMUs, and then the targets.
 
     Attributes:
+        left_out: the neighbours that may not testify, and then NOBODY.
         places, columns: where each is in the group, and in the history.
         expected, surprises: in each channel's own unit.
         standard: the surprises in deviations, s.
@@ -56,6 +60,7 @@ class Problem(NamedTuple):
 
     candidates: Candidates
     chosen: Ints1
+    left_out: Ints1
     places: Ints1
     columns: Ints1
     expected: Floats1
@@ -71,6 +76,7 @@ def blank_problem(size: int) -> Problem:
     return Problem(
         candidates=witnesses.blank_candidates(size),
         chosen=np.zeros(MOST_WITNESSES, np.int64),
+        left_out=np.full(MOST_LEFT_OUT, NOBODY),
         places=np.zeros(MOST_CHANNELS, np.int64),
         columns=np.zeros(MOST_CHANNELS, np.int64),
         expected=np.zeros(MOST_CHANNELS),
@@ -83,24 +89,26 @@ def blank_problem(size: int) -> Problem:
 
 
 @kernel
-def gather(
-    tracks: Tracks, fitted: Fitted, problem: Problem, span: Span, tier: Tier, group: int, targets: Ints1, left_out: int
-) -> int:
-    """List the witnesses, with none from the neighbour `left_out`, then the places `targets`. Counts the first."""
+def gather(tracks: Tracks, fitted: Fitted, problem: Problem, span: Span, tier: Tier, group: int, targets: Ints1) -> int:
+    """List the witnesses, with none that is left out, then the places `targets`. Counts the first."""
     members, chosen = fitted.members[group], problem.chosen
     _remember_witnesses(fitted, problem, tier, group, targets)
     target = members[targets[0]]
     usual = fitted.usual[tier.number, target]
     count = lacking = 0
     for k in range(MOST_WITNESSES):
-        if usual[k] >= 0 and _can_testify(tracks, span, members[usual[k]], target, left_out):
+        if usual[k] >= 0 and _can_testify(tracks, span, members[usual[k]], target, problem.left_out):
             chosen[count], count = usual[k], count + 1
         elif usual[k] >= 0:
             lacking += MOST_WITNESSES if k < ESSENTIAL else 1
-    if lacking > MOST_LACKING:
+    if (
+        lacking > MOST_LACKING
+        or problem.left_out[1] != NOBODY
+        or (lacking and _is_lone(tracks, members, chosen[:count], target))
+    ):
         _mark_known(fitted, problem, tier, group, targets)
         for place in range(fitted.sizes[group]):
-            problem.candidates.eligible[place] *= _can_testify(tracks, span, members[place], target, left_out)
+            problem.candidates.eligible[place] *= _can_testify(tracks, span, members[place], target, problem.left_out)
         count = _choose(fitted, problem, tier, group, targets, chosen)
     for k in range(count + len(targets)):
         column = members[chosen[k] if k < count else targets[k - count]]
@@ -211,9 +219,23 @@ def _choose(fitted: Fitted, problem: Problem, tier: Tier, group: int, targets: I
 
 
 @kernel
-def _can_testify(tracks: Tracks, span: Span, column: int, target: int, left_out: int) -> bool:
-    if min(span.start_row, span.end_row) < 0 or neighbour_of(tracks.traits, column, target) == left_out:
+def _is_lone(tracks: Tracks, members: Ints1, places: Ints1, target: int) -> bool:
+    """Whether these witnesses are all of one neighbour."""
+    for place in places:
+        if neighbour_of(tracks.traits, members[place], target) != neighbour_of(
+            tracks.traits, members[places[0]], target
+        ):
+            return False
+    return True
+
+
+@kernel
+def _can_testify(tracks: Tracks, span: Span, column: int, target: int, left_out: Ints1) -> bool:
+    if min(span.start_row, span.end_row) < 0:
         return False
+    for k in range(MOST_LEFT_OUT if left_out[0] != NOBODY else 0):
+        if neighbour_of(tracks.traits, column, target) == left_out[k]:
+            return False
     if math.isnan(tracks.past.values[span.start_row, column] + tracks.past.values[span.end_row, column]):
         return False
     if is_barred(tracks, column, span.start_row) or is_barred(tracks, column, span.end_row):
@@ -284,6 +306,8 @@ def _inflate(tracks: Tracks, problem: Problem, live: int, count: int) -> float:
     """
     system, factors = problem.system, problem.scratch[1]
     common = _inflation(tracks, problem, live, ANY_KIND)
+    shared = _second_most_surprised(tracks, problem, live)
+    common = max(common, shared) if shared > SHARED_EVENT else common
     factors[:count] = common
     for kind in range(KINDS if common > EVENT else 0):
         own = _inflation(tracks, problem, live, kind)
@@ -295,6 +319,20 @@ def _inflate(tracks: Tracks, problem: Problem, live: int, count: int) -> float:
         for j in range(k, count):
             system[k, j] *= min(factors[k], factors[j])
     return common
+
+
+@kernel
+def _second_most_surprised(tracks: Tracks, problem: Problem, live: int) -> float:
+    """The mean squared surprise, over the model's, of the neighbour that has the second greatest."""
+    most = second = total = 0.0
+    count, target = 0, problem.columns[live]
+    for k in range(live):
+        total, count = total + problem.standard[k] ** 2 / problem.system[k, k], count + 1
+        whose = neighbour_of(tracks.traits, problem.columns[k], target)
+        if k == live - 1 or neighbour_of(tracks.traits, problem.columns[k + 1], target) != whose:
+            most, second = max(most, total / count), max(second, min(most, total / count))
+            total, count = 0.0, 0
+    return second
 
 
 @kernel
