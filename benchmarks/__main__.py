@@ -12,6 +12,7 @@ LONG = (
     "archive",
     "pair",
     "guarantees",
+    "bad_sites",
     "ablation",
     "outages_live",
     "tables",

@@ -4,6 +4,7 @@ The oracle is the same solver on the same grid without that site. Hypothesis ste
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from hypothesis import HealthCheck, Phase, given, settings, target
@@ -15,7 +16,6 @@ from pdc_filter.recovery.finishing.bounds import Bounds
 from tests.support.network import between, network, without
 from tests.support.solvers import SOLVERS
 
-LENIENT = False
 RATE, LOST, GAP_AT_S = 10, 2, 24.0
 EVENTS = ("none", "line trip", "loss of generation", "phase jump", "sag")
 FAULTS = ("frozen", "drifting", "stepped", "scaled", "unsynchronised", "one channel", "damped", "zeros", "wild")
@@ -98,8 +98,24 @@ def spoilt(case, channels, truth, pmu):
     return np.where(is_angle, wrap(sent), np.where(kind <= Kind.I_MAG, abs(sent), sent))
 
 
+class Departure(NamedTuple):
+    """How far a case's usable estimates are from the oracle's.
+
+    Attributes:
+        worst: the largest departure over the guarantee's limit.
+        unexplained: the same, where the limit is at least the oracle's true error. After a change of the network the
+            oracle can be off by far more than its bound, and a departure of that size says nothing of the bad site.
+        compared, beyond: how many estimates there were, and how many of them were past the guarantee's limit.
+    """
+
+    worst: float
+    unexplained: float
+    compared: int
+    beyond: int
+    case: Case
+
+
 def departure(solver, case):
-    """The largest departure of a usable estimate from the oracle's, over the guarantee's limit; and their number."""
     channels, truth = grid(case)
     live = [3, 1, 4, 0, 5, 7, 6][: case.witnesses]
     first = live[case.bad % len(live)]
@@ -124,12 +140,14 @@ def departure(solver, case):
         return np.minimum(Bounds(channels).size(columns, expected, apart), Bounds(channels).widest[columns])
 
     limit = np.maximum(bounds, np.where(channels.kind[columns] == Kind.FREQ, 0.01, 1))
-    ratios = from_expected(values) / (np.maximum(limit, from_expected(truth)) if LENIENT else limit)
-    return np.nanmax(ratios, initial=0), np.count_nonzero(np.isfinite(ratios))
+    ratios = from_expected(values) / limit
+    unexplained = from_expected(values) / np.maximum(limit, from_expected(truth))
+    worst = (float(np.nanmax(each, initial=0)) for each in (ratios, unexplained))
+    return Departure(*worst, np.count_nonzero(np.isfinite(ratios)), np.count_nonzero(ratios > 1), case)
 
 
 def search(solver, examples, seed=0):
-    """[(departure, estimates compared, case)], the worst first."""
+    """The `Departure` of each case tried, the worst first."""
     found = []
 
     @seeded(seed)
@@ -142,9 +160,8 @@ def search(solver, examples, seed=0):
     )
     @given(cases(solver))
     def try_one(case):
-        ratio, compared = departure(solver, case)
-        found.append((ratio, compared, case))
-        target(float(ratio))
+        found.append(departure(solver, case))
+        target(found[-1].unexplained)
 
     try_one()
-    return sorted(found, key=lambda one: -one[0])
+    return sorted(found, key=lambda one: -one.unexplained)

@@ -109,7 +109,7 @@ class _Group:
         for gap in np.flatnonzero(chosen & (gaps.largest(apart - np.minimum(allowed, self._tolerance)) > 0)):
             slots = slice(gaps.start[gap], gaps.stop[gap])
             for pmu in self._witnesses.suspects(influence[gaps.channel[gap]], slots):
-                suspected.setdefault(pmu, []).append(gap)
+                suspected.setdefault(pmu, []).append(int(gap))
         found, worst = first, np.ones(len(chosen))
         for pmu, its_gaps in suspected.items():
             doubted = np.isin(np.arange(len(chosen)), its_gaps)

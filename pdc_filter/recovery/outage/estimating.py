@@ -58,6 +58,8 @@ def estimate_lost(
     pinned = measured - relation.far * elapsed
     pinned_check = cross_check(weighting, pinned) if relation.far.any() else check
     y, unfollowed, dispute = _with_quorum(relation, weighting, pinned, pinned_check, since_s, elapsed)
+    if relation.far.any() and (weighting.sites == 2).all():  # two that drift apart take the rotation with them
+        dispute = np.maximum(dispute, _with_quorum(relation, weighting, measured, check, since_s, elapsed)[2])
     y = y + _skewed(relation, freq) + (relation.far @ weighting.weights + relation.miss) * elapsed
     values = lost.values(y, rotation)
     error = error_bound(relation, weighting, measured, _believed(measured, check), since_s, elapsed)
@@ -119,7 +121,7 @@ def _with_quorum(
     least = LEAST_TVE * np.where(lost.polar, 1, lengths(lost.rest))[..., None, :]
     limits = np.fmax(least_bounds(relation, weighting, check.discord, since_s, elapsed), LINEAR_MARGIN * least)
     limit = np.where(check.is_suspect[..., None], limits, 0).sum(-2)
-    share = np.minimum(allowed_share(lengths(pull).astype(float), limit), check.belief)
+    share = check.belief * allowed_share(lengths(pull).astype(float), limit)
     y = without @ weighting.weights + np.repeat(share, 2, axis=-1) * pull
     unfollowed = (check.belief - share) * lengths(pull)
 

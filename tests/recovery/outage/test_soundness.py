@@ -30,12 +30,22 @@ def fill(request):
 
 
 def voltage_errors(fill, channels, truth, given=None, pmu=LOST, from_s=FROM_S + 2.1, **options):
-    """The lost voltage's TVE past the short gap, NaN where it was not given. None of its estimates may be wrong."""
+    """The lost voltage's TVE past the short gap, NaN where it was not given. None of its estimates may be wrong.
+
+    That is true of a solver that gives nothing, so each test also says what must be filled or left.
+    """
     given = without(channels, truth if given is None else given, [pmu], FROM_S, TO_S)
     values = fill(given, channels, **{"max_outage_s": 60} | options)
     for kind in (Kind.V_MAG, Kind.I_MAG):
         assert not (tve(channels, values, truth, pmu, kind)[between(channels, FROM_S + 2.1, TO_S)] > 1).any()
     return tve(channels, values, truth, pmu)[between(channels, from_s, TO_S)]
+
+
+def assert_judged_by_what_is_known(fill, errors):
+    """A stream is filled until the event. A recording knows of it, and is filled at least when there is none."""
+    if fill is imputed:
+        errors = voltage_errors(fill, *network())
+    assert np.isfinite(errors[: round(10 * (EVENT_S - FROM_S - 2.1))]).all()
 
 
 def test_a_lost_pmu_is_stood_in_for_far_better_than_by_a_tie_to_its_neighbour(fill):
@@ -88,7 +98,7 @@ def harmed(channels, truth, pmu, harm):
 def test_a_wild_witness_gives_no_wrong_estimate_and_does_not_throw_an_unconditional_one(fill, harm):
     channels, truth = network(seconds=TO_S + 1)
     given = harmed(channels, truth, 1, harm)
-    voltage_errors(fill, channels, truth, given)
+    assert_judged_by_what_is_known(fill, voltage_errors(fill, channels, truth, given))
     forced = fill(without(channels, given, [LOST], FROM_S, TO_S), channels, max_gap_s=60)
     assert tve(channels, forced, truth, LOST).max() < 1
     assert abs(forced - truth)[:, column(channels, LOST, Kind.FREQ)].max() < 0.02
@@ -104,7 +114,11 @@ def test_a_wild_pmu_far_away_does_not_end_the_filling(fill):
 def test_too_few_witnesses_to_outvote_a_wild_one(fill, witnesses, harm):
     channels, truth = network()
     others = np.setdiff1d(range(8), [LOST, 1, 3][: 1 + witnesses])
-    voltage_errors(fill, channels, truth, without(channels, harmed(channels, truth, 1, harm), others, 0))
+    errors = voltage_errors(fill, channels, truth, without(channels, harmed(channels, truth, 1, harm), others, 0))
+    assert np.isnan(errors[-50:]).all()
+    assert np.isfinite(voltage_errors(fill, channels, truth, without(channels, truth, others, 0))).any() == (
+        witnesses > 1
+    )
 
 
 def test_a_witness_whose_clock_is_off_is_not_heard(fill):
@@ -141,18 +155,20 @@ def test_only_the_pmus_of_its_own_island_testify(fill):
 
 @pytest.mark.parametrize("island", [[LOST], [1, LOST], [0, 1, 2, 3], [5, 6]])
 def test_the_system_splits_during_the_outage(fill, island):
-    voltage_errors(fill, *network(split=island, at_s=EVENT_S))
+    errors = voltage_errors(fill, *network(split=island, at_s=EVENT_S))
+    assert_judged_by_what_is_known(fill, errors)
 
 
 @pytest.mark.parametrize("line", [(1, 2), (2, 3), (2, 4), (3, 4), (5, 6)])
 def test_a_line_trips_during_the_outage(fill, line):
-    voltage_errors(fill, *network(trip=line, at_s=EVENT_S))
+    assert_judged_by_what_is_known(fill, voltage_errors(fill, *network(trip=line, at_s=EVENT_S)))
 
 
 @pytest.mark.parametrize("history_s", [0.1, 1, 3, 6])
 def test_a_few_seconds_of_history(fill, history_s):
     channels, truth = network(seconds=TO_S)
-    voltage_errors(fill, channels, truth, without(channels, truth, [LOST], 0, FROM_S - history_s))
+    errors = voltage_errors(fill, channels, truth, without(channels, truth, [LOST], 0, FROM_S - history_s))
+    assert np.isfinite(errors).any() == (history_s > 1)
 
 
 def test_one_pmu_in_all(fill):

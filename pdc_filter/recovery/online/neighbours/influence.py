@@ -76,12 +76,12 @@ class Neighbours(NamedTuple):
 
 
 class Question(NamedTuple):
-    """What a group is asked: how the first `count` of `Neighbours.targets` have changed over a span."""
+    """What a group is asked: how the first so many `targets` of `Neighbours` have changed over a span."""
 
     span: Span
     tier: Tier
     group: int
-    count: int
+    targets: int
 
 
 class Hearing(NamedTuple):
@@ -140,7 +140,7 @@ def consult(tracks: Tracks, neighbours: Neighbours, forecasts: Forecasts, column
         return
     answers, is_lone, misfit = WITH_ALL + 1, heard.is_lone, 0.0
     if not (heard.is_usual and heard.is_slight):
-        suspect, misfit, _ = _worst_fit(tracks, neighbours, heard.live, heard.live + question.count)
+        suspect, misfit, _ = _worst_fit(tracks, neighbours, heard.live, heard.live + question.targets)
         rest = _hear_rest(
             tracks, neighbours, forecasts, question, suspect, _list_suspects(tracks, neighbours, heard.live)
         )
@@ -188,13 +188,13 @@ def _hear_rest(
     is_close = 2 < suspects <= FEW_NEIGHBOURS and not (rest.is_slight or rest.is_usual)
     if not is_close and _dissenter(tracks, neighbours, question, rest) == NOBODY:
         return rest
-    best, least = suspect, _unlikeliness(neighbours.problem, rest.live, question.count)
+    best, least = suspect, _unlikeliness(neighbours.problem, rest.live, question.targets)
     for other in neighbours.suspects[:suspects]:
         if other != suspect:
             left_out[0] = other
             live = _hear(tracks, neighbours, forecasts, question, WITH_REST).live
-            if live and _unlikeliness(neighbours.problem, live, question.count) < least:
-                best, least = other, _unlikeliness(neighbours.problem, live, question.count)
+            if live and _unlikeliness(neighbours.problem, live, question.targets) < least:
+                best, least = other, _unlikeliness(neighbours.problem, live, question.targets)
     left_out[0] = best
     rest = _hear(tracks, neighbours, forecasts, question, WITH_REST)
     left_out[1] = _dissenter(tracks, neighbours, question, rest)
@@ -206,7 +206,7 @@ def _dissenter(tracks: Tracks, neighbours: Neighbours, question: Question, heard
     """The neighbour that plainly disagrees with the others just heard, if that matters; or NOBODY."""
     if heard.is_lone or heard.is_usual or not heard.live:
         return NOBODY
-    worst, misfit, size = _worst_fit(tracks, neighbours, heard.live, heard.live + question.count)
+    worst, misfit, size = _worst_fit(tracks, neighbours, heard.live, heard.live + question.targets)
     return (
         worst if (misfit - CHANCE_MISFIT) * size > DISSENT and _matters(tracks, neighbours.problem, heard) else NOBODY
     )
@@ -218,7 +218,7 @@ def _matters(tracks: Tracks, problem: Problem, heard: Hearing) -> bool:
     for k in range(heard.live):
         column = problem.columns[k]
         kind = tracks.traits.kind[column]
-        is_voltage = kind == Kind.V_MAG or kind == Kind.V_ANGLE  # noqa: PLR1714
+        is_voltage = kind == Kind.V_MAG or kind == Kind.V_ANGLE
         if is_voltage and abs(problem.surprises[k]) > tolerance(kind, tracks.level[column]):
             return True
     return not heard.is_slight
