@@ -6,6 +6,12 @@ from c37118 import StreamInfo
 from c37118.capture import Transport
 from pdc_filter.history.keeper import Limits
 
+Stream = str | tuple[str]
+"""A link's name, or an output's in a tuple, since the two may be the same."""
+
+Frames = tuple[int, list[Stream] | list[str], list[bytes]]
+"""Data frames that came or left together: the host's time in microseconds, the stream of each, and the frames."""
+
 
 class Description(NamedTuple):
     """What a stream's frames carry from here on.
@@ -17,6 +23,13 @@ class Description(NamedTuple):
     info: StreamInfo
     transport: Transport
     source: str | None
+
+
+class Change(NamedTuple):
+    """A stream has a new description or, with None, has ended."""
+
+    stream: Stream
+    description: Description | None
 
 
 class Restored(NamedTuple):
@@ -33,16 +46,15 @@ class Batch(NamedTuple):
     """All that has happened since the last one. They come several times a second, even if they are empty.
 
     Attributes:
-        tape: flat triples, which pickle quickest: a stream's folder, the host's time in microseconds, and a data frame,
-            a `Description`, or None if the stream has ended.
+        tape: in order. Frames of a stream that has no description are passed over.
         suspects: source, block and timestamp of each episode of suspect data.
-        clients: by an output's folder, what to keep in `layout.CLIENTS`, if that has changed.
+        clients: by output, what to keep in `layout.CLIENTS`, if that has changed.
         is_last: the filter is stopping in good order.
     """
 
     now_s: float
     limits: Limits
-    tape: list[str | int | bytes | Description | None]
+    tape: list[Frames | Change]
     restored: list[Restored]
     suspects: list[tuple[str, int, float]]
     clients: dict[str, dict[str, list[int]]]

@@ -4,32 +4,55 @@ It is a process, because a thread would take the interpreter's lock from the fra
 also outlives a filter that is killed, for just long enough to write what that had sent.
 """
 
+import gc
 import json
 import os
 import pickle
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.history import layout
 from pdc_filter.history.accountant import Accountant
 from pdc_filter.history.captures import MICROSECONDS, StreamWriter
 from pdc_filter.history.keeper import Keeper, Limits
-from pdc_filter.history.messages import Batch, Description, Report
+from pdc_filter.history.messages import Batch, Change, Description, Report, Stream
 from pdc_filter.history.summaries import Book
 
 _FLUSH_S = 0.5  # with the time between batches, this is what a kill of both processes loses
 _SUMMARY_S = 10.0
 _AWAY_S = 5.0  # with no batch for this long, the filter was not running, or what it read was dropped
-_NICENESS = 10
+_NICENESS = 5  # the filter goes first, and a crowded host still leaves the scribe a share
+_GARBAGE_THRESHOLD = 200_000  # net new objects; frames wait in many small ones, which make no cycles
 _LOCK_RETRY_S = 0.05
 _LOCK_PATIENCE_S = 5.0
 _ORPHANED_S = 0.25
+
+
+class _Stream:
+    """Its frames wait, and are then handled in a run. That is twice as quick as turning to each stream for one frame.
+
+    Attributes:
+        accountant: of its source, which its twins share; None for an output.
+    """
+
+    def __init__(self, writer: StreamWriter) -> None:
+        self.writer = writer
+        self.accountant: Accountant | None = None
+        self.waiting: list[tuple[int, bytes]] = []
+
+    def handle_waiting(self) -> None:
+        waiting, self.waiting = self.waiting, []
+        for time_us, frame in waiting:
+            self.writer.add(time_us, frame)
+        if self.accountant:
+            for time_us, frame in waiting:
+                self.accountant.add(frame, time_us / MICROSECONDS)
 
 
 class Scribe:
@@ -40,8 +63,7 @@ class Scribe:
         self._folder, self._report = folder, report
         self._keeper = Keeper(folder / layout.MANIFEST, Limits())
         self._book = Book()
-        self._writers: dict[str, StreamWriter] = {}
-        self._links: dict[str, Accountant] = {}  # by folder; twins share their source's
+        self._streams: dict[Stream, _Stream] = {}
         self._accountants: dict[str, Accountant] = {}  # by source
         self._clients: dict[str, dict[str, list[int]]] = {}  # still to be written
         self._handled = self._dropped = 0
@@ -51,18 +73,13 @@ class Scribe:
     def take(self, batch: Batch) -> None:
         self._note_running(batch.now_s)
         self._keeper.limits = batch.limits
-        writers, links = self._writers, self._links
-        triples: Iterator[Any] = iter(batch.tape)
-        for stream, time_us, item in zip(triples, triples, triples, strict=True):
-            if type(item) is bytes:
-                self._handled += 1
-                writers[stream].add(time_us, item)
-                if accountant := links.get(stream):
-                    accountant.add(item, time_us / MICROSECONDS)
-            elif item is None:
-                self._end(stream)
+        for item in batch.tape:
+            if not isinstance(item, Change):
+                self._gather(*item)
+            elif item.description is None:
+                self._end(item.stream)
             else:
-                self._describe(stream, item)
+                self._describe(item.stream, item.description)
         for output, source, block, time_s, blocks in batch.restored:
             if accountant := self._accountants.get(source):
                 accountant.note_restored(output, block, time_s, blocks)
@@ -74,7 +91,7 @@ class Scribe:
             self._flush()
 
     def finish(self) -> None:
-        for stream in list(self._writers):
+        for stream in list(self._streams):
             self._end(stream)
         self._summarised_s = 0.0
         self._flush()
@@ -87,34 +104,48 @@ class Scribe:
             for accountant in self._accountants.values():
                 accountant.excuse(before_s, now_s)
 
-    def _describe(self, stream: str, description: Description) -> None:
-        if stream not in self._writers:
-            self._writers[stream] = StreamWriter(self._folder / stream, self._keeper)
-        self._writers[stream].describe(description.info, description.transport)
-        if (source := description.source) is not None:
-            is_first = source not in self._accountants
-            if is_first:
-                self._accountants[source] = Accountant(source, self._book, self._now_s)
-            self._links[stream] = self._accountants[source]
-            is_twin = stream != layout.stream_folder("source", source)
-            self._links[stream].describe(description.info.config, is_twin)
+    def _gather(self, time_us: int, names: Sequence[Stream], frames: list[bytes]) -> None:
+        self._handled += len(frames)
+        for name, frame in zip(names, frames, strict=True):
+            if stream := self._streams.get(name):
+                stream.waiting.append((time_us, frame))
 
-    def _end(self, stream: str) -> None:
-        if writer := self._writers.pop(stream, None):
-            writer.close()
-            self._collect(writer)
-        accountant = self._links.pop(stream, None)
-        if accountant and accountant not in self._links.values():
+    def _describe(self, name: Stream, description: Description) -> None:
+        if name not in self._streams:
+            self._streams[name] = _Stream(StreamWriter(self._folder_of(name), self._keeper))
+        stream = self._streams[name]
+        stream.handle_waiting()
+        stream.writer.describe(description.info, description.transport)
+        if (source := description.source) is not None:
+            if source not in self._accountants:
+                self._accountants[source] = Accountant(source, self._book, self._now_s)
+            stream.accountant = self._accountants[source]
+            stream.accountant.describe(description.info.config, is_twin=name != source)
+
+    def _folder_of(self, name: Stream) -> Path:
+        if isinstance(name, str):
+            return self._folder / layout.stream_folder("source", name)
+        return self._folder / layout.stream_folder("output", *name)
+
+    def _end(self, name: Stream) -> None:
+        if (stream := self._streams.pop(name, None)) is None:
+            return
+        stream.handle_waiting()
+        stream.writer.close()
+        self._collect(stream.writer)
+        accountant = stream.accountant
+        if accountant and all(other.accountant is not accountant for other in self._streams.values()):
             accountant.advance(self._now_s)
             accountant.finish()
             del self._accountants[accountant.source]
 
     def _flush(self) -> None:
         self._flushed_s = self._now_s
-        largest_bytes = self._keeper.limits.file_bytes(len(self._writers))
-        for writer in self._writers.values():
-            writer.flush(self._now_s, largest_bytes)
-            self._collect(writer)
+        largest_bytes = self._keeper.limits.file_bytes(len(self._streams))
+        for stream in self._streams.values():
+            stream.handle_waiting()
+            stream.writer.flush(self._now_s, largest_bytes)
+            self._collect(stream.writer)
         for step in self._prune, self._write_clients, self._summarise:
             try:
                 step()
@@ -132,9 +163,9 @@ class Scribe:
         self._keeper.prune(self._now_s)
 
     def _write_clients(self) -> None:
-        for stream, marks in list(self._clients.items()):
-            layout.replace_file(self._folder / stream / layout.CLIENTS, json.dumps(marks).encode())
-            del self._clients[stream]
+        for output, marks in list(self._clients.items()):
+            layout.replace_file(self._folder_of((output,)) / layout.CLIENTS, json.dumps(marks).encode())
+            del self._clients[output]
 
     def _summarise(self) -> None:
         if abs(self._now_s - self._summarised_s) >= _SUMMARY_S:
@@ -180,6 +211,7 @@ def main(folder: Path) -> int:
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):  # they are for the filter, which then ends the input
         if number := getattr(signal, name, None):
             signal.signal(number, signal.SIG_IGN)
+    gc.set_threshold(_GARBAGE_THRESHOLD)
     if sys.platform != "win32":
         os.nice(_NICENESS)
     try:

@@ -15,11 +15,9 @@ from typing import Any
 
 import structlog
 
-from c37118 import StreamInfo
 from pdc_filter.conditioning.notices import Bundle, Detection, Gaps, Notice
-from pdc_filter.history import layout
 from pdc_filter.history.keeper import Limits
-from pdc_filter.history.messages import Batch, Description, Report, Restored
+from pdc_filter.history.messages import Batch, Change, Description, Frames, Report, Restored, Stream
 from pdc_filter.recovery.detection import Cause
 from pdc_filter.service.monitor import ArchiveStatus
 
@@ -28,7 +26,7 @@ QUEUE_BYTES = 32 << 20
 _BATCH_S = 0.05  # a kill of the filter loses this much, and a longer batch would hold up a frame while it is pickled
 _PIPE_BYTES = 1 << 20  # the most that Linux gives any user
 _RESTART_S = 5.0
-_STOP_WAIT_S = 3.0
+_STOP_WAIT_S = 4.0
 _STALLED_S = 5.0
 
 _log = structlog.get_logger()
@@ -44,10 +42,9 @@ class Archiver:
     def __init__(self, folder: Path, limits: Limits) -> None:
         self.folder, self.limits = folder, limits
         self._loop = asyncio.get_running_loop()
-        self._folder_of_link: dict[str, str] = {}
-        self._described: dict[str, Description] = {}  # by stream folder
-        self._tape: list[Any] = []  # as in `Batch`
-        self._other_items = 0  # those on the tape that are not data frames
+        self._described: dict[Stream, Description | None] = {}
+        self._tape: list[Frames | Change] = []
+        self._taped = 0  # data frames on it
         self._restored: list[Restored] = []
         self._suspects: list[tuple[str, int, float]] = []
         self._clients: dict[str, dict[str, list[int]]] = {}
@@ -84,32 +81,24 @@ class Archiver:
 
     # What to keep.
 
-    def describe_link(self, link: str, description: Description, _now: float) -> None:
-        self._folder_of_link[link] = layout.stream_folder("source", link)
-        self._describe(self._folder_of_link[link], description)
+    def describe(self, stream: Stream, description: Description | None, _now: float = 0.0) -> None:
+        """Say what a stream's frames carry from here on or, with None, that it has ended."""
+        if self._described.get(stream) != description:
+            self._described[stream] = description
+            self._tape.append(Change(stream, description))
 
-    def end_link(self, link: str, _now: float) -> None:
-        if stream := self._folder_of_link.pop(link, None):
-            self.end(stream)
+    def received(self, links: list[str], frames: list[bytes], at: float) -> None:
+        """`at` is by the loop's clock. The lists are kept."""
+        self._tape.append((int((at + self._epoch_s) * 1e6), links, frames))
+        self._taped += len(frames)
 
-    def received(self, link: str, frame: bytes, at: float) -> None:
-        """`at` is by the loop's clock."""
-        if stream := self._folder_of_link.get(link):
-            self._tape += stream, int((at + self._epoch_s) * 1e6), frame
+    def sent(self, output: str, time_us: int, frame: bytes) -> None:
+        streams: list[Stream] = [(output,)]
+        self._tape.append((time_us, streams, [frame]))
+        self._taped += 1
 
-    def describe_output(self, stream: str, info: StreamInfo) -> None:
-        self._describe(stream, Description(info, "tcp", None))
-
-    def sent(self, stream: str, time_us: int, frame: bytes) -> None:
-        if stream in self._described:
-            self._tape += stream, time_us, frame
-
-    def end(self, stream: str) -> None:
-        if self._described.pop(stream, None):
-            self._put(stream, None)
-
-    def remember_clients(self, stream: str, marks: dict[str, list[int]]) -> None:
-        self._clients[stream] = marks
+    def remember_clients(self, output: str, marks: dict[str, list[int]]) -> None:
+        self._clients[output] = marks
 
     def notify(self, notice: Notice | Bundle) -> None:
         if isinstance(notice, Gaps):
@@ -117,15 +106,6 @@ class Archiver:
             self._restored += (Restored(g.output, g.source, g.block, g.time_s, g.estimated) for g in filled)
         elif isinstance(notice, Detection) and notice.cause != Cause.EVENT:
             self._suspects += ((source, block, notice.time_s) for source, block in notice.blocks)
-
-    def _describe(self, stream: str, description: Description) -> None:
-        if self._described.get(stream) != description:
-            self._described[stream] = description
-            self._put(stream, description)
-
-    def _put(self, stream: str, item: Description | None) -> None:
-        self._tape += stream, 0, item
-        self._other_items += 1
 
     # The pipe.
 
@@ -146,16 +126,13 @@ class Archiver:
             self._complain("its disk has stalled or is too slow", 0)
         facts = self._tape, self._restored, self._suspects, self._clients
         pipe.write(pickle.dumps(Batch(time.time(), self.limits, *facts, is_last)))
-        self._sent += len(self._tape) // 3 - self._other_items
-        self._tape, self._other_items, self._restored, self._suspects, self._clients = [], 0, [], [], {}
+        self._sent += self._taped
+        self._tape, self._taped, self._restored, self._suspects, self._clients = [], 0, [], [], {}
 
     def _drop_tape(self) -> int:
         """Keep only what the next frames need. Returns how many data frames are lost."""
-        frames = len(self._tape) // 3 - self._other_items
-        newest = dict(zip(self._tape[::3], self._tape[2::3], strict=True))
-        self._tape, self._other_items, self._restored, self._suspects = [], 0, [], []
-        for stream in newest:
-            self._put(stream, self._described.get(stream))
+        frames, newest = self._taped, {item.stream: item for item in self._tape if isinstance(item, Change)}
+        self._tape, self._taped, self._restored, self._suspects = [*newest.values()], 0, [], []
         self._dropped += frames
         return frames
 
@@ -177,8 +154,7 @@ class Archiver:
             with suppress(OSError):
                 fcntl.fcntl(scribe.stdin.get_extra_info("pipe"), fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         self._drop_tape()
-        for stream, description in self._described.items():
-            self._put(stream, description)
+        self._tape = [Change(*described) for described in self._described.items()]
         self._scribe, self._reported_at = scribe, self._loop.time()
 
     async def _supervise(self) -> None:

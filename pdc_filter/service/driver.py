@@ -43,7 +43,7 @@ class Driver:
         outlets: by output name.
         observers: told of every frame and notice. Without any, frames are not queued.
         on_notice: told of every notice.
-        on_frame: told of every data frame, with its link and the time at which it came. It is on the frame path.
+        on_frames: told of each batch that the engine has been given: their links, the frames and their time.
         on_config: told when an output's configuration is known or changes, before its data leaves.
         on_idle: called with the time after each round of upkeep.
         on_beat: called with the time, many times a second, for as long as frames can be sent.
@@ -56,7 +56,7 @@ class Driver:
         self.outlets: dict[str, Outlet] = {}
         self.observers: Sequence[Observer] = ()
         self.on_notice: Callable[[Notice | Bundle], None] = lambda notice: None
-        self.on_frame: Callable[[str, bytes, float], None] | None = None
+        self.on_frames: Callable[[list[str], list[bytes], float], None] | None = None
         self.on_config: Callable[[str, ConfigFrame], None] = lambda output, frame: None
         self.on_idle: Callable[[float], None] = lambda now: None
         self.on_beat: Callable[[float], None] = lambda now: None
@@ -195,8 +195,6 @@ class Driver:
         self._batch_frames.append(frame)
         if not self._in_batch:
             self._place_batch()
-        if self.on_frame:
-            self.on_frame(link, frame, at)
         if self.observers:
             self._frames.append((source, frame))
 
@@ -210,6 +208,8 @@ class Driver:
                 self.engine.send_due(self._now)
         except Exception:
             self.fault("a frame could not be handled", links=", ".join(links[:_MOST_NAMED]))
+        if self.on_frames and frames:
+            self.on_frames(links, frames, self._now)
         self._follow_up()
 
     def _step(self, method: Callable[..., None], arguments: tuple[Any, ...], at: float) -> None:

@@ -12,6 +12,7 @@ import structlog
 from c37118 import C37118Error, FrameError, StreamInfo
 from c37118.aio import Endpoint, Limits, Server, ServerHandler
 from pdc_filter.history import layout
+from pdc_filter.history.messages import Description
 from pdc_filter.service.archiving import Archiver
 from pdc_filter.service.catch_up import CatchUp, Marks, now_us
 from pdc_filter.service.certificates import Certificates
@@ -59,7 +60,6 @@ class Outlet:
         self.senders: Sequence[Callable[[bytes], None]] = ()
         self.last_frame: bytes | None = None
         self._info: StreamInfo | None = None
-        self._stream = layout.stream_folder("output", name)
         self._archiver: Archiver | None = None
         self._catch_up: CatchUp | None = None
         self._left_us = 0  # when the newest frame did
@@ -75,13 +75,13 @@ class Outlet:
     def keep(self, archiver: Archiver | None, catch_up_s: float, marks: Marks) -> None:
         """Keep its frames in this archive, and for clients that were away. `marks` are those of an earlier run."""
         if self._archiver and self._archiver is not archiver:
-            self._archiver.end(self._stream)
+            self._archiver.describe((self.name,), None)
         self._archiver = archiver
         if catch_up_s:
             self._catch_up = catch_up = self._catch_up or CatchUp(self.name, catch_up_s, marks)
             catch_up.keep_s = catch_up_s
-            catch_up.archived = archiver.folder / self._stream if archiver else None
-            catch_up.on_marks = partial(archiver.remember_clients, self._stream) if archiver else None
+            catch_up.archived = archiver.folder / layout.stream_folder("output", self.name) if archiver else None
+            catch_up.on_marks = partial(archiver.remember_clients, self.name) if archiver else None
         elif self._catch_up:
             self._catch_up.close()
             self._catch_up = None
@@ -100,7 +100,7 @@ class Outlet:
     def _keep_frame(self, frame: bytes) -> None:
         self._left_us = max(now_us(), self._left_us + 1)
         if self._archiver:
-            self._archiver.sent(self._stream, self._left_us, frame)
+            self._archiver.sent(self.name, self._left_us, frame)
         if self._catch_up and self._info:
             self._catch_up.add(self._left_us, frame, self._info)
 
@@ -123,7 +123,7 @@ class Outlet:
         with suppress(FrameError):  # a DATA_RATE or TIME_BASE of zero gives no rate, and is passed on all the same
             self._bytes_per_s = info.config.data_frame_size * info.config.schedule.rate
         if self._archiver:
-            self._archiver.describe_output(self._stream, info)
+            self._archiver.describe((self.name,), Description(info, "tcp", None))
         for listener in self.listeners:
             listener.server.set_config(info)
 

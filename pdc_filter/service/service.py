@@ -200,7 +200,7 @@ class Service:
         await asyncio.gather(*(inlet.close() for inlet in inlets))
         for inlet in inlets:
             if self._archiver:
-                inlet.tell(self._archiver.end_link)
+                inlet.tell(self._archiver.describe, None)
             self._former_links.append(self._inlets.pop(inlet.route.name).status(self._loop.time()))
 
     async def _change_writers(self, settings: Settings) -> None:
@@ -229,7 +229,7 @@ class Service:
         if new:
             await new.start()
         self._archiver = new
-        self._driver.on_frame = new.received if new else None
+        self._driver.on_frames = new.received if new else None
         return old
 
     def _watch(self) -> None:
@@ -294,7 +294,7 @@ class Service:
         inlet.admit(frame)
         if self._archiver and inlet.info:
             transport: Transport = "tcp" if inlet.route.endpoint.ordered else "udp"
-            inlet.tell(self._archiver.describe_link, Description(inlet.info, transport, source))
+            inlet.tell(self._archiver.describe, Description(inlet.info, transport, source))
         if self._state and (name == source or not self._is_connected(source)):
             self._state.remember(source, frame)
         for output, published in self._published.items():

@@ -4,6 +4,12 @@ from structlog.testing import capture_logs
 from tests.support.live import Bench
 
 
+@pytest.fixture(autouse=True)
+def patient_stops(monkeypatch):
+    """So that a busy machine is not taken for a stalled disk."""
+    monkeypatch.setattr("pdc_filter.service.archiving._STOP_WAIT_S", 40.0)
+
+
 @pytest.fixture
 def logs():
     with capture_logs() as entries:

@@ -3,9 +3,8 @@
 from datetime import UTC, datetime
 
 from c37118 import StreamInfo
-from pdc_filter.history import layout
 from pdc_filter.history.keeper import Limits
-from pdc_filter.history.messages import Batch, Description
+from pdc_filter.history.messages import Batch, Change, Description
 from pdc_filter.history.scribe import Scribe
 from tests.support.rig import START
 
@@ -32,14 +31,15 @@ class Run:
     def describe(self, name, device, kind="source", transport="tcp", source=None):
         source = (source or name) if kind == "source" else None
         description = Description(StreamInfo.from_frame(device.frame), transport, source)
-        self._tape += layout.stream_folder(kind, name), 0, description
+        self._tape.append(Change(name if kind == "source" else (name,), description))
         return self
 
     def play(self, arrivals, kind="source"):
         """Each is (time, name, frame), as `rig.schedule` makes them."""
         for at, name, frame in sorted(arrivals, key=lambda arrival: arrival[0]):
             self.until(at)
-            self._tape += layout.stream_folder(kind, name), round((self._epoch_s + at + DELAY_S) * 1e6), frame
+            time_us = round((self._epoch_s + at + DELAY_S) * 1e6)
+            self._tape.append((time_us, [name if kind == "source" else (name,)], [frame]))
         return self
 
     def until(self, at):
