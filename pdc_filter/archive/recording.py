@@ -175,6 +175,10 @@ class RowRecording(Recording, RecordedStream):
         if options.config_from is not None:
             raise PdcFilterError(f"{path.name} is no capture and needs no configuration; leave out --config-from")
 
+    def leap_rows(self) -> Iterator[Chunk]:
+        """The rows of leap seconds, which `recorded_chunks` lacks, with the slots of the second that each repeats."""
+        return iter(())
+
     def require_plausible(self) -> None:
         """It reads on only while the rows so far do not fit the rate."""
         density = Density(self.catalog.channels.rate)

@@ -71,14 +71,17 @@ class CorrectedRows(RowRecording):
         return self._rows.describe() + described(self._pmus)
 
     def recorded_chunks(self) -> Iterator[Chunk]:
-        turned = np.flatnonzero(self._turns_rad)
-        for chunk in self._rows.recorded_chunks():
-            values = chunk.values[:, self._origins] * self._gains
-            values[:, turned] = wrap(values[:, turned] + self._turns_rad[turned])
-            yield replace(
-                chunk, values=values, estimated=chunk.estimated[:, self._origins], bounds=chunk.bounds[:, self._origins]
-            )
+        yield from map(self._corrected, self._rows.recorded_chunks())
         self.warnings[:] = self._rows.warnings + self._own_warnings  # some are found only by reading
+
+    def leap_rows(self) -> Iterator[Chunk]:
+        return map(self._corrected, self._rows.leap_rows())
+
+    def _corrected(self, chunk: Chunk) -> Chunk:
+        turned, origins = np.flatnonzero(self._turns_rad), self._origins
+        values = chunk.values[:, origins] * self._gains
+        values[:, turned] = wrap(values[:, turned] + self._turns_rad[turned])
+        return replace(chunk, values=values, estimated=chunk.estimated[:, origins], bounds=chunk.bounds[:, origins])
 
     def _follow(self, wiring: Wiring, halves: Sequence[tuple[int, int]], pmu: PmuConfig) -> None:
         catalog = self._rows.catalog

@@ -67,7 +67,7 @@ class CutRows(RowRecording):
         return self._parts[0].describe() + [f"and so are {more:,} more files, in time order"] * bool(more)
 
     def recorded_chunks(self) -> Iterator[Chunk]:
-        (since_s, until_s), rate = self._selection.window_s, self._whole.channels.rate
+        rate = self._whole.channels.rate
         newest, before = -math.inf, self._parts[0]
         for part in self._parts:
             taken_upto = newest
@@ -76,17 +76,19 @@ class CutRows(RowRecording):
                     raise PdcFilterError(
                         f"{before.path} and {part.path} cover the same time; put one in another folder"
                     )
-                newest, times_s = max(newest, chunk.slots.max()), chunk.slots / rate
-                kept = chunk[(chunk.slots > taken_upto) & (times_s >= since_s) & (times_s < until_s)]
-                if len(kept):
-                    by_channel = {
-                        name: getattr(kept, name)[:, self._columns] for name in ("values", "estimated", "bounds")
-                    }
-                    yield replace(
-                        kept, stat=kept.stat[:, self._pmus], extras=kept.extras[:, self._extras], **by_channel
-                    )
+                newest = max(newest, chunk.slots.max())
+                yield from filter(len, [self._cut(chunk[chunk.slots > taken_upto])])
             before = part
         self._note_warnings()  # some are found only by reading
+
+    def leap_rows(self) -> Iterator[Chunk]:
+        return filter(len, (self._cut(chunk) for part in self._parts for chunk in part.leap_rows()))
+
+    def _cut(self, chunk: Chunk) -> Chunk:
+        (since_s, until_s), times_s = self._selection.window_s, chunk.slots / self._whole.channels.rate
+        kept = chunk[(times_s >= since_s) & (times_s < until_s)]
+        by_channel = {name: getattr(kept, name)[:, self._columns] for name in ("values", "estimated", "bounds")}
+        return replace(kept, stat=kept.stat[:, self._pmus], extras=kept.extras[:, self._extras], **by_channel)
 
     def _note_warnings(self) -> None:
         self.warnings[:] = [line for part in self._parts for line in part.warnings]

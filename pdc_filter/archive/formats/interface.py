@@ -12,23 +12,24 @@ from pathlib import Path
 
 from pdc_filter.archive.content import Catalog, Chunk, Entry
 from pdc_filter.archive.frames.decoding import FrameDecoder
+from pdc_filter.archive.leap_seconds import with_leap_rows
 from pdc_filter.archive.recording import FrameRecording, InputOptions, Progress, Recording, RowRecording
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.errors import PdcFilterError
 
 
 class Payload(ABC):
-    """The data of one output. Take it once, through `entries` or through `chunks`.
+    """The data of one output. Take it once, through `entries`, `chunks` or `repaired`.
 
     Attributes:
         original: the recording whose layout may be kept; None where several were joined.
-        is_repaired: false if the data is the original's own, which may then be copied without taking the payload.
+        repaired: for a format that keeps that layout, the repaired rows; or None if the original may be copied.
         idcode: that of the first stream.
         has_time_quality: the time-quality byte may be other than 0.
     """
 
     original: Recording | None = None
-    is_repaired: bool = True
+    repaired: Iterable[Chunk] | None = None
     idcode: int
     has_time_quality: bool
 
@@ -87,13 +88,18 @@ class FramePayload(Payload):
 
 
 class RowPayload(Payload):
-    """Rows with this recording's columns: the `repaired` ones, which include all of its own, or else just those."""
+    """Rows with this recording's columns: the `repaired` ones, which include all of its own, or else just those.
 
-    def __init__(self, recording: RowRecording, repaired: Iterable[Chunk] | None = None, joined: bool = False) -> None:
+    `sequels` are the further recordings whose rows are among the repaired ones.
+    """
+
+    def __init__(
+        self, recording: RowRecording, repaired: Iterable[Chunk] | None = None, sequels: Sequence[RowRecording] = ()
+    ) -> None:
         self._recording = recording
-        self._repaired = repaired
-        self.original = None if joined else recording
-        self.is_repaired = repaired is not None
+        self._all = recording, *sequels
+        self.repaired = repaired
+        self.original = None if sequels else recording
         self.idcode = recording.key.idcode
         self.has_time_quality = recording.has_time_quality
 
@@ -105,9 +111,9 @@ class RowPayload(Payload):
         return self._recording.encoded(self.chunks())
 
     def chunks(self) -> Iterable[Chunk]:
-        if self._repaired is None:
-            return self._recording.recorded_chunks()
-        return self._repaired
+        chunks = self._recording.recorded_chunks() if self.repaired is None else self.repaired
+        leap_rows = (chunk for recording in self._all for chunk in recording.leap_rows())
+        return with_leap_rows(chunks, leap_rows, self.catalog.channels.rate)
 
 
 class Format(ABC):

@@ -14,7 +14,7 @@ from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Targe
 from pdc_filter.archive.frames.encoding import FrameEncoder, data_rate_of
 from pdc_filter.archive.recording import FrameRecording, FrameStream, Recording, RowRecording
 from pdc_filter.archive.repair.arrivals import Arrivals
-from pdc_filter.archive.repair.batching import FrameBatch, batched
+from pdc_filter.archive.repair.batching import FrameBatch, batched, without_wild_starts
 from pdc_filter.archive.repair.merging import Fills, Merger
 from pdc_filter.archive.repair.observing import ChunkObserver, observe_chunks, observe_entries
 from pdc_filter.archive.repair.outcome import Outcome, Reason, Summary
@@ -50,7 +50,11 @@ def condition(recording: Recording, target: Target, plan: CausalPlan, observer: 
     else:
         assert isinstance(recording, FrameRecording)
         runs = [_StreamRun(s, plan, summary.new_outcome(f"IDCODE {s.label}")) for s in recording.configured()]
-        entries = _conditioned(batched(recording.entries(), one_by_one=plan.wait_ms is not None), runs)
+        entries = recording.entries()
+        if plan.wait_ms is None:  # with it, the run is as it would have been live
+            outcomes = {run.key: run.outcome for run in runs}
+            entries = without_wild_starts(entries, lambda key: outcomes.get(key, Outcome("")).note_wild())
+        entries = _conditioned(batched(entries, one_by_one=plan.wait_ms is not None), runs)
         entries = observe_entries(entries, recording, observer) if observer else entries
         warnings = target.write(FramePayload([recording], entries))
     summary.warnings = recording.warnings + warnings
@@ -75,7 +79,7 @@ class _StreamRun:
     """One stream of a capture on its way through the engine."""
 
     def __init__(self, stream: FrameStream, plan: CausalPlan, outcome: Outcome) -> None:
-        self.key, self._outcome, self._live = stream.key, outcome, plan.wait_ms is not None
+        self.key, self.outcome, self._live = stream.key, outcome, plan.wait_ms is not None
         ordered = stream.key.transport != "udp"
         self.engine = Conditioner(
             stream.config, plan.repair, plan.pass_codes, plan.wait_ms, ordered, estimate_code=plan.estimate_code
@@ -94,9 +98,10 @@ class _StreamRun:
         return self._entries(self.engine.push(batch.frames, self._now_s))
 
     def finish(self) -> list[Entry]:
-        entries, outcome = self._entries(self.engine.finish()), self._outcome
+        entries, outcome = self._entries(self.engine.finish()), self.outcome
         tally, counts = self.engine.tally, self.engine.counts
-        outcome.frames, outcome.lost, outcome.rebuilt = counts.frames, tally.lost, tally.rebuilt
+        outcome.frames += counts.frames
+        outcome.lost, outcome.rebuilt = tally.lost, tally.rebuilt
         outcome.estimated, outcome.unfilled = tally.estimated, tally.given_up
         outcome.note_duplicates(counts.duplicates)
         return entries
@@ -113,7 +118,7 @@ class _StreamRun:
             elif isinstance(result, ConfigFrame):
                 entries.append(Entry(self.key, self._now_s, result))
             elif not isinstance(result, Slot):
-                self._outcome.note(result)
+                self.outcome.note(result)
         return entries
 
 

@@ -113,6 +113,10 @@ class Outcome:
             is_listed = notice.message in self.remarks or len(self.remarks) < _REMARKS_LISTED
             self.remarks[notice.message if is_listed else "further remarks"] += 1
 
+    def note_wild(self) -> None:
+        self.frames += 1
+        self.left_out["its timestamp is far from those that follow"] += 1
+
     def note_duplicates(self, count: int) -> None:
         self.left_out += Counter({"it repeats another": count})
 

@@ -36,6 +36,5 @@ class Comtrade(Format):
 
     def write(self, target: Target, payload: Payload) -> list[str]:
         if isinstance(payload.original, comtrade.ComtradeRecording):
-            repaired = payload.chunks() if payload.is_repaired else None
-            return comtrade.rewrite_comtrade(target.path, payload.original, repaired, target.variant)
+            return comtrade.rewrite_comtrade(target.path, payload.original, payload.repaired, target.variant)
         return comtrade.write_comtrade(target.path, payload.catalog, payload.idcode, payload.chunks(), target.variant)

@@ -28,7 +28,7 @@ class Tables(Format):
 
         with staged(target.path) as part:
             if isinstance(payload.original, TableRecording):
-                payload.original.rewrite(part, target.kind, payload.chunks() if payload.is_repaired else ())
+                payload.original.rewrite(part, target.kind, payload.repaired or ())
             else:
                 write_table(part, target.kind, payload.catalog, payload.chunks(), payload.has_time_quality)
         return []

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from pdc_filter.archive.content import Catalog, Chunk
+from pdc_filter.archive.formats.table.detect.description import describe_rows
 from pdc_filter.archive.formats.table.detect.layout import find_layout
 from pdc_filter.archive.formats.table.kinds import container, kind_named
 from pdc_filter.archive.formats.table.options import TableOptions
@@ -58,7 +60,7 @@ class TableRecording(RowRecording):
     """
 
     def __init__(self, path: Path, options: InputOptions, progress: Progress = no_progress) -> None:
-        self._progress = progress
+        self._progress, self._start = progress, options.table.start
         with _naming(path):
             self._source, kind = _open_source(path, options.table)
             self._layout = find_layout(self._source, options.table)
@@ -76,11 +78,13 @@ class TableRecording(RowRecording):
     @cached_property
     def _survey(self) -> Survey:
         with _naming(self.path):
-            return take_survey(self._source, self._layout)
+            self._layout, survey = take_survey(self._source, self._layout)
+        return survey
 
     def describe(self) -> list[str]:
         """This reads the times of the whole table, once."""
-        return self._layout.notes + self._survey.notes()
+        survey = self._survey
+        return [self._layout.form, *describe_rows(self._layout, self._start), *self._layout.notes, *survey.notes()]
 
     def _frames(self) -> Iterator[Frames]:
         survey = self._survey
@@ -102,7 +106,16 @@ class TableRecording(RowRecording):
         if sum(map(len, held)):
             yield Chunk.joined(held)
 
+    def leap_rows(self) -> Iterator[Chunk]:
+        survey, layout = self._survey, self._layout
+        if survey.leap_rows and layout.time:
+            layout = replace(layout, time=replace(layout.time, only_leap_seconds=True))
+            with _naming(self.path):
+                for frames in read_frames(self._source, layout, replace(survey, moves={})):
+                    yield frames.chunk(layout.mapping, self.catalog)
+
     def rewrite(self, path: Path, kind: str, repaired: Iterable[Chunk]) -> None:
         """Write the table back, as any kind of table, with its absent rows, the estimates, and a column of marks."""
-        edits = make_edits(self._frames(), repaired, self._layout, self._survey)
-        rewrite(self._source, self._layout, edits, self._survey, path, kind)
+        survey = self._survey
+        edits = make_edits(self._frames(), repaired, self._layout, survey)
+        rewrite(self._source, self._layout, edits, survey, path, kind)

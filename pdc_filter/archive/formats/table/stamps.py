@@ -11,11 +11,12 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from pdc_filter.archive.formats.table.cells import is_quantity
-from pdc_filter.recovery.channels import Ints
+from pdc_filter.recovery.channels import Ints, Mask
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
@@ -41,14 +42,15 @@ _TAIL = (
     r"(?:[.,:](?P<f>\d+))?(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?"
     r"(?: ?(?P<utc>Z|UTC|GMT))?(?: ?(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
 )
-_CLOCK = r"(?P<H>\d\d?)[:.](?P<M>\d\d)(?:[:.](?P<S>\d\d))?" + _TAIL
+_SIXTIETHS = r"\d\d|(?<=:)\d"  # only after a colon may a leading zero be left out
+_CLOCK = rf"(?P<H>\d\d?)[:.](?P<M>{_SIXTIETHS})(?:[:.](?P<S>{_SIXTIETHS}))?" + _TAIL
 _PATTERNS = [
     re.compile(pattern)
     for pattern in (
         *(rf"{date}(?:(?:T|_|-|:|,? +){_CLOCK})?" for date in _DATES),
         r"(?P<Y>\d{4})(?P<m>\d\d)(?P<d>\d\d)[T_ -](?P<H>\d\d):?(?P<M>\d\d):?(?P<S>\d\d)" + _TAIL,
-        r"(?:(?P<days>\d+) days? )?(?P<H>\d\d?):(?P<M>\d\d):(?P<S>\d\d)" + _TAIL,
-        r"(?P<M>\d\d?):(?P<S>\d\d)[.,](?P<f>\d+)",  # all that Excel keeps of a time with a fraction
+        r"(?:(?P<days>\d+) days? )?(?P<H>\d\d?):(?P<M>\d\d?):(?P<S>\d\d?)" + _TAIL,
+        r"(?P<M>\d\d?):(?P<S>\d\d?)[.,](?P<f>\d+)",  # all that Excel keeps of a time with a fraction
         r"(?P<H>\d\d?):(?P<M>\d\d)",
     )
 ]
@@ -158,9 +160,19 @@ def _days(found: re.Match[str], digits: np.ndarray, order: str) -> tuple[Ints, n
     return np.where(real, first + day - 1, 0), real
 
 
-def parse_stamps(texts: Texts, order: str, base: int = 0) -> tuple[Ints, Ints]:
-    """The nanoseconds that each cell shows (or NO_TIME, LEAP_SECOND), and its offset from UTC (or NO_OFFSET)."""
-    shown, offset = np.full(len(texts), NO_TIME), np.full(len(texts), NO_OFFSET)
+class Shown(NamedTuple):
+    """Of each cell: its nanoseconds or NO_TIME, its offset from UTC or NO_OFFSET, and whether its second is 60.
+
+    That second has the nanoseconds of the one before, as in C37.118.
+    """
+
+    time_ns: Ints
+    offset_ns: Ints
+    is_leap: Mask
+
+
+def parse_stamps(texts: Texts, order: str, base: int = 0) -> Shown:
+    shown, offset, is_leap = np.full(len(texts), NO_TIME), np.full(len(texts), NO_OFFSET), np.zeros(len(texts), bool)
     for shape, rows, digits in _shapes(texts):
         found = match_stamp(shape)
         if found is None:
@@ -172,11 +184,12 @@ def parse_stamps(texts: Texts, order: str, base: int = 0) -> tuple[Ints, Ints]:
             hour = hour % 12 + 12 * (named["half"] in "Pp")
         time = days * DAY + ((hour * 60 + minute) * 60 + second) * SECOND + _fraction_ns(found, digits, SECOND, base)
         real &= (minute < 60) & (second <= 60) & ((hour <= 24) | (not has_date(found)))
-        shown[rows] = np.where(real, np.where(second == 60, LEAP_SECOND, time), NO_TIME)
+        shown[rows] = np.where(real, time - SECOND * (second == 60), NO_TIME)
+        is_leap[rows] = second == 60
         if named.get("sign") or named.get("utc"):
             minutes = _field(found, digits, "zh") * 60 + _field(found, digits, "zm")
             offset[rows] = minutes * 60 * SECOND * (-1 if named["sign"] == "-" else 1)
-    return shown, offset
+    return Shown(shown, offset, is_leap)
 
 
 def parse_counts(texts: Texts, unit_ns: int, zero: int, base: int = 0) -> Ints:
@@ -230,9 +243,11 @@ class StampStyle:
         fields = [found.groupdict() for found in matches]
         lengths = {len(named.get("f") or "") for named in fields} or {0}
         marks = [found.string[found.start("f") - 1] for found in matches if found.groupdict().get("f")]
-        short = {name for named in fields for name in "abdmH" if len(named.get(name) or "..") == 1}
+        short = {name for named in fields for name in "abdmHMS" if len(named.get(name) or "..") == 1}
         if short & {"a", "b"} and not any(named.get(name, "").startswith("0") for named in fields for name in "ab"):
             short |= {"a", "b"}
+        if short & {"M", "S"}:  # the first rows may not show it of every field
+            short |= {name for name in "HMS" if not any(re.match(r"0\d", named.get(name) or "") for named in fields)}
         fewest = min(lengths - {0}, default=0)
         return cls(order, max(lengths), fewest, 0 in lengths, marks[0] if marks else ".", frozenset(short))
 

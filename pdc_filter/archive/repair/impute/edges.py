@@ -13,6 +13,7 @@ from c37118.framing import time_of, type_of
 from pdc_filter.archive.content import Chunk
 from pdc_filter.archive.frames.configs import fingerprint
 from pdc_filter.archive.recording import FrameRecording, FrameStream, RecordedStream, Recording, RowRecording
+from pdc_filter.archive.repair.batching import without_wild_starts
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 
 
@@ -66,7 +67,7 @@ def find_edges(recording: Recording, plan: OfflinePlan) -> dict[str, Edges]:
         return {identity(recording): _table_edges(recording, plan)}
     assert isinstance(recording, FrameRecording)
     finders = {stream.key: _FrameEdges(stream, plan) for stream in recording.configured()}
-    for entry in recording.entries():
+    for entry in without_wild_starts(recording.entries()):
         if entry.stream in finders:
             finders[entry.stream].take(entry.frame)
     return {identity(finder.stream): finder.edges() for finder in finders.values()}

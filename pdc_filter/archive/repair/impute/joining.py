@@ -32,7 +32,9 @@ def join(
             )
     if tables:
         chunks = (chunk for task, table in tables for chunk in task.chunks(table, workers, summary, observer))
-        warnings = target.write(RowPayload(tables[0][1], _once_each(chunks, summary), joined=True))
+        warnings = target.write(
+            RowPayload(tables[0][1], _once_each(chunks, summary), [table for _, table in tables[1:]])
+        )
         warnings.append("joined files are written in pdc-filter's own layout; give -o a folder to keep theirs")
     else:
         files = (task.entries(capture, workers, summary, observer) for task, capture in captures)

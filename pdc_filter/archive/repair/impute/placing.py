@@ -9,7 +9,7 @@ from pdc_filter.archive.content import Entry
 from pdc_filter.archive.frames.configs import fingerprint
 from pdc_filter.archive.recording import FrameStream
 from pdc_filter.archive.repair.arrivals import Arrivals
-from pdc_filter.archive.repair.batching import FrameBatch, batched
+from pdc_filter.archive.repair.batching import FrameBatch, batched, without_wild_starts
 from pdc_filter.archive.repair.impute.edges import Stamped, Surroundings
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.archive.repair.outcome import Outcome
@@ -56,7 +56,7 @@ class Placer:
 
     def _placed(self, entries: Iterable[Entry]) -> Iterator[Placed | Entry]:
         aligner, time_s = self._aligner, None
-        for number, item in enumerate(batched(entries)):
+        for number, item in enumerate(batched(without_wild_starts(entries, lambda _: self._outcome.note_wild()))):
             if isinstance(item, FrameBatch):
                 self._outcome.frames += len(item.frames)
                 for frame, time_s in zip(item.frames, item.times_s, strict=True):

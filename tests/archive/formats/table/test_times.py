@@ -168,8 +168,8 @@ def test_a_leap_second_and_a_damaged_time_are_kept_and_reported(tmp_path):
     extra = f"2024-03-14 09:59:60.500,{numbers(0)}\n2024-0#-14,{numbers(0)}\n"
     found = read(tmp_path, text() + extra)
     found.assert_true()
-    assert "leap second, kept as they are: 1" in found.described
-    assert "no usable time, kept as they are: 1" in found.described
+    assert "leap second, kept as they are and never estimated: 1" in found.described
+    assert "no usable time, left out unless a table is written back: 1" in found.described
     assert rewrite(found).read_text().endswith(extra.replace("\n", ",\n"))
 
 

@@ -14,7 +14,7 @@ from typing import IO, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from pdc_filter.archive.density import LONGEST_HOLE_S
+from pdc_filter.archive.density import LONGEST_HOLE_S, Ends
 from pdc_filter.archive.formats.comtrade.files import NOTES, decode_text, output_files
 from pdc_filter.archive.formats.comtrade.header import VARIANTS, Header, spell_header
 from pdc_filter.archive.formats.comtrade.samples import (
@@ -97,6 +97,8 @@ def write_record(path: Path, draft: Draft, blocks: Iterable[tuple[Ints, Rows]]) 
         spool = _Spool(stack.enter_context(tempfile.TemporaryFile(dir=folder)), draft.header)
         for slots, rows in blocks:
             spool.add(slots, rows)
+        if draft.first_slot is None:
+            spool.leave_out_wild(draft.rate)
         if "cff" in parts:
             data = stack.enter_context(tempfile.TemporaryFile(dir=folder))
             header = _write_samples(data, draft, spool)
@@ -109,6 +111,8 @@ def write_record(path: Path, draft: Draft, blocks: Iterable[tuple[Ints, Rows]]) 
     warnings = []
     if spool.repeats:
         warnings.append(f"frames left out because their timestamp repeats: {spool.repeats:,}")
+    if spool.wild:
+        warnings.append(f"frames left out because their timestamp is far from all others: {spool.wild:,}")
     if not header.rates and header.multiplier not in (1, draft.header.multiplier):
         warnings.append(
             f"{path.name} has long holes and spans over 71 minutes, so it needs a time multiplier, which programs "
@@ -129,7 +133,8 @@ class _Spool:
         self.low = self.high = np.full(analogs, np.nan)
         self.whole = np.ones(analogs, bool)
         self.first, self.last, self.repeats = 2**62, -(2**62), 0
-        self.count = 0
+        self.count = self.wild = 0
+        self._ends = Ends()
         self.first_stamp = np.nan
         self._file, self._ordered = file, True
 
@@ -139,12 +144,19 @@ class _Spool:
         records["slot"], records["stamp"], records["counts"], records["bits"] = slots, rows.stamps, counts, rows.bits
         self._file.write(records.tobytes())
         self.count += len(slots)
+        self._ends.add(slots)
         self._ordered &= bool((np.diff(slots, prepend=self.last) > 0).all())
         self.first, self.last = min(self.first, int(slots.min())), max(self.last, int(slots.max()))
         self.low, self.high = np.fmin(self.low, np.fmin.reduce(counts)), np.fmax(self.high, np.fmax.reduce(counts))
         self.whole &= ~(counts % 1 > 0).any(0)
         if np.isnan(self.first_stamp):
             self.first_stamp = next(iter(rows.stamps[np.isfinite(rows.stamps)]), np.nan)
+
+    def leave_out_wild(self, rate: float) -> None:
+        """A record has one start and one span, which a wild timestamp would set."""
+        if sound := self._ends.sound(rate):
+            self.first, self.last = sound
+            self._ordered = False
 
     def _as_written(self) -> Iterator[Records]:
         self._file.seek(0)
@@ -156,8 +168,9 @@ class _Spool:
             yield from self._as_written()
             return
         slots = np.concatenate([records["slot"].copy() for records in self._as_written()])
-        order = np.unique(slots, return_index=True)[1]
-        self.repeats = len(slots) - len(order)
+        sound = np.flatnonzero((slots >= self.first) & (slots <= self.last))
+        order = sound[np.unique(slots[sound], return_index=True)[1]]
+        self.wild, self.repeats = len(slots) - len(sound), len(sound) - len(order)
         for start in range(0, len(order), self.block):
             yield np.frombuffer(b"".join(map(self._record, order[start : start + self.block].tolist())), self.type)
 

@@ -15,7 +15,7 @@ def _rate(layout: RowLayout) -> str:
     grid = layout.grid
     line = f"Rate: {float(grid.rate):g} rows a second"
     if grid.step_ns:
-        line += f"; times add {grid.step_ns / SECOND:g} s a row, which is taken for a rounded period"
+        line += f"; times add {grid.step_ns / SECOND:.7g} s a row, which is taken for its period"
     if grid.coarse:
         line += f"; times seem {'rounded' if grid.rounded else 'cut'} to {grid.resolution_ns / SECOND:g} s"
         line += ", so rows that share one are taken in turn"

@@ -65,6 +65,12 @@ class _Body:
     def is_names(self, row: list[str]) -> bool:
         return not self.is_data(row) and 2 * sum(map(_is_word, row)) >= max(len(self.columns), 3)
 
+    def lacks_only_a_time(self, row: list[str]) -> bool:
+        """Whether it is a row of data with a damaged time, such as "####" or "2024-0?-14"."""
+        values = [row[column] if column < len(row) else "" for column in self.columns if column != self.lead]
+        time = row[self.lead] if len(row) > self.lead else ""
+        return bool(time and values) and (is_marker(time) or time[0].isdigit()) and all(map(is_value, values))
+
     def can_start(self, row: list[str]) -> bool:
         if len(row) > 2 and all(cell == str(number) for number, cell in enumerate(row)):
             return False  # pandas numbers columns that have no names
@@ -81,6 +87,8 @@ def _find_top(rows: Rows) -> int:
     for position, index in enumerate(filled[:MAX_ROWS_ABOVE]):
         run = [rows[later] for later in filled[position : position + _RUN]]
         if body.can_start(run[0]) and body.is_data(run[0]) and not any(map(body.is_names, run)):
+            while index > 1 and body.lacks_only_a_time(rows[index - 1]):
+                index -= 1
             return index
     raise PdcFilterError(f"no data starts within {MAX_ROWS_ABOVE} rows; give --header-rows, or check --separator")
 

@@ -20,7 +20,6 @@ from pdc_filter.archive.formats.table.cells import (
 )
 from pdc_filter.archive.formats.table.detect.channels import map_channels
 from pdc_filter.archive.formats.table.detect.clocks import find_time
-from pdc_filter.archive.formats.table.detect.description import describe_rows
 from pdc_filter.archive.formats.table.detect.header import find_header
 from pdc_filter.archive.formats.table.detect.rate import find_grid
 from pdc_filter.archive.formats.table.detect.terminals import find_terminal_columns, scan_terminals
@@ -176,9 +175,11 @@ def _check_hidden_terminals(layout: RowLayout, sample: Block, free: list[int], o
     for column in free:
         texts = sample.texts(column)
         if len(set(texts)) <= sharing and len(set(zip(times, texts, strict=True))) == len(times):
+            with_time = "+".join(f"#{each + 1}" for each in (*layout.time.columns, column))
             raise PdcFilterError(
                 f"rows share their times, and {quoted(layout.header.names[column])} tells them apart; give "
-                f"--terminal-column '#{column + 1}' if it names terminals, or --rate if the rows follow one another"
+                f"--terminal-column '#{column + 1}' if it names terminals, --time-column '{with_time}' if it counts "
+                "frames, or --rate if the rows follow one another"
             )
 
 
@@ -209,6 +210,7 @@ def _find_rows(source: Source, header: Header, options: TableOptions) -> tuple[R
         start_slot=round(Fraction(options.start_ns() or 0, SECOND) * grid.rate),
         terminals=terminals,
         marks_column=marks_column,
+        sound_slots=None,
     )
     _check_hidden_terminals(rows, sample, free, options)
     return rows, samples, free
@@ -233,5 +235,5 @@ def find_layout(source: Source, options: TableOptions) -> Layout:
         f"{top} row{'s' * (top != 1)} above the data" * (source.top is None),
         f"named as by {dialect.name}" if dialect else "",
     ]
-    notes = [f"Format: {'; '.join(filter(None, form))}", *describe_rows(rows, options.start), *notes]
-    return Layout(**vars(rows), mapping=mapping, catalog=catalog, notes=notes)
+    said = f"Format: {'; '.join(filter(None, form))}"
+    return Layout(**vars(rows), mapping=mapping, catalog=catalog, form=said, notes=notes)

@@ -19,6 +19,7 @@ _SCATTER_COST = 20  # with a dozen times, a scatter of a fifth of a slot outweig
 _HINT = "give --rate, or --time-column none with --rate to count rows"
 _FEWEST_STEPS = 12  # true times rounded to milliseconds can take five equal steps in a row
 _STEP_NOISE_NS = 300  # Unix seconds that have been through a float
+_CLOCK_ERROR = 0.01  # a simulator's period is a whole number of its own steps, as 0.019998 s is
 _STEP_ERROR = 0.05  # 0.016 for 1/60 is 4% short
 
 
@@ -54,30 +55,33 @@ def _is_rounded_period(step_ns: int, rate: Fraction) -> bool:
     return 0 < abs(period - step_ns) < min(last_digit, _STEP_ERROR * period)
 
 
+def _usual_step_ns(times: Ints) -> float:
+    steps = np.diff(times)
+    short = np.quantile(steps, 0.2, method="lower")
+    return float(steps[(steps > 0.6 * short) & (steps < 1.4 * short)].mean())
+
+
 def _stepped_grid(times: Ints, rate: float | None) -> Grid | None:
-    """The grid of distinct, rising times that were made by adding a rounded period over and over, if they were."""
+    """The grid of distinct, rising times whose steps are steady, but a little off the rate that they stand for."""
     if len(times) <= _FEWEST_STEPS:
         return None
-    step = round(int(np.quantile(np.diff(times), 0.2, method="lower")), -3)
-    if not step or (rate is None and SECOND % step == 0):  # 0.008 is 125 a second, unless the user says 120
+    step_ns = _usual_step_ns(times)
+    meant = as_rate(rate or min(USUAL_RATES, key=lambda usual: abs(usual * step_ns / SECOND - 1)))
+    if abs(meant * step_ns / SECOND - 1) > _STEP_ERROR:
         return None
-
-    def are_steps(elapsed: Ints) -> bool:
-        return bool(((elapsed + _STEP_NOISE_NS) % step <= 2 * _STEP_NOISE_NS).mean() > 0.99)
-
-    rates = map(Fraction, USUAL_RATES) if rate is None else [as_rate(rate)]
-    meant = next((each for each in rates if _is_rounded_period(step, each)), None)
-    in_a_row = abs(np.diff(times) - step) <= _STEP_NOISE_NS
-    if meant is None or in_a_row.sum() < _FEWEST_STEPS:
+    off = scatter(replace(_fit(meant, times)[1], resolution_ns=_resolution_ns(times)), times)
+    if not off:
         return None
-    if are_steps(times - times[0]):
-        first_ns = round(int(times[0]), -3)
-        first_slot = (
-            first_ns // step if first_ns % step == 0 and first_ns < 10**15 else round(first_ns * meant / SECOND)
+    line = Grid(meant).following(times, step_ns)
+    # The period may have been rounded, and then added over and over: from the start, or from each whole second.
+    round_ns = int(round(step_ns, -3))
+    is_rounded = bool(rate or SECOND % round_ns) and _is_rounded_period(round_ns, meant)  # 0.008 may be 125 a second
+    if is_rounded or abs(meant * line.step_ns / SECOND - 1) < _CLOCK_ERROR:
+        grids = [line, *[Grid(meant, step_ns=round_ns)] * (is_rounded and meant.denominator == 1)]
+        fitting = (
+            grid for grid in grids if 4 * scatter(replace(grid, resolution_ns=_resolution_ns(times)), times) < off
         )
-        return Grid(meant, step_ns=step, steps_from=(first_slot, first_ns))
-    if meant.denominator == 1 and are_steps(times % SECOND) and (times % SECOND).max() < (meant - 0.5) * step:
-        return Grid(meant, step_ns=step)
+        return next(fitting, None)
     return None
 
 
@@ -97,8 +101,7 @@ def _fine_grid(times: Ints, rate: float | None) -> Grid:
     if len(times) < 2:
         raise PdcFilterError("one time does not show the reporting rate; give --rate")
     steps = np.diff(times)
-    short = np.quantile(steps, 0.2, method="lower")
-    period = float(steps[(steps > 0.6 * short) & (steps < 1.4 * short)].mean()) / SECOND
+    short, period = np.quantile(steps, 0.2, method="lower"), _usual_step_ns(times) / SECOND
     measured = Fraction(round(1 / period)) if period < 1 else Fraction(1, round(period))
     for rates in (USUAL_RATES, [measured], [as_rate(1 / period)] * bool(np.ptp(steps % short) == 0)):
         scores = [_fit(Fraction(each), times) for each in rates if Fraction(1, 3600) <= each <= MAX_RATE]
@@ -151,3 +154,13 @@ def find_grid(time_ns: Ints, repeats_differ: bool, rate: float | None) -> Grid:
     while resolution * grid.rate > SECOND:  # so few times that they are all round by chance
         resolution = min(resolution // 10, SECOND)
     return replace(grid, resolution_ns=resolution)
+
+
+def steady_steps(time_ns: Ints, rate: float | None) -> int:
+    """How many of the steps from each time to the next higher one are of one slot. It is 0 if they fit no rate."""
+    times = np.unique(time_ns)
+    try:
+        slots = find_grid(times, False, rate).nearest(times) if len(times) > 1 else times
+    except PdcFilterError:
+        return 0
+    return int(np.count_nonzero(np.diff(slots[slots != NO_SLOT]) == 1))

@@ -1,7 +1,7 @@
-"""How some columns spell the time. `clocks` chooses the columns."""
+"""The ways in which some columns may spell the time. `clocks` chooses among them."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice, pairwise
 
@@ -12,7 +12,7 @@ from pdc_filter.archive.formats.table.cells import split_unit
 from pdc_filter.archive.formats.table.grid import USUAL_RATES
 from pdc_filter.archive.formats.table.options import TableOptions
 from pdc_filter.archive.formats.table.read.times import HOUR, MINUTE, Part, TimeColumns
-from pdc_filter.archive.formats.table.stamps import DAY, LEAP_SECOND, NO_OFFSET, SECOND, StampStyle
+from pdc_filter.archive.formats.table.stamps import DAY, NO_OFFSET, NO_TIME, SECOND, StampStyle
 from pdc_filter.archive.interpret.names import split_words
 from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
@@ -36,7 +36,11 @@ _UNIT_WORDS = {
 }
 _TIME_BASES = (10**3, 10**4, 10**5, 10**6, 2**20, 10**7, 2**24, 10**9)  # the TIME_BASE values that devices use
 CLOCK_WORDS = (("hour", "hh", "hr"), ("minute", "min", "mm"), ("second", "sec", "s"))
-_FRACTION = re.compile("|".join([r"frac\w*|subsec\w*|fos", *(_UNIT_WORDS[unit] for unit in ("ms", "us", "ns"))]))
+_FRACTION = re.compile(
+    "|".join(
+        [r"frac\w*|subsec\w*|fos|frame\w*|sample|index|idx|n|k", *(_UNIT_WORDS[unit] for unit in ("ms", "us", "ns"))]
+    )
+)
 NO_START = "1970-01-01 (see --start)"
 
 
@@ -112,22 +116,12 @@ def is_counter(name: str) -> bool:
     )
 
 
-def frames_a_second(counts: np.ndarray) -> int:
-    """The rate, if the counts are frame numbers that start again each second; else 0."""
-    cycles = counts.min() == 0 and counts.max() + 1 in USUAL_RATES[5:] and (np.diff(counts) < 0).any()
-    return int(counts.max() + 1) if cycles else 0
-
-
 def _start_in_columns(names: list[str], own: list[list[str]]) -> str | None:
     """The date of the first row, where year, month and day each have a column."""
     first = {name.lower(): texts[0] for name, texts in zip(names, own, strict=True) if texts and texts[0].isdigit()}
     if not {"year", "month", "day"} <= set(first) or len(first["year"]) != 4:
         return None
     return f"{first['year']}-{first['month']:0>2}-{first['day']:0>2}"
-
-
-def is_fraction_name(name: str) -> bool:
-    return _FRACTION.fullmatch("".join(split_words(name))) is not None
 
 
 def is_dated(text: str) -> bool:
@@ -141,117 +135,104 @@ def is_date_only(text: str) -> bool:
     return is_dated(text) and found is not None and not (found["H"] and re.search("[1-9]", text[found.start("H") :]))
 
 
-def _is_whole_days(part: Part, texts: list[str]) -> bool:
-    return part.unit_ns == DAY or mostly(is_date_only, texts)
+def is_whole_days(texts: list[str]) -> bool:
+    if mostly(is_date_only, texts):
+        return True
+    counts = counts_in(texts)
+    return bool(len(counts)) and dated_unit(counts) in ("excel", "matlab") and not (counts % 1).any()
 
 
-def _fraction_part(part: Part, name: str, counts: np.ndarray) -> Part:
-    unit = _named_unit(name)
-    if is_counter(name) and frames_a_second(counts):
-        return replace(part, unit_ns=1, cycle_ns=SECOND, base=frames_a_second(counts))
-    if counts.max() < 1:
-        return replace(part, unit_ns=SECOND, cycle_ns=SECOND)
-    if unit not in (None, "s"):
-        return replace(part, unit_ns=_UNITS[unit or ""][0], cycle_ns=SECOND)
-    full = counts.max() + usual_step(counts)
-    base = min(_TIME_BASES, key=lambda base: abs(np.log(base / full)))
-    if not 0.97 < base / full < 1.03 and not (counts.max() < 10**6 and 10**6 / usual_step(counts) % 5 < 0.01):
-        raise PdcFilterError(f"{quoted(name)} has no clear time base; give --time-column none with --rate and --start")
-    return replace(part, unit_ns=1, cycle_ns=SECOND, base=base if 0.97 < base / full < 1.03 else 10**6)
+def names_a_fraction(name: str) -> bool:
+    """Whether a word of it is that of a part of a second, as in "WamsMs" or "Frame no"."""
+    words = split_words(name)
+    return any(map(_FRACTION.fullmatch, [*words, "".join(words)]))
 
 
-def _fraction_base(name: str, texts: list[str], options: TableOptions) -> int:
-    """What the digits after the decimal mark count up to, if they are frames or an unpadded count; else 0.
-
-    Raises:
-        PdcFilterError: as decimals they fill only a corner of each second, and they count nothing known.
-    """
-    seconds, fractions = zip(*map(stamps.split_fraction, texts), strict=True)
-    counts = np.array([int(digits[:15] or 0) for digits in fractions])
-    decimals = np.array([float(f"0.{digits}0") for digits in fractions])
-    second_count = len(set(seconds))
-    if second_count < 2 or min(len(set(fractions)), len(texts) / second_count) < 4:
-        return 0
-    within = np.array([one == other for one, other in pairwise(seconds)])
-
-    def turns(values: np.ndarray) -> int:
-        steps = np.diff(values)[within]
-        return int(min((steps > 0).sum(), (steps < 0).sum()))
-
-    is_unpadded = turns(counts) < turns(decimals) / 4 and not any(re.match(r"0\d", digits) for digits in fractions)
-    is_short = second_count > 2 and np.ptp(decimals) + 2 * usual_step(decimals) < 0.8
-    if not (is_unpadded or is_short):
-        return 0
-    full = counts.max() + usual_step(counts)
+def _counted(counts: np.ndarray) -> tuple[int, int] | None:
+    """If counts that start again each second fill it: how many make a second, and the count at its start."""
+    step = usual_step(counts)
+    if not step or (counts % 1).any() or counts.min() < 0:
+        return None
+    full = np.ptp(counts) + step
     base = min((*USUAL_RATES, *_TIME_BASES), key=lambda base: abs(np.log(base / full)))
-    if counts.max() < base and 0.97 < base / full < 1.03:
-        return base
-    if is_short and not options.rate:
-        raise PdcFilterError(
-            f"the fractions in {quoted(name)} keep between {decimals.min():g} and {decimals.max():g} in every "
-            "second, so they seem not to be decimals; give --time-column none with --rate, or --rate if they are"
-        )
-    return 0
+    zero = int(step == 1 and counts.max() == base)  # frames may be numbered from 1
+    return (base, zero) if counts.max() - zero < base and 0.97 < base / full < 1.03 else None
 
 
-def _later_part(part: Part, name: str, texts: list[str], follows_days: bool, options: TableOptions) -> Part:
-    """A column of numbers that adds to a date, or to whole seconds."""
-    values = counts_in(texts)
-    if not follows_days or is_fraction_name(name):
-        return _fraction_part(part, name, values)
-    is_share_of_day = values.max() < 1 and usual_step(values) < 1e-4
-    unit = "excel" if is_share_of_day else _count_unit(name, values, options)
-    return replace(part, unit_ns=_UNITS[unit][0], cycle_ns=DAY)
+def _fractions(part: Part, name: str, counts: np.ndarray) -> Iterator[Part]:
+    """The ways to read a column of numbers as a part of a second, the likeliest first."""
+    part, unit = replace(part, cycle_ns=SECOND), _named_unit(name)
+    if counts.max() < 1:
+        yield replace(part, unit_ns=SECOND)
+    elif unit not in (None, "s"):
+        yield replace(part, unit_ns=_UNITS[unit or ""][0])
+    if counted := _counted(counts):
+        yield replace(part, unit_ns=1, base=counted[0], zero=counted[1])
+    elif not unit and counts.max() >= 1 and counts.max() < 10**6 and 10**6 / (usual_step(counts) or 3) % 5 < 0.01:
+        yield replace(part, unit_ns=1, base=10**6)  # too short to fill a second, but steps as microseconds would
 
 
-def _parts(columns: list[int], names: list[str], own: list[list[str]], options: TableOptions) -> tuple[list[Part], str]:
-    parts: list[Part] = []
-    spelling = "clock times"
-    for position, column in enumerate(columns):
-        texts, name = own[column], names[column]
-        part = Part(column, StampStyle.of(texts, _date_order(texts, options)))
-        word = " ".join(split_words(name)).removesuffix("s")
-        sizes = [size for size, words in zip((HOUR, MINUTE, SECOND), CLOCK_WORDS, strict=True) if word in words]
-        if mostly(stamps.is_stamplike, texts):
-            part = replace(part, cycle_ns=DAY if position else 0)
-            if any("a" in found.re.groupindex for text in texts[:9] if (found := stamps.match_stamp(text))):
-                spelling += f", in the order {part.style.order}"
-        elif not len(counts_in(texts)):
-            raise PdcFilterError(f"{quoted(next(filter(None, texts), ''))} is not a time; choose another --time-column")
-        elif sizes and len(columns) >= 3:
-            part = replace(part, unit_ns=sizes[0], cycle_ns=DAY if sizes[0] == HOUR else 60 * sizes[0])
-        elif position:
-            follows_days = position == 1 and _is_whole_days(parts[0], own[columns[0]])
-            part = _later_part(part, name, texts, follows_days, options)
-        else:
-            in_cells = split_unit(next(filter(None, texts)))[1]
-            unit_ns, zero, _, spelling = _UNITS[
-                _count_unit(name + f" {in_cells}" * bool(in_cells), counts_in(texts), options)
-            ]
-            part = replace(part, unit_ns=unit_ns, zero=zero)
-        parts.append(part)
-    last = parts[-1]
-    if last.unit_ns in (0, SECOND) and (base := _fraction_base(names[last.column], own[last.column], options)):
-        parts[-1] = replace(last, style=replace(last.style, base=base))
-        spelling += f", with fractions that count {base:,} to the second"
-    steps = [later.cycle_ns or 1 for later in parts[1:]]
-    return [replace(part, step_ns=step) for part, step in zip(parts, [*steps, 1], strict=True)], spelling
+def _as_counted(part: Part, texts: list[str]) -> Iterator[Part]:
+    """The part again, if the digits after its decimal mark may be frames or an unpadded count, and no decimals."""
+    seconds, fractions = zip(*map(stamps.split_fraction, texts), strict=True)
+    counted = _counted(np.array([int(digits[:15] or 0) for digits in fractions]))
+    if part.unit_ns in (0, SECOND) and counted and not counted[1] and len(set(seconds)) > 1 + (counted[0] < 1000):
+        yield replace(part, style=replace(part.style, base=counted[0]))
 
 
-def time_in(columns: list[int], names: list[str], own: list[list[str]], options: TableOptions) -> TimeColumns:
-    """How these columns, largest part first, spell the time. `own` has the first cells of every column.
+def _part(
+    position: int, columns: list[int], names: list[str], own: list[list[str]], options: TableOptions
+) -> tuple[list[Part], str]:
+    """The ways to read one of the columns, and how to say the first."""
+    column = columns[position]
+    texts, name = own[column], names[column]
+    part = Part(column, StampStyle.of(texts, _date_order(texts, options)))
+    if mostly(stamps.is_stamplike, texts):
+        has_order = any("a" in found.re.groupindex for text in texts[:9] if (found := stamps.match_stamp(text)))
+        said = "clock times" + f", in the order {part.style.order}" * has_order
+        return [replace(part, cycle_ns=DAY if position else 0)], said
+    counts = counts_in(texts)
+    if not len(counts):
+        raise PdcFilterError(f"{quoted(next(filter(None, texts), ''))} is not a time; choose another --time-column")
+    word = " ".join(split_words(name)).removesuffix("s")
+    size = next((size for size, words in zip((HOUR, MINUTE, SECOND), CLOCK_WORDS, strict=True) if word in words), 0)
+    if size and len(columns) >= 3:
+        return [replace(part, unit_ns=size, cycle_ns=DAY if size == HOUR else 60 * size)], "clock times"
+    if not position:
+        in_cells = split_unit(next(filter(None, texts)))[1]
+        unit_ns, zero, _, said = _UNITS[_count_unit(name + f" {in_cells}" * bool(in_cells), counts, options)]
+        return [replace(part, unit_ns=unit_ns, zero=zero)], said
+    if position == 1 and is_whole_days(own[columns[0]]) and not (names_a_fraction(name) and counts.max() < 1000):
+        unit = "excel" if counts.max() < 1 and usual_step(counts) < 1e-4 else _count_unit(name, counts, options)
+        return [replace(part, unit_ns=_UNITS[unit][0], cycle_ns=DAY)], ""
+    if not (fractions := list(_fractions(part, name, counts))):
+        raise PdcFilterError(f"{quoted(name)} has no clear time base; give --time-column none with --rate and --start")
+    return fractions, ""
+
+
+def readings_of(columns: list[int], names: list[str], own: list[list[str]], options: TableOptions) -> list[TimeColumns]:
+    """The ways in which these columns, largest part first, may spell the time. `own` has every column's first cells.
 
     Raises:
         PdcFilterError: their spelling is ambiguous, or is none of a time.
     """
     options = replace(options, start=options.start or _start_in_columns(names, own))
-    parts, spelling = _parts(columns, names, own, options)
+    ways, spellings = zip(*(_part(at, columns, names, own, options) for at in range(len(columns))), strict=True)
     label = " and ".join(quoted(names[column] or f"column {column + 1}") for column in columns)
-    time = TimeColumns(tuple(parts), label, spelling, options.zone())
-    shown, offset = parts[0].read(own[columns[0]])
-    if not (shown > LEAP_SECOND).any():
-        raise PdcFilterError(f"{quoted(own[columns[0]][0])} is not a valid time; check --date-order and --time-column")
-    return _anchored(time, own[columns[0]], int(np.median(shown[shown > LEAP_SECOND])), options, offset)
+    first = own[columns[0]]
+    readings = []
+    for last in (*ways[-1], *_as_counted(ways[-1][0], own[columns[-1]])):
+        parts = [*(each[0] for each in ways[:-1]), last]
+        parts = [replace(part, step_ns=later.cycle_ns or 1) for part, later in pairwise(parts)] + [last]
+        shown = parts[0].read(first)
+        if not (known := shown.time_ns != NO_TIME).any():
+            raise PdcFilterError(f"{quoted(first[0])} is not a valid time; check --date-order and --time-column")
+        spelling = spellings[0] + f", with fractions that count {last.style.base:,} to the second" * bool(
+            last.style.base
+        )
+        time = TimeColumns(tuple(parts), label, spelling, options.zone())
+        readings.append(_anchored(time, first, int(np.median(shown.time_ns[known])), options, shown.offset_ns))
+    return readings
 
 
 def _anchored(time: TimeColumns, texts: list[str], middle_ns: int, options: TableOptions, offset: Ints) -> TimeColumns:

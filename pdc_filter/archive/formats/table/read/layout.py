@@ -84,6 +84,7 @@ class RowLayout:
         other_clocks: other columns that hold each row's time, such as a local time beside UTC.
         is_rate_given: the rate comes from the user or from our own header, so the times need not bear it out.
         marks_column: the column in which an earlier run marked its estimates, or None.
+        sound_slots: if it has wild times, the first and the last slot of the others.
     """
 
     header: Header
@@ -95,14 +96,16 @@ class RowLayout:
     start_slot: int
     terminals: Terminals
     marks_column: int | None
+    sound_slots: tuple[int, int] | None
 
 
 @dataclass(frozen=True)
 class Layout(RowLayout):
-    """Also what the columns hold. `notes` says what was decided, for the user."""
+    """Also what the columns hold. For the user, `form` says how the file was read, and `notes` its columns."""
 
     mapping: ChannelMap
     catalog: Catalog
+    form: str
     notes: list[str]
 
     @property

@@ -86,6 +86,8 @@ def place_rows(source: Source, layout: RowLayout, moves: Mapping[int, int]) -> I
             continue
         times = reader.read(block)
         slots = np.where(terminals >= 0, placer.place(times, terminals), NO_SLOT)
+        if layout.sound_slots:
+            slots[(slots < layout.sound_slots[0]) | (slots > layout.sound_slots[1])] = NO_SLOT
         if moves:
             slots += [moves.get(place, 0) for place in block.places.tolist()]
         yield Placed(block, slots, terminals, times)

@@ -1,10 +1,11 @@
 """One pass over the times of a whole table, to learn the order of its rows and to check the reading of its times."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pdc_filter.archive.density import Ends
 from pdc_filter.archive.formats.table.grid import NO_SLOT
 from pdc_filter.archive.formats.table.read.blocks import Source
 from pdc_filter.archive.formats.table.read.gaps import GapFinder
@@ -17,6 +18,7 @@ from pdc_filter.recovery.channels import Ints
 
 # Footers and a few damaged rows are kept as they are. More than this means that the times were misunderstood.
 _STRAY_ROWS, _STRAY_SHARE = 5, 0.02
+_FEWEST_DRIFTING_ROWS = 100
 
 
 @dataclass
@@ -43,6 +45,7 @@ class Survey:
     moves: dict[int, int] = field(default_factory=dict)
     located: int = 0
     doubtful: list[int] = field(default_factory=list)
+    ends: Ends = field(default_factory=Ends)
     _last_row: tuple[Ints, Ints] = field(default_factory=lambda: (np.empty(0, np.int64), np.empty(0, np.int64)))
 
     @property
@@ -58,6 +61,7 @@ class Survey:
         known = placed.slots != NO_SLOT
         slots, terminals = placed.slots[known], placed.terminals[known]
         self.rows += len(slots)
+        self.ends.add(slots)
         np.maximum.at(self.last_slots, terminals, slots)
         slots, terminals = np.r_[self._last_row[0], slots], np.r_[self._last_row[1], terminals]
         self._last_row = slots[-1:], terminals[-1:]
@@ -86,12 +90,13 @@ class Survey:
         notes = [f"Data: {self.rows:,} rows, {'newest first' if self.newest_first else order}"]
         for count, remark in (
             (self.repeats, "Rows that repeat the time before them, of which the first value counts"),
-            (self.leap_rows, "Rows in a leap second, kept as they are"),
+            (self.leap_rows, "Rows in a leap second, kept as they are and never estimated"),
             (self.located, "Absent rows that were placed within their time by the steps of the values"),
             (len(self.doubtful), "Rows that share a time with absent rows, and are taken to come before those"),
         ):
             notes += [f"{remark}: {count:,}"] * bool(count)
-        stray = f"Rows with no usable time, kept as they are: {self.strays:,}, the first at {self.first_stray}"
+        stray = f"Rows with no usable time, left out unless a table is written back: {self.strays:,}, the first at "
+        stray += self.first_stray
         return notes + [stray] * bool(self.strays)
 
 
@@ -110,8 +115,7 @@ def _require_plausible(survey: Survey, layout: Layout) -> None:
         )
 
 
-def take_survey(source: Source, layout: Layout) -> Survey:
-    """Raises: PdcFilterError: many rows have no slot, or absent rows cannot be placed."""
+def _surveyed(source: Source, layout: Layout) -> Survey:
     survey = Survey(np.full(len(layout.terminals), NO_SLOT))
     gaps = GapFinder(layout)
     for placed in place_rows(source, layout, {}):
@@ -120,5 +124,30 @@ def take_survey(source: Source, layout: Layout) -> Survey:
             gaps.add(placed)
     gaps.finish()
     survey.moves, survey.located, survey.doubtful = gaps.moves, gaps.found, gaps.doubtful
-    _require_plausible(survey, layout)
     return survey
+
+
+def _drifting(source: Source, layout: Layout) -> Layout:
+    """With the grid that keeps to all the table's times. The first rows are too few to show a slow drift."""
+    grid, blocks = layout.grid, place_rows(source, layout, {})
+    times = np.unique(np.concatenate([np.unique(each.times_ns[each.times_ns > LEAP_SECOND]) for each in blocks]))
+    return replace(layout, grid=grid.following(times, grid.step_ns or float(SECOND / grid.rate)))
+
+
+def take_survey(source: Source, layout: Layout) -> tuple[Layout, Survey]:
+    """The layout as all the times bear it out, and what they show by it.
+
+    Raises:
+        PdcFilterError: many rows have no slot, or absent rows cannot be placed.
+    """
+    survey = _surveyed(source, layout)
+    if layout.time and not layout.grid.coarse and survey.strays > _STRAY_ROWS and survey.rows > _FEWEST_DRIFTING_ROWS:
+        drifting = _drifting(source, layout)
+        again = _surveyed(source, drifting)
+        if 10 * again.strays < survey.strays:
+            layout, survey = drifting, again
+    if sound := survey.ends.sound(float(layout.grid.rate)):
+        layout = replace(layout, sound_slots=sound)
+        survey = _surveyed(source, layout)
+    _require_plausible(survey, layout)
+    return layout, survey

@@ -10,8 +10,8 @@ import numpy as np
 
 from pdc_filter.archive.formats.table import stamps
 from pdc_filter.archive.formats.table.read.blocks import Block
-from pdc_filter.archive.formats.table.stamps import DAY, LEAP_SECOND, NO_OFFSET, SECOND, StampStyle, Texts
-from pdc_filter.recovery.channels import Ints
+from pdc_filter.archive.formats.table.stamps import DAY, LEAP_SECOND, NO_OFFSET, SECOND, Shown, StampStyle, Texts
+from pdc_filter.recovery.channels import Ints, Mask
 
 MINUTE, HOUR = 60 * SECOND, 3600 * SECOND
 
@@ -20,7 +20,7 @@ MINUTE, HOUR = 60 * SECOND, 3600 * SECOND
 def _stated_offset(text: str) -> int:
     if not re.search(r"(?:Z|UTC|GMT|:[\d.,]+ ?[-+][\d:]+)$", text):
         return NO_OFFSET
-    return int(stamps.parse_stamps([text], "dmy")[1][0])
+    return int(stamps.parse_stamps([text], "dmy").offset_ns[0])
 
 
 @dataclass(frozen=True)
@@ -43,17 +43,19 @@ class Part:
     cycle_ns: int = 0
     base: float = 0
 
-    def read(self, texts: Texts) -> tuple[Ints, Ints]:
+    def read(self, texts: Texts) -> Shown:
         if not self.unit_ns:
-            shown, offset = stamps.parse_stamps(texts, self.style.order, self.style.base)
+            shown, offset, is_leap = stamps.parse_stamps(texts, self.style.order, self.style.base)
         else:
             shown = stamps.parse_counts(texts, self.unit_ns, self.zero, self.style.base)
             offset = np.full(len(texts), NO_OFFSET)
-        known = shown > LEAP_SECOND
+            is_leap = (self.cycle_ns == MINUTE) & (shown // SECOND == 60)
+            shown[is_leap] -= SECOND
+        known = shown != stamps.NO_TIME
         if self.base:
             shown[known] = np.rint(shown[known] * (SECOND / self.base))
         shown[known] = self._share(shown[known])
-        return shown, offset
+        return Shown(shown, offset, is_leap)
 
     def _share(self, time_ns: Ints) -> Ints:
         time_ns = time_ns - time_ns % self.step_ns
@@ -76,6 +78,7 @@ class TimeColumns:
         label, spelling: the names of the columns and how they are read, for the user.
         relative: the parts count from an arbitrary zero, so no time zone applies.
         cycle_ns: the parts start again after this long, as a time of day does, or 0.
+        only_leap_seconds: read the rows of leap seconds, as the second that each repeats, and no others.
     """
 
     parts: tuple[Part, ...]
@@ -86,6 +89,7 @@ class TimeColumns:
     relative: bool = False
     is_dated: bool = False
     cycle_ns: int = 0
+    only_leap_seconds: bool = False
 
     @property
     def columns(self) -> list[int]:
@@ -104,23 +108,50 @@ class TimeColumns:
 
 @dataclass
 class TimeReader:
-    """One pass through a table. It remembers midnights and the hour that is repeated when summer time ends."""
+    """One pass through a table. It remembers midnights, leap seconds, and the hour that summer time repeats."""
 
     time: TimeColumns
     _last_ns: int | None = None
+    _first_ns: int | None = None
+    _previous: tuple[int, bool] | None = None  # the last time, and whether it was of a repeated second
     _latest_ns: int = stamps.NO_TIME
     _days_gone_back: set[int] = field(default_factory=set)
 
     def read(self, block: Block) -> Ints:
         """Each row's Unix nanoseconds, or NO_TIME, or LEAP_SECOND."""
         parts = [part.read(block.stamps(part.column)) for part in self.time.parts]
-        times: Ints = np.min([shown for shown, _ in parts], axis=0)
-        known = times > LEAP_SECOND
-        shown = np.sum([shown[known] for shown, _ in parts], axis=0)
-        stated = np.max([offset[known] for _, offset in parts], axis=0)
+        times: Ints = np.min([part.time_ns for part in parts], axis=0)
+        known = times != stamps.NO_TIME
+        shown = np.sum([part.time_ns[known] for part in parts], axis=0)
+        stated = np.max([part.offset_ns[known] for part in parts], axis=0)
         local = self._unroll(shown) + self.time.origin_ns
-        times[known] = local - np.where(stated == NO_OFFSET, self._zone_offsets(local), stated)
+        unix = local - np.where(stated == NO_OFFSET, self._zone_offsets(local), stated)
+        is_leap = np.any([part.is_leap[known] for part in parts], axis=0) | self._repeated(unix)
+        if self.time.only_leap_seconds:
+            times[known] = np.where(is_leap, unix, stamps.NO_TIME)
+        else:
+            times[known] = np.where(is_leap, LEAP_SECOND, unix)
         return times
+
+    def _repeated(self, unix: Ints) -> Mask:
+        """Which times show a second over again as a month ends in UTC. That is how Unix time has a leap second."""
+        if not len(unix):
+            return np.zeros(0, bool)
+        self._first_ns = int(unix[0]) if self._first_ns is None else self._first_ns
+        before = np.r_[unix[0] if self._previous is None else self._previous[0], unix[:-1]]
+        seconds = unix // SECOND
+        is_new = seconds != before // SECOND
+        starts = ~is_new & (before - unix > SECOND // 2) & (seconds > self._first_ns // SECOND)
+        for row in np.flatnonzero(starts):
+            day = datetime.fromtimestamp(int(seconds[row]) + 1, UTC)
+            starts[row] = (day.day, day.hour, day.minute) == (1, 0, 0) and day.second <= 1
+        starts[0] |= self._previous is not None and self._previous[1] and not is_new[0]
+        repeated: Mask = starts
+        if starts.any():
+            rows = np.arange(1, len(unix) + 1)
+            repeated = np.maximum.accumulate(rows * starts) >= np.maximum.accumulate(np.maximum(rows * is_new, 1))
+        self._previous = int(unix[-1]), bool(repeated[-1])
+        return repeated
 
     def _unroll(self, shown: Ints) -> Ints:
         cycle = self.time.cycle_ns

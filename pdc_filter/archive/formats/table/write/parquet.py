@@ -29,7 +29,7 @@ def group_rows(columns: int, groups_written: int) -> int:
 
 def _times_of_day(cells: Sequence[Cell], kind: Any) -> Any:
     pa = arrow()
-    shown = parse_stamps(["" if cell is None else str(cell) for cell in cells], "dmy")[0]
+    shown = parse_stamps(["" if cell is None else str(cell) for cell in cells], "dmy").time_ns
     counts = from_numpy(shown // _NS_PER_UNIT[kind.unit], shown > LEAP_SECOND)
     return counts.cast(pa.int64() if kind.bit_width == 64 else pa.int32(), safe=False).cast(kind)
 
