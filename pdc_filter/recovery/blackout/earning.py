@@ -7,9 +7,9 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Floats, Mask
 
-# The odds on the stacked forecast, against a channel's own, where both did equally well. An angle's own forecast brings
-# its own error about the common rotation, so it is kept only if it did far better, as on an island.
-LEVEL_ODDS, ANGLE_ODDS = 1.0, 30.0
+# An angle's own forecast brings its own error about the common rotation. So it is given half only if it did this many
+# times better than the stacked forecast, as on an island, and next to nothing otherwise. A level's has half at par.
+ANGLE_PAR = 5.5
 DISCORD = 8.0  # times what is usual
 TINY = 1e-60
 
@@ -21,10 +21,10 @@ def earned_scale(tried: Floats, came: Floats, weights: Floats) -> Floats:
 
 
 def earned_share(stacked_miss: Floats, own_miss: Floats, weights: Floats, is_angle: Mask) -> Floats:
-    """(channels,), the stacked forecast's share:  odds / (odds + (its error / the own forecast's error)^2)."""
-    stacked, own = ((weights * abs(miss)).sum(0) ** 2 for miss in (stacked_miss, own_miss))
-    odds = np.where(is_angle, ANGLE_ODDS, LEVEL_ODDS)
-    share: Floats = odds * own / (odds * own + stacked + TINY)
+    """(channels,), the stacked forecast's share. The channel's own has the rest."""
+    stacked, own = ((weights * abs(miss)).sum(0) for miss in (stacked_miss, own_miss))
+    ratio = (stacked + TINY) / (own + TINY)
+    share: Floats = 1 / (1 + np.where(is_angle, (ratio / ANGLE_PAR) ** 4, ratio**2))
     return share
 
 

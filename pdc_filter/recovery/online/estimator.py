@@ -91,5 +91,4 @@ class Estimator:
 
     def _bound_to(self, groups: Covariances, outlook: Outlook) -> Bound:
         """The kernel, pointed at these groups."""
-        learnt = self._schedule.learner.moments.typical, neighbours_of(groups.fitted)
-        return Bound(estimate, self._tracker.tracks, *learnt, outlook, self._forecasts, self._gaps)
+        return Bound(estimate, self._tracker.tracks, neighbours_of(groups.fitted), outlook, self._forecasts, self._gaps)

@@ -18,12 +18,11 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Kind
 from pdc_filter.recovery.finishing.bounds import bound
-from pdc_filter.recovery.finishing.quorum import tolerance
 from pdc_filter.recovery.history import NEVER, Past, row_of, value_at
 from pdc_filter.recovery.native.marks import Floats1, Ints1, Mask1, Singles2, entry, kernel, sqrt
 from pdc_filter.recovery.online.algebra import clip, unwind
-from pdc_filter.recovery.online.forecast.ahead import MADE, WANTED, Outlook, change_after, growth, with_outlook
-from pdc_filter.recovery.online.forecast.pages import BEND, KEPT_ROWS, SPREAD, TURN
+from pdc_filter.recovery.online.forecast.ahead import MADE, WANTED, Outlook, change_after, with_outlook
+from pdc_filter.recovery.online.forecast.pages import BEND, KEPT_ROWS, SPREAD, TURN, growth
 from pdc_filter.recovery.online.forecast.tracker import Tracks, is_dead, ring_row
 from pdc_filter.recovery.online.neighbours.influence import Forecasts, Neighbours, consult
 
@@ -64,7 +63,6 @@ def blank_gaps(width: int) -> Gaps:
 @entry
 def estimate(
     tracks: Tracks,
-    typical: Singles2,
     neighbours: Neighbours,
     outlook: Outlook,
     forecasts: Forecasts,
@@ -86,12 +84,12 @@ def estimate(
         forecasts.anchor[column] = slot - age
         forecasts.ahead[column] = age - blind if forecasts.open[column] else age
         forecasts.helped[column] = False
-    _forecast(tracks, typical, neighbours, forecasts, gaps, columns)
+    _forecast(tracks, neighbours, forecasts, gaps, columns)
     _look_out(tracks, outlook, forecasts, gaps, columns, slot - blind)
     closed = 0
     for column in columns:
         if forecasts.ahead[column] < gaps.age[column]:
-            _carry_on(tracks, typical, forecasts, gaps, column)
+            _carry_on(tracks, forecasts, gaps, column)
         gaps.values[column] = _moved(tracks, gaps, forecasts, column)
         gaps.spread[column] = forecasts.spread[column]
         ahead = _distance(past, column, slot, 1) if gaps.age[column] <= reach and not gaps.dead[column] else NEVER
@@ -99,7 +97,7 @@ def estimate(
             forecasts.ahead[column] += ahead
             forecasts.open[column] = forecasts.helped[column]
             gaps.closed[closed], closed = column, closed + 1
-    _forecast(tracks, typical, neighbours, forecasts, gaps, gaps.closed[:closed])
+    _forecast(tracks, neighbours, forecasts, gaps, gaps.closed[:closed])
     _look_out(tracks, outlook, forecasts, gaps, gaps.closed[:closed], slot - blind)
     for column in gaps.closed[:closed]:
         _meet_far_side(tracks, gaps, forecasts, column)
@@ -165,14 +163,12 @@ def _anchor(tracks: Tracks, gaps: Gaps, column: int, slot: int) -> None:
 
 
 @kernel
-def _forecast(
-    tracks: Tracks, typical: Singles2, neighbours: Neighbours, forecasts: Forecasts, gaps: Gaps, columns: Ints1
-) -> None:
+def _forecast(tracks: Tracks, neighbours: Neighbours, forecasts: Forecasts, gaps: Gaps, columns: Ints1) -> None:
     """Forecast these columns from their own past, and then correct the open ones from their neighbours."""
     for column in columns:
         state, age = gaps.state[column], forecasts.ahead[column]
         forecasts.change[column] = change_after(tracks, state, column, age)
-        forecasts.spread[column] = state[SPREAD] * growth(typical[column], tracks.traits.angle[column], age)
+        forecasts.spread[column] = state[SPREAD] * growth(tracks.typical[column], tracks.traits.angle[column], age)
     for column in columns:
         while forecasts.open[column]:
             consult(tracks, neighbours, forecasts, column)
@@ -189,23 +185,22 @@ def _look_out(
             continue
         outlook.anchors[WANTED] = last_live
         if outlook.anchors[MADE] == last_live:
-            tolerated = tolerance(tracks.traits.kind[column], float(gaps.level[column]))
             change, spread = forecasts.change[column], forecasts.spread[column]
-            change, spread = with_outlook(outlook, column, age, change, spread, tolerated)
+            change, spread = with_outlook(tracks, outlook, gaps.state[column], column, age, change, spread)
             forecasts.change[column] = change
             forecasts.spread[column] = spread
 
 
 @kernel
-def _carry_on(tracks: Tracks, typical: Singles2, forecasts: Forecasts, gaps: Gaps, column: int) -> None:
+def _carry_on(tracks: Tracks, forecasts: Forecasts, gaps: Gaps, column: int) -> None:
     """Take an estimate from the last slot that had any measurement to the one asked for, by the column's own past."""
     state, angle = gaps.state[column], tracks.traits.angle[column]
     seen, age = forecasts.ahead[column], gaps.age[column]
     forecasts.ahead[column] = age
     forecasts.change[column] += change_after(tracks, state, column, age) - change_after(tracks, state, column, seen)
-    own_spread = state[SPREAD] * growth(typical[column], angle, age)
-    grown = own_spread - state[SPREAD] * growth(typical[column], angle, seen)
-    fresh = state[SPREAD] * growth(typical[column], angle, age - seen)
+    own_spread = state[SPREAD] * growth(tracks.typical[column], angle, age)
+    grown = own_spread - state[SPREAD] * growth(tracks.typical[column], angle, seen)
+    fresh = state[SPREAD] * growth(tracks.typical[column], angle, age - seen)
     carried = sqrt(forecasts.spread[column] ** 2 + grown**2 + fresh**2)
     forecasts.spread[column] = carried if forecasts.helped[column] else own_spread
 

@@ -268,3 +268,12 @@ def test_a_forecast_that_goes_wrong_is_dropped_even_if_every_other_frame_is_lost
     given = withhold(CHANNELS, truth, slice(491, None, 2))
     mine, held = (abs(stream(Model(CHANNELS, method), given)[0] - truth)[530:, is_freq] for method in ("osvt", "hold"))
     assert mine.mean() < held.mean()
+
+
+def test_bounds_still_cover_a_noisy_pmu_when_half_of_its_frames_are_lost():
+    channels, truth = swings(["VV"], slots=2000)
+    truth += channels.is_angle * 5e-3 * np.random.default_rng(0).standard_normal(truth.shape)
+    given = scattered(truth, 0.5, channels)
+    values, bounds = stream(Model(channels), given)
+    covered = tve(channels, values, truth) <= bounds[:, channels.is_magnitude]
+    assert 0.93 < covered[np.isnan(given[:, 0])].mean() < 0.99

@@ -1,9 +1,15 @@
 """Looks ahead from a gap's anchor: a channel's own forecast at any age, and the stacked forecast beside it.
 
 `recovery.blackout` makes the stacked forecast, once for each gap in which nothing is live. It rests on what other PMUs
-sent, and any of them may have sent anything. So it moves a channel's own forecast by no more than that one's 95% bound,
-and the bound widens by the move. Two answers, made with a site and without it, then differ by at most either's bound.
-Half of what `quorum` tolerates from one site is always allowed.
+sent, and any of them may have sent anything. So it may move a channel's own forecast only within a limit that no other
+PMU has a say in. That is the largest of:
+
+- the own forecast's 95% bound;
+- for an angle, how far that forecast departs from the angle's average rotation, since a swing may as well turn back;
+- half of what `quorum` tolerates from any one site.
+
+Two answers, made with a site and without it, then differ by at most the limit plus either one's move. Where that is
+more than is tolerated, the bound widens to it.
 """
 
 import math
@@ -12,14 +18,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc_filter.recovery.finishing.bounds import FACTOR
+from pdc_filter.recovery.finishing.quorum import tolerance
 from pdc_filter.recovery.native.marks import Floats1, Ints1, Singles1, Singles2, entry, kernel
 from pdc_filter.recovery.online.algebra import clip
-from pdc_filter.recovery.online.forecast.pages import FARTHEST, HORIZONS, NEXT_HORIZON, NEXT_SHARE, TURN
+from pdc_filter.recovery.online.forecast.pages import FARTHEST, HORIZONS, SLOW, TURN
 from pdc_filter.recovery.online.forecast.tracker import Tracks, own_change, ring_row
 
-ANGLE_GROWTH, OTHER_GROWTH = 1.5, 0.5  # past the last horizon, an error grows as the gap's length to these powers
 SECOND_FARTHEST = HORIZONS[-2]
 MADE, WANTED = 0, 1
+TINY = 1e-30
 
 
 class Outlook(NamedTuple):
@@ -74,25 +81,19 @@ def change_after(tracks: Tracks, state: Singles1, column: int, age: int) -> floa
 
 
 @kernel
-def growth(typical: Singles1, angle: bool, age: int) -> float:
-    """How many times its one-step error a channel's own forecast misses by, `age` slots ahead."""
-    horizon, share = NEXT_HORIZON[min(age, FARTHEST)], NEXT_SHARE[min(age, FARTHEST)]
-    found = float((share * typical[horizon] + (1 - share) * typical[max(horizon - 1, 0)]) / typical[0])
-    if age > FARTHEST:
-        found *= math.pow(age / FARTHEST, ANGLE_GROWTH if angle else OTHER_GROWTH)
-    return found
-
-
-@kernel
 def with_outlook(
-    outlook: Outlook, column: int, age: int, change: float, spread: float, tolerated: float
+    tracks: Tracks, outlook: Outlook, state: Singles1, column: int, age: int, change: float, spread: float
 ) -> tuple[float, float]:
     """A channel's own forecast and its expected error, moved towards the outlook. Its last stretch carries on."""
     knot = min(age // outlook.stride, len(outlook.fade_in) - 2)
     along = age / outlook.stride - knot
     stacked = (1 - along) * outlook.changes[knot, column] + along * outlook.changes[knot + 1, column]
     fade_in = min((1 - along) * outlook.fade_in[knot] + along * outlook.fade_in[knot + 1], 1.0)
-    move = clip(fade_in * outlook.shares[column] * (stacked - change), max(FACTOR * spread, tolerated / 2))
-    if not abs(move) + spread < math.inf:
+    swing = abs(change - age * float(state[TURN] + state[SLOW])) if tracks.traits.angle[column] else 0.0
+    limit = max(FACTOR * spread, fade_in * swing)
+    tolerated = tolerance(tracks.traits.kind[column], float(tracks.level[column]))
+    move = clip(fade_in * outlook.shares[column] * (stacked - change), max(limit, tolerated / 2))
+    dispute = limit + abs(move)
+    if not dispute < math.inf:
         return change, spread
-    return change + move, spread + abs(move) / FACTOR
+    return change + move, spread + min(dispute / (tolerated + TINY), 1.0) * (dispute / FACTOR - spread)

@@ -87,12 +87,12 @@ def score(state: Singles1, departure: float, timing: Timing) -> float:
 def score_gap(
     state: Singles1, weights: Singles3, column: int, gap: int, departure: float, miss: float, timing: Timing
 ) -> None:
-    """As `score`, across a gap at whose end the blend had this `miss`. `state` is still that of its anchor.
+    """As `score`, across a gap. `miss` is the blend's at its end, scaled to one step. `state` is still the anchor's.
 
     Under heavy loss most steps span a gap. Without them the shares would be slow to change, and a jolt go unseen.
     """
     _note_hold(state)
-    _record(state, BLEND, np.float32(miss / gap), timing)
+    _record(state, BLEND, np.float32(miss), timing)
     if gap <= LONGEST_SCORED:
         horizon, share = NEXT_HORIZON[gap], NEXT_SHARE[gap]
         learnt = share * _product(weights[horizon, column], state)

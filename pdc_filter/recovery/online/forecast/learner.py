@@ -19,7 +19,7 @@ from pdc_filter.recovery.native.calls import Bound
 from pdc_filter.recovery.native.marks import Floats1, Singles1, Singles2, Singles3, entry, kernel, sqrt
 from pdc_filter.recovery.online.algebra import add_rows, dot
 from pdc_filter.recovery.online.forecast import regression
-from pdc_filter.recovery.online.forecast.pages import AHEAD, FARTHEST, HORIZON_COUNT, PAGE_SIZE, WEIGHT_COUNT
+from pdc_filter.recovery.online.forecast.pages import FARTHEST, HORIZON_COUNT, PAGE_SIZE, WEIGHT_COUNT
 from pdc_filter.recovery.online.forecast.regression import MOMENT_COLUMNS, Stretch
 from pdc_filter.recovery.online.forecast.spectrum import Spectrum, blank_spectrum, decompose
 from pdc_filter.recovery.online.forecast.tracker import Tracker, Tracks, ring_row
@@ -36,12 +36,10 @@ class Moments(NamedTuple):
     Attributes:
         own: (channels, page, page + horizons), [G | b].
         slots: (channels,), n.
-        typical: (channels, horizons), the mean residual relative to the size of the page.
     """
 
     own: Singles3
     slots: Floats1
-    typical: Singles2
 
 
 class Learner:
@@ -54,7 +52,6 @@ class Learner:
         self.moments = Moments(
             own=np.zeros((width, PAGE_SIZE, MOMENT_COLUMNS), np.float32),
             slots=np.zeros(width),
-            typical=(AHEAD ** np.where(channels.is_angle, 1.0, 0.5)[:, None]).astype(np.float32),
         )
         scratch = np.zeros((3, WEIGHT_COUNT), np.float32)
         weights = np.zeros((HORIZON_COUNT, WEIGHT_COUNT), np.float32)
@@ -100,7 +97,7 @@ def learn(
             for k in range(PAGE_SIZE):
                 weights[horizon, k] = tracks.weights[horizon, column, k]
         regression.weigh(stretch, length)
-        seen = regression.score(stretch, weights, moments.typical[column], tracks.traits.angle[column], length)
+        seen = regression.score(stretch, weights, tracks.typical[column], tracks.traits.angle[column], length)
         kept = math.exp(-seen / tracks.timing.memory)
         is_sound = regression.accumulate(stretch, weights, moments.own[column], kept, length)
         moments.slots[column] = moments.slots[column] * kept + seen if is_sound else 0.0

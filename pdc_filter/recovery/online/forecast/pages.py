@@ -11,6 +11,8 @@ Everything forecast from it is a correction to rotating hold:
     x[a+h] = x[a] + h r + f[h]
 """
 
+import math
+
 import numpy as np
 
 from pdc_filter.recovery.hold import HOLD_STEPS
@@ -30,6 +32,7 @@ AHEAD = np.array(HORIZONS)
 NEXT_HORIZON = np.searchsorted(AHEAD, np.arange(FARTHEST + 1))
 NEXT_SHARE = np.interp(np.arange(FARTHEST + 1), (0, *HORIZONS), np.arange(HORIZON_COUNT + 1)) - NEXT_HORIZON
 
+ANGLE_GROWTH, OTHER_GROWTH = 1.5, 0.5  # past the last horizon, an error grows as the gap's length to these powers
 BEND = 1.2  # an error found at a gap's far end is taken to have grown as time to this power: 1 suits a random walk
 
 # The rows of a channel's state that are kept for each recent slot. Its companions read the first SHARED of them.
@@ -73,3 +76,13 @@ def take_out_turn(state: Singles1) -> float:
     for k in range(PAGE, BORROWED):
         state[k] -= mean
     return float(mean)
+
+
+@kernel
+def growth(typical: Singles1, angle: bool, age: int) -> float:
+    """How many times its one-step error a channel's own forecast misses by, `age` slots ahead."""
+    horizon, share = NEXT_HORIZON[min(age, FARTHEST)], NEXT_SHARE[min(age, FARTHEST)]
+    found = float((share * typical[horizon] + (1 - share) * typical[max(horizon - 1, 0)]) / typical[0])
+    if age > FARTHEST:
+        found *= math.pow(age / FARTHEST, ANGLE_GROWTH if angle else OTHER_GROWTH)
+    return found

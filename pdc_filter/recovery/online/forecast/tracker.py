@@ -55,6 +55,7 @@ class Tracks(NamedTuple):
 
     Attributes:
         weights: (horizons, channels, WEIGHT_COUNT), w, set by the learner.
+        typical: (channels, horizons), the mean residual of those weights relative to the size of the page.
         last: the slot of the latest measurement taken in. `level` is its value.
         cold: the channel started afresh at that measurement, and has no step yet.
         dead: its line read 0 at that measurement.
@@ -68,6 +69,7 @@ class Tracks(NamedTuple):
     traits: Traits
     timing: Timing
     weights: Singles3
+    typical: Singles2
     last: Ints1
     level: Floats1
     cold: Mask1
@@ -98,6 +100,7 @@ class Tracker:
             traits=traits_of(neighbourhood),
             timing=timing_for(channels.rate),
             weights=np.zeros((pages.HORIZON_COUNT, width, pages.WEIGHT_COUNT), np.float32),
+            typical=(pages.AHEAD ** np.where(channels.is_angle, 1.0, 0.5)[:, None]).astype(np.float32),
             last=np.full(width, -NEVER),
             level=np.zeros(width),
             cold=np.ones(width, bool),
@@ -129,7 +132,7 @@ class Tracker:
         self.pending = set(old.pending)
         mine.ends[:] = max(self.newest - ADOPTED_SLOTS + 1, theirs.ends[0]), self.newest
         columns.copy(mine.weights, theirs.weights, axis=1)
-        for name in ("last", "level", "cold", "dead", "state"):
+        for name in ("typical", "last", "level", "cold", "dead", "state"):
             columns.copy(getattr(mine, name), getattr(theirs, name))
         for slot in range(mine.ends[0], self.newest + 1):
             row, old_row = slot % self.depth, slot % old.depth
@@ -258,7 +261,8 @@ def _bridge(tracks: Tracks, path: Floats1, column: int, gap: int, departure: flo
     for age in range(1, gap + 1):
         path[age] = blend.correction(state, tracks.weights, column, tracks.traits.kind[column], age)
     miss, before = departure - path[gap], 0.0
-    blend.score_gap(state, tracks.weights, column, gap, departure, miss, tracks.timing)
+    per_step = miss / max(pages.growth(tracks.typical[column], tracks.traits.angle[column], gap), 1.0)
+    blend.score_gap(state, tracks.weights, column, gap, departure, per_step, tracks.timing)
     for age in range(1, gap + 1):
         here = path[age] + BENT[age] / BENT[gap] * miss
         pages.push(state, here - before, tracks.timing)
