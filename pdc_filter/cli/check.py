@@ -119,6 +119,8 @@ def _cautions(settings: "Settings") -> Iterator[str]:
 
     tables = [table for source in settings.source for table in source.pmu if table.new_idcode]
     renumbered = {table.idcode: table.new_idcode for table in tables}
+    if caution := settings.repair.caution:
+        yield caution
     for output in settings.output:
         for idcode in (renumbered.keys() & set(output.pmus or ())) - set(renumbered.values()):
             yield f"pmus of {output.name} has {idcode}, which becomes {renumbered[idcode]}; pmus takes the new IDCODEs"

@@ -16,6 +16,7 @@ from pdc_filter.cli.evaluate_live import record_source
 from pdc_filter.cli.file_options import Number, require_page
 from pdc_filter.cli.input_options import input_options
 from pdc_filter.cli.live_source import is_live
+from pdc_filter.cli.method_help import describe_methods
 from pdc_filter.cli.progress import progress_bar, say, warn
 from pdc_filter.evaluation import answer, summary
 from pdc_filter.evaluation.excerpt import USUAL_SLOTS, Excerpt, slots_for_outages, slots_to_use, take_excerpt
@@ -43,7 +44,13 @@ _PROSE_WIDTH = 100
 )
 @click.option("--noise", type=Number(0, 20), default=0.0, metavar="PERCENT", help="Add noise to what the methods see.")
 @click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="Withhold other samples.")
-@click.option("--method", "methods", multiple=True, type=click.Choice(METHODS), help="May be repeated. [default: all]")
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    type=click.Choice(METHODS),
+    help=f"{describe_methods(METHODS)} May be repeated. [default: all]",
+)
 @click.option("--offline", is_flag=True, help="Also run each method as `impute` does, looking ahead.")
 @click.option("--rows", "-L", type=click.IntRange(2, 100), metavar="L", help="paper and hankel: rows of the matrix.")
 @click.option("--window", "-T", type=click.IntRange(3, 54_000), metavar="T", help="paper and hankel: slots in it.")

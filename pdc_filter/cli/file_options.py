@@ -14,6 +14,7 @@ from pdc_filter.archive import Catalog, Chunk
 from pdc_filter.archive.formats.comtrade import VARIANTS
 from pdc_filter.archive.repair.outcome import GAPS_KEPT, Reason, Summary
 from pdc_filter.archive.staging import require_writable
+from pdc_filter.cli.method_help import describe_methods
 from pdc_filter.cli.progress import say, warn
 from pdc_filter.conditioning.plan import MAX_GAP_S
 from pdc_filter.conditioning.stat_policy import MODIFIED
@@ -78,7 +79,13 @@ def repair_options(
             help="Stand in for a lost PMU for this long, while its bound is within --max-tve.  [default: off]",
         ),
         click.option("--max-tve", type=Number(0, min_open=True), metavar="PERCENT", help=tve_help),
-        click.option("--method", type=click.Choice(methods), default=methods[0], show_default=True, help="Estimator."),
+        click.option(
+            "--method",
+            type=click.Choice(methods),
+            default=methods[0],
+            show_default=True,
+            help=describe_methods(methods),
+        ),
         click.option("--replace-suspect", is_flag=True, help="Also replace spikes, frozen values and the like."),
         click.option(
             "--pass-code",

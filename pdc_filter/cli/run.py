@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from pdc_filter.cli.method_help import describe_methods
 from pdc_filter.conditioning.plan import (
     DEFAULT_WAITS,
     FILTER_DELAY_FRAMES,
@@ -119,7 +120,7 @@ _KEYS = {  # each flag's parameter has the name of its key in the settings file
     help="Stand in for a lost PMU for this long, while its bound is within --max-tve.  [default: off]",
 )
 @click.option("--max-tve", type=float, metavar="PERCENT", help="Stop filling when the 95% error bound passes this.")
-@click.option("--method", type=click.Choice(METHODS), help=f"The estimator.  [default: {METHODS[0]}]")
+@click.option("--method", type=click.Choice(METHODS), help=f"{describe_methods(METHODS)}  [default: {METHODS[0]}]")
 @click.option("--rows", type=int, metavar="L", help="Rows of the matrix, for paper and hankel.")
 @click.option("--window", type=int, metavar="T", help="Slots of history, for paper and hankel.")
 @click.option("--single-channel", is_flag=True, help="A matrix per channel, for paper and hankel.")

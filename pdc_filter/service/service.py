@@ -239,6 +239,8 @@ class Service:
     def _switch(self, change: Changeover, resources: Resources) -> None:
         """In one step of the loop, so that no frame finds half of each plan. Old outputs drain to their clients."""
         driver, plan = self._driver, self.settings.plan()
+        if caution := self.settings.repair.caution:
+            _log.warning(caution)
         self._watch()
         self._plans |= {output.name: output for output in plan.outputs}
         for name, listeners in change.by_output.items():

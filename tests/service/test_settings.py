@@ -170,6 +170,13 @@ def test_the_manual_has_every_key():
     assert [key for key in keys if f"`{key}`" not in manual and f"[{key}]" not in manual] == []
 
 
+@pytest.mark.parametrize("method", ["osvt", "hold", "paper", "hankel"])
+def test_check_warns_of_the_methods_that_are_for_comparison(capsys, tmp_path, method):
+    (path := tmp_path / "s.toml").write_text(f"{SMALLEST}\n[repair]\nmethod = '{method}'", "utf-8")
+    status, _, err = command(capsys, "check", path)
+    assert (status, "for comparison" in err) == (0, method in ("paper", "hankel"))
+
+
 def test_check_reads_named_files_warns_of_exposure_and_writes_nothing(capsys, tmp_path):
     (path := tmp_path / "s.toml").write_text("state_folder = 'state'\n" + SMALLEST.replace(":4712", "0.0.0.0"), "utf-8")
     status, out, err = command(capsys, "check", path)

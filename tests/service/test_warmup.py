@@ -52,3 +52,9 @@ async def test_hold_stays_if_the_code_cannot_be_had(bench, logs, methods, monkey
     assert await fills_a_loss(pmu, await bench.historian(await bench.service(pmu)), 0)
     assert methods == ["hold"]
     assert [entry["cause"] for entry in said(logs, "stands in")] == ["no compiler"]
+
+
+@pytest.mark.parametrize("method", ["hold", "paper"])
+async def test_a_start_warns_of_a_method_that_is_for_comparison(bench, logs, method):
+    await bench.service(await bench.pmu(), repair={"method": method})
+    assert len(said(logs, "for comparison")) == (method == "paper")

@@ -61,6 +61,13 @@ class RepairSettings(Table):
     window: Annotated[Whole, Field(ge=3, le=3000)] | None = None
     single_channel: bool = False
 
+    @property
+    def caution(self) -> str | None:
+        """Why this method should not serve consumers, if it should not."""
+        if self.method in ("paper", "hankel"):
+            return f"the method {self.method} is for comparison, and does worse than holding the last value; use osvt"
+        return None
+
     @field_validator("method")
     @classmethod
     def _known_method(cls, method: str) -> str:
