@@ -111,10 +111,12 @@ def _document(exams: Sequence[Examination], notes: list[str], warnings: list[str
 def _text(exams: Sequence[Examination], notes: list[str], urls: dict[str, str]) -> Iterator[str]:
     """All but the tables are comments, so the whole can be saved and given to --corrections.
 
-    Where several sources have one IDCODE, that alone does not say whose a table is, so each source gets its heading.
+    Where several sources have one IDCODE, or a table goes by block, it is not plain whose that is, so each source
+    gets its heading.
     """
     owners = Counter(idcode for _, idcode in {(exam.sample.source, as_sent(exam.sample.pmu).idcode) for exam in exams})
-    unheaded = set(urls) if max(owners.values()) > 1 else set()
+    has_blocks = any(exam.sample.is_ambiguous for exam in exams)
+    unheaded = set(urls) if len(urls) > 1 and (max(owners.values()) > 1 or has_blocks) else set()
     counts = Counter(found.confidence for exam in exams for found in exam.findings)
     found_in_all = ", ".join(f"{counts[confidence]} {confidence}" for confidence in Confidence if counts[confidence])
     examined = f"{len(exams):,} PMU{'s' * (len(exams) > 1)}, {max(exam.sample.span_s for exam in exams):.0f} s"

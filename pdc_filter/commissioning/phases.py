@@ -31,6 +31,7 @@ _PER_UNIT_VOLTS = 2.0
 _SEQUENCE_MISFIT = 0.02  # of the phases' size: twice the TVE that a PMU is allowed
 _STEADY = 0.02
 _STANDS_OUT = 3
+_LEAST_USUAL_POWER_FACTOR = 0.5
 _POOR_POWER_FACTOR = 0.77  # what 120 degrees makes of one of 0.94
 _USUAL_FACTORS = [*(one / other for one, other in product(range(1, 7), repeat=2)), 3**0.5, 3**-0.5]  # of taps
 _SEQUENCE_WORDS = {Component.ZERO: "zero", Component.POSITIVE: "positive", Component.NEGATIVE: "negative"}
@@ -174,8 +175,7 @@ def _check_phases(exam: Examination, found: PhaseSet) -> bool:
     if reading.reversed_phase is not None:
         number = found.phases[reading.reversed_phase]
         message = f"{exam.names[number]} is reversed against the other two phases"
-        if found.is_current:
-            message += "; check the direction of power, in case it is those two that are"
+        message += "; check the direction of power, in case it is those two that are"
         exam.find(Kind.POLARITY, _how_sure(exam, found), [number], message, True)
         exam.adjust(number, gain=-1)
     _check_ratio(exam, found, sizes, median(skews_deg))
@@ -238,13 +238,15 @@ def _uncross(exam: Examination, found: PhaseSet, still_crossed: list[PhaseSet]) 
             kept = int(fits.argmax())
     one, other = (number for phase, number in enumerate(found.phases) if phase != (kept or 0))
     message = f"{exam.named(found.phases)} turn the wrong way: {exam.named([one, other])} seem to be crossed"
+    confidence = _how_sure(exam, found)
     if kept is None:
         message += ", though it could be another two"
         exam.guessed.append(found)
     elif kept and guides[0].is_current != found.is_current:
         b_and_c = exam.named(found.phases[1:])
         message += f", by the power factor; it is {b_and_c} if the line's is really {fits[0]:.2f}"
-    exam.find(Kind.PHASE_ORDER, _how_sure(exam, found), [one, other], message, True)
+        confidence = Confidence.LIKELY if fits[0] > _LEAST_USUAL_POWER_FACTOR else confidence
+    exam.find(Kind.PHASE_ORDER, confidence, [one, other], message, True)
     exam.swap(one, other)
 
 

@@ -131,7 +131,7 @@ class ConversionPlan:
         anti_alias: reach the output's `rate` through a filter.
         derive: any of "positive", "negative", "zero" and "power".
         mark_corrections: set STAT bit 9 on every block that has a corrected or a derived value.
-        cfg3: blocks as their sources' CFG-2 gives them, each with its CFG-3, where that bears on what is derived.
+        cfg3: for what is derived, each block that has a CFG-3: its source, its CFG-2 and that.
     """
 
     format: Literal["float", "integer"] | None = None
@@ -142,7 +142,7 @@ class ConversionPlan:
     anti_alias: bool = False
     derive: tuple[str, ...] = ()
     mark_corrections: bool = False
-    cfg3: tuple[tuple[PmuConfig, PmuConfig], ...] = ()
+    cfg3: tuple[tuple[str, PmuConfig, PmuConfig], ...] = ()
 
 
 @dataclass(frozen=True)

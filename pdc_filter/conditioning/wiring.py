@@ -1,5 +1,6 @@
 """What a standing correction does to one PMU, by the position of each channel. `corrections` works this out."""
 
+import math
 from dataclasses import dataclass
 
 from c37118 import Format, PmuConfig
@@ -7,13 +8,27 @@ from c37118 import Format, PmuConfig
 
 @dataclass(frozen=True)
 class PhasorWiring:
-    """How one phasor is made: from the phasor numbered `origin` as the PMU sends it, times `gain`, turned."""
+    """How one phasor is made: from the phasor numbered `origin` as the PMU sends it, times `gain`, turned.
+
+    Of the gain, `unit_gain` is made by another PHUNIT, so that a small one does not round an integer's counts away.
+    """
 
     origin: int
     is_current: bool
     gain: float = 1.0
     turn_deg: float = 0.0
     in_degrees: bool = False
+    unit_gain: float = 1.0
+
+    @property
+    def factor(self) -> float:
+        """What the number on the wire is multiplied by."""
+        return abs(self.gain) / self.unit_gain
+
+    @property
+    def turn_rad(self) -> float:
+        """A negative gain is half a turn."""
+        return math.radians(math.remainder(self.turn_deg + 180 * (self.gain < 0), 360))
 
     @property
     def is_adjusted(self) -> bool:
@@ -67,7 +82,11 @@ def rounds(pmu: PmuConfig) -> bool:
 
 def may_overflow(pmu: PmuConfig) -> bool:
     """Whether its correction may give an integer more than it can hold."""
-    return rounds(pmu) and Format.FLOAT_PHASORS not in pmu.format
+    if Format.FLOAT_PHASORS in pmu.format:
+        return False
+    return any(
+        made and (made.factor > 1 or (made.turn_rad and Format.POLAR not in pmu.format)) for made in makings(pmu)
+    )
 
 
 def makings(pmu: PmuConfig) -> list[PhasorWiring | None]:

@@ -41,7 +41,7 @@ class PhaseTypes:
     def _given_to(self, output: OutputPlan) -> OutputPlan:
         if output.conversion is None or not output.conversion.derive:
             return output
-        pairs = tuple(pair for source in output.sources for pair in self._by_source.get(source, ()))
+        pairs = tuple((source, *pair) for source in output.sources for pair in self._by_source.get(source, ()))
         return replace(output, conversion=replace(output.conversion, cfg3=pairs))
 
 

@@ -73,7 +73,9 @@ class Analogs:
         fields = [blocks[block].analogs[number]._replace(scale=step) for block, number, step in chosen]
         self._fields = Fields(fields)
         self.is_float: Mask = self._fields.is_float
-        self.reaches: Floats = np.array([np.inf if field.is_float else _ROUNDS_IN * field.scale for field in fields])
+        self.reaches: Floats = np.array(
+            [_MOST_FLOAT if field.is_float else _ROUNDS_IN * field.scale for field in fields]
+        )
 
     def read(self, frame: bytes) -> Floats:
         """An integer analog has no absent marker, so `ABSENT_COUNT` is read as a number."""

@@ -37,7 +37,7 @@ def worst_error(rig, device, ticks=None):
 @given(
     form=st.integers(0, 15).map(Format),
     swaps=st.lists(st.sampled_from([(0, 1), (1, 2), (0, 2), (3, 4), (4, 5)]), max_size=3),
-    gains=st.lists(st.sampled_from([1, 1, -1, 0.6, -0.37, 1.7]), min_size=6, max_size=6),
+    gains=st.lists(st.sampled_from([1, 1, -1, 0.6, -0.37, 1.7, 0.001]), min_size=6, max_size=6),
     turns_deg=st.lists(st.sampled_from([0, 0, 30, -120, 179.9, 360, 0.25]), min_size=6, max_size=6),
     hole=st.integers(0, 5),
 )
@@ -215,3 +215,20 @@ def test_a_frame_of_the_wrong_size_is_a_stray():
     rig.play(ThreePhase(1), [0])
     rig.play(device, [1])
     assert (rig.counts().strays, Layout(device.config).size) == (1, len(*rig.sent()))
+
+
+def test_a_block_that_cannot_have_overflowed_here_is_repaired():
+    device = ThreePhase(1, form=Format.POLAR)
+    rig = correcting(PmuCorrection(700, rotate_deg=(("*", 30),))).connect(device)
+    rig.play(device, range(10))
+    rig.play(device, [10], stat=INVALID | MODIFIED)
+    assert rig.stat(10) == [MODIFIED]
+
+
+def test_a_twin_of_another_format_and_other_names_is_corrected_after_a_failover():
+    first, twin = ThreePhase(1, miswire=crossed), ThreePhase(1, "123456", crossed, form=Format.POLAR)
+    rig = Rig([source("a", "b", corrections=(CROSSED,))]).connect(first).connect(twin, "b")
+    rig.play(first, range(5))
+    rig.engine.link_down("a", rig.now)
+    rig.play(twin, range(5, 10), "b")
+    assert worst_error(rig, first, range(10)) < 5e-4

@@ -1,5 +1,6 @@
 """A capture, corrected frame by frame."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -99,8 +100,11 @@ class CorrectedCapture(FrameRecording):
         self.files = capture.files
         self.streams = [_CorrectedStream(stream, capture.path.name, sources) for stream in capture.streams]
         idcodes = [str(pmu.idcode) for stream in capture.configured() for pmu in stream.config.config.pmus]
+        has_links = any(source.links for source in sources)
         used = [table for stream in self.streams for table in stream.tables]
         self.warnings = capture.warnings + unused_tables(capture.path.name, sources, used, ", ".join(idcodes[:12]))
+        if shared := [table.subject for table, count in Counter(used).items() if count > 1 and not has_links]:
+            self.warnings.append(f"the correction of {shared[0]} was applied to several streams; see --stream")
 
     @property
     def has_arrival_times(self) -> bool:

@@ -97,7 +97,7 @@ class CorrectedRows(RowRecording):
                 self._kinds[magnitude] = Kind.V_MAG + made.is_current
             if angle != _NONE:
                 self._origins[angle] = origins[1]
-                self._turns_rad[angle] = np.radians(made.turn_deg + 180 * (made.gain < 0))
+                self._turns_rad[angle] = made.turn_rad
                 self._kinds[angle] = Kind.V_ANGLE + made.is_current
         for channel in np.flatnonzero(catalog.channels.pmu == self._pmus.index(pmu)).tolist():
             self._names[channel] = short_name(catalog, channel)

@@ -12,6 +12,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 from c37118 import AnalogChannel, ConfigFrame, Format, FrameError, PhasorChannel, PmuConfig
 from c37118.cfg3 import Modification
@@ -92,24 +93,28 @@ class Designer:
     Args:
         rate: the output's DATA_RATE, if it has one of its own.
         revision: added to each CFGCNT, so that a consumer sees a change of plan as a change of configuration.
+        sources: the source of each block, by which its CFG-3 is found.
 
     Attributes:
         frame: None if the plan changes nothing in this configuration.
     """
 
-    def __init__(self, plan: ConversionPlan, original: ConfigFrame, rate: int | None, revision: int) -> None:
+    def __init__(
+        self, plan: ConversionPlan, original: ConfigFrame, rate: int | None, revision: int, sources: Sequence[str] = ()
+    ) -> None:
         self._plan = plan
         self._chosen = Choice(plan.channels or ["*"])
         self._scaled = Choice(pattern for pattern, _ in plan.full_scale)
         self._rounded: list[str] = []
-        self._cfg3 = _unless_ambiguous(plan.cfg3)
         self._lacking: dict[str, list[PmuConfig]] = {"phases": [], "pairs": []}
         config = original.config
         self._factor = 1
         if plan.anti_alias and rate is not None:
             config = replace(config, data_rate=rate)
             self._factor = round(original.config.schedule.rate / config.schedule.rate)
-        blocks = [self._block(pmu) for pmu in config.pmus]
+        cfg3 = {(source, short): full for source, short, full in plan.cfg3}
+        owners = zip_longest(sources, config.pmus)
+        blocks = [self._block(pmu, cfg3.get((source, as_sent(pmu))) if cfg3 else None) for source, pmu in owners]
         self.frame: ConvertedFrame | None = None
         is_marked = any(recipe.is_marked for _, recipe in blocks)
         if self._factor > 1 or is_marked or tuple(pmu for pmu, _ in blocks) != config.pmus:
@@ -139,8 +144,8 @@ class Designer:
         if self.frame and not _can_be_sent(self.frame) and _can_be_sent(self.frame.original):
             yield "once converted it is too large for a CFG-2, so its clients must take a CFG-3; choose fewer channels"
 
-    def _block(self, own: PmuConfig) -> tuple[PmuConfig, Recipe]:
-        derived = self._derived(own)
+    def _block(self, own: PmuConfig, cfg3: PmuConfig | None) -> tuple[PmuConfig, Recipe]:
+        derived = self._derived(own, cfg3)
         pmu = extended(own, derived)
         kept_phasors = self._kept(pmu, pmu.phasors)
         kept_analogs = self._kept(pmu, pmu.analogs)
@@ -171,8 +176,7 @@ class Designer:
         )
         return block, recipe
 
-    def _derived(self, pmu: PmuConfig) -> Derived:
-        cfg3 = self._cfg3.get(as_sent(pmu)) if self._cfg3 else None
+    def _derived(self, pmu: PmuConfig, cfg3: PmuConfig | None) -> Derived:
         if cfg3 and (wiring := wiring_of(pmu)):
             cfg3 = corrected_pmu(cfg3, wiring)
         wanted = self._plan.derive
@@ -239,16 +243,6 @@ class Designer:
             full_scale = MOST_SIGNED
         unit = _unit(full_scale / MOST_SIGNED, _MOST_ANUNIT)
         return replace(analog, scale=unit), unit / _UNIT_STEPS
-
-
-def _unless_ambiguous(cfg3: Sequence[tuple[PmuConfig, PmuConfig]]) -> dict[PmuConfig, PmuConfig | None]:
-    """Two devices may have one CFG-2, as they left the factory. If their CFG-3s differ, neither can be used."""
-    found: dict[PmuConfig, PmuConfig | None] = {}
-    for short, full in cfg3:
-        other = found.setdefault(short, full)
-        if other is None or other.phasors != full.phasors:
-            found[short] = None
-    return found
 
 
 def _can_be_sent(frame: ConfigFrame) -> bool:

@@ -66,7 +66,13 @@ def three_phase_sets(pmu: PmuConfig, cfg3: PmuConfig | None) -> list[PhaseSet]:
     wiring = wiring_of(pmu)
     sets = [PhaseSet(pmu.phasors[phases[0]].is_current, phases) for phases in (wiring.phases if wiring else ())]
     taken = {phasor for found in sets for phasor in found.phases}
-    sets += [found for found in declared_sets(labels_of(pmu, cfg3)) if taken.isdisjoint(found.members)]
+    for named in declared_sets(labels_of(pmu, cfg3)):
+        alike = [k for k, found in enumerate(sets) if found.is_current == named.is_current and found.phases]
+        owners = [k for k in alike if sets[k].phases == named.phases or (not named.phases and len(alike) == 1)]
+        if owners and not taken.isdisjoint(sets[owners[0]].phases) and sets[owners[0]].sequences == (None,) * 3:
+            sets[owners[0]] = replace(sets[owners[0]], sequences=named.sequences, place=named.place)
+        elif taken.isdisjoint(named.members):
+            sets.append(named)
     return sorted(sets, key=lambda found: min(found.members))
 
 

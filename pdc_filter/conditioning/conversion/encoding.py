@@ -162,7 +162,7 @@ class _Analogs:
             return
         values = np.concatenate([self._sources.read(sample.raw), sample.powers.view(np.float64).take(self._parts)])
         is_marker = (values == ABSENT_COUNT) & self._has_marker & ~sample.sound[self._owners]
-        beyond = ~(abs(values) < self._targets.reaches) & ~self._targets.is_float
+        beyond = (abs(values) >= self._targets.reaches) | (np.isnan(values) & ~self._targets.is_float)
         refused[self._owners[beyond]] = True
         values[is_marker | beyond] = np.nan
         self._targets.write(frame, values)

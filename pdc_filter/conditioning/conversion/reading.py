@@ -3,6 +3,7 @@
 - A block is sound if it is usable, or has the filter's estimates under whatever code the user gives those.
 - A block that was modified upstream is no measurement, and its error is unknown here, so it has no bound.
 - Angles in degrees would become absurd in any other form, so such phasors are absent and their blocks flagged.
+  What is derived from them is absent too, but a block whose own phasors keep their bytes keeps its STAT.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from pdc_filter.conditioning.frames.freq_forms import FreqForms
 from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.stat_policy import MODIFIED, Words, is_flagged, refused_stat
-from pdc_filter.recovery.channels import Floats, Mask
+from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.three_phase.components import Phasors
 
 Complain = Callable[[str, Mask], None]
@@ -80,10 +81,9 @@ class Reader:
             next_derived += len(recipe.derived.phasors)
         self._phasors = np.array(kept, np.int64)
         self._owner = layout.pmu_of[layout.magnitudes]
-        self._is_computed_with = np.array(
-            [any(recipe.rewritten) or bool(recipe.derived.powers) for recipe in frame.recipes], bool
-        ).take(self._owner)
-        self._any_computed_with = bool(self._is_computed_with.any())
+        rewritten = np.array([flag for recipe in frame.recipes for flag in recipe.rewritten], bool)
+        self._rewritten = self._phasors[rewritten & (self._phasors < firsts[-1])]
+        self._derives = self._deriver.has_sequences or self._deriver.has_powers
         self._freq_forms = FreqForms(stream.config)
         self._angle_units = AngleUnits(stream.channels)
         self._period_s = 1 / stream.schedule.rate
@@ -98,8 +98,11 @@ class Reader:
         estimated = record.estimated
         sound = estimated | ~is_flagged(stat)
         self._freq_forms.settle_zeros(values[layout.frequencies], deviation, sound)
-        if self._any_computed_with:
-            self._drop_degrees(stat, values, sound)
+        doubted = None
+        if self._derives or len(self._rewritten):
+            doubted = self._angle_units.doubted(self.time_s, np.where(sound.take(layout.pmu_of), values, np.nan))
+        if doubted is not None:
+            self._drop_degrees(stat, values, sound, self._rewritten[doubted[self._rewritten]])
         magnitudes = values[layout.magnitudes]
         if np.count_nonzero(negative := magnitudes < 0):
             magnitudes[negative] *= -1
@@ -111,11 +114,13 @@ class Reader:
         bounds[is_unknown.take(self._owner)] = np.nan
         angles = values[layout.angles]
         powers, power_bounds = _NO_POWERS
-        if self._deriver.has_sequences or self._deriver.has_powers:
+        if self._derives:
             phasors = np.empty(len(angles), np.complex128)
             phasors.real = magnitudes * np.cos(angles)
             phasors.imag = magnitudes * np.sin(angles)
             phasors[~np.isfinite(phasors)] = np.nan
+            if doubted is not None:
+                phasors[doubted[layout.magnitudes]] = np.nan
             if self._deriver.has_powers:
                 powers, power_bounds = self._deriver.powers(phasors, bounds)
             sequences, their_bounds = self._deriver.sequences(phasors, bounds)
@@ -137,11 +142,7 @@ class Reader:
         halves = [np.concatenate([half, sequences]).take(self._phasors) for half in (magnitudes, angles)]
         return SampleSubstitutes(np.concatenate([*halves, own.channels[layout.frequencies.start :]]), powers, own.held)
 
-    def _drop_degrees(self, stat: Words, values: Floats, sound: Mask) -> None:
-        doubted = self._angle_units.doubted(self.time_s, np.where(sound.take(self.layout.pmu_of), values, np.nan))
-        if doubted is None:
-            return
-        phasors = np.flatnonzero(doubted[self.layout.magnitudes] & self._is_computed_with)
+    def _drop_degrees(self, stat: Words, values: Floats, sound: Mask, phasors: Ints) -> None:
         values[phasors] = values[phasors + self.layout.angles.start] = np.nan
         blocks = np.zeros(len(stat), bool)
         blocks[self.layout.pmu_of[phasors]] = True

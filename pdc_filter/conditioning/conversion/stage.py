@@ -1,6 +1,7 @@
 """The last step of an output, between its finished frames and the sink."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -53,12 +54,13 @@ class Stage:
             self._revision += 1
         self._plan = plan
 
-    def send_config(self, output: str, frame: ConfigFrame) -> None:
+    def send_config(self, output: str, frame: ConfigFrame, sources: Sequence[str] = ()) -> None:
+        """`sources` has the source of each block, if the output has several."""
         plan = self._plan
         if self.converted is None or self._announced != (frame, _bearing_on_frames(plan)):
             self.flush()
             self._announced = frame, _bearing_on_frames(plan)
-            self._design(frame)
+            self._design(frame, sources or plan.sources[:1] * len(frame.config.pmus))
         if self.problem is None:
             self._sink.send_config(output, self.converted or frame)
 
@@ -96,12 +98,12 @@ class Stage:
         if self._converter is not None:
             self._send(self._converter.flush())
 
-    def _design(self, frame: ConfigFrame) -> None:
+    def _design(self, frame: ConfigFrame, sources: Sequence[str]) -> None:
         plan = self._plan
         self.converted = self._converter = self.problem = None
         if plan.conversion is None:
             return
-        designer = Designer(plan.conversion, frame, plan.rate, self._revision)
+        designer = Designer(plan.conversion, frame, plan.rate, self._revision, sources)
         self.converted = designer.frame
         warnings = set(designer.warnings())
         try:

@@ -76,7 +76,7 @@ def _phasor(pmu: PmuConfig, number: int, name: str, made: PhasorWiring) -> Phaso
         pmu.phasors[number],
         name=name,
         is_current=made.is_current,
-        scale=origin.scale,
+        scale=origin.scale * made.unit_gain,
         angle_offset_rad=origin.angle_offset_rad,
         modifications=origin.modifications | int(flags),
     )

@@ -103,6 +103,5 @@ def correct_together(correctors: Sequence[FrameCorrector], frames: Sequence[byte
 
 
 def _factors(made: PhasorWiring) -> tuple[float, float, float]:
-    """As `Rewiring.adjust` takes them. A negative gain is half a turn."""
-    turn_deg = math.remainder(made.turn_deg + 180 * (made.gain < 0), 360)
-    return abs(made.gain), math.radians(turn_deg), math.radians(1) if made.in_degrees else 1.0
+    """As `Rewiring.adjust` takes them."""
+    return made.factor, made.turn_rad, math.radians(1) if made.in_degrees else 1.0

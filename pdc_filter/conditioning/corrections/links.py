@@ -1,7 +1,7 @@
 """The corrections in force on each link of an engine.
 
-Twins carry the same measurements, perhaps under other names and IDCODEs. So a twin whose layout is that of an earlier
-link is corrected as that link is, position by position.
+Twins carry the same measurements, perhaps under other names and IDCODEs. So a twin whose channels are those of an
+earlier link is corrected as that link is, position by position.
 """
 
 import math
@@ -13,7 +13,7 @@ from c37118 import ConfigFrame, Configuration
 from c37118.rewiring import Rewiring
 from pdc_filter.conditioning.corrections.configuration import corrected
 from pdc_filter.conditioning.corrections.frames import FrameCorrector, correct_together
-from pdc_filter.conditioning.corrections.resolving import Resolved, resolve
+from pdc_filter.conditioning.corrections.resolving import Resolved, fitted, resolve
 from pdc_filter.conditioning.notices import Corrected, Notice, Remark
 from pdc_filter.conditioning.plan import SourcePlan
 from pdc_filter.conditioning.wiring import Wiring
@@ -83,7 +83,8 @@ class Corrections:
             config = link.sent.config
             outline = _outline(config) if source.corrections and len(source.links) > 1 else None
             if outline is not None and outline in earlier:
-                resolved = earlier[outline]._replace(problems=())
+                pairs = zip(earlier[outline].wirings, config.pmus, strict=True)
+                resolved = Resolved(tuple(wiring and fitted(wiring, pmu) for wiring, pmu in pairs), ())
             else:
                 resolved = earlier[outline] = resolve(source.corrections, config.pmus, is_twin=place > 0)
             for problem in resolved.problems:
@@ -115,6 +116,4 @@ class Corrections:
 
 
 def _outline(config: Configuration) -> object:
-    return tuple(tuple(phasor.is_current for phasor in pmu.phasors) for pmu in config.pmus), tuple(
-        (pmu.format, len(pmu.analogs), len(pmu.digitals)) for pmu in config.pmus
-    )
+    return tuple((*(p.is_current for p in pmu.phasors), len(pmu.analogs), len(pmu.digitals)) for pmu in config.pmus)

@@ -5,12 +5,14 @@
 - "#3" is a PMU's third phasor, since devices leave names blank or repeat them.
 """
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from c37118 import Format, PhasorChannel, PmuConfig
+from c37118.places import usable_scale
 from pdc_filter.conditioning.choice import Choice
 from pdc_filter.conditioning.plan import PmuCorrection
 from pdc_filter.conditioning.wiring import PhasorWiring, Wiring
@@ -18,6 +20,8 @@ from pdc_filter.conditioning.wiring import PhasorWiring, Wiring
 _BY_NUMBER = re.compile(r"#([0-9]{1,5})")
 _MOST_LISTED = 12
 _CFG2_NAME_BYTES = 16
+_LEAST_COUNT_GAIN = 0.25  # a smaller one would cost an integer over two bits
+_PHUNIT_STEP = 1e-5
 
 
 class Resolved(NamedTuple):
@@ -49,10 +53,26 @@ def resolve(corrections: Sequence[PmuCorrection], pmus: Sequence[PmuConfig], is_
             found = ["another table is about the same PMU; join them"]
         else:
             steps = _Steps(correction, pmus[blocks[0]])
-            wirings[blocks[0]] = steps.wiring
+            wirings[blocks[0]] = fitted(steps.wiring, pmus[blocks[0]])
             found = steps.problems
         problems += [f"the correction of {correction.subject}: {problem}" for problem in found]
     return Resolved(tuple(wirings), tuple(problems))
+
+
+def fitted(wiring: Wiring, pmu: PmuConfig) -> Wiring:
+    """The same correction, for this block's format and scales."""
+
+    def unit_gain(made: PhasorWiring) -> float:
+        if Format.FLOAT_PHASORS in pmu.format or abs(made.gain) >= _LEAST_COUNT_GAIN:
+            return 1.0
+        scale = usable_scale(pmu.phasors[made.origin])
+        return max(math.ceil(scale * abs(made.gain) / _PHUNIT_STEP), 1) * _PHUNIT_STEP / scale
+
+    has_degrees = Format.POLAR | Format.FLOAT_PHASORS in pmu.format
+    phasors = (
+        replace(made, unit_gain=unit_gain(made), in_degrees=made.in_degrees and has_degrees) for made in wiring.phasors
+    )
+    return replace(wiring, phasors=tuple(phasors))
 
 
 def channel_names(pmu: PmuConfig) -> list[str]:

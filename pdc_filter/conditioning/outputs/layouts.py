@@ -15,9 +15,10 @@ from collections import Counter
 from fractions import Fraction
 
 from c37118 import FrameError
+from pdc_filter.conditioning.conversion.stage import Stage
 from pdc_filter.conditioning.frames.joining import Part
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.notices import Remark, Sink
+from pdc_filter.conditioning.notices import Remark
 from pdc_filter.conditioning.outputs.combination import (
     ROOM_BYTES,
     Combination,
@@ -41,7 +42,7 @@ class Layouts:
         left_out: by source, why its configuration does not fit.
     """
 
-    def __init__(self, plan: OutputPlan, sink: Sink, admits_at: float) -> None:
+    def __init__(self, plan: OutputPlan, sink: Stage, admits_at: float) -> None:
         self._plan = plan
         self._sink = sink
         self.current: Combination | None = None
@@ -173,7 +174,8 @@ class Layouts:
             self._remark(warning)
         self._warned = warnings
         if afresh or old is None or (old.frame.idcode, old.frame.config) != (layout.frame.idcode, layout.frame.config):
-            self._sink.send_config(self._plan.name, layout.frame)
+            sources = [part.source for part in layout.joined.parts for _ in part.blocks]
+            self._sink.send_config(self._plan.name, layout.frame, sources)
 
     def _remark(self, message: str) -> None:
         self._sink.notify(Remark(self._plan.name, message))

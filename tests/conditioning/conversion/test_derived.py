@@ -96,7 +96,7 @@ def test_cfg3_gives_the_phases_and_an_integers_calibration():
     (short,) = device.config.pmus
     phasors = [replace(phasor, component=4 + k % 3) for k, phasor in enumerate(short.phasors)]
     phasors[1] = replace(phasors[1], scale=11.0, angle_offset_rad=0.1)
-    rig = converting(device, derive=("positive",), cfg3=((short, replace(short, phasors=tuple(phasors))),))
+    rig = converting(device, derive=("positive",), cfg3=(("a", short, replace(short, phasors=tuple(phasors))),))
     rig.play(device, [0])
     assert abs(received(rig)[0].phasors[6] / truth(device.phasors(0)[0])["V1"] - 1) < 2e-4
 
@@ -120,3 +120,28 @@ def test_mark_corrections_sets_bit_9_on_the_usable_blocks_that_are_corrected():
     rig.play(device, [0])
     rig.play(device, [1], stat=INVALID)
     assert (rig.stat(0), rig.stat(1)) == ([MODIFIED, 0, 0], [INVALID] * 3)
+
+
+def test_one_sources_cfg3_says_nothing_of_another_with_the_same_cfg2():
+    device = ThreePhase(1, NUMBERED)
+    (short,) = device.config.pmus
+    full = replace(short, phasors=tuple(replace(p, component=4 + k % 3) for k, p in enumerate(short.phasors)))
+    rig = Rig([source("a"), source("b")], [converted(sources="ab", derive=("positive",), cfg3=(("b", short, full),))])
+    rig.connect(device, "a").connect(device, "b")
+    assert [len(pmu.phasors) for pmu in rig.configs()[-1].config.pmus] == [6, 8]
+
+
+def test_a_declared_set_keeps_the_sequence_that_its_pmu_sends():
+    device = Device(["VVVV"])
+    table = PmuCorrection(700, rename=(("#1", "X"), ("#2", "Y"), ("#3", "Z"), ("#4", "V1")), phases=(("X", "Y", "Z"),))
+    rig = Rig([source(corrections=(table,))], [converted(derive=("positive",))]).connect(device)
+    assert names(rig) == ["X", "Y", "Z", "V1"]
+
+
+def test_large_angles_cost_what_is_derived_and_nothing_that_was_measured():
+    device = ThreePhase(1)
+    rig = converting(device, derive=("positive",))
+    values = device.truth(0)
+    values[6:12] += 4 * np.pi
+    rig.play(device, [0], values=values)
+    assert (rig.stat(0), np.isnan(received(rig)[0].phasors).tolist()) == ([0], [False] * 6 + [True] * 2)
