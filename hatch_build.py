@@ -16,6 +16,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 COMPILE = """
 import os, sys
+sys.path.insert(0, os.path.abspath("protocol"))
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.native import library
 try:

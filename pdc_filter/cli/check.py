@@ -116,6 +116,7 @@ def _wait(output: "OutputSettings", settings: "Settings") -> str:
 def _cautions(settings: "Settings") -> Iterator[str]:
     """What is valid, and often not what was meant."""
     from pdc_filter.service.settings.values import is_loopback
+    from pdc_filter.service.transports import is_reversed
 
     tables = [table for source in settings.source for table in source.pmu if table.new_idcode]
     renumbered = {table.idcode: table.new_idcode for table in tables}
@@ -126,7 +127,7 @@ def _cautions(settings: "Settings") -> Iterator[str]:
             yield f"pmus of {output.name} has {idcode}, which becomes {renumbered[idcode]}; pmus takes the new IDCODEs"
         for endpoint in output.listen:
             guarded = output.allow or endpoint.allow or endpoint.ca or is_loopback(endpoint.host)
-            if not guarded and endpoint.scheme != "udp-push":
+            if not guarded and endpoint.scheme != "udp-push" and not is_reversed(endpoint):
                 yield f"anyone who can reach {endpoint} gets its data; list the consumers with allow"
         if output.anti_alias and not (output.bounds or output.estimate_code):
             yield f"{output.name} sets STAT bit 9 on all it filters, so estimates do not stand out; set bounds = true"

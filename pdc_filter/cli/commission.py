@@ -11,7 +11,6 @@ from typing import Any
 import click
 
 from c37118 import StreamInfo
-from c37118.aio import Endpoint
 from pdc_filter.archive import InputOptions, open_recording
 from pdc_filter.cli.commission_input import LiveSource, sample_recording, sample_sources, stream_name
 from pdc_filter.cli.file_options import Number
@@ -22,6 +21,7 @@ from pdc_filter.commissioning.examination import Confidence, Examination
 from pdc_filter.commissioning.survey import CANNOT_KNOW, survey
 from pdc_filter.commissioning.tables import table_lines
 from pdc_filter.conditioning.wiring import as_sent, wiring_of
+from pdc_filter.service.transports import source_endpoint
 
 JSON_VERSION = 1
 _USUAL_S = 60.0
@@ -69,7 +69,7 @@ def _live_sources(source: str, options: InputOptions) -> list[LiveSource]:
     if is_live(source):
         if options != InputOptions(config_from=options.config_from):
             raise click.UsageError("a live source takes only --seconds, --config-from and --json")
-        endpoint = Endpoint.source(source)
+        endpoint = source_endpoint(source)
         given = borrowed_info(options.config_from, endpoint.idcode) if options.config_from else None
         return [LiveSource(source.partition("?")[0], endpoint, given=given)]
     if options != InputOptions():

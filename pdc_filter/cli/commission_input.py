@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from c37118 import ConfigFrame, FrameError, FrameType, StreamInfo, decode_frame
-from c37118.aio import Client, Endpoint, Handler
+from c37118.aio import Endpoint, Handler
 from c37118.aio.sockets import tls_context
 from c37118.capture import StreamKey
 from c37118.framing import type_of
@@ -21,6 +21,7 @@ from pdc_filter.conditioning.corrections.resolving import resolve
 from pdc_filter.conditioning.plan import PmuCorrection
 from pdc_filter.conditioning.wiring import wiring_of
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.service.transports import client_for
 
 _POLL_S = 0.25
 
@@ -124,7 +125,7 @@ async def sample_sources(
     for source, listener in zip(sources, listeners, strict=True):
         given = source.given and replace(source.given, idcode=source.endpoint.idcode or source.given.idcode)
         tls = tls_context(source.endpoint, server=False) if source.endpoint.scheme == "tls" else None
-        clients.append(Client(source.endpoint, listener, info=given, tls=tls, guest=True))
+        clients.append(client_for(source.endpoint, listener, info=given, tls=tls, guest=True))
         if given:
             listener.configured(given)
     try:

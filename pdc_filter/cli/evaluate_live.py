@@ -8,7 +8,6 @@ from pathlib import Path
 import click
 
 from c37118 import ConfigFrame, StreamInfo
-from c37118.aio import Endpoint
 from c37118.framing import time_of
 from pdc_filter.archive import InputOptions, Recording, open_recording
 from pdc_filter.archive.formats.capture.recorder import Recorder
@@ -16,6 +15,7 @@ from pdc_filter.archive.frames.decoding import FrameDecoder
 from pdc_filter.cli.progress import progress_bar
 from pdc_filter.cli.record_live import Session, transport_of
 from pdc_filter.evaluation.excerpt import slots_to_use
+from pdc_filter.service.transports import source_endpoint
 
 LIVE_S = 40.0  # at 60 frames/s, as much as is taken from a file
 
@@ -27,7 +27,7 @@ def record_source(url: str, options: InputOptions, seconds: float | None, skip_s
     """The recording lasts as long as the running command. Raises PdcFilterError if the source gives no data."""
     if options != InputOptions(config_from=options.config_from):
         raise click.UsageError("a live source has one stream and no columns; leave out --stream and the table options")
-    endpoint = Endpoint.source(url)
+    endpoint = source_endpoint(url)
     folder = click.get_current_context().with_resource(tempfile.TemporaryDirectory(prefix="pdc-filter-"))
     path = Path(folder, "live.pcap")
     session = Session(endpoint, Recorder(path, transport_of(endpoint), None, lambda *_: None), options.config_from)

@@ -6,10 +6,11 @@ import time
 from pathlib import Path
 
 from c37118 import ConfigFrame, StreamInfo
-from c37118.aio import Client, Endpoint, Handler
+from c37118.aio import Handler
 from pdc_filter.archive.inspection.survey import FrameSurvey, Report
 from pdc_filter.cli.live_source import START_S, borrowed_info
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.service.transports import client_for, source_endpoint
 
 _MAX_WARNINGS = 20
 
@@ -44,9 +45,9 @@ class _Listener(Handler):
 
 async def survey_source(url: str, seconds: float, config_from: Path | None) -> Report:
     """Listen for `seconds` from the first data frame. Raises PdcFilterError if not even a configuration comes."""
-    listener, endpoint = _Listener(), Endpoint.source(url)
+    listener, endpoint = _Listener(), source_endpoint(url)
     given = borrowed_info(config_from, endpoint.idcode) if config_from else None
-    client = Client(endpoint, listener, info=given, guest=True)
+    client = client_for(endpoint, listener, info=given, guest=True)
     if client.info:
         listener.configured(client.info)
     async with client:

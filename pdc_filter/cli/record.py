@@ -9,12 +9,12 @@ from pathlib import Path
 
 import click
 
-from c37118.aio import Endpoint
 from pdc_filter.archive.formats.capture.recorder import Recorder
 from pdc_filter.cli.file_options import PATH, Number
 from pdc_filter.cli.progress import say
 from pdc_filter.cli.record_live import Session, transport_of
 from pdc_filter.history.keeper import Limits
+from pdc_filter.service.transports import source_endpoint
 
 _YEAR_S = 366 * 86_400
 
@@ -60,7 +60,7 @@ def command(
     limits = Limits.of(keep_days, max_gb) if keep_days or max_gb else None
     if limits and not rotate_s:
         raise click.UsageError("--keep-days and --max-gb delete whole files, so they need --rotate SECONDS")
-    endpoint = Endpoint.source(url)
+    endpoint = source_endpoint(url)
     recorder = Recorder(output, transport_of(endpoint), rotate_s, _announce, limits)
     asyncio.run(_record(Session(endpoint, recorder, config_from), seconds))
 

@@ -8,12 +8,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from c37118 import StreamInfo
-from c37118.aio import Client, Endpoint, Handler, Scheme
+from c37118.aio import Endpoint, Handler, Scheme
 from c37118.capture.records import Transport
 from pdc_filter.archive.formats.capture.recorder import Recorder
 from pdc_filter.cli.live_source import START_S, borrowed_info
 from pdc_filter.cli.progress import say, warn
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.service.transports import client_for
 
 _PUSHED_CONFIG_S = 60.0  # a source that takes no commands sends its configuration about once a minute
 
@@ -41,7 +42,7 @@ class Session(Handler):
         self._endpoint = endpoint
         self._recorder = recorder
         given = borrowed_info(config_from, endpoint.idcode) if config_from else None
-        self._client = Client(endpoint, self, info=given, guest=True)
+        self._client = client_for(endpoint, self, info=given, guest=True)
         self._given = given
         self._begun = asyncio.Event()  # by the first data frame, or by the end
         self._ended = asyncio.Event()

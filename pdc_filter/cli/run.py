@@ -155,8 +155,8 @@ def command(config: Path | None, watch: bool, log_format: str | None, log_level:
     pdc-filter run --source tcp://192.0.2.10:4712/1 --listen tcp://127.0.0.1:4712
     pdc-filter run --config settings.toml
 
-    A URL starts with tcp, tls, udp, tcp+udp or udp-push. The log goes to standard error. Ctrl-C or SIGTERM stops the
-    filter and prints a summary.
+    A URL starts with tcp, tls, udp, tcp+udp, udp-push, sttp or sttps. The log goes to standard error. Ctrl-C or SIGTERM
+    stops the filter and prints a summary.
     """
     given = {name: value for name, value in flags.items() if value is not None and value is not False and value != ()}
     _require_one_way(config, watch, given)

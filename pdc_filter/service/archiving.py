@@ -15,6 +15,7 @@ from typing import Any
 
 import structlog
 
+from c37118.framing import MAX_FRAME_SIZE
 from pdc_filter.conditioning.notices import Bundle, Detection, Gaps, Notice
 from pdc_filter.history.keeper import Limits
 from pdc_filter.history.messages import Batch, Change, Description, Frames, Report, Restored, Stream
@@ -83,6 +84,9 @@ class Archiver:
 
     def describe(self, stream: Stream, description: Description | None, _now: float = 0.0) -> None:
         """Say what a stream's frames carry from here on or, with None, that it has ended."""
+        if description and description.info.config.data_frame_size > MAX_FRAME_SIZE:
+            _log.error("a stream is too wide for the archive's C37.118 frames; split it to keep it", stream=stream)
+            description = None
         if self._described.get(stream) != description:
             self._described[stream] = description
             self._tape.append(Change(stream, description))

@@ -12,6 +12,7 @@ import structlog
 from c37118 import C37118Error
 from c37118.aio import Endpoint, Scheme
 from c37118.aio.sockets import tls_context
+from pdc_filter.service.transports import is_reversed
 
 _log = structlog.get_logger()
 
@@ -20,9 +21,9 @@ class Certificates:
     """`context` is None unless the endpoint is TLS. Raises EndpointError if its files cannot be used."""
 
     def __init__(self, endpoint: Endpoint, *, server: bool) -> None:
-        self._endpoint, self._server = endpoint, server
+        self._endpoint, self._server = endpoint, server != is_reversed(endpoint)
         self._loaded = self._contents()
-        self.context = tls_context(endpoint, server=server) if endpoint.scheme == Scheme.TLS else None
+        self.context = tls_context(endpoint, server=self._server) if endpoint.scheme == Scheme.TLS else None
 
     def renewed(self) -> ssl.SSLContext | None:
         """The context for the connections to come. It stays as it was if the new files cannot be used."""

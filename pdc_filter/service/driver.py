@@ -15,6 +15,7 @@ import structlog
 
 from c37118 import ConfigFrame
 from pdc_filter.conditioning import Engine
+from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.notices import Bundle, Notice
 from pdc_filter.conditioning.plan import Plan
 from pdc_filter.service.backlog import STALL_S, Backlog, Step, Track
@@ -174,6 +175,12 @@ class Driver:
         for send in outlet.senders:
             send(frame)
         outlet.last_frame = frame
+        outlet.latency.add(self._loop.time() - self._now)
+
+    def send_record(self, output: str, record: SlotRecord) -> None:
+        outlet = self.outlets[output]
+        outlet.send_record(record)
+        outlet.last_frame = record.raw
         outlet.latency.add(self._loop.time() - self._now)
 
     def send_config(self, output: str, frame: ConfigFrame) -> None:

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import structlog
 
 from c37118 import ConfigFrame, Configuration, FrameType, StreamInfo
-from c37118.aio import Client, Endpoint, Handler, Scheme
+from c37118.aio import Endpoint, Handler, Scheme
 from c37118.client import Timeouts
 from pdc_filter.service.backlog import Track
 from pdc_filter.service.certificates import Certificates
 from pdc_filter.service.driver import Driver
 from pdc_filter.service.monitor import LinkStatus, Trouble
+from pdc_filter.service.transports import client_for, takes_records
 
 _USUAL_RATE = 60
 
@@ -53,10 +54,11 @@ class Inlet(Handler):
         self._name, self._source = route.name, route.source  # one object fewer to fetch for each frame
         self.load, self.is_refused = 0, False
         # A source that can be asked is never decoded by memory, which may be out of date.
-        assumed = self.info if route.given or endpoint.scheme == Scheme.UDP_PUSH else None
+        # STTP takes only the nominal frequency from it.
+        assumed = self.info if route.given or endpoint.scheme == Scheme.UDP_PUSH or takes_records(endpoint) else None
         self._certificates = Certificates(endpoint, server=False)
         timeouts = Timeouts(silence_s=route.timeout_s, first_data_s=max(route.timeout_s, Timeouts.first_data_s))
-        self.client = Client(endpoint, self, info=assumed, timeouts=timeouts, tls=self._certificates.context)
+        self.client = client_for(endpoint, self, info=assumed, timeouts=timeouts, tls=self._certificates.context)
         self._connections = 0
         self._last_error: Trouble | None = None
         self._track = Track()

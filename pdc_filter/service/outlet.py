@@ -6,11 +6,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import structlog
 
-from c37118 import C37118Error, FrameError, StreamInfo
-from c37118.aio import Endpoint, Limits, Server, ServerHandler
+from c37118 import C37118Error, ConfigFrame, FrameError, StreamInfo
+from c37118.aio import Endpoint, Limits, ServerHandler
+from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.history import layout
 from pdc_filter.history.messages import Description
 from pdc_filter.service.archiving import Archiver
@@ -20,6 +23,10 @@ from pdc_filter.service.journal.records import slot_time
 from pdc_filter.service.monitor import ClientHistory, ClientsStatus, Histogram, Trouble
 from pdc_filter.service.settings import OutputSettings
 from pdc_filter.service.settings.loading import share_port
+from pdc_filter.service.transports import Offering, OutputServer, server_for
+
+if TYPE_CHECKING:
+    from pdc_filter.service.sttp.originals import Originals
 
 _log = structlog.get_logger()
 
@@ -31,7 +38,7 @@ class Listener(ServerHandler):
         self.output, self.endpoint = output, endpoint
         self.history = ClientHistory()
         self._certificates = Certificates(endpoint, server=True)
-        self.server = Server(endpoint, limits=limits, handler=self, tls=self._certificates.context)
+        self.server = server_for(endpoint, limits, self, self._certificates.context)
 
     def update(self, limits: Limits) -> None:
         """Take new limits, and a renewed certificate for the connections to come."""
@@ -60,6 +67,8 @@ class Outlet:
         self.senders: Sequence[Callable[[bytes], None]] = ()
         self.last_frame: bytes | None = None
         self._info: StreamInfo | None = None
+        self._frame: ConfigFrame | None = None
+        self._originals: Sequence[Originals] = ()
         self._archiver: Archiver | None = None
         self._catch_up: CatchUp | None = None
         self._left_us = 0  # when the newest frame did
@@ -80,7 +89,7 @@ class Outlet:
         if catch_up_s:
             self._catch_up = catch_up = self._catch_up or CatchUp(self.name, catch_up_s, marks)
             catch_up.keep_s = catch_up_s
-            catch_up.archived = archiver.folder / layout.stream_folder("output", self.name) if archiver else None
+            catch_up.archived = self._archived
             catch_up.on_marks = partial(archiver.remember_clients, self.name) if archiver else None
         elif self._catch_up:
             self._catch_up.close()
@@ -91,11 +100,19 @@ class Outlet:
         senders = [listener.server.send for listener in self.listeners]
         self.senders = [*senders, self._keep_frame] if self._archiver or self._catch_up else senders
         for listener in self.listeners:
-            for feed in listener.server._tell_of_switches(self._catch_up.switched if self._catch_up else None):
+            for feed in listener.server.watch_feeds(self._catch_up.switched if self._catch_up else None):
                 if self._catch_up:
                     self._catch_up.adopt(feed)
-        if self._info:
-            self.publish(self._info)
+        if self._info and self._frame:
+            with suppress(FrameError):  # it was reported when it was first published
+                self.publish(self._info, self._frame, self._originals)
+
+    def send_record(self, record: SlotRecord) -> None:
+        """In place of `senders`, for an output that takes records."""
+        for listener in self.listeners:
+            listener.server.send_record(record)
+        if self._archiver or self._catch_up:
+            self._keep_frame(record.raw)
 
     def _keep_frame(self, frame: bytes) -> None:
         self._left_us = max(now_us(), self._left_us + 1)
@@ -103,6 +120,11 @@ class Outlet:
             self._archiver.sent(self.name, self._left_us, frame)
         if self._catch_up and self._info:
             self._catch_up.add(self._left_us, frame, self._info)
+
+    @property
+    def _archived(self) -> Path | None:
+        """The folder of its captures."""
+        return self._archiver.folder / layout.stream_folder("output", self.name) if self._archiver else None
 
     @property
     def last_time(self) -> str | None:
@@ -115,17 +137,25 @@ class Outlet:
         self.keep(None, 0, {})
         self.use(())
 
-    def publish(self, info: StreamInfo) -> None:
+    def publish(self, info: StreamInfo, frame: ConfigFrame, originals: Sequence["Originals"]) -> None:
+        """Raises FrameError if a listener cannot carry it. The others do."""
         if self._info and self._info.config != info.config:
             self.last_frame = None
-        self._info = info
+        self._info, self._frame, self._originals = info, frame, originals
         self._bytes_per_s = 0.0
         with suppress(FrameError):  # a DATA_RATE or TIME_BASE of zero gives no rate, and is passed on all the same
             self._bytes_per_s = info.config.data_frame_size * info.config.schedule.rate
         if self._archiver:
             self._archiver.describe((self.name,), Description(info, "tcp", None))
+        offering = Offering(info, frame, self._archived, originals)
+        failure = None
         for listener in self.listeners:
-            listener.server.set_config(info)
+            try:
+                listener.server.offer(offering)
+            except FrameError as error:
+                failure = error
+        if failure:
+            raise failure
 
     def status(self) -> ClientsStatus:
         servers = [listener.server for listener in self.listeners]
@@ -145,7 +175,7 @@ class Outlet:
         )
 
 
-def _counts(server: Server) -> Counter[str]:
+def _counts(server: OutputServer) -> Counter[str]:
     counters = server.counters
     return Counter(
         dropped=counters.dropped_slow + counters.dropped_flooding,

@@ -25,6 +25,7 @@ from pdc_filter.service import phase_types
 from pdc_filter.service.catch_up import Marks
 from pdc_filter.service.settings import Settings, SourceSettings
 from pdc_filter.service.state import StateFolder
+from pdc_filter.service.transports import is_reversed
 
 _PASSING_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)  # these must not keep the stream from starting
 
@@ -143,7 +144,7 @@ def _check_tls(owner: str, endpoints: tuple[Endpoint, ...], server: bool) -> Non
     for endpoint in endpoints:
         if endpoint.scheme == Scheme.TLS:
             try:
-                tls_context(endpoint, server=server)
+                tls_context(endpoint, server=server != is_reversed(endpoint))
             except C37118Error as error:
                 raise PdcFilterError(f"tls of {owner}: {error}") from None
 

@@ -1,6 +1,7 @@
 """The running filter: links in, the engine, listeners out, and whatever watches them."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Self
@@ -34,6 +35,7 @@ from pdc_filter.service.state import StateFolder
 from pdc_filter.service.warmup import Warmup
 
 if TYPE_CHECKING:
+    from pdc_filter.service.sttp.originals import Originals
     from pdc_filter.service.web import WebServer
 
 _GATHER_CFG3_S = 0.25  # sources that connect together make one new CFG-3 between them
@@ -273,11 +275,17 @@ class Service:
             self._inlets[name].renew()
         if len(routes) >= _BATCHED_LINKS and batching.IS_AVAILABLE:
             self._batcher = self._batcher or batching.SocketBatcher(self._driver.batch)
+        carriers: dict[str, list[OutputPlan]] = defaultdict(list)
+        for plan in self._plans.values():
+            for source in plan.sources:
+                carriers[source].append(plan)
         for inlet in self._inlets.values():
             self._learnt(inlet)
-            if self._batcher:
-                inlet.client._read_with(self._batcher)
+            inlet.client.prepare(carriers[inlet.route.source], self._batcher)
             inlet.client.start()
+        for output, frame in self._published.items():  # an output's links may be others now
+            if self._plans[output].takes_records:
+                self._publish(output, frame)
 
     # Configurations.
 
@@ -329,6 +337,10 @@ class Service:
     def _is_connected(self, link: str) -> bool:
         return link in self._inlets and self._inlets[link].client.is_connected
 
+    def _originals_of(self, plan: OutputPlan) -> list["Originals"]:
+        keeping = ((inlet.route.source, inlet.client.originals) for inlet in self._inlets.values())
+        return [originals for source, originals in keeping if originals and source in plan.sources]
+
     def _publish(self, output: str, frame: ConfigFrame) -> None:
         """A mirror also passes on its source's own header, CFG-1 and CFG-3."""
         plan, self._published[output] = self._plans[output], frame
@@ -346,7 +358,8 @@ class Service:
             sources = [link.info for link in links if link.info and not link.is_refused]
             info = replace(own, idcode=frame.idcode) if own else describe_output(as_sent, sources)
             info = describe_corrected(frame, info)
-            self._driver.outlets[output].publish(describe_converted(converted, info) if converted else info)
+            info = describe_converted(converted, info) if converted else info
+            self._driver.outlets[output].publish(info, converted or frame, self._originals_of(plan))
         except FrameError as error:
             _log.error(f"the configuration cannot be sent: {error}", output=output)
 

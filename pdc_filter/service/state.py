@@ -12,7 +12,7 @@ import structlog
 
 from c37118 import ConfigFrame, FrameType, Replies, StreamInfo
 from c37118.config_codec import decode_configuration, encode_configuration
-from c37118.framing import MAX_FRAME_SIZE
+from pdc_filter.service.sttp.devices import origins_of, with_origins
 
 FORMAT = "pdc-filter-source-state"
 VERSION = 1
@@ -103,7 +103,7 @@ class StateFolder:
 
 def _encode(source: str, frame: ConfigFrame) -> bytes:
     """The body alone is kept, since a CFG-3 may be too large for one frame."""
-    state = {
+    state: dict[str, object] = {
         "format": FORMAT,
         "version": VERSION,
         "source": source,
@@ -112,6 +112,8 @@ def _encode(source: str, frame: ConfigFrame) -> bytes:
         "frame_version": frame.version,
         "body": encode_configuration(frame.config, extended=frame.frame_type == FrameType.CFG3).hex(),
     }
+    if origins := origins_of(frame.config):
+        state["sttp"] = origins
     return json.dumps(state, indent=1).encode() + b"\n"
 
 
@@ -124,7 +126,9 @@ def _decode(content: bytes) -> ConfigFrame:
     if frame_type not in (FrameType.CFG2, FrameType.CFG3) or version not in (1, 2) or not isinstance(idcode, int):
         raise ValueError("its frame type, version or IDCODE is not that of a configuration")
     config = decode_configuration(bytes.fromhex(state["body"]), extended=frame_type == FrameType.CFG3)
-    if config.data_frame_size > MAX_FRAME_SIZE:
+    if "sttp" in state:
+        config = with_origins(config, state["sttp"])
+    if not config.fits:
         raise ValueError(f"it describes data frames of {config.data_frame_size} bytes, which cannot exist")
     frame = ConfigFrame(idcode=idcode, version=int(version), frame_type=frame_type, config=config)
     Replies(StreamInfo.from_frame(frame))

@@ -26,11 +26,16 @@ from numba.np.arrayobj import populate_array
 import pdc_filter.recovery.online.estimator  # noqa: F401  (it imports every kernel)
 from pdc_filter.recovery.native import library
 from pdc_filter.recovery.native.marks import ENTRIES, KERNELS, parts, prefetch, sqrt
+from sttpwire import kernels as sttp_kernels
 
 # No allocation, no exception for a division by zero, and sums in any order. NaN keeps its meaning.
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 C_LIBRARY = {"exp", "expf", "log", "logf", "pow", "powf", "memcpy", "memmove", "memset"}
 TABLE = types.CPointer(types.int64)
+
+# STTP's codec has loops of the same kind, and marks them itself, as it knows nothing of this package.
+KERNELS += sttp_kernels.KERNELS
+ENTRIES += sttp_kernels.ENTRIES
 
 
 def compile_entries() -> bytes:

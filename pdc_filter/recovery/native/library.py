@@ -16,6 +16,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import sttpwire
 from pdc_filter.errors import PdcFilterError
 
 HERE = Path(__file__).parent
@@ -138,6 +139,7 @@ def _file_name() -> str:
     """Names the platform and all the source that the code can depend on."""
     digest = hashlib.sha256()
     shared = [HERE.parent / f"{name}.py" for name in _SHARED_MODULES]
+    shared.append(Path(sttpwire.__file__).with_name("kernels.py"))
     for path in (*shared, *sorted(HERE.glob("*.py")), *sorted((HERE.parent / "online").rglob("*.py"))):
         with suppress(FileNotFoundError):
             digest.update(path.read_bytes())

@@ -15,6 +15,7 @@ from pdc_filter.service.settings.corrections import PmuSettings
 from pdc_filter.service.settings.model import Settings
 from pdc_filter.service.settings.toml_text import read_toml
 from pdc_filter.service.settings.values import Table
+from pdc_filter.service.transports import is_reversed
 
 _TABLES: dict[str, type[Table]] = {
     "": Settings,
@@ -181,6 +182,8 @@ def _port_conflicts(offered: list[Endpoint], taken: list[Endpoint]) -> Iterator[
 
 def share_port(one: Endpoint, other: Endpoint) -> bool:
     """Whether two listeners cannot both be open."""
+    if is_reversed(one) or is_reversed(other):
+        return one == other
     if Scheme.UDP_PUSH in (one.scheme, other.scheme) or (one.scheme == Scheme.UDP) != (other.scheme == Scheme.UDP):
         return False
     wildcard = (one.host in _WILDCARDS and ":" not in other.host) or (other.host in _WILDCARDS and ":" not in one.host)

@@ -39,6 +39,7 @@ from pdc_filter.service.settings.values import (
     is_loopback,
     resolve_path,
 )
+from pdc_filter.service.transports import takes_records
 
 VERSION = 1
 MEGABYTE = 1 << 20
@@ -115,7 +116,7 @@ def _secured(endpoint: Endpoint, info: ValidationInfo) -> Endpoint:
 
 def _require_tls_in_use(tls: TlsSettings | None, endpoints: tuple[Endpoint, ...]) -> None:
     if tls and all(endpoint.scheme != Scheme.TLS for endpoint in endpoints):
-        raise ValueError("tls is set, yet no address starts with tls://; change the address, or remove tls")
+        raise ValueError("tls is set, yet no address starts with tls:// or sttps://; change the address, or remove tls")
 
 
 class SourceSettings(Table):
@@ -136,6 +137,10 @@ class SourceSettings(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         _require_tls_in_use(self.tls, (self.url, *self.twins))
+        if self.config_file and takes_records(self.url):
+            raise ValueError("an STTP source is described by its metadata; remove config_file")
+        if any(takes_records(twin) != takes_records(self.url) for twin in self.twins):
+            raise ValueError("twins must all speak STTP or all C37.118; make the other a source of its own")
         return self
 
     @property
@@ -196,6 +201,8 @@ class OutputSettings(Table):
         _require_tls_in_use(self.tls, self.listen)
         if self.catch_up_s and not any(endpoint.ordered for endpoint in self.listen):
             raise ValueError("only a client over TCP or TLS can catch up; listen on one of those, or remove catch_up_s")
+        if self.catch_up_s and all(map(takes_records, self.listen)):
+            raise ValueError("an STTP subscriber asks for past time itself; set [archive], and remove catch_up_s")
         if len(self._idcodes()) > 1:
             raise ValueError(f"the output has the IDCODEs {sorted(self._idcodes())} in its addresses; give it one")
         for endpoint in self.listen:
@@ -218,7 +225,8 @@ class OutputSettings(Table):
     @property
     def is_archived(self) -> bool:
         """Whether an archive, if there is one, keeps it."""
-        return self.catch_up_s > 0 if self.archive is None else self.archive
+        serves_past = self.catch_up_s > 0 or any(map(takes_records, self.listen))
+        return serves_past if self.archive is None else self.archive
 
     def _idcodes(self) -> set[int]:
         return {code for code in (self.idcode, *(endpoint.idcode for endpoint in self.listen)) if code is not None}
@@ -230,6 +238,8 @@ class OutputSettings(Table):
     def plan(self) -> OutputPlan:
         timing = {"wait_ms", "max_delay_ms", "look_ahead", "forward_late"}
         options = self.model_dump(include={"pmus", "rate", "estimate_code", *timing})
+        options["takes_records"] = any(map(takes_records, self.listen))
+        options["is_wide"] = all(map(takes_records, self.listen))
         idcode = min(self._idcodes(), default=None)
         return OutputPlan(self.name, self.sources, idcode, conversion=self._conversion(), **options)
 

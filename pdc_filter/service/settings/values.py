@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from c37118.aio import Endpoint
 from c37118.aio.endpoint import LOOPBACK, Network, networks
+from pdc_filter.service.transports import listener_endpoint, source_endpoint
 
 _MAX_NAME = 200
 _MAX_PATTERN = 300  # a name in a CFG-3 has up to 255 bytes
@@ -99,5 +100,5 @@ StatCode = Annotated[int, PlainValidator(_stat_code)]
 FilePath = Annotated[Path, PlainValidator(_path)]
 HttpAddress = Annotated[tuple[str, int], _from_text(_http_address)]
 Allowed = Annotated[Network, _from_text(lambda text: networks([text])[0])]
-SourceUrl = Annotated[Endpoint, _from_text(Endpoint.source)]
-ListenUrl = Annotated[Endpoint, _from_text(Endpoint.listener)]
+SourceUrl = Annotated[Endpoint, _from_text(source_endpoint)]
+ListenUrl = Annotated[Endpoint, _from_text(listener_endpoint)]

@@ -6,7 +6,7 @@ import ssl
 import struct
 import sys
 from contextlib import suppress
-from typing import cast
+from typing import Any, cast
 
 from c37118.aio import sockets
 from c37118.aio.peers import Peer, Peers
@@ -32,10 +32,10 @@ class Connection(asyncio.Protocol):
         was_cut: it ended in a way that may have discarded what the client's host had received.
     """
 
-    def __init__(self, peers: Peers, tls: ssl.SSLContext | None) -> None:
+    def __init__(self, peers: Peers[Any], tls: ssl.SSLContext | None) -> None:
         self._peers, self._tls = peers, tls
         self._loop = asyncio.get_running_loop()
-        self._peer: Peer | None = None
+        self._peer: Peer[Any] | None = None
         self._handshake: asyncio.Task[None] | None = None
         self._early = b""  # decrypted before the handshake's task could resume
         self._held = bytearray()
@@ -59,7 +59,7 @@ class Connection(asyncio.Protocol):
             self._transport.pause_reading()
             self._handshake = self._loop.create_task(self._secure(self._peer, self._tls))
 
-    async def _secure(self, peer: Peer, tls: ssl.SSLContext) -> None:
+    async def _secure(self, peer: Peer[Any], tls: ssl.SSLContext) -> None:
         try:
             secured = await self._loop.start_tls(
                 self._transport, self, tls, server_side=True, ssl_handshake_timeout=_HANDSHAKE_S
@@ -110,7 +110,7 @@ class Connection(asyncio.Protocol):
             return
         self._held += frame
         behind = self.queued_bytes()
-        is_too_slow = behind > self._peers.limits.queue_bytes
+        is_too_slow = self._peer is not None and behind > self._peers.queue_limit(self._peer)
         self.was_cut |= is_too_slow
         if is_too_slow and self._peer and self._peers.drop(self._peer, f"it fell {behind} bytes behind"):
             self._peers.counters.dropped_slow += 1
@@ -160,7 +160,7 @@ class Connection(asyncio.Protocol):
 class Destination:
     """An address that datagrams go to, through a socket that others may share. What does not fit is counted."""
 
-    def __init__(self, peers: Peers, udp: UdpSocket, address: Address, local_host: str = "") -> None:
+    def __init__(self, peers: Peers[Any], udp: UdpSocket, address: Address, local_host: str = "") -> None:
         self._peers, self._udp, self._address = peers, udp, address
         self.local_host = local_host
 

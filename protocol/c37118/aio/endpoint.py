@@ -103,9 +103,8 @@ class Endpoint:
             if not separator or name.lower() not in set(Scheme):
                 raise ValueError(f"write SCHEME://HOST:PORT/IDCODE, where SCHEME is one of {', '.join(Scheme)}")
             scheme, parts = Scheme(name.lower()), urlsplit(url.strip(), allow_fragments=False)
-            host, port = _address(parts.netloc, _UDP_PORT if scheme.startswith("udp") else _TCP_PORT)
-            path = parts.path.strip("/")
-            idcode = _whole("the IDCODE", path, _MAX_IDCODE) if path else None
+            host, port = parse_address(parts.netloc, _UDP_PORT if scheme.startswith("udp") else _TCP_PORT)
+            idcode = parse_idcode(parts.path)
             return cls(scheme, host or LOOPBACK, port, idcode, query=parts.query, **_options(scheme, parts.query))
         except ValueError as error:
             raise EndpointError(f"{url} is not a usable address: {error}") from error
@@ -138,7 +137,12 @@ def _whole(what: str, text: str, limit: int) -> int:
     return int(text)
 
 
-def _address(text: str, default_port: int) -> tuple[str, int]:
+def parse_idcode(path: str) -> int | None:
+    """Like the other parsers of a URL's parts, it raises ValueError with the remedy."""
+    return _whole("the IDCODE", path.strip("/"), _MAX_IDCODE) if path.strip("/") else None
+
+
+def parse_address(text: str, default_port: int) -> tuple[str, int]:
     if text.startswith("["):
         host, _, rest = text[1:].partition("]")
         host, port = str(ipaddress.IPv6Address(host.replace("%25", "%"))), rest.removeprefix(":")
@@ -152,7 +156,7 @@ def _address(text: str, default_port: int) -> tuple[str, int]:
 
 
 def _data_address(text: str) -> tuple[str, int]:
-    host, port = _address(f":{text}" if text.isdigit() else text, _UDP_PORT)
+    host, port = parse_address(f":{text}" if text.isdigit() else text, _UDP_PORT)
     if not port:
         raise ValueError("the data port cannot be 0")
     return host, port
@@ -180,6 +184,13 @@ _OPTIONS: dict[str, tuple[tuple[Scheme, ...], Callable[[str], object]]] = {
 
 def _options(scheme: Scheme, query: str) -> dict[str, Any]:
     known = {name: parse for name, (schemes, parse) in _OPTIONS.items() if scheme in schemes}
+    options = parse_options(scheme, query, known)
+    if scheme == Scheme.TCP_UDP:
+        options.setdefault("data", ("", _UDP_PORT))
+    return options
+
+
+def parse_options(scheme: str, query: str, known: dict[str, Callable[[str], object]]) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for name, _, value in (item.partition("=") for item in query.split("&") if item):
         if name not in known:
@@ -187,8 +198,6 @@ def _options(scheme: Scheme, query: str) -> dict[str, Any]:
         if name in options or not value:
             raise ValueError(f"give the option '{name}' once, with a value")
         options[name] = known[name](unquote(value))
-    if scheme == Scheme.TCP_UDP:
-        options.setdefault("data", ("", _UDP_PORT))
     if "key" in options and "cert" not in options:
         raise ValueError("a key needs its certificate; add cert=FILE")
     return options

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from c37118.aio.channels import Connection
-from c37118.aio.peers import Peer, Peers
+from c37118.aio.peers import FramePeer, FramePeers
 from c37118.server import Replies
 from c37118.stream_info import StreamInfo
 
@@ -11,7 +11,7 @@ from c37118.stream_info import StreamInfo
 class Feed:
     """It lasts as long as the connection. `changed` has the server work out again where live frames go."""
 
-    def __init__(self, peers: Peers, peer: Peer, connection: Connection, changed: Callable[[], None]) -> None:
+    def __init__(self, peers: FramePeers, peer: FramePeer, connection: Connection, changed: Callable[[], None]) -> None:
         self.name, self.host = peer.name, str(peer.address[0])
         self.connection = connection
         self._peers, self._peer, self._changed = peers, peer, changed

@@ -10,11 +10,19 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Self
 
+from c37118.aio.sockets import Address
+
 _RETRY_S = 0.05  # as when the process is out of sockets
 
 
 def _closes_on_error(loop: asyncio.AbstractEventLoop) -> bool:
     return not isinstance(loop, asyncio.SelectorEventLoop)
+
+
+def listening_socket(family: socket.AddressFamily, address: Address, takes_ipv4_too: bool = True) -> socket.socket:
+    """With `takes_ipv4_too`, [::] is every address of both kinds."""
+    both = takes_ipv4_too and address[0] == "::" and socket.has_dualstack_ipv6()
+    return socket.create_server(address, family=family, dualstack_ipv6=both)
 
 
 class TcpListener:

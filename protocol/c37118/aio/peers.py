@@ -1,9 +1,11 @@
 """A server's clients: who is admitted, what each is sent, and when one is dropped. Sockets are the server's."""
 
+import asyncio
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 from c37118.aio.endpoint import Endpoint, Network, is_allowed, join_address, networks
 from c37118.aio.sockets import Address
@@ -11,6 +13,7 @@ from c37118.errors import EndpointError
 from c37118.server import CommandCounters, Replies, ServerSession
 
 _REPEAT_PROBLEM_S = 10.0
+_DRAIN_POLL_S = 0.005
 _FIRST_COMMAND_S = 1.0  # a real client speaks at once
 _NEXT_COMMAND_S = 5.0  # openPDC is quiet for up to 3 s between turning data off and asking for the configuration
 
@@ -91,11 +94,25 @@ class Channel(Protocol):
     def abort(self) -> None: ...
 
 
+class Session(Protocol):
+    """What admission needs of a client's session. It is `waiting` while the delay is ours."""
+
+    commands_per_s: float
+
+    @property
+    def streaming(self) -> bool: ...
+    @property
+    def waiting(self) -> bool: ...
+
+
+_Session = TypeVar("_Session", bound=Session)
+
+
 @dataclass(eq=False)
-class Peer:
+class Peer(Generic[_Session]):
     address: Address
     channel: Channel
-    session: ServerSession
+    session: _Session
     active_at: float
     has_commanded: bool = False
     warned_of: Replies | None = None
@@ -113,16 +130,38 @@ class Peer:
         return self.active_at + (_NEXT_COMMAND_S if self.has_commanded else _FIRST_COMMAND_S)
 
 
-class Peers:
-    """The clients of one server. `changed` is called whenever the set of those streaming may differ."""
+class Peers(ABC, Generic[_Session]):
+    """One server's clients, of any protocol. `changed` is called whenever the set of those streaming may differ."""
 
     def __init__(self, endpoint: Endpoint, limits: Limits, handler: ServerHandler, changed: Callable[[], None]) -> None:
-        self.by_address: dict[Address, Peer] = {}
+        self.by_address: dict[Address, Peer[_Session]] = {}
         self.counters = ServerCounters()
-        self.replies: Replies | None = None
         self._endpoint, self._handler, self._changed = endpoint, handler, changed
         self._reported: dict[str, float] = {}
         self.set_limits(limits)
+
+    @abstractmethod
+    def new_session(self) -> _Session: ...
+
+    @abstractmethod
+    def receive(self, peer: Peer[_Session], data: bytes, now: float) -> None: ...
+
+    def queue_limit(self, peer: Peer[_Session]) -> int:
+        """With more bytes than this unsent, it is dropped."""
+        return self.limits.queue_bytes
+
+    def statuses(self) -> list[ClientStatus]:
+        peers = self.by_address.values()
+        return [
+            ClientStatus(peer.name, peer.session.streaming, peer.channel.queued_bytes(), peer.channel.system_bytes())
+            for peer in peers
+        ]
+
+    async def drain(self, timeout_s: float, down_to_bytes: int = 0) -> None:
+        loop, peers = asyncio.get_running_loop(), self.by_address
+        end = loop.time() + timeout_s
+        while any(peer.channel.queued_bytes() > down_to_bytes for peer in peers.values()) and loop.time() < end:
+            await asyncio.sleep(_DRAIN_POLL_S)
 
     def set_limits(self, limits: Limits) -> None:
         self.limits, self._allow = limits, networks(limits.allow) or self._endpoint.allow
@@ -138,15 +177,14 @@ class Peers:
         self.report("address", f"refused {address[0]}, which is not on the allow-list", now)
         return False
 
-    def admit(self, address: Address, channel: Channel, now: float) -> Peer | None:
+    def admit(self, address: Address, channel: Channel, now: float) -> Peer[_Session] | None:
         if len(self.by_address) == self.limits.max_clients:
             self._make_room(now)
         if len(self.by_address) >= self.limits.max_clients:
             self.counters.refused_full += 1
             self.report("full", f"refused {address[0]}: the limit of {self.limits.max_clients} clients is reached", now)
             return None
-        session = ServerSession(self.replies, self.limits.commands_per_s, self.counters)
-        peer = self.by_address[address] = Peer(address, channel, session, now)
+        peer = self.by_address[address] = Peer(address, channel, self.new_session(), now)
         self.counters.accepted += 1
         self._handler.joined(peer.name)
         return peer
@@ -157,13 +195,51 @@ class Peers:
         if now > peer.needs_place_until and self.drop(peer, "it was silent, and another client needed its place"):
             self.counters.dropped_idle += 1
 
-    def _warn_of_cfg3(self, peer: Peer, now: float) -> None:
+    def drop_absent(self, now: float) -> None:
+        for peer in list(self.by_address.values()):
+            if peer.channel.has_vanished():
+                self.drop(peer, "its host has stopped answering")
+            elif peer.needs_place_until < math.inf:
+                self.drop_if_idle(peer, now)
+
+    def drop_if_idle(self, peer: Peer[_Session], now: float) -> None:
+        if now - peer.active_at > self.limits.idle_s and self.drop(peer, f"idle for {self.limits.idle_s:g} s"):
+            self.counters.dropped_idle += 1
+
+    def drop(self, peer: Peer[_Session], reason: str) -> bool:
+        """Returns whether it was still a client."""
+        if self.by_address.get(peer.address) is not peer:
+            return False
+        del self.by_address[peer.address]
+        peer.channel.abort()
+        self._changed()
+        self._handler.left(peer.name, reason)
+        return True
+
+    def report(self, kind: str, message: str, now: float) -> None:
+        if kind not in self._reported or now >= self._reported[kind] + _REPEAT_PROBLEM_S:
+            self._reported[kind] = now
+            self._handler.problem(message)
+
+
+FramePeer = Peer[ServerSession]
+
+
+class FramePeers(Peers[ServerSession]):
+    """Clients that command, and are answered, in C37.118."""
+
+    replies: Replies | None = None
+
+    def new_session(self) -> ServerSession:
+        return ServerSession(self.replies, self.limits.commands_per_s, self.counters)
+
+    def _warn_of_cfg3(self, peer: FramePeer, now: float) -> None:
         if self.replies and peer.session.decodes_by_cfg3 and peer.warned_of is not self.replies:
             peer.warned_of = self.replies
             for pitfall in self.replies.cfg3_pitfalls():
                 self.report(pitfall, f"{peer.name} {pitfall}", now)
 
-    def receive(self, peer: Peer, data: bytes, now: float, *, datagram: bool = False) -> None:
+    def receive(self, peer: FramePeer, data: bytes, now: float, *, datagram: bool = False) -> None:
         session, counters = peer.session, self.counters
         streaming, commands, wrong = session.streaming, counters.commands, counters.wrong_idcode
         for frame in session.receive(data, now, datagram=datagram):
@@ -191,29 +267,3 @@ class Peers:
                 peer.channel.write(frame)
             self._warn_of_cfg3(peer, now)
         self._changed()
-
-    def drop_absent(self, now: float) -> None:
-        for peer in list(self.by_address.values()):
-            if peer.channel.has_vanished():
-                self.drop(peer, "its host has stopped answering")
-            elif peer.needs_place_until < math.inf:
-                self.drop_if_idle(peer, now)
-
-    def drop_if_idle(self, peer: Peer, now: float) -> None:
-        if now - peer.active_at > self.limits.idle_s and self.drop(peer, f"idle for {self.limits.idle_s:g} s"):
-            self.counters.dropped_idle += 1
-
-    def drop(self, peer: Peer, reason: str) -> bool:
-        """Returns whether it was still a client."""
-        if self.by_address.get(peer.address) is not peer:
-            return False
-        del self.by_address[peer.address]
-        peer.channel.abort()
-        self._changed()
-        self._handler.left(peer.name, reason)
-        return True
-
-    def report(self, kind: str, message: str, now: float) -> None:
-        if kind not in self._reported or now >= self._reported[kind] + _REPEAT_PROBLEM_S:
-            self._reported[kind] = now
-            self._handler.problem(message)

@@ -14,8 +14,8 @@ from c37118.aio import names, sockets
 from c37118.aio.channels import Connection, Destination
 from c37118.aio.endpoint import Endpoint, Scheme
 from c37118.aio.feeds import Feed
-from c37118.aio.listening import TcpListener
-from c37118.aio.peers import ClientStatus, Limits, Peer, Peers, ServerCounters, ServerHandler
+from c37118.aio.listening import TcpListener, listening_socket
+from c37118.aio.peers import ClientStatus, FramePeer, FramePeers, Limits, ServerCounters, ServerHandler
 from c37118.aio.sockets import Address
 from c37118.aio.udp import Receive, UdpSocket
 from c37118.errors import EndpointError
@@ -24,7 +24,6 @@ from c37118.server import Replies, starts_with_command
 from c37118.stream_info import StreamInfo
 
 _SWEEP_S = 1.0
-_DRAIN_POLL_S = 0.005
 
 
 class Server:
@@ -50,7 +49,7 @@ class Server:
     ) -> None:
         self.endpoint = endpoint = Endpoint.listener(endpoint) if isinstance(endpoint, str) else endpoint
         self._tls = tls or sockets.tls_context(endpoint, server=True) if endpoint.scheme == Scheme.TLS else None
-        self._peers = Peers(endpoint, limits or Limits(), handler or ServerHandler(), self._route)
+        self._peers = FramePeers(endpoint, limits or Limits(), handler or ServerHandler(), self._route)
         self._cleanup = ExitStack()
         self._datagrams: UdpSocket | None = None
         self._preset: Destination | None = None  # where data goes if the URL says
@@ -59,7 +58,7 @@ class Server:
         self._sweeper: asyncio.TimerHandle | None = None
         self._announce_at = math.inf
         self._takes_remote_datagrams = False
-        self._feeds: dict[Peer, Feed] = {}  # of the TCP and TLS clients that have had data on
+        self._feeds: dict[FramePeer, Feed] = {}  # of the TCP and TLS clients that have had data on
         self._feeds_on: set[Feed] = set()
         self._on_switch: Callable[[Feed], None] | None = None
 
@@ -69,11 +68,7 @@ class Server:
 
     @property
     def clients(self) -> list[ClientStatus]:
-        peers = self._peers.by_address.values()
-        return [
-            ClientStatus(peer.name, peer.session.streaming, peer.channel.queued_bytes(), peer.channel.system_bytes())
-            for peer in peers
-        ]
+        return self._peers.statuses()
 
     @property
     def limits(self) -> Limits:
@@ -125,10 +120,7 @@ class Server:
 
     async def drain(self, timeout_s: float, down_to_bytes: int = 0) -> None:
         """Wait, for at most `timeout_s`, until no client has more than `down_to_bytes` unsent."""
-        loop, peers = asyncio.get_running_loop(), self._peers.by_address
-        end = loop.time() + timeout_s
-        while any(peer.channel.queued_bytes() > down_to_bytes for peer in peers.values()) and loop.time() < end:
-            await asyncio.sleep(_DRAIN_POLL_S)
+        await self._peers.drain(timeout_s, down_to_bytes)
 
     async def start(self) -> None:
         """Open the sockets. Raises EndpointError if that fails."""
@@ -185,8 +177,7 @@ class Server:
             await self._listen(family, address)
 
     async def _listen(self, family: socket.AddressFamily, address: Address) -> None:
-        both = address[0] == "::" and not self.endpoint.data and socket.has_dualstack_ipv6()
-        sock = self._cleanup.enter_context(socket.create_server(address, family=family, dualstack_ipv6=both))
+        sock = self._cleanup.enter_context(listening_socket(family, address, takes_ipv4_too=not self.endpoint.data))
         listener = await TcpListener.open(lambda: Connection(self._peers, self._tls), sock=sock)
         self._cleanup.callback(listener.close)
         self.endpoint = replace(self.endpoint, port=listener.port)
@@ -220,7 +211,7 @@ class Server:
             peer.channel.local_host = self._datagrams.local_host
             self._peers.receive(peer, data, now, datagram=True)
 
-    def _admit_sender(self, data: bytes, sender: Address, now: float) -> Peer | None:
+    def _admit_sender(self, data: bytes, sender: Address, now: float) -> FramePeer | None:
         """Only a command wins a place. UDP never says that a client has gone, so a full server drops the quietest."""
         peers = self._peers
         if not (self._datagrams and peers.allows(sender, now) and starts_with_command(data)):
@@ -248,7 +239,7 @@ class Server:
         else:
             self._wanted.clear()
 
-    def _note_switches(self, streaming: list[Peer]) -> None:
+    def _note_switches(self, streaming: list[FramePeer]) -> None:
         self._feeds = {peer: feed for peer, feed in self._feeds.items() if feed.is_open}
         for peer in streaming:
             if peer not in self._feeds and isinstance(peer.channel, Connection):
