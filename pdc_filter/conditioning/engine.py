@@ -2,7 +2,8 @@
 
     frames that have come -> `place` each in the slot store -> `send_due`: decide, estimate, patch and send
 
-Inputs write the store, and models and outputs read it. The engine only connects them as a plan says.
+Inputs write the store, and models and outputs read it. The engine only connects them as a plan says. Every step of
+a source ends in `_stepped`, where the readers hear of it.
 """
 
 import math
@@ -17,7 +18,7 @@ from pdc_filter.conditioning.corrections.links import Corrections
 from pdc_filter.conditioning.inputs import in_step
 from pdc_filter.conditioning.inputs.axis import FAR_S, TimeAxis
 from pdc_filter.conditioning.inputs.source import Source
-from pdc_filter.conditioning.inputs.store import BatchReader, SlotStore
+from pdc_filter.conditioning.inputs.store import SlotStore
 from pdc_filter.conditioning.models.registry import Models
 from pdc_filter.conditioning.models.shared_model import Health
 from pdc_filter.conditioning.notices import Sink
@@ -26,6 +27,7 @@ from pdc_filter.conditioning.outputs.mirror import Mirror
 from pdc_filter.conditioning.outputs.output import Output, Surroundings
 from pdc_filter.conditioning.outputs.slot_list import SlotList
 from pdc_filter.conditioning.plan import TCP_WAIT_MS, OutputPlan, Plan
+from pdc_filter.conditioning.readers import Readers
 from pdc_filter.conditioning.status import SourceCounts, SourceStatus, Status
 from pdc_filter.recovery.effort import Effort
 
@@ -51,7 +53,9 @@ class Engine:
         self._models = Models(self._store, sink.notify)
         self._awake: dict[Output, None] = {}
         self._around = Surroundings(self._store, self._axis, self._models, sink, self._awake)
+        self._readers = Readers(self._around)
         self._sources: dict[str, Source] = {}
+        self._mirrored: set[str] = set()  # a mirror sends each frame by itself, so these are never in step
         self._former_sources: dict[str, SourceCounts] = {}
         self._by_link: dict[str, Source] = {}
         self._row_of_link: dict[str, int] = {}
@@ -66,39 +70,38 @@ class Engine:
     def replan(self, plan: Plan, now: float) -> None:
         """Follow a new plan. Sources and outputs that it leaves unchanged carry on undisturbed."""
         resume_s = self._close_outputs(plan, now)
-        wait_s = max([TCP_WAIT_MS, *(output.wait_ms or 0 for output in plan.outputs)]) / 1000
-        holds_s = [output.longest_hold_s for output in plan.outputs if not output.mirrors]
-        self._keep_s = max(
-            self._keep_s, wait_s + (FAR_S + max(holds_s, default=0) if len(plan.sources) > 1 else 0) + _SPARE_S
-        )
+        self._plan = plan
+        self._keep_s = max(self._keep_s, _keep_s(plan, spread_s=0.0))
+        self._mirrored = {output.sources[0] for output in plan.outputs if output.mirrors}
         self._estimates = not any(output.lists_slots for output in plan.outputs)
         self._models.retune(plan.repair, self._keep_s, now)
         old, self._sources = self._sources, {}
         for source_plan in plan.sources:
             source = old.pop(source_plan.name, None)
-            source = source or Source(source_plan, self._store, self._axis, self._in_step, self._sink.notify)
+            source = source or Source(source_plan, self._store, self._axis, self._sink.notify)
             source.replan(source_plan, plan.repair, self._keep_s, now)
             self._sources[source_plan.name] = source
+            self._stepped(source, now)
         self._by_link = {link.name: self._sources[source.name] for source in plan.sources for link in source.links}
         self._row_of_link = {link: source.row.number for link, source in self._by_link.items()}
         self._store.hold_s[:] = 0
         for output_plan in plan.outputs:
             rows = [self._sources[name].row.number for name in output_plan.sources if not output_plan.mirrors]
             self._store.hold_s[rows] = np.maximum(self._store.hold_s[rows], output_plan.longest_hold_s)
-        mirrored = {output.sources[0] for output in plan.outputs if output.mirrors}
-        for name, source in self._sources.items():
-            source.may_be_in_step = name not in mirrored  # a mirror sends each frame by itself anyway
         for output_plan in plan.outputs:
             if is_new := output_plan.name not in self._outputs:
                 self._outputs[output_plan.name] = self._new_output(output_plan, resume_s.get(output_plan.name), now)
             self._outputs[output_plan.name].replan(output_plan, now)
             if is_new:
                 self._outputs[output_plan.name].begin(now)
+        self._readers.replan(self._outputs.values())
         self._filters = [output.stage for output in self._outputs.values() if output.plan.filters]
         for name, source in old.items():
             self._former_sources[name] = self._former_sources.get(name, SourceCounts()) + source.counts
             self._models.follow(source.row, None, now)
             self._holding.pop(source, None)
+            self._in_step.expect(source.row, None)
+            self._around.outputs_of.pop(source.row, None)
             source.close()
         self._awake.update(dict.fromkeys(self._outputs.values()))
         self.send_due(now)
@@ -120,6 +123,7 @@ class Engine:
         source = self._by_link[link]
         self._wake(source, now)  # an outage is counted by the links as they were
         source.link_up(link, now)
+        self._stepped(source, now)
         self._wake(source, now)
 
     def link_down(self, link: str, now: float) -> None:
@@ -138,10 +142,9 @@ class Engine:
         for link, frame in zip(links, frames, strict=True) if is_small else self._not_in_step(links, frames, now):
             source = self._by_link[link]
             try:
-                source.receive(link, frame, now)
+                self._take(source, link, frame, now)
             except Exception as error:
                 failure = error
-            self._note_deadline(source)
         if failure:
             raise failure
 
@@ -162,8 +165,11 @@ class Engine:
     def tick(self, now: float) -> None:
         """Send the slots whose wait has run out."""
         for source in list(self._holding):
+            self._readers.count_silence(source.row, now)
             if source.tick(now):
                 self._follow(source, now)
+            else:
+                self._stepped(source, now)
         self._holding = {source: None for source in self._holding if source.deadline < math.inf}
         self._awake.update((output, None) for output in self._outputs.values() if output.deadline <= now)
         self.send_due(now)
@@ -178,10 +184,7 @@ class Engine:
             self.deadline = min(self.deadline, stage.watch(now))
         self._models.housekeep(now)
         if now >= self._axis.check_at:
-            for row in self._axis.check(now):
-                self._sources[row.name].realign()
-            for output in self._outputs.values():
-                output.watch_delays(now)
+            self._check_clocks(now)
 
     def spend(self, effort: Effort) -> None:
         """Estimate with this effort from now on."""
@@ -191,6 +194,7 @@ class Engine:
         """Send everything that has arrived, without waiting for what has not."""
         for source in self._sources.values():
             source.settle(now)
+            self._stepped(source, now)
         for output in self._outputs.values():
             output.drain(now)
             output.stage.flush()
@@ -218,19 +222,55 @@ class Engine:
 
     def _not_in_step(self, links: Sequence[str], frames: Sequence[bytes], now: float) -> Iterator[tuple[str, bytes]]:
         """Place what can be placed in arrays, and give the other frames, each link's in their order."""
-        readers: list[BatchReader] = [output for output in self._outputs.values() if isinstance(output, Concentrator)]
-        readers += self._models.all
         for links_now, frames_now in _rounds(links, frames):
             left: Iterable[int] = range(len(links_now))
             if len(links_now) >= in_step.LEAST_BATCH:
-                left = self._in_step.place([self._row_of_link[link] for link in links_now], frames_now, now, readers)
+                left = self._place_in_step(links_now, frames_now, now)
             for k in left:
                 yield links_now[k], frames_now[k]
 
-    def _note_deadline(self, source: Source) -> None:
-        if source.deadline < math.inf:
+    def _place_in_step(self, links: Sequence[str], frames: Sequence[bytes], now: float) -> list[int]:
+        """Take frames of different links. Returns the indices of those that are left for their sources."""
+        rows = np.array([self._row_of_link[link] for link in links])
+        usual, positions = self._in_step.usual(rows, frames, now)
+        admitted = self._readers.admit(rows[usual], positions)
+        taken, positions = usual[admitted], positions[admitted]
+        self._in_step.place(rows[taken], positions, [frames[k] for k in taken.tolist()], now)
+        self._readers.announce_batch(rows[taken], positions, now)
+        is_left = np.ones(len(links), bool)
+        is_left[taken] = False
+        left: list[int] = is_left.nonzero()[0].tolist()
+        return left
+
+    def _take(self, source: Source, link: str, frame: bytes, now: float) -> None:
+        if not source.row.timed and source.may_go_back(frame):
+            self._wake(source, now)  # so that what is late does not depend on how a file is cut into batches
+        self._readers.count_silence(source.row, now)
+        try:
+            source.receive(link, frame, now)
+        finally:
+            self._stepped(source, now)
+
+    def _stepped(self, source: Source, now: float) -> None:
+        """A source has done something. Tell its readers, and note what it expects next, and when."""
+        row = source.row
+        self._readers.announce(row, now)
+        self._in_step.expect(row, None if row.name in self._mirrored else source.next_frame)
+        if (deadline := source.deadline) < math.inf:
             self._holding[source] = None
-            self.deadline = min(self.deadline, source.deadline)
+            self.deadline = min(self.deadline, deadline)
+
+    def _check_clocks(self, now: float) -> None:
+        for row in self._axis.check(now):
+            self._sources[row.name].realign()
+            self._stepped(self._sources[row.name], now)
+        for output in self._outputs.values():
+            output.watch_delays(now)
+        if _keep_s(self._plan, self._axis.spread_s) > self._keep_s:  # the models are rebuilt, so leave some to spare
+            self._keep_s = _keep_s(self._plan, self._axis.spread_s + _SPARE_S)
+            self._models.retune(self._plan.repair, self._keep_s, now)
+            for source in self._sources.values():
+                source.keep(self._keep_s)
 
     def _note_flawed(self, row: int, position: int, frame: bytes) -> None:
         self._sources[self._store.row(row).name].note_flawed(position, frame)
@@ -257,17 +297,26 @@ class Engine:
 
     def _follow(self, source: Source, now: float) -> None:
         """Have the models and the outputs take up a source's configuration, in case it has changed."""
+        self._stepped(source, now)
         self.send_due(now)
         self._models.follow(source.row, source.row.shared if self._estimates else None, now)
-        for reader in source.row.readers:
-            if isinstance(reader, Output):
-                reader.reconfigured(now)
+        for output in self._readers.outputs_of(source.row):
+            output.reconfigured(now)
         self._wake(source, now)
-        self._note_deadline(source)
 
     def _wake(self, source: Source, now: float) -> None:
-        self._awake.update((reader, None) for reader in source.row.readers if isinstance(reader, Output))
+        self._awake.update(dict.fromkeys(self._readers.outputs_of(source.row)))
         self.send_due(now)
+
+
+def _keep_s(plan: Plan, spread_s: float) -> float:
+    """How far back the store and the models reach, when the sources' steady delays are spread this widely."""
+    wait_s = max([TCP_WAIT_MS, *(output.wait_ms or 0 for output in plan.outputs)]) / 1000
+    if len(plan.sources) > 1:
+        spread_s = max(spread_s, FAR_S)
+    if any(len(source.links) > 1 for source in plan.sources):  # a late twin is heard only if its frames have a place
+        spread_s = max([spread_s, *(output.longest_delay_s for output in plan.outputs)])
+    return spread_s + wait_s + _SPARE_S
 
 
 def _rounds(links: Sequence[str], frames: Sequence[bytes]) -> list[tuple[Sequence[str], Sequence[bytes]]]:

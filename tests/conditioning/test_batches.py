@@ -48,10 +48,9 @@ def deliver(rig, arrivals, together):
 def test_a_batch_changes_no_frame_time_or_count(seed, reads_per_s, monkeypatch):
     place, in_arrays = InStep.place, []
 
-    def counted(self, numbers, *rest):
-        left = place(self, numbers, *rest)
-        in_arrays.append(len(numbers) - len(left))
-        return left
+    def counted(self, rows, *rest):
+        in_arrays.append(len(rows))
+        place(self, rows, *rest)
 
     monkeypatch.setattr(InStep, "place", counted)
     (devices, singly), (_, batched) = fleet(), fleet()

@@ -84,7 +84,7 @@ def test_a_source_further_off_than_any_output_would_wait_is_placed_by_arrival():
     assert rig.stat(39) == [0, 0, 0x1000]
 
 
-@pytest.mark.parametrize("stall_s", [12])
+@pytest.mark.parametrize("stall_s", [12, 55])
 @pytest.mark.parametrize("names", ["ab", "abc"])
 def test_a_shared_stall_costs_nothing_though_the_backlogs_come_apart(names, stall_s):
     rig, end_s = rig_of(names), 3 + stall_s

@@ -40,6 +40,7 @@ class SourceClock:
     """One source at one rate.
 
     Attributes:
+        time_quality: that of the last frame.
         max_gap_s: a step forward of up to this long is a hole, even if no time has passed.
     """
 
@@ -53,8 +54,7 @@ class SourceClock:
         self._early = EarlyFrames(self._near, self._rate)
         self._old = OldFrames(self._near, self._rate)
         self._pace = 1.0  # arrival time over stream time
-        self._newest_at = 0.0
-        self._quality = 0
+        self.time_quality = 0
         self.max_gap_s = MAX_GAP_S
         self._schedule = stream.schedule
         self._fit = RateFit(stream.config, stream.schedule)
@@ -82,18 +82,14 @@ class SourceClock:
     def is_calm(self) -> bool:
         """Whether the next frame on the grid would only be appended, so that it can be placed by `InStep`."""
         epoch = self.numbering.epoch
-        if epoch is None or epoch.loose or self.writer.screen or self.numbering.earlier:
+        if epoch is None or epoch.loose or self.writer.screen or self.numbering.earlier or self.numbering.is_adrift:
             return False
-        return self._timed and self._fit.is_settled and not (self._early.held or self._old.count)
+        return self._timed and self._fit.is_settled and not self.holds_frames
 
-    def catch_up(self, frames: int, last: Arrival) -> None:
-        """So many frames have been placed for it."""
-        soc, fracsec, _ = time_of(last.raw)
-        last.slot, last.residue = self._schedule.locate(soc, fracsec)
-        self._newest_at = last.at
-        self._fit.skip(frames, last)
-        self.numbering.newest += frames
-        self.writer.skip(frames)
+    @property
+    def holds_frames(self) -> bool:
+        """Whether any frames are still in doubt."""
+        return bool(self._early.held or self._old.count)
 
     def reschedule(self, stream: Stream) -> None:
         """Take a configuration with the same rate. Frames of the old one must be settled first."""
@@ -114,21 +110,24 @@ class SourceClock:
             return
         epoch = numbering.epoch
         position = epoch.position(arrival) if epoch else 0
-        is_bridged = position <= numbering.newest + 1 and self.writer.has_twins and not self._fit.broken
-        arrival.fits = self._fit.judge(arrival, fracsec, position == numbering.newest, is_bridged)
+        newest, has_twins = numbering.newest, self.writer.has_twins
+        if not has_twins:
+            self._fit.step_from(arrival)
+        is_bridged = has_twins and position <= newest + 1 and not self._fit.broken
+        arrival.fits = self._fit.judge(arrival, fracsec, position == newest, is_bridged)
         if epoch is None or epoch.loose != self._fit.broken:
             self._change_mode(arrival)
         elif epoch.loose:
             self._advance(numbering.by_arrival(arrival), arrival)
         else:
-            if quality & ~self._quality & _OCCURRED and (leapt := numbering.after_leap(arrival, quality)):
+            if quality & ~self.time_quality & _OCCURRED and (leapt := numbering.after_leap(arrival, quality)):
                 self.settle()
                 position = numbering.leap(leapt, arrival)
             if position == numbering.newest + 1 and not (self._early.held or self._old.count):
                 self._advance(position, arrival)
             else:
                 self._place(position, arrival)
-        self._quality = quality
+        self.time_quality = quality
 
     def tick(self, now: float) -> None:
         self._release(now)
@@ -165,9 +164,8 @@ class SourceClock:
     def _advance(self, position: int, arrival: Arrival) -> None:
         slots = position - self.numbering.newest
         if 0 < slots <= self._near:
-            pace = (arrival.at - self._newest_at) * self._rate / slots
+            pace = (arrival.at - self.writer.newest_at) * self._rate / slots
             self._pace += ((pace if pace < _PACE_FRAMES else _PACE_FRAMES) - self._pace) / _PACE_FRAMES
-        self._newest_at = arrival.at
         self.writer.append(self.numbering.advance(position, arrival), arrival)
 
     def _restart(self, arrivals: list[Arrival]) -> None:
@@ -292,7 +290,7 @@ class SourceClock:
     def _end_old_run(self) -> None:
         are_wild = self._old.are_wild()
         if not are_wild and self._old.novel + (self._old.count >= AGREEING):
-            self._old.backfilled(self._newest_at)
+            self._old.backfilled(self.writer.newest_at)
         for held in self._old.end():
             position = self._epoch.position(held)
             if self.writer.is_repeat(position, held):

@@ -14,6 +14,7 @@ from collections import deque
 import numpy as np
 
 from pdc_filter.conditioning.plan import LinkPlan
+from pdc_filter.recovery.channels import Ints
 
 NO_POSITION = -(2**62)
 
@@ -43,7 +44,9 @@ class LinkTable:
         back_at: when it came up or broke a silence, if it has delivered nothing since; or else minus infinity.
         origin_s, pace: the position at `t` seconds is expected at `origin_s + pace * t`. The pace is 1 unless the
             source is slower than real time. The origin is infinite until a frame has come.
-        steady_origin_s: the same by the steady origin, at a pace of 1.
+        recent_origin_s: the recent origin, which `origin_s` is at a pace of 1.
+        quickest_s, window_frames: the origin of the quickest frame of the present window, and how many it has had.
+        steady_origin_s: the steady origin.
         latest_origin_s: the latest at which it has stood still, less what a crystal may have drifted since; or minus
             infinity. A link that is earlier than this has gained on its own schedule.
     """
@@ -59,6 +62,9 @@ class LinkTable:
         self.back_at = np.zeros(0)
         self.origin_s = np.zeros(0)
         self.pace = np.zeros(0)
+        self.recent_origin_s = np.zeros(0)
+        self.quickest_s = np.zeros(0)
+        self.window_frames = np.zeros(0, np.int64)
         self.steady_origin_s = np.zeros(0)
         self.latest_origin_s = np.zeros(0)
         self._free: list[int] = []
@@ -74,18 +80,26 @@ class LinkTable:
             self._free = list(range(2 * count, count - 1, -1))
         return self._free.pop()
 
+    def heard(self, numbers: Ints, positions: Ints, at: float) -> None:
+        """Some links that keep their pace have each delivered their next position, within their present windows."""
+        origins_s = at - positions * self.period_s[numbers]
+        self.newest[numbers] = positions
+        self.heard_at[numbers] = at
+        self.window_frames[numbers] += 1
+        self.quickest_s[numbers] = np.minimum(self.quickest_s[numbers], origins_s)
+        self.origin_s[numbers] = self.recent_origin_s[numbers] = np.minimum(self.recent_origin_s[numbers], origins_s)
+
     def remove(self, number: int) -> None:
         self.newest[number] = NO_POSITION
         self._free.append(number)
 
 
 class Link:
-    """One path from a source.
+    """One path from a source. What a batch of frames can change is kept in the table alone.
 
     Attributes:
         bit: stands for it among its source's links.
-        newest, heard_at, connected: as in the table.
-        origin_s: the recent origin.
+        connected: as in the table.
     """
 
     def __init__(self, plan: LinkPlan, row: int, ordinal: int, table: LinkTable) -> None:
@@ -95,7 +109,7 @@ class Link:
         self.number = number = table.add()
         self._table = table
         self.connected = table.connected[number] = table.flowing[number] = False
-        self.heard_at = table.heard_at[number] = table.back_at[number] = -math.inf
+        table.heard_at[number] = table.back_at[number] = -math.inf
         table.ordered[number] = plan.ordered
         table.row[number] = row
         self._is_back = False
@@ -106,9 +120,25 @@ class Link:
         self.restart()
 
     @property
+    def newest(self) -> int:
+        newest: int = self._table.newest.item(self.number)
+        return newest
+
+    @property
+    def heard_at(self) -> float:
+        heard_at: float = self._table.heard_at.item(self.number)
+        return heard_at
+
+    @property
+    def origin_s(self) -> float:
+        """The recent origin."""
+        origin_s: float = self._table.recent_origin_s.item(self.number)
+        return origin_s
+
+    @property
     def keeps_pace(self) -> bool:
         """Whether it is delivering, with no sign of being slower than real time."""
-        return self._slipped < 1 and not self._is_back
+        return self.connected and self._slipped < 1 and not (self._is_back or self._is_falling_behind)
 
     def tune(self, rate: float, max_gap_s: float) -> None:
         self._period_s = self._table.period_s[self.number] = 1 / rate
@@ -116,11 +146,11 @@ class Link:
 
     def restart(self) -> None:
         """Its positions have moved, so the next frame sets the delay."""
-        self.newest = self._table.newest[self.number] = NO_POSITION
+        self._table.newest[self.number] = NO_POSITION
         self._steady_origin_s = self._table.steady_origin_s[self.number] = math.inf
         self._slipped = 0.0
         self._last_step = math.inf
-        self._is_slow = False
+        self._is_slow = self._is_falling_behind = False
         self._forget_windows()
 
     def come_up(self, now: float) -> None:
@@ -144,13 +174,13 @@ class Link:
 
     def heard(self, position: int, at: float) -> None:
         """It has delivered this position. One that is older than its newest says nothing of the schedule."""
-        slots = position - self.newest
+        table, number = self._table, self.number
+        slots = position - table.newest.item(number)
         if slots <= 0:
             return
-        table, number = self._table, self.number
-        silence_s = at - self.heard_at
-        self.newest = table.newest[number] = position
-        self.heard_at = table.heard_at[number] = at
+        silence_s = at - table.heard_at.item(number)
+        table.newest[number] = position
+        table.heard_at[number] = at
         if self._is_back:
             self._is_back = False
             self._up_in_vain_s = 0.0
@@ -158,11 +188,11 @@ class Link:
             table.flowing[number] = True
         if silence_s > self._long_silence_s:  # a backlog must not look overdue
             self._forget_windows()
-        if at >= self._window_ends_at and self._window_frames >= _WINDOW_FRAMES:
+        if at >= self._window_ends_at and table.window_frames.item(number) >= _WINDOW_FRAMES:
             self._next_window(at)
-        self._window_frames += 1
+        table.window_frames[number] = table.window_frames.item(number) + 1
         origin_s = at - position * self._period_s
-        if origin_s < self._quickest:
+        if origin_s < table.quickest_s.item(number):
             self._note_quickest(origin_s)
         if slots > _FIRST_STEP_SLOTS:
             return
@@ -170,17 +200,6 @@ class Link:
         if step > 1 or self._slipped:
             self._note_slip(step)
         self._last_step = step
-
-    def catch_up(self, frames: int, origin_s: float) -> None:
-        """So many frames have been written to the table for it, of which the quickest had this origin."""
-        table, heard_before = self._table, self.heard_at
-        self.newest = table.newest.item(self.number)
-        self.heard_at = table.heard_at.item(self.number)
-        if origin_s - self.origin_s > _SLIP * (self.heard_at - heard_before) + self._period_s:
-            self._slipped = _SLIPPED_SLOTS  # it may be slow, which only frame after frame can tell
-        self._window_frames += frames
-        if origin_s < self._quickest:
-            self._note_quickest(origin_s)
 
     def due_position(self, now: float) -> float:
         """The position that should be arriving now; minus infinity until a frame has come."""
@@ -197,16 +216,19 @@ class Link:
 
     def _forget_windows(self) -> None:
         self._windows: deque[float] = deque(maxlen=2 * _STEADY_WINDOWS)
-        self._quickest = math.inf
+        self._table.quickest_s[self.number] = math.inf
         self._window_ends_at = -math.inf
-        self._window_frames = _WINDOW_FRAMES
+        self._table.window_frames[self.number] = _WINDOW_FRAMES
         self._expect(math.inf)
 
     def _next_window(self, at: float) -> None:
         windows = self._windows
-        if self._quickest < math.inf:
-            windows.append(self._quickest)
-            self._expect(self._quickest)
+        if (quickest_s := self._table.quickest_s.item(self.number)) < math.inf:
+            # It may be slow, which only frame after frame can tell.
+            allowed_s = _SLIP * (at - self._window_ends_at + _WINDOW_S) + self._period_s * (not self._is_falling_behind)
+            self._is_falling_behind = quickest_s - self.origin_s > allowed_s
+            windows.append(quickest_s)
+            self._expect(quickest_s)
         if len(windows) == windows.maxlen:
             origins_s = list(windows)
             before_s, lately_s = min(origins_s[:_STEADY_WINDOWS]), min(origins_s[_STEADY_WINDOWS:])
@@ -215,19 +237,19 @@ class Link:
                 latest_s = self._table.latest_origin_s.item(self.number) - _DRIFT * (at - self._stood_at)
                 self._table.latest_origin_s[self.number] = max(latest_s, lately_s)
                 self._stood_at = at
-        self._quickest = math.inf
+        self._table.quickest_s[self.number] = math.inf
         self._window_ends_at = at + _WINDOW_S
-        self._window_frames = 0
+        self._table.window_frames[self.number] = 0
 
     def _note_quickest(self, origin_s: float) -> None:
-        self._quickest = origin_s
+        self._table.quickest_s[self.number] = origin_s
         if origin_s < self.origin_s:
             self._expect(origin_s)
         if self._steady_origin_s == math.inf:
             self._steady_origin_s = self._table.steady_origin_s[self.number] = origin_s
 
     def _expect(self, origin_s: float) -> None:
-        self.origin_s = self._table.origin_s[self.number] = origin_s
+        self._table.recent_origin_s[self.number] = self._table.origin_s[self.number] = origin_s
         self._table.pace[self.number] = 1.0
 
     def _note_slip(self, step: float) -> None:

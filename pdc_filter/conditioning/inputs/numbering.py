@@ -29,7 +29,6 @@ class Numbering:
     Attributes:
         epoch: the newest; None until a frame has come.
         earlier: the one before the clock last changed, while frames may still come for it.
-        newest: the highest position that has been given out.
         is_adrift: have the next frame placed afresh among the other sources.
     """
 
@@ -41,10 +40,15 @@ class Numbering:
         self._second = max(1, round(row.rate))
         self.epoch: Epoch | None = None
         self.earlier: Epoch | None = None
-        self.newest = NO_POSITION
         self.is_adrift = False
         self._changed_at = NO_POSITION  # the first position since `earlier`
         self._leapt_at = NO_POSITION
+
+    @property
+    def newest(self) -> int:
+        """The highest position that has been given out."""
+        newest: int = self._row.store.numbered.item(self._row.number)
+        return newest
 
     def configure(self, stream: Stream, shared: Stream) -> None:
         """A configuration at the same rate applies from the next position on."""
@@ -56,7 +60,7 @@ class Numbering:
             self._writer.begin(self.epoch)
 
     def advance(self, position: int, arrival: Arrival) -> int:
-        """Make a frame the newest. Returns its position, which is another if the source had to be placed afresh."""
+        """Take the next newest frame. Returns its position, which is another if the source had to be placed afresh."""
         epoch = self.epoch
         assert epoch is not None
         if arrival.fits and not epoch.loose:
@@ -69,7 +73,6 @@ class Numbering:
         elif abs(epoch.phase) > _DRIFTED_SLOTS and position == self.newest + 1:
             skew_s = self._axis.after_drift(epoch.skew_s, (position - arrival.slot) / self._rate)
             position = self._move(arrival, skew_s, epoch.loose)
-        self.newest = position
         return position
 
     def by_arrival(self, arrival: Arrival) -> int:
@@ -97,7 +100,7 @@ class Numbering:
         """
         assert self.epoch is not None
         position = self.epoch.position(arrival) + (-self._second if quality & _DELETED else self._second)
-        if self._rate < 1 or self.newest - self._leapt_at < self._row.size or position <= self.newest:
+        if self._rate < 1 or self.newest - self._leapt_at < self._row.reach or position <= self.newest:
             return None
         is_due = self._row.timed and abs(position - arrival.link.due_position(arrival.at)) < self._second / 2
         return position if position - self.newest <= self._second or is_due else None
@@ -122,13 +125,13 @@ class Numbering:
         """A frame's position by the `earlier` epoch, if it belongs there more likely than in the newest."""
         assert self.epoch is not None
         assert self.earlier is not None
-        if self.newest - self._changed_at >= self._row.size:
+        if self.newest - self._changed_at >= self._row.reach:
             self.earlier = None
             return None
         reached = self.newest if arrival.link.newest == NO_POSITION else arrival.link.newest
         position, as_current = self.earlier.position(arrival), self.epoch.position(arrival)
         is_nearer = abs(position - reached) < abs(as_current - reached)
-        is_kept = max(self.earlier.first, self.newest - self._row.size + 1) <= position < self._changed_at
+        is_kept = max(self.earlier.first, self.newest - self._row.reach + 1) <= position < self._changed_at
         return position if is_nearer and is_kept else None
 
     def _place(self, arrival: Arrival, continuing_s: float | None, jumped: bool = False) -> float:
@@ -137,12 +140,12 @@ class Numbering:
     def _move(self, arrival: Arrival, skew_s: float, loose: bool, is_spent: bool = False) -> int:
         """Begin an epoch with this frame, wherever the skew puts it."""
         first = arrival.slot + round(skew_s * self._rate) + is_spent
-        runs_on = first == self.newest + 1
+        following = self.newest + 1
+        runs_on = first == following
         self._writer.renumber(first, arrival, runs_on)
-        self._begin(arrival, skew_s, first, void_from=min(first, self.newest + 1), loose=loose)
+        self._begin(arrival, skew_s, first, void_from=min(first, following), loose=loose)
         if not runs_on:
             self.earlier = None
-        self.newest = first - 1
         return first
 
     def _begin(

@@ -3,6 +3,7 @@
 import math
 
 from c37118 import Configuration, Schedule
+from c37118.framing import time_of
 from pdc_filter.conditioning.inputs.epochs import Arrival
 
 _TOLERANCE_SLOTS = 0.1
@@ -23,6 +24,7 @@ class RateFit:
     """
 
     def __init__(self, config: Configuration, schedule: Schedule) -> None:
+        self._schedule = schedule
         self._time_base = schedule.time_base
         self._rate = schedule.rate
         self._tolerance = max(_TOLERANCE_SLOTS, 1.05 * self._rate / self._time_base)
@@ -47,10 +49,13 @@ class RateFit:
         """Whether the steps have shown the rate to be right, and the last was one slot."""
         return self._stride == 1 and not self.broken and abs(self.step_slots - 1) <= self._tolerance
 
-    def skip(self, frames: int, last: Arrival) -> None:
-        """So many frames have come, each one slot after the one before."""
-        self._last = last
-        self._misfits *= _FORGIVENESS**frames
+    def step_from(self, arrival: Arrival) -> None:
+        """Judge a lone link's frame by the one that came just before it, even if that was placed in a batch."""
+        last, before = self._last, arrival.after
+        if last is not None and before is not None and before is not last.raw:
+            slot, residue = self._schedule.locate(*time_of(before)[:2])
+            self._misfits *= _FORGIVENESS ** max(slot - last.slot, 0)
+            self._last = Arrival(before, arrival.link, arrival.at, None, slot, residue)
 
     def is_for(self, config: Configuration) -> bool:
         return _declared(config) == self._declared

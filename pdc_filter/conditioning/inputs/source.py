@@ -16,13 +16,13 @@ from dataclasses import replace
 
 from c37118 import ConfigFrame, FrameError
 from c37118.config_codec import encode_configuration
-from c37118.framing import readdressed, time_quality_of
+from c37118.framing import readdressed, time_of
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.inputs import twins
 from pdc_filter.conditioning.inputs.axis import TimeAxis
 from pdc_filter.conditioning.inputs.clock import SourceClock
 from pdc_filter.conditioning.inputs.epochs import Arrival
-from pdc_filter.conditioning.inputs.in_step import InStep
+from pdc_filter.conditioning.inputs.in_step import NextFrame
 from pdc_filter.conditioning.inputs.links import NO_POSITION, Link
 from pdc_filter.conditioning.inputs.numbering import Numbering
 from pdc_filter.conditioning.inputs.screen import Screen
@@ -40,20 +40,12 @@ _CHURN_S = 5.0
 
 
 class Source:
-    """Takes a source's frames and configurations, and writes its row of the store.
+    """Takes a source's frames and configurations, and writes its row of the store."""
 
-    Attributes:
-        may_be_in_step: all the readers of its row can take batches.
-    """
-
-    def __init__(
-        self, plan: SourcePlan, store: SlotStore, axis: TimeAxis, in_step: InStep, notify: Callable[[Notice], None]
-    ) -> None:
+    def __init__(self, plan: SourcePlan, store: SlotStore, axis: TimeAxis, notify: Callable[[Notice], None]) -> None:
         self._plan = SourcePlan(plan.name, ())
         self._store = store
         self._axis = axis
-        self._in_step = in_step
-        self.may_be_in_step = False
         self._notify = notify
         self.row = store.add(plan.name)
         self._counts = SourceCounts()
@@ -68,7 +60,6 @@ class Source:
         self._twin_clocks: TwinClocks | None = None
         self._named_at = math.inf  # when start-up ends
         self._changed_at: deque[float] = deque(maxlen=_CHURN_CHANGES)
-        self._last: bytes | None = None
         self._file_time_s = 0.0
 
     @property
@@ -82,7 +73,15 @@ class Source:
 
     @property
     def counts(self) -> SourceCounts:
-        return replace(self._counts, frames=self._counts.frames + self._in_step.placed(self.row))
+        return replace(self._counts, frames=self._store.received.item(self.row.number))
+
+    @property
+    def next_frame(self) -> NextFrame | None:
+        """What it expects, if it has nothing in doubt."""
+        if len(self._links) != 1 or self._clock is None or not self._usable or not self._clock.is_calm:
+            return None
+        (link,) = self._links.values()
+        return NextFrame(link.number, self.row.epochs[-1], self._clock.time_quality) if link.keeps_pace else None
 
     @property
     def heard_at(self) -> float:
@@ -90,7 +89,6 @@ class Source:
 
     def replan(self, plan: SourcePlan, repair: RepairPlan, keep_s: float, now: float) -> None:
         """Follow new settings. Frames are kept for `keep_s`."""
-        self.catch_up()
         old, old_repair = self._plan, self._repair
         if (plan, repair, keep_s) == (old, old_repair, self._keep_s):
             return
@@ -106,15 +104,18 @@ class Source:
             self._use(Stream(self.row.stream.frame, plan.pass_codes), now)
         self._tune(rescreen=repair.replace_suspect != old_repair.replace_suspect)
 
+    def keep(self, seconds: float) -> None:
+        """Keep frames for this long."""
+        self._keep_s = seconds
+        self._tune(rescreen=False)
+
     def close(self) -> None:
-        self.catch_up()
         for link in self._links.values():
             self._store.links.remove(link.number)
         self._store.remove(self.row)
 
     def configure(self, name: str, frame: ConfigFrame, now: float) -> None:
         """Take a link's configuration. Repeating one changes nothing."""
-        self.catch_up()
         if self._plan.idcode is not None and name != self._plan.links[0].name:
             frame = replace(frame, idcode=self._plan.idcode)
         before = self._offered.get(name)
@@ -134,11 +135,9 @@ class Source:
         self._sort_links(news=name)
 
     def link_up(self, name: str, now: float) -> None:
-        self.catch_up()
         self._bring_up(self._links[name], now)
 
     def link_down(self, name: str, now: float) -> None:
-        self.catch_up()
         self._links[name].go_down(now)
         if not any(link.connected for link in self._usable.values()):
             self.settle(now)
@@ -148,10 +147,9 @@ class Source:
 
     def receive(self, name: str, raw: bytes, now: float) -> None:
         """Take a data frame whose CRC is good."""
-        if self.may_be_in_step:
-            self.catch_up()
-        self._counts.frames += 1
-        after, self._last = self._last, raw
+        store, number = self._store, self.row.number
+        store.received[number] = store.received.item(number) + 1
+        after, store.last_frames[number] = store.last_frames.item(number), raw
         link = self._usable.get(name)
         if link is None or self._clock is None or len(raw) != self._size:
             self._refuse(raw, after, is_configured=link is not None)
@@ -167,18 +165,11 @@ class Source:
             arrival = Arrival(readdressed(raw, self.row.stream.frame.idcode), link, now, after)
             for judged in self._twin_clocks.offer(arrival, self._clock.has_slots):
                 self._clock.offer(*judged)
-        if self.may_be_in_step and len(self._links) == 1 and link.keeps_pace and self._clock.is_calm:
-            self._in_step.enlist(self.row, link.number, self.row.epochs[-1], time_quality_of(raw))
 
-    def catch_up(self) -> None:
-        """Take back the frames that were placed for it while it was in step. It is so no longer."""
-        if (placed := self._in_step.withdraw(self.row)) and self._clock is not None:
-            self._counts.frames += placed.frames
-            (link,) = self._links.values()
-            link.catch_up(*placed)
-            self._last = self._store.frame(self.row, self.row.newest)
-            assert self._last is not None
-            self._clock.catch_up(placed.frames, Arrival(self._last, link, link.heard_at, None))
+    def may_go_back(self, raw: bytes) -> bool:
+        """Whether taking this frame could store one that is older than the newest."""
+        last = self._store.last_frames.item(self.row.number)
+        return bool(self._clock and last and (self._clock.holds_frames or time_of(raw)[:2] <= time_of(last)[:2]))
 
     def note_flawed(self, position: int, raw: bytes) -> None:
         """A frame that was placed for it needs repair."""
@@ -198,7 +189,6 @@ class Source:
 
     def settle(self, now: float) -> None:
         """Let go of every frame that is held."""
-        self.catch_up()
         if self._clock is not None:
             for judged in self._twin_clocks.settle() if self._twin_clocks else ():
                 self._clock.offer(*judged)
@@ -207,7 +197,6 @@ class Source:
 
     def realign(self) -> None:
         """Have its next frame placed afresh among the other sources."""
-        self.catch_up()
         if self._clock is not None:
             self._clock.numbering.is_adrift = True
 

@@ -4,15 +4,19 @@ Each source has a *row*, which is a ring of *cells*, one per position at that so
 the same arrays, so one index finds a slot in hundreds of sources. A cell is tagged with its position, so it is never
 cleared for its next turn, and a hole of years costs nothing. A ring turns only with its own source's frames, so no
 source can push out another's.
+
+The store is passive: it calls no reader. It lists its `changes`, and is told which frames the readers are done with.
+A ring grows rather than overwrite any other frame, so a write never has to wait for a reader.
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pdc_filter.conditioning.frames.stream import Reading, Stream
+from pdc_filter.conditioning.inputs.changes import Backfilled, Change, Placed, Renumbered
 from pdc_filter.conditioning.inputs.epochs import Epoch
 from pdc_filter.conditioning.inputs.links import NO_POSITION, LinkTable
 from pdc_filter.recovery.channels import Floats, Ints, Mask
@@ -20,28 +24,10 @@ from pdc_filter.recovery.channels import Floats, Ints, Mask
 NO_ROW = 0  # the number of a row that never has a frame
 _FAR_AHEAD = 2**62
 _SPARE_CELLS = 8  # at slow rates, room for the frames that a clock holds
+_FILLING = 0.8  # of a ring; the rest is over a second, so that batches fit until the source's next turn
+_CROWDED = 0.7  # a ring with so many needed frames would be filling again at once
 _EPOCHS_BYTES = 1 << 20  # of one frame from each: a wide configuration is large, and one that churns makes many
 _DECODED_TOGETHER_BYTES = 1 << 17  # decoded, so many frames still fit the processor's cache
-
-
-class Reader(Protocol):
-    """An output or a model, told of what happens to the rows that it reads. `now` is when the frame came."""
-
-    def arriving(self, row: "Row", position: int, raw: bytes, now: float) -> None:
-        """This frame is about to be stored, in place of the one that is `row.size` positions older."""
-
-    def backfilled(self, row: "Row", raw: bytes, now: float) -> None:
-        """A measurement has come for a slot that is not in the store."""
-
-    def renumbering(self, row: "Row", first: int, now: float) -> None:
-        """The row's positions are about to start again at `first`, and any frames from there on to be erased."""
-
-
-class BatchReader(Protocol):
-    """A reader that needs no word of each frame, as long as nothing is unusual about it."""
-
-    def admits(self, rows: Ints, positions: Ints, coming: Mask, now: float) -> Mask:
-        """Which of these newest frames may be stored without `arriving`. Those `coming` will be, either way."""
 
 
 @dataclass(eq=False, slots=True)
@@ -55,7 +41,8 @@ class Row:
         epochs: those that still matter, oldest first.
         links: their numbers in the `LinkTable`, each with its bit in `SlotStore.copies`.
         timed: its arrival times mean something.
-        start, size: its cells.
+        reach: how many positions are kept, back from the newest, even if no reader needs them.
+        start, size: its cells. There are more than `reach` only while readers are far behind.
     """
 
     name: str
@@ -68,7 +55,7 @@ class Row:
     epochs: list[Epoch] = field(default_factory=list)
     links: dict[int, int] = field(default_factory=dict)
     timed: bool = True
-    readers: list[Reader] = field(default_factory=list)
+    reach: int = 1
     start: int = 0
     size: int = 1
     readings: dict[int, Reading] = field(default_factory=dict)  # by position modulo the size; some are out of date
@@ -128,7 +115,10 @@ class SlotStore:
         copies: the bits of the links that have delivered it.
 
     By row number:
-        newest, sizes: as in `Row`.
+        newest, reaches: as in `Row`.
+        numbered, numbered_at: the highest position that its clock has given out, and when that frame came. It is past
+            `newest` while frames await a verdict from detection.
+        received, last_frames: how many frames it has sent, and the last of them.
         skew_s: that of its newest epoch.
         synced: its clock claims to be locked.
         hold_s: the longest that any output which concentrates it holds a slot for a late source.
@@ -136,7 +126,10 @@ class SlotStore:
     """
 
     _BY_CELL = ("positions", "frames", "whole", "arrived_at", "copies")
-    _BY_ROW = ("newest", "synced", "hold_s", "held_from", "_start", "sizes", "_since", "_signature", "skew_s", "_loose")
+    _BY_ROW = (
+        *("newest", "reaches", "numbered", "numbered_at", "received", "last_frames", "synced", "hold_s", "held_from"),
+        *("skew_s", "_start", "_sizes", "_needed_from", "_since", "_signature", "_loose"),
+    )
 
     def __init__(self) -> None:
         self.rows: dict[str, Row] = {}
@@ -153,7 +146,14 @@ class SlotStore:
         self.hold_s = np.zeros(1)
         self.held_from = np.full(1, _FAR_AHEAD)
         self._start = np.zeros(1, np.int64)
-        self.sizes = np.ones(1, np.int64)
+        self._sizes = np.ones(1, np.int64)
+        self.reaches = np.ones(1, np.int64)
+        self.numbered = np.full(1, NO_POSITION)
+        self.numbered_at = np.zeros(1)
+        self.received = np.zeros(1, np.int64)
+        self.last_frames = np.empty(1, object)
+        self._needed_from = np.full(1, _FAR_AHEAD)  # no reader needs an older frame; some may not need this one
+        self._changes: list[Change] = []
         # The newest epoch of each row, which nearly every question is about.
         self._since = np.full(1, NO_POSITION)
         self._signature = np.zeros(1, np.int64)
@@ -182,47 +182,44 @@ class SlotStore:
         del self.rows[row.name], self._numbered[row.number]
 
     def keep(self, row: Row, seconds: float) -> None:
-        """Size a row's ring to hold this long."""
-        size = math.ceil(seconds * row.rate) + _SPARE_CELLS
-        if size == row.size:
-            return
-        if self._used + size > len(self.positions):
-            self._repack(size)
-        kept = self.stored(row, row.newest - size + 1)
-        old, new = row.start + kept % row.size, self._used + kept % size
-        for name in self._BY_CELL:
-            getattr(self, name)[new] = getattr(self, name)[old]
-        self.frames[row.start : row.start + row.size] = None
-        row.readings = {k % size: row.readings[k % row.size] for k in kept.tolist() if k % row.size in row.readings}
-        row.start = self._start[row.number] = self._used
-        row.size = self.sizes[row.number] = size
-        self._used += size
+        """Have a row's ring reach back this long."""
+        reach = math.ceil(seconds * row.rate) + _SPARE_CELLS
+        if reach != row.reach:
+            row.reach = self.reaches[row.number] = reach
+            self._resize(row, reach)
 
     def put(self, row: Row, position: int, raw: bytes, whole: bool, at: float, copies: int) -> None:
-        for reader in row.readers:
-            reader.arriving(row, position, raw, at)
+        assert row.stream is not None
+        needed_from, newest = self._needed_from.item(row.number), self.newest.item(row.number)
         cell = row.start + position % row.size
+        if position != self.positions.item(cell) >= needed_from:
+            self._resize(row, 2 * row.size, coming=position)
+            cell = row.start + position % row.size
         self.positions[cell] = position
         self.frames[cell] = raw
         self.whole[cell] = whole
         self.arrived_at[cell] = at
         self.copies[cell] = copies
-        if position > self.newest.item(row.number):
+        if position > newest:
             self.newest[row.number] = position
+        if position < needed_from:
+            self._needed_from[row.number] = position
+        self._changes.append(Placed(row, position, raw, at, row.stream, newest))
 
     def put_newest(self, rows: Ints, positions: Ints, frames: list[bytes], whole: Mask, at: float) -> None:
-        """Store the next frame of each of some rows that have one link. Their readers must have admitted them."""
-        cells = self._start[rows] + positions % self.sizes[rows]
-        self.positions[cells] = self.newest[rows] = positions
-        self.frames[cells] = np.fromiter(frames, object, len(frames))
+        """Store the next frame of each of some rows that have one link, and room for it. No change is listed."""
+        cells = self._start[rows] + positions % self._sizes[rows]
+        self.positions[cells] = self.newest[rows] = self.numbered[rows] = positions
+        self.frames[cells] = self.last_frames[rows] = np.fromiter(frames, object, len(frames))
         self.whole[cells] = whole
-        self.arrived_at[cells] = at
+        self.arrived_at[cells] = self.numbered_at[rows] = at
         self.copies[cells] = 1
+        self.received[rows] += 1
 
-    def evicted_by(self, row: Row, position: int) -> int:
-        """The position whose frame this one would push out, or `NO_POSITION`."""
-        held = int(self.positions[row.start + position % row.size])
-        return held if held < position else NO_POSITION
+    def pass_on(self, row: Row, raw: bytes) -> None:
+        """List a measurement that has no place here."""
+        assert row.stream is not None
+        self._changes.append(Backfilled(row, raw, row.stream, row.newest))
 
     def hold(self, row: Row, position: int | None) -> None:
         self.held_from[row.number] = _FAR_AHEAD if position is None else position
@@ -230,21 +227,49 @@ class SlotStore:
     def begin(self, row: Row, epoch: Epoch) -> None:
         """Start an epoch, in place of any that it leaves no position. Older ones go when their frames have."""
         epochs = [older for older in row.epochs if older.first < epoch.first] + [epoch]
-        while len(epochs) > 1 and epochs[1].first <= row.newest - row.size:
+        oldest = min(row.newest - row.size, self._needed_from.item(row.number))
+        while len(epochs) > 1 and epochs[1].first <= oldest:
             del epochs[0]
         row.epochs = epochs[-max(_SPARE_CELLS, _EPOCHS_BYTES // epoch.stream.layout.size) :]
         self._describe(row.number, epoch)
 
     def renumber(self, row: Row, first: int, now: float) -> None:
         """Have a row's positions start again at `first`. With `NO_POSITION`, nothing of it is kept."""
-        for reader in row.readers:
-            reader.renumbering(row, first, now)
+        if row.epochs:
+            self._changes.append(Renumbered(row, first, now, self._copy_of(row) if first <= row.newest else None))
         ring = self.positions[row.start : row.start + row.size]
         ring[ring >= first] = NO_POSITION
         self.newest[row.number] = min(row.newest, max(first - 1, NO_POSITION))
+        self.numbered[row.number] = max(first - 1, NO_POSITION)
         if first == NO_POSITION:
+            self._needed_from[row.number] = _FAR_AHEAD
             row.epochs = []
             self._describe(row.number, None)
+
+    # What readers have yet to hear of, and to read.
+
+    def take_changes(self) -> list[Change]:
+        changes, self._changes = self._changes, []
+        return changes
+
+    def is_filling(self, row: Row) -> bool:
+        """Whether it is time to `release` a row's older frames."""
+        unreleased: int = self.newest.item(row.number) - self._needed_from.item(row.number)
+        return unreleased >= _FILLING * row.size
+
+    def has_room(self, rows: Ints, positions: Ints) -> Mask:
+        """Which of these next frames would overwrite none that is needed."""
+        has_room: Mask = positions - self._sizes[rows] < self._needed_from[rows]
+        return has_room
+
+    def release(self, row: Row, needed_from: float) -> None:
+        """No reader needs the row's frames before this position. Its ring is sized for the rest."""
+        needed = self.stored(row, int(min(max(needed_from, NO_POSITION), row.newest + 1)))
+        self._needed_from[row.number] = needed[0] if len(needed) else row.newest + 1
+        if len(needed) >= _CROWDED * row.size:
+            self._resize(row, 2 * row.size)
+        elif row.size > row.reach and 4 * len(needed) <= row.reach:
+            self._resize(row, row.reach)
 
     # Reading one row.
 
@@ -264,6 +289,13 @@ class SlotStore:
         """The positions from `first` on that have a frame, in order."""
         ring = self.positions[row.start : row.start + row.size]
         return np.sort(ring[ring >= max(first, NO_POSITION + 1)])
+
+    def newest_between(self, row: Row, first: float, stop: float) -> int:
+        """The highest position in this range that has a frame, or `NO_POSITION`."""
+        if first >= stop:
+            return NO_POSITION
+        ring = self.positions[row.start : row.start + row.size]
+        return int(ring[(ring >= first) & (ring < stop)].max(initial=NO_POSITION))
 
     def reading(self, row: Row, position: int) -> Reading:
         """A stored frame, decoded. The frames that follow it, as in a file, are decoded in the same pass."""
@@ -288,7 +320,7 @@ class SlotStore:
     # Reading across rows.
 
     def cells(self, rows: Ints, positions: Ints) -> Cells:
-        at = self._start[rows] + positions % self.sizes[rows]
+        at = self._start[rows] + positions % self._sizes[rows]
         present = self.positions[at] == positions
         return Cells(rows, positions, at, present, present & self.whole[at])
 
@@ -317,6 +349,40 @@ class SlotStore:
     def _describe(self, number: int, epoch: Epoch | None) -> None:
         self._since[number] = epoch.first if epoch else NO_POSITION
         self._signature[number], self.skew_s[number], self._loose[number] = _facts(epoch)
+
+    def _resize(self, row: Row, size: int, coming: int | None = None) -> None:
+        """Give a row a ring of at least this size, in which each needed position has a cell of its own."""
+        needed_from = self._needed_from.item(row.number)
+        needed = np.union1d(self.stored(row, needed_from), np.array([] if coming is None else [coming], np.int64))
+        while len(np.unique(needed % size)) < len(needed):
+            size += 1 + size // 4
+        if size == row.size:
+            return
+        if self._used + size > len(self.positions):
+            self._repack(size)
+        kept = self.stored(row, min(needed_from, row.newest - size + 1))
+        old, new = row.start + kept % row.size, self._used + kept % size
+        for name in self._BY_CELL:
+            getattr(self, name)[new] = getattr(self, name)[old]
+        self.frames[row.start : row.start + row.size] = None
+        row.readings = {k % size: row.readings[k % row.size] for k in kept.tolist() if k % row.size in row.readings}
+        row.start = self._start[row.number] = self._used
+        row.size = self._sizes[row.number] = size
+        self._used += size
+
+    def _copy_of(self, row: Row) -> Row:
+        """A row in a store of its own. Like a file's, it has no links and no arrival times to wait for."""
+        store = SlotStore()
+        copy = store.add(row.name)
+        store._resize(copy, row.size)
+        for name in self._BY_CELL:
+            cells = getattr(self, name)[row.start : row.start + row.size]
+            getattr(store, name)[copy.start : copy.start + row.size] = cells
+        store.newest[copy.number] = row.newest
+        copy = replace(row, number=copy.number, store=store, start=copy.start, links={}, timed=False)
+        copy.epochs = list(row.epochs)
+        copy.readings = dict(row.readings)
+        return copy
 
     def _repack(self, spare: int) -> None:
         """Close up the rings, in arrays with room for half as much again."""

@@ -12,6 +12,7 @@ from pdc_filter.conditioning.inputs.store import Row, SlotStore
 from pdc_filter.conditioning.notices import Detection, Notice, Remark, Stray
 from pdc_filter.conditioning.status import SourceCounts
 
+_COPY_SPARE_S = 3.0  # past the store's reach, a twin's frames are still taken for copies
 _SYNC_EVERY_S = 0.25  # how often a frame is asked whether its clock is locked
 
 
@@ -35,12 +36,23 @@ class RowWriter:
         self._is_loose = False
         self._sync_due_at = 0.0
         self._holes = Holes(NO_POSITION)
-        self._newest = NO_POSITION  # in the store or the screen
         self._floor = NO_POSITION  # the first position that is numbered and configured as the newest is
         self._agreement = twins.Agreement()
         self.links: list[Link] = []
         self.pass_codes: frozenset[int] = frozenset()
         self.screen: Screen | None = None
+
+    @property
+    def newest(self) -> int:
+        """The highest position in the store or the screen."""
+        newest: int = self._store.numbered.item(self._row.number)
+        return newest
+
+    @property
+    def newest_at(self) -> float:
+        """When that frame came."""
+        newest_at: float = self._store.numbered_at.item(self._row.number)
+        return newest_at
 
     @property
     def has_twins(self) -> bool:
@@ -55,7 +67,6 @@ class RowWriter:
         for link in [arrival.link] if runs_on else self.links:
             link.restart()
         self._holes = Holes(first)
-        self._newest = first - 1
 
     def begin(self, epoch: Epoch, arrival: Arrival | None = None) -> None:
         self._stream = epoch.stream
@@ -76,7 +87,7 @@ class RowWriter:
 
     def may_be_copy(self, position: int) -> bool:
         """Whether a twin can be this far behind by delay alone. Further back, its clock is another."""
-        return self.has_twins and self._newest - position <= 2 * self._row.size
+        return self.has_twins and self.newest - position <= self._row.reach + _COPY_SPARE_S * self._row.rate
 
     def is_unmeasured(self, position: int) -> bool:
         """Whether this slot has had no whole frame, as far as is known. Before the newest epoch, nothing is."""
@@ -102,9 +113,10 @@ class RowWriter:
     def append(self, position: int, arrival: Arrival) -> None:
         """Take the newest frame."""
         raw = arrival.raw
-        if position > self._newest + 1:
-            self._holes.skip(self._newest + 1, position)
-        self._newest = position
+        if position > (following := self.newest + 1):
+            self._holes.skip(following, position)
+        self._store.numbered[self._row.number] = position
+        self._store.numbered_at[self._row.number] = arrival.at
         is_whole = self._stream.quick_check.is_whole(raw)
         if not is_whole:
             self.note_flawed(position, raw)
@@ -116,10 +128,6 @@ class RowWriter:
         arrival.link.heard(position, arrival.at)
         if arrival.at >= self._sync_due_at:
             self._note_sync(arrival)
-
-    def skip(self, frames: int) -> None:
-        """So many frames have been appended for it."""
-        self._newest += frames
 
     def note_flawed(self, position: int, raw: bytes) -> None:
         """The newest frame needs repair."""
@@ -136,13 +144,12 @@ class RowWriter:
 
     def pass_on(self, arrival: Arrival) -> None:
         """Offer the outputs a measurement that has no place in the store."""
-        for reader in self._row.readers:
-            reader.backfilled(self._row, arrival.raw, arrival.at)
+        self._store.pass_on(self._row, arrival.raw)
 
     def insert(self, position: int, arrival: Arrival, cause: str) -> None:
         """Take a frame that was reordered, or is a twin's copy. `cause` says why it is a stray, if it proves one."""
         stored, link = self._frame(position), arrival.link
-        epoch = self._row.epoch_at(position) if self._newest - position < self._row.size else None
+        epoch = self._row.epoch_at(position) if self.newest - position < self._row.reach else None
         is_kept = epoch is not None and twins.interchangeable(epoch.stream, self._stream)
         if is_kept and self.lacks(position, link) and not self.has_passed(link, position):
             self._put_older(position, arrival)
@@ -174,7 +181,7 @@ class RowWriter:
         return self._store.frame(self._row, position)
 
     def _is_in_reach(self, position: int) -> bool:
-        return position >= self._floor and self._newest - position < self._row.size
+        return position >= self._floor and self.newest - position < self._row.reach
 
     def _is_awaited(self, position: int, link: Link) -> bool:
         is_twins_copy = self.has_twins and self._is_in_reach(position) and self.lacks(position, link)
@@ -183,7 +190,7 @@ class RowWriter:
     def _is_copy(self, position: int, stored: bytes | None, arrival: Arrival) -> bool:
         """Whether a twin's frame that has no place only repeats another, as far as can still be told."""
         if stored is None:
-            return self._row.size <= self._newest - position <= 2 * self._row.size
+            return self._row.reach <= self.newest - position and self.may_be_copy(position)
         if stored != arrival.raw and self.has_passed(arrival.link, position + 1):
             return False
         return not self._agreement.is_broken_by(self._stream, stored, arrival.raw)

@@ -1,5 +1,6 @@
 """The shared models: one for each reporting rate and nominal frequency that any source has."""
 
+import math
 from collections.abc import Callable
 
 from pdc_filter.conditioning.frames.stream import Stream
@@ -7,6 +8,7 @@ from pdc_filter.conditioning.inputs.store import Row, SlotStore
 from pdc_filter.conditioning.models.shared_model import Health, SharedModel
 from pdc_filter.conditioning.notices import Notice
 from pdc_filter.conditioning.plan import RepairPlan
+from pdc_filter.recovery.channels import Ints
 from pdc_filter.recovery.effort import Effort
 
 
@@ -26,10 +28,6 @@ class Models:
     @property
     def failures(self) -> int:
         return self._past_failures + sum(model.failures for model in self._models.values())
-
-    @property
-    def all(self) -> list[SharedModel]:
-        return list(self._models.values())
 
     def retune(self, plan: RepairPlan, lag_s: float, now: float) -> None:
         self.plan = plan
@@ -62,6 +60,24 @@ class Models:
                 model.spend(self._effort)
             self._of_row[row] = model
             model.admit(row, stream, now)
+
+    def placed(self, row: Row, position: int) -> None:
+        if model := self._of_row.get(row):
+            model.placed(row, position)
+
+    def placed_many(self, rows: Ints, positions: Ints) -> None:
+        for model in self._models.values():
+            model.placed_many(rows, positions)
+
+    def erased(self, row: Row, first: int, last: int) -> None:
+        """A source's frames at these positions are gone, and others will take their places."""
+        if model := self._of_row.get(row):
+            model.erased(row, first, last)
+
+    def make_room(self, row: Row, upto: float, now: float) -> float:
+        """Have a source's frames read up to this position. Returns the oldest that may still be unread."""
+        model = self._of_row.get(row)
+        return model.make_room(upto, now) if model else math.inf
 
     def housekeep(self, now: float) -> None:
         for model in self._models.values():

@@ -114,11 +114,9 @@ class SharedModel:
         """Model a source by this configuration."""
         before = self._members.get(row)
         self._is_member = None
-        if before is None:
-            row.readers.append(self)
-        elif before.signature == stream.signature:
+        if before is not None and before.signature == stream.signature:
             return
-        elif self._unread:  # its frames must reach a model while that has their columns
+        if before is not None and self._unread:  # its frames must reach a model while that has their columns
             self.catch_up(row.newest, now)
         self._members[row] = stream
         self._outdate(now)
@@ -128,7 +126,6 @@ class SharedModel:
             self.finish()
         del self._members[row]
         self._is_member = None
-        row.readers.remove(self)
         self._outdate(now)
 
     # What outputs ask.
@@ -197,32 +194,27 @@ class SharedModel:
 
     # As a reader of the store.
 
-    def arriving(self, row: Row, position: int, raw: bytes, now: float) -> None:
-        if position in self._unread or row.rate != self._rate:
-            return
-        if self._unread_heap and position - row.size >= self._unread_heap[0]:
-            self._may_rebuild_at = -math.inf
-            self.catch_up(position - row.size, now)
-        self._mark_unread(position)
+    def placed(self, row: Row, position: int) -> None:
+        if row.rate == self._rate:
+            self._mark_unread(position)
 
-    def admits(self, rows: Ints, positions: Ints, coming: Mask, now: float) -> Mask:
-        """Those that push out no frame that is still unread."""
+    def placed_many(self, rows: Ints, positions: Ints) -> None:
         if self._is_member is None:
             self._is_member = np.zeros(max(row.number for row in self._members) + 2, bool)
             self._is_member[[row.number for row in self._members if row.rate == self._rate]] = True
-        mine = self._is_member.take(rows, mode="clip")
-        oldest = self._unread_heap[0] if self._unread_heap else math.inf
-        admitted: Mask = ~mine | (positions - self._store.sizes[rows] < oldest)
-        for position in set(positions[mine & coming & admitted].tolist()):
+        for position in set(positions[self._is_member.take(rows, mode="clip")].tolist()):
             self._mark_unread(position)
-        return admitted
 
-    def backfilled(self, row: Row, raw: bytes, now: float) -> None:
-        """It is too old to matter."""
+    def erased(self, row: Row, first: int, last: int) -> None:
+        if first > NO_POSITION:
+            self._stale_until[row.name] = last
 
-    def renumbering(self, row: Row, first: int, now: float) -> None:
-        if NO_POSITION < first <= row.newest:
-            self._stale_until[row.name] = row.newest
+    def make_room(self, upto: float, now: float) -> float:
+        """Read the frames up to this position. Returns the oldest that is still unread."""
+        if self._unread_heap and self._unread_heap[0] <= upto:
+            self._may_rebuild_at = -math.inf
+            self.catch_up(int(upto), now)
+        return self._unread_heap[0] if self._unread_heap else math.inf
 
     def _mark_unread(self, position: int) -> None:
         if position not in self._unread:

@@ -77,12 +77,16 @@ class Alignment:
     def is_kept(self, slot: int) -> bool:
         """Whether every source's frame for a slot is still in the store, if it had one."""
         cells = self.cells(slot)
-        return bool((self._store.newest[cells.rows] - cells.positions < self._store.sizes[cells.rows]).all())
+        return bool((self._store.newest[cells.rows] - cells.positions < self._store.reaches[cells.rows]).all())
 
-    def ahead_of(self, slot: int, rows: Ints, positions: Ints) -> tuple[Mask, Ints]:
-        """Which of these rows it carries, and for those, how far each position is past a slot's."""
+    def carries_any(self, rows: Ints) -> bool:
+        return bool((self._part_of_row.take(rows, mode="clip") >= 0).any())
+
+    def are_before(self, slot: int, rows: Ints, positions: Ints) -> Mask:
+        """Which of these rows it carries, at positions before a slot's."""
         parts = self._part_of_row.take(rows, mode="clip")
-        return parts >= 0, positions - (slot * self._strides + self._shifts)[parts]
+        are_before: Mask = (parts >= 0) & (positions < (slot * self._strides + self._shifts)[parts])
+        return are_before
 
     def following(self, slot: int | None) -> list[tuple[int, int]]:
         """For each source that has a frame for a later slot: the first such slot, and its cell."""

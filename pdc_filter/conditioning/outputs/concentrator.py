@@ -12,6 +12,7 @@ import numpy as np
 from c37118 import FrameType
 from c37118.framing import pack_prefix, set_prefix
 from pdc_filter.conditioning.frames.stream import CLOCK_CODE, Stream
+from pdc_filter.conditioning.inputs.changes import Backfilled, Placed, Renumbered
 from pdc_filter.conditioning.inputs.links import NO_POSITION
 from pdc_filter.conditioning.inputs.store import Cells, Epochs, Row
 from pdc_filter.conditioning.outputs.alignment import Alignment
@@ -25,6 +26,7 @@ from pdc_filter.conditioning.plan import START_UP_WAIT_S, TCP_WAIT_MS, OutputPla
 from pdc_filter.recovery.channels import Ints, Mask
 
 _SILENCE_S = 1.0
+_LONGEST_BACKLOG_S = 60.0  # of one source, while it waits for those of the others
 
 
 class _Joined(NamedTuple):
@@ -79,64 +81,66 @@ class Concentrator(Output):
     def reconfigured(self, now: float) -> None:
         self._is_stale = True
 
-    def arriving(self, row: Row, position: int, raw: bytes, now: float) -> None:
-        self._hear(now)
-        if self._holder is None or self._holder is row:
+    def placed(self, change: Placed) -> None:
+        row, position = change.row, change.position
+        self._hear(change.at)
+        if self._holder is None or self._holder is row or self.is_idle:
             self._around.awake[self] = None
-        if self._cursor is None and row in self._aligned.places:
+        if self._cursor is None and row in self._aligned.places and row.epochs:
             self._clock.skew_s = row.epochs[-1].skew_s  # until the first slot's vote
             self._aligned.shift(self._clock.skew_s)
         place = self._aligned.places.get(row)
-        if place is None:
-            if self._layout is None and not self.problem and self._pushes_out_unsent(row, position):
-                self._layouts.hurry()  # it cannot wait any longer for the other configurations
-                self.pump(now)
-                if row in self._aligned.places:
-                    self.arriving(row, position, raw, now)
+        if place is None or not place.is_slot(position) or (slot := place.slot(position)) == self._cursor:
             return
-        slot = place.slot(position)
-        if slot == self._cursor and not self._is_idle:
-            return
-        if place.is_slot(position) and self._is_late(slot, now):
-            self._note_late(row, position, raw, slot)
-        elif self._cursor is not None and slot - row.size // place.stride >= self._cursor - 1:
-            self.pump(now, forced_upto=place.slot(self._store.evicted_by(row, position)))
-        if self._holder is None or self._is_idle or slot == self._cursor:
+        if self._is_late(slot):
+            self._note_late(change, slot)
+        elif slot == self._cursor:  # the walk has gone back for it
             self._around.awake[self] = None
 
-    def admits(self, rows: Ints, positions: Ints, coming: Mask, now: float) -> Mask:
-        """Those that are not late, and push out no frame that is still to be sent."""
-        if self._cursor is None or self._is_idle:
+    def is_in_time(self, rows: Ints, positions: Ints) -> Mask:
+        """Which of these frames it could take as a batch: those that it does not carry, or has not got to."""
+        if self._cursor is None or self.is_idle:
             return ~np.isin(rows, [row.number for row in self._rows])
-        is_mine, ahead = self._aligned.ahead_of(self._cursor, rows, positions)
-        if np.count_nonzero(coming & is_mine):
+        return ~self._aligned.are_before(self._cursor, rows, positions)
+
+    def placed_many(self, rows: Ints, now: float) -> None:
+        """Take note of frames that were `is_in_time`."""
+        if self._aligned.carries_any(rows):
             self._hear(now)
             if self._holder is None or self._holder.number in rows:
                 self._around.awake[self] = None
-        admitted: Mask = ~is_mine | ((ahead >= 0) & (ahead < self._store.sizes[rows]))
-        return admitted
 
-    def backfilled(self, row: Row, raw: bytes, now: float) -> None:
-        if row in self._aligned.places and row.stream is not None:
-            self._report_late(row, raw, row.stream, forwarded=False)
+    def backfilled(self, change: Backfilled) -> None:
+        if change.row in self._aligned.places:
+            self._report_late(change.row, change.raw, change.stream, forwarded=False)
 
-    def renumbering(self, row: Row, first: int, now: float) -> None:
-        if not row.epochs:  # it is only starting
-            return
-        self.pump(now)
+    def renumbered(self, change: Renumbered) -> None:
         self._holder = None
         self._around.awake[self] = None
-        if (place := self._aligned.places.get(row)) is None or self._cursor is None:
+        if (place := self._aligned.places.get(change.row)) is None or self._cursor is None:
             return
-        self._aligned.renumbered(place, first)
-        for position in self._store.stored(row, max(first, place.position(self._cursor))).tolist():
-            raw, epoch = self._store.frame(row, position), row.epoch_at(position)
+        self._aligned.renumbered(place, change.first)
+        if (before := change.before) is None:
+            return
+        for position in before.store.stored(before, max(change.first, place.position(self._cursor))).tolist():
+            raw, epoch = before.store.frame(before, position), before.epoch_at(position)
             if raw and epoch and place.is_slot(position):
-                self._report_late(row, raw, epoch.stream, forwarded=False)
+                self._report_late(change.row, raw, epoch.stream, forwarded=False)
 
-    def _pushes_out_unsent(self, row: Row, position: int) -> bool:
-        evicted = self._store.evicted_by(row, position)
-        return evicted > NO_POSITION and (self._resume_s is None or (evicted + 1) / row.rate > self._resume_s)
+    def needs_from(self, row: Row) -> float:
+        if self._layout is None and not self.problem:  # it is waiting for the other configurations
+            return -math.inf if self._resume_s is None else self._resume_s * row.rate - 1
+        place = self._aligned.places.get(row)
+        return math.inf if place is None or self._cursor is None else place.position(self._cursor)
+
+    def make_room(self, row: Row, now: float) -> None:
+        oldest = row.newest - (self.plan.longest_hold_s + _LONGEST_BACKLOG_S) * row.rate
+        if (last := self._store.newest_between(row, self.needs_from(row), oldest)) == NO_POSITION:
+            return
+        self._layouts.hurry()
+        self.pump(now)
+        if place := self._aligned.places.get(row):
+            self.pump(now, forced_upto=place.slot(last))
 
     def _hear(self, now: float) -> None:
         if now - self._heard_at > max(_SILENCE_S, 2 / self._slots_per_s):
@@ -309,13 +313,12 @@ class Concentrator(Output):
         facts = self._time_s(slot), cells.positions, joined.read(bytes(frame), suspects), present, received, suspects
         return _Joined(frame, by_arrival, Draft(*facts, untouched if untouched.any() else None, by_arrival))
 
-    def _note_late(self, row: Row, position: int, raw: bytes, slot: int) -> None:
-        assert row.stream is not None
+    def _note_late(self, change: Placed, slot: int) -> None:
         forwards = self.plan.forward_late and self._aligned.is_kept(slot)
         if forwards:
             self._to_resend.add(slot)
             self._around.awake[self] = None
-        self._report_late(row, raw, row.stream, forwards)
+        self._report_late(change.row, change.raw, change.stream, forwards)
 
     def _report_parts(self, cells: Cells, parts: Mask, forwarded: bool) -> None:
         for part in parts.nonzero()[0].tolist():

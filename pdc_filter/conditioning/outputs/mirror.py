@@ -5,6 +5,7 @@ comes, even after its substitute.
 """
 
 import math
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from c37118.framing import set_time, time_quality_of
 from pdc_filter.conditioning.frames.joining import JoinedStream, Part
 from pdc_filter.conditioning.frames.stream import Stream
+from pdc_filter.conditioning.inputs.changes import Backfilled, Placed, Renumbered
 from pdc_filter.conditioning.inputs.links import NO_POSITION
 from pdc_filter.conditioning.inputs.store import Row
 from pdc_filter.conditioning.outputs.output import Output, Surroundings
@@ -32,6 +34,7 @@ class Mirror(Output):
         self._last_frame = row.newest  # the last position passed that had one
         self._reach = 0
         self._looks_ahead = False
+        self._to_forward: deque[Placed | Backfilled] = deque()
         if row.newest > NO_POSITION:
             self._cursor = row.newest + 1 if resume_s is None else math.ceil(resume_s * row.rate - 1e-3)
             self._sent_upto = self._cursor - 1
@@ -46,32 +49,51 @@ class Mirror(Output):
     def reconfigured(self, now: float) -> None:
         """`_prepare` notices, when the cursor gets there."""
 
-    def arriving(self, row: Row, position: int, raw: bytes, now: float) -> None:
+    def pump(self, now: float, forced_upto: float = -math.inf) -> None:
+        """A late frame takes its turn after the frames that came before it, if those are ready."""
+        while self._to_forward:
+            late = self._to_forward.popleft()
+            is_announced = self._announced is late.stream
+            self._walk(now, -math.inf if is_announced else late.newest, late.newest)
+            if self._announced is not late.stream:
+                self._announce(late.stream)
+            self._send(late.raw)
+            self._report_late(late.row, late.raw, late.stream, forwarded=True)
+        self._walk(now, forced_upto, math.inf)
+
+    def placed(self, change: Placed) -> None:
         self._around.awake[self] = None
-        if position == self._cursor and not self._is_idle:
-            return
-        if position <= row.newest and not row.timed:
-            self.pump(now)  # so that what is late does not depend on how a file is cut into batches
-        if self._is_late(position, now):
-            self.backfilled(row, raw, now)
-        elif self._cursor is not None and position - row.size >= self._cursor:
-            self.pump(now, forced_upto=self._store.evicted_by(row, position))
+        if change.position != self._cursor and self._is_late(change.position):
+            self.backfilled(change)
 
-    def backfilled(self, row: Row, raw: bytes, now: float) -> None:
-        assert row.stream is not None
-        forwards = self.plan.forward_late or self.plan.wait_ms is None
-        if forwards:
-            self.pump(now, forced_upto=-math.inf if self._announced is row.stream else row.newest)
-            self._send(raw)
-        self._report_late(row, raw, row.stream, forwards)
+    def backfilled(self, change: Placed | Backfilled) -> None:
+        if self.plan.forward_late or self.plan.wait_ms is None:
+            self._to_forward.append(change)
+            self._around.awake[self] = None
+        else:
+            self._report_late(change.row, change.raw, change.stream, forwarded=False)
 
-    def renumbering(self, row: Row, first: int, now: float) -> None:
-        self.pump(now)
-        if first <= row.newest or (self._cursor is not None and first < self._cursor):
-            self.drain(now)
+    def renumbered(self, change: Renumbered) -> None:
+        self._around.awake[self] = None
+        if change.before is not None:
+            self._read_from(change.before)
+            self.drain(change.at)
+            self._read_from(change.row)
+        if change.before is not None or (self._cursor is not None and change.first < self._cursor):
             self._cursor = None
             self._sent_upto = self._counted_upto = -math.inf
             self._last_frame = NO_POSITION
+
+    def needs_from(self, row: Row) -> float:
+        return math.inf if self._cursor is None else self._cursor
+
+    def make_room(self, row: Row, now: float) -> None:
+        self.pump(now, forced_upto=self._store.newest_between(row, self.needs_from(row), row.newest - row.reach))
+
+    def _read_from(self, row: Row) -> None:
+        self._row = row
+        self._store = row.store
+        self._tune()
 
     def _replanned(self, is_new: bool, now: float) -> None:
         self._tune()

@@ -15,6 +15,7 @@ from pdc_filter.conditioning.frames.joining import JoinedStream
 from pdc_filter.conditioning.frames.record import SlotRecord
 from pdc_filter.conditioning.frames.stream import Reading, Stream
 from pdc_filter.conditioning.inputs.axis import TimeAxis
+from pdc_filter.conditioning.inputs.changes import Backfilled, Placed, Renumbered
 from pdc_filter.conditioning.inputs.store import Row, SlotStore
 from pdc_filter.conditioning.models.estimates import NO_ESTIMATES, Estimates
 from pdc_filter.conditioning.models.registry import Models
@@ -36,6 +37,7 @@ class Surroundings:
     models: Models
     sink: Sink
     awake: dict["Output", None]
+    outputs_of: dict[Row, list["Output"]] = field(default_factory=dict)
     accounts: dict[str, Accounts] = field(default_factory=dict)  # by name; they outlast the outputs
 
 
@@ -44,6 +46,7 @@ class Output(ABC):
 
     Attributes:
         deadline: when `pump` next has something to do, if no frame comes first.
+        is_idle: no slot from the cursor on has anything in it.
         stage: takes its configurations, and its frames if they are converted.
     """
 
@@ -64,7 +67,7 @@ class Output(ABC):
         self._cursor: int | None = None  # the next slot to leave
         self._sent_upto = -math.inf  # the walk cannot go back to this slot
         self._counted_upto = -math.inf
-        self._is_idle = False  # no slot from the cursor on has anything in it
+        self.is_idle = False
 
     @property
     def by_arrival(self) -> tuple[str, ...]:
@@ -91,8 +94,7 @@ class Output(ABC):
         self._stop_reading()
         self._rows = [self._store.rows[name] for name in plan.sources]
         for row in self._rows:
-            # Before the model, which must not see a slot of a file until that has left.
-            row.readers.insert(sum(isinstance(reader, Output) for reader in row.readers), self)
+            self._around.outputs_of.setdefault(row, []).append(self)
         self._ledger.keep(plan.sources)
         self.stage.replan(plan)
         is_new, self.plan = plan != self.plan, plan
@@ -113,13 +115,19 @@ class Output(ABC):
 
     def pump(self, now: float, forced_upto: float = -math.inf) -> None:
         """Send every slot that is ready, and set `deadline`. Slots up to `forced_upto` wait for nothing."""
+        self._walk(now, forced_upto, math.inf)
+
+    def _walk(self, now: float, forced_upto: float, last: float) -> None:
+        """Send the slots that are ready, as far as the `last`."""
         self.deadline = math.inf
-        self._is_idle = False
-        while self._prepare(now) and (slot := self._cursor) is not None:
+        self.is_idle = False
+        while (self._cursor is None or self._cursor <= last) and self._prepare(now):
+            if (slot := self._cursor) is None:
+                return
             has_content = self._has_content(slot)
             stop = slot + 1 if has_content else self._next_with_frame(slot)
             if stop is None:
-                self._is_idle = True
+                self.is_idle = True
                 self._give_up(slot, self._first_not_lost(now))
                 return
             if stop - 1 > forced_upto and (ready_at := self._ready_at(stop - 1, now)) > now:
@@ -132,7 +140,7 @@ class Output(ABC):
 
     def status(self, now: float) -> tuple[OutputStatus, list[Gap]]:
         """Its counts, and the gaps that are still open."""
-        if self._is_idle and self._cursor is not None:
+        if self.is_idle and self._cursor is not None:
             self._give_up(self._cursor, self._first_not_lost(now))
         troubles = self.problem or self.stage.problem, self._delays.delay, self._delays.too_late, self.left_out
         status = OutputStatus(self.plan.name, self._accounts.frames, self._ledger.tallies(), *troubles, self.by_arrival)
@@ -156,13 +164,22 @@ class Output(ABC):
     # As a reader of the store.
 
     @abstractmethod
-    def arriving(self, row: Row, position: int, raw: bytes, now: float) -> None: ...
+    def placed(self, change: Placed) -> None:
+        """Take note of a frame, and send nothing yet: the store may hold others that it has not heard of."""
 
     @abstractmethod
-    def backfilled(self, row: Row, raw: bytes, now: float) -> None: ...
+    def backfilled(self, change: Backfilled) -> None: ...
 
     @abstractmethod
-    def renumbering(self, row: Row, first: int, now: float) -> None: ...
+    def renumbered(self, change: Renumbered) -> None: ...
+
+    @abstractmethod
+    def needs_from(self, row: Row) -> float:
+        """The oldest of a row's positions that it has yet to send."""
+
+    @abstractmethod
+    def make_room(self, row: Row, now: float) -> None:
+        """A row's ring is filling. Send what is too far behind its newest frame, without waiting."""
 
     # The steps of the walk.
 
@@ -211,10 +228,8 @@ class Output(ABC):
         self._waits = Waits(self._store, rows, self.plan, self._around.models.plan.max_gap_s)
         self._waits.resumed_at = resumed_at
 
-    def _is_late(self, slot: int, now: float) -> bool:
-        """Take note of a frame that is arriving for this slot. Returns whether the slot is past recall."""
-        if self._is_idle:
-            self.pump(now)  # count the silence up to now
+    def _is_late(self, slot: int) -> bool:
+        """Take note of a frame that has come for this slot. Returns whether the slot is past recall."""
         if slot <= self._sent_upto:
             return True
         if self._cursor is None or slot < self._cursor:
@@ -274,5 +289,5 @@ class Output(ABC):
 
     def _stop_reading(self) -> None:
         for row in self._rows:
-            row.readers.remove(self)
+            self._around.outputs_of[row].remove(self)
         self._rows = []
