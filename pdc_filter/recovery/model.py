@@ -95,6 +95,8 @@ class Model:
         self._bounds = Bounds(channels)
         self._origin: int | None = None  # inside, slots count from here, so that they are small and only go forward
         self._tended = -1
+        self._behind = 0  # the most slots that a measurement of the last second was behind the newest
+        self._behind_at = -1
         self._barred_at = -NEVER
         self._effort = Effort.FULL
         self._strays: dict[int, list[tuple[Floats, int]]] = {}
@@ -132,6 +134,9 @@ class Model:
         self._strays.clear()
         self._history.put(inner, values, start, unsynced)
         self._screen(inner, start, unsynced)
+        newest = self._history.newest
+        if newest - inner >= self._behind or newest - self._behind_at > self.channels.rate:
+            self._behind, self._behind_at = newest - inner, newest
         if not self._is_method_idle:
             self._method.notice(inner)
         if self._outages:
@@ -165,7 +170,9 @@ class Model:
         elapsed, self._tended = inner - self._tended, max(inner, self._tended)
         if elapsed > 0 and not self._is_method_idle:
             try:
-                self._method.housekeep(inner, elapsed)
+                # The yardsticks start again at a late measurement, so they go no further than a late source has come.
+                is_yardstick = isinstance(self._method, RotatingHold)
+                self._method.housekeep(min(inner, self._history.newest - self._behind * is_yardstick), elapsed)
             except NUMERICAL_ERRORS:
                 self._failures += 1
             if self._outages and self._effort > Effort.NO_STAND_INS:
