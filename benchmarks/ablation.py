@@ -7,8 +7,9 @@ threshold, so there one is added for the comparison, and a figure above 1 still 
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -22,16 +23,18 @@ from pdc_filter.evaluation.methods import Method
 from pdc_filter.evaluation.scores import Score, Scorer, geometric_mean
 from pdc_filter.recovery.channels import Channels, Floats, Mask
 from pdc_filter.recovery.offline import temporal
-from pdc_filter.recovery.online.neighbours.covariance import NOISE, Covariances
-from pdc_filter.recovery.online.timing import Tier, timing_for
-from pdc_filter.recovery.osvt import optimal_threshold
+from pdc_filter.recovery.online.forecast.learner import LEAST_SLOTS, Learner
+from pdc_filter.recovery.online.forecast.pages import PAGE_SIZE
+from pdc_filter.recovery.online.timing import timing_for
 from pdc_filter.recovery.outage import relation
 
 MOST_PMUS = 24  # of a recording, to keep the run short
 WARM_UP_S = 5
 GAPS = Loss("random", 4), Loss("simultaneous", 4), Loss("bursts", 1), Loss("outages", 0.1)
 OUTAGE_S, HISTORY_S = 15, 30
-_FILL, _REGRESS = temporal.fill, relation._regress
+BLACKOUTS = Loss("outages", 1.5)
+RIDGE_PAGES = 2.0  # the pull towards rotating hold counts as much as this many pages
+_FILL, _REGRESS, _REFIT = temporal.fill, relation._regress, Learner.refit
 
 
 def _no_groups(*_: Any) -> Iterator[None]:
@@ -44,27 +47,26 @@ def _only_the_tie(*arguments: Any) -> tuple[Any, Floats]:
     return kept, 0 * weights
 
 
-class Thresholded(Covariances):
-    """Estimates use each group's correlation with its singular values under the optimal threshold taken out."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._whole = self.fitted.correlation.copy()
-
-    def refit(self, tier: Tier, group: int, until: int) -> None:
-        which = tier.number, group
-        self.fitted.correlation[which] = self._whole[which]
-        super().refit(tier, group, until)
-        self._whole[which] = self.fitted.correlation[which]
-        power, basis = np.linalg.eigh(self._whole[which])
-        aspect = min(self.fitted.sizes[group] / max(self.fitted.weight[which], 1), 1)
-        power[power <= (optimal_threshold(aspect) * NOISE) ** 2] = 0
-        self.fitted.correlation[which] = (basis * power) @ basis.T
+def _refit_with_a_ridge(learner: Learner, span: slice, until: int) -> None:
+    """(G + (RIDGE_PAGES / n) I) w = b, with every feature at a common scale."""
+    _REFIT(learner, span, until)
+    columns = span.start + np.flatnonzero(learner.moments.slots[span] >= LEAST_SLOTS)
+    gram, beside = np.split(learner.moments.own[columns].astype(float), [PAGE_SIZE], axis=2)
+    power = np.einsum("cii->ci", gram)[..., None]
+    scale = (power > 1e-24) / np.sqrt(power + 1e-24)
+    ridge = RIDGE_PAGES / learner.moments.slots[columns, None, None] * np.eye(PAGE_SIZE)
+    weights = scale * np.linalg.solve(scale * gram * scale.swapaxes(1, 2) + ridge, scale * beside)
+    learner._tracker.tracks.weights[:, columns, :PAGE_SIZE] = weights.transpose(2, 0, 1)
 
 
 # For each stage, what is replaced in `pdc_filter.recovery` to remove it.
 STREAMING: dict[str, dict[str, Any]] = {
-    "threshold": {"online.schedule.Covariances": Thresholded},  # it has none, so this adds one
+    "threshold": {
+        "online.forecast.tracker.timing_for": lambda rate: timing_for(rate)._replace(thresholds=0),
+        "blackout.stacked.optimal_threshold": lambda aspect: 0.0,
+    },
+    "ridge instead": {"online.forecast.learner.Learner.refit": _refit_with_a_ridge},
+    "stacking": {"blackout.Blackout.is_wanted": lambda _: False},
     "forecast": {"online.forecast.learner.Learner.refit": lambda *_: None},
     "neighbours": {"online.neighbours.grouping.Grouper.groups": _no_groups},
     "fall-back": {"online.forecast.tracker.timing_for": lambda rate: timing_for(rate)._replace(falls_back=0)},
@@ -75,15 +77,16 @@ OFFLINE: dict[str, dict[str, Any]] = {
     "neighbours": {"offline.default.consult": lambda *_: None},
     "fall-back": {"offline.temporal._skill": lambda *_: 1.0, "offline.temporal.EVENT": np.inf},
 }
-OUTAGES: dict[str, dict[str, Any]] = STREAMING | {
+OUTAGES: dict[str, dict[str, Any]] = {
+    "forecast": STREAMING["forecast"],
     "threshold": {"outage.relation._regress": thresholded},
     "neighbours": {"outage.relation._regress": _only_the_tie},
     "fall-back": {"outage.relation.RIDGE_OF_RESIDUAL": 1e-7, "outage.relation.RIDGE_FLOOR": 1e-8},
 }
 
 
-def gaps(slots: int, channels: Channels, rng: np.random.Generator) -> Mask:
-    lost = np.any([loss.withhold(slots, channels.pmu_count, channels.rate, rng) for loss in GAPS], axis=0)
+def gaps(slots: int, channels: Channels, rng: np.random.Generator, losses: Sequence[Loss] = GAPS) -> Mask:
+    lost = np.any([loss.withhold(slots, channels.pmu_count, channels.rate, rng) for loss in losses], axis=0)
     lost[: round(WARM_UP_S * channels.rate)] = lost[-1] = False
     return lost
 
@@ -100,6 +103,7 @@ def outages(slots: int, channels: Channels, rng: np.random.Generator) -> Mask:
 Withhold = Callable[[int, Channels, np.random.Generator], Mask]
 REGIMES: dict[str, tuple[Method, Withhold, float, dict[str, dict[str, Any]]]] = {
     "streaming": (Method("osvt"), gaps, 2.0, STREAMING),
+    "blackouts": (Method("osvt"), partial(gaps, losses=[BLACKOUTS]), 2.0, STREAMING),
     "offline": (Method("osvt", offline=True), gaps, 2.0, OFFLINE),
     "outages": (Method("osvt"), outages, OUTAGE_S + 1.0, OUTAGES),
 }
@@ -131,7 +135,7 @@ def ratios(regime: str, values: Floats, channels: Channels, noise_percent: float
 
     whole, found = scores({}), {}
     for stage, replaced in stages.items():
-        power = -1 if stage == "threshold" and not method.offline else 1
+        power = -1 if stage == "threshold" and regime == "outages" else 1
         pairs = zip(scores(replaced), whole, strict=True)
         found[stage] = [ratio**power for changed, usual in pairs for ratio in changed.ratios(usual)]
     return found
