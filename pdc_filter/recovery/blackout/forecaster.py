@@ -67,17 +67,17 @@ class Blackout:
         self._ahead = max(math.ceil(min(AHEAD_S * channels.rate, reach) / stride), FADE_IN[1] + 1)
         fade_in = np.interp(np.arange(self._ahead + 1), FADE_IN, (0, 1))
         self.outlook = blank_outlook(len(channels), stride, FIRST_STRIDE * stride, fade_in)
-        self._anchors = self.outlook.anchors
         self._forecast_from = Bound(forecast_from, tracker.tracks, np.zeros(len(channels)))
 
     def is_wanted(self) -> bool:
         """Whether the kernel has asked about a gap other than the one that the outlook is for."""
-        return bool(self._anchors[WANTED] != self._anchors[MADE])
+        anchors = self.outlook.anchors.tolist()
+        return bool(anchors[WANTED] != anchors[MADE])
 
     @np.errstate(all="ignore")
     def forecast(self) -> None:
         """Make the outlook that is wanted. A channel for which that cannot be done keeps its own forecast."""
-        anchor = self._anchors[MADE] = int(self._anchors[WANTED])
+        anchor = self.outlook.anchors[MADE] = int(self.outlook.anchors[WANTED])
         self.outlook.shares[:] = 0
         row = ring_row(self._tracker.tracks, anchor)
         if row < 0:

@@ -4,7 +4,8 @@ Each stage corrects the one before, so a model that has learnt nothing is rotati
 
     forecast/     a channel from its own past, and that of its PMU
     neighbours/   that forecast, moved by how far the live PMUs have departed from theirs
-    gaps          both together, bent to meet the far side of the gap if it is known
+    ../blackout/  in their place when nothing is live, the Page matrix stacked across channels
+    gaps          these together, bent to meet the far side of the gap if it is known
 
 `estimator` joins them, and `schedule` spreads their learning over the slots. The letters are the same throughout:
 

@@ -21,8 +21,8 @@ from pdc_filter.recovery.finishing.bounds import bound
 from pdc_filter.recovery.history import NEVER, Past, row_of, value_at
 from pdc_filter.recovery.native.marks import Floats1, Ints1, Mask1, Singles2, entry, kernel, sqrt
 from pdc_filter.recovery.online.algebra import clip, unwind
-from pdc_filter.recovery.online.forecast.ahead import MADE, WANTED, Outlook, change_after, with_outlook
-from pdc_filter.recovery.online.forecast.pages import BEND, KEPT_ROWS, SPREAD, TURN, growth
+from pdc_filter.recovery.online.forecast.ahead import MADE, WANTED, Outlook, change_after, spread_after, with_outlook
+from pdc_filter.recovery.online.forecast.pages import BEND, KEPT_ROWS, SPREAD, TURN
 from pdc_filter.recovery.online.forecast.tracker import Tracks, is_dead, ring_row
 from pdc_filter.recovery.online.neighbours.influence import Forecasts, Neighbours, consult
 
@@ -168,7 +168,7 @@ def _forecast(tracks: Tracks, neighbours: Neighbours, forecasts: Forecasts, gaps
     for column in columns:
         state, age = gaps.state[column], forecasts.ahead[column]
         forecasts.change[column] = change_after(tracks, state, column, age)
-        forecasts.spread[column] = state[SPREAD] * growth(tracks.typical[column], tracks.traits.angle[column], age)
+        forecasts.spread[column] = spread_after(tracks, state, column, age)
     for column in columns:
         while forecasts.open[column]:
             consult(tracks, neighbours, forecasts, column)
@@ -194,13 +194,13 @@ def _look_out(
 @kernel
 def _carry_on(tracks: Tracks, forecasts: Forecasts, gaps: Gaps, column: int) -> None:
     """Take an estimate from the last slot that had any measurement to the one asked for, by the column's own past."""
-    state, angle = gaps.state[column], tracks.traits.angle[column]
+    state = gaps.state[column]
     seen, age = forecasts.ahead[column], gaps.age[column]
     forecasts.ahead[column] = age
     forecasts.change[column] += change_after(tracks, state, column, age) - change_after(tracks, state, column, seen)
-    own_spread = state[SPREAD] * growth(tracks.typical[column], angle, age)
-    grown = own_spread - state[SPREAD] * growth(tracks.typical[column], angle, seen)
-    fresh = state[SPREAD] * growth(tracks.typical[column], angle, age - seen)
+    own_spread = spread_after(tracks, state, column, age)
+    grown = own_spread - spread_after(tracks, state, column, seen)
+    fresh = spread_after(tracks, state, column, age - seen)
     carried = sqrt(forecasts.spread[column] ** 2 + grown**2 + fresh**2)
     forecasts.spread[column] = carried if forecasts.helped[column] else own_spread
 

@@ -21,11 +21,12 @@ from pdc_filter.recovery.finishing.bounds import FACTOR
 from pdc_filter.recovery.finishing.quorum import tolerance
 from pdc_filter.recovery.native.marks import Floats1, Ints1, Singles1, Singles2, entry, kernel
 from pdc_filter.recovery.online.algebra import clip
-from pdc_filter.recovery.online.forecast.pages import FARTHEST, HORIZONS, SLOW, TURN
+from pdc_filter.recovery.online.forecast.pages import FARTHEST, HORIZONS, SLOW, SPREAD, TURN, growth
 from pdc_filter.recovery.online.forecast.tracker import Tracks, own_change, ring_row
 
 SECOND_FARTHEST = HORIZONS[-2]
 MADE, WANTED = 0, 1
+CALIBRATION = 0.93  # on field recordings, this puts 94 to 98% of own forecasts within their 95% bound
 TINY = 1e-30
 
 
@@ -78,6 +79,12 @@ def change_after(tracks: Tracks, state: Singles1, column: int, age: int) -> floa
         return change
     slope = (change - own_change(tracks, state, column, SECOND_FARTHEST)) / (FARTHEST - SECOND_FARTHEST)
     return change + (age - FARTHEST) * slope
+
+
+@kernel
+def spread_after(tracks: Tracks, state: Singles1, column: int, age: int) -> float:
+    """The expected error of `change_after`."""
+    return CALIBRATION * float(state[SPREAD]) * growth(tracks.typical[column], tracks.traits.angle[column], age)
 
 
 @kernel
