@@ -145,6 +145,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", nargs="?", type=Path, help="of .npz recordings")
     parser.add_argument("--only", action="append", choices=REGIMES, help="may be repeated")
+    parser.add_argument("--clean", action="store_true", help="leave out the noisy and the coarse copies")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     paths = options.folder and sorted(options.folder.glob("*.npz"))
@@ -155,7 +156,7 @@ def main() -> None:
     print("Error without a stage, over that with it: geometric mean (worst case)")
     print(f"{'':18}{''.join(f'{stage:>16}' for stage in STREAMING)}")
     for regime in options.only or REGIMES:
-        for label, (copies, noise_percent) in cases.items():
+        for label, (copies, noise_percent) in list(cases.items())[: 1 if options.clean else None]:
             found = [ratios(regime, *recording, noise_percent, options.seed) for recording in copies]
             cells = ([ratio for by_stage in found for ratio in by_stage.get(stage, [])] for stage in STREAMING)
             row = "".join(f"{f'{geometric_mean(cell):.3f} ({max(cell):.1f})' if cell else '-':>16}" for cell in cells)
