@@ -12,6 +12,7 @@ from pdc_filter.recovery.effort import Effort
 from pdc_filter.recovery.estimates import Estimate, Guess
 from pdc_filter.recovery.finishing.bounds import Bounds, in_range
 from pdc_filter.recovery.finishing.limits import HAND_OVER_S, Limits
+from pdc_filter.recovery.finishing.physics.streaming import Physics
 from pdc_filter.recovery.history import NEVER, History
 from pdc_filter.recovery.hold import HOLD_STEPS, RotatingHold, held
 from pdc_filter.recovery.neighbourhood import Neighbourhood
@@ -92,6 +93,7 @@ class Model:
                 else Estimator(self.neighbourhood, self._history, self._reach, lag)
             )
         self._outages = self._new_outages() if bridges_outages else None
+        self._physics = Physics(self.neighbourhood, self._history) if method == "osvt" else None
         self._bounds = Bounds(channels)
         self._origin: int | None = None  # inside, slots count from here, so that they are small and only go forward
         self._tended = -1
@@ -153,11 +155,14 @@ class Model:
         """
         inner = self._inner(slot)
         if self._outages and self._effort > Effort.NO_STAND_INS:
-            return self._outages.estimate(inner, columns)
-        found = self._estimate_gap(inner, columns)
-        if self._outages:  # the short-gap method then reaches further than it may alone, for the hand-over
-            beyond = found.age > self._limits.gap_s * self.channels.rate + 1e-6
-            found.values[beyond] = found.bounds[beyond] = np.nan
+            found = self._outages.estimate(inner, columns)
+        else:
+            found = self._estimate_gap(inner, columns)
+            if self._outages:  # the short-gap method then reaches further than it may alone, for the hand-over
+                beyond = found.age > self._limits.gap_s * self.channels.rate + 1e-6
+                found.values[beyond] = found.bounds[beyond] = np.nan
+        if self._physics and self._effort > Effort.NO_NEIGHBOURS:
+            self._physics.correct(inner, columns, found)
         return found
 
     def stand_ins(self) -> dict[int, StandIn]:
@@ -177,6 +182,8 @@ class Model:
                 self._failures += 1
             if self._outages and self._effort > Effort.NO_STAND_INS:
                 self._outages.housekeep(inner, elapsed)
+            if self._physics and self._effort > Effort.NO_REFITS:
+                self._physics.housekeep(inner)
 
     def measured(self, first: int, count: int) -> Floats:
         """A copy of what was put, (count, channels), with NaN where it was missing or is more than 15 s old."""
@@ -188,6 +195,8 @@ class Model:
             return
         self._origin = old._origin
         self._history.adopt(old._history, new_columns, old_columns)
+        if self._physics and old._physics:
+            self._physics.adopt(old._physics, new_columns, old_columns)
         if self._outages and old._outages:
             self._outages.adopt(old._outages, new_columns, old_columns)
         if isinstance(self._method, Estimator) and isinstance(old._method, Estimator):

@@ -15,19 +15,19 @@ import numpy as np
 from c37118 import AnalogChannel, Format, PhasorChannel, PmuConfig
 from c37118.cfg3 import Modification
 from c37118.places import usable_scale
+from pdc_filter.conditioning.frames.stream import labels_of
 from pdc_filter.conditioning.wiring import wiring_of
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 from pdc_filter.recovery.finishing.bounds import WIDEST_TVE
 from pdc_filter.recovery.three_phase import (
     TO_SEQUENCES,
     Component,
-    Label,
     PhaseSet,
     declared_sets,
     power_pairs,
     sequence_name,
 )
-from pdc_filter.recovery.three_phase.components import PHASES, Phasors
+from pdc_filter.recovery.three_phase.components import Phasors
 from pdc_filter.recovery.three_phase.declared import CFG2_NAME_LENGTH
 from pdc_filter.recovery.three_phase.sets import lone_positive_sequence
 
@@ -74,13 +74,6 @@ def three_phase_sets(pmu: PmuConfig, cfg3: PmuConfig | None) -> list[PhaseSet]:
         elif taken.isdisjoint(named.members):
             sets.append(named)
     return sorted(sets, key=lambda found: min(found.members))
-
-
-def labels_of(pmu: PmuConfig, cfg3: PmuConfig | None) -> list[Label]:
-    """A CFG-2's phasors all read as positive sequence, so types count only where one is a phase."""
-    full = (cfg3 or pmu).phasors
-    has_types = any(phasor.component in PHASES for phasor in full)
-    return [Label(str(phasor.name), phasor.is_current, phasor.component if has_types else None) for phasor in full]
 
 
 def derive(pmu: PmuConfig, cfg3: PmuConfig | None, wanted: Sequence[str]) -> Derived:

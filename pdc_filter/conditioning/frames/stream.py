@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from c37118 import ConfigFrame, Format, Layout, Schedule
+from c37118 import ConfigFrame, Format, Layout, PmuConfig, Schedule
 from c37118.blocks import Blocks
 from c37118.framing import time_of, time_quality_of
 from c37118.quick_check import QuickCheck
@@ -17,6 +17,8 @@ from pdc_filter.conditioning import stat_policy
 from pdc_filter.conditioning.stat_policy import ABSENT_STAT, OVERFLOWS_PASS, SYNC_LOST, Words
 from pdc_filter.conditioning.wiring import makings, may_overflow
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+from pdc_filter.recovery.three_phase import Label
+from pdc_filter.recovery.three_phase.components import PHASES
 
 CLOCK_CODE = 0x0F  # of the time-quality byte; lower is better, and all ones is a fault
 _SYNC_LOST = np.array(SYNC_LOST, np.uint16)  # numpy takes an array sooner than it converts a number
@@ -79,11 +81,12 @@ class Stream:
         self.layout = Layout(frame.config)
         self.schedule = Schedule(self.config.time_base or 1, self.config.data_rate or 1)
         pmus = self.config.pmus
-        self.channels = Channels.of_pmus(
+        channels = Channels.of_pmus(
             ["".join("VI"[phasor.is_current] for phasor in pmu.phasors) for pmu in pmus],
             rate=self.schedule.rate,
             nominal_hz=pmus[0].nominal_hz if pmus else 60,
         )
+        self.channels = replace(channels, labels=[label for pmu in pmus for label in labels_of(pmu)])
         if isinstance(pass_codes, frozenset):
             codes = stat_policy.passed_codes(pass_codes)
             pass_codes = np.array([codes | OVERFLOWS_PASS * may_overflow(pmu) for pmu in pmus], np.uint16)
@@ -216,6 +219,13 @@ class Stream:
         if absent is not None:
             wanted = absent if wanted is None else wanted | absent
         return wanted, flagged, unsynced, absent
+
+
+def labels_of(pmu: PmuConfig, cfg3: PmuConfig | None = None) -> list[Label]:
+    """A CFG-2's phasors all read as positive sequence, so types count only where one is a phase."""
+    full = (cfg3 or pmu).phasors
+    has_types = any(phasor.component in PHASES for phasor in full)
+    return [Label(str(phasor.name), phasor.is_current, phasor.component if has_types else None) for phasor in full]
 
 
 def _unless_empty(mask: Mask) -> Mask | None:

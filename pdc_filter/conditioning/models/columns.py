@@ -63,4 +63,5 @@ def _side_by_side(parts: Sequence[Channels]) -> Channels:
         partner=np.concatenate(partners),
         rate=parts[0].rate,
         nominal_hz=parts[0].nominal_hz,
+        labels=[label for part in parts for label in part.labels],
     )

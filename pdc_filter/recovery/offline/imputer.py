@@ -10,6 +10,7 @@ import numpy as np
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import Channels, Floats, Mask
 from pdc_filter.recovery.finishing.limits import HAND_OVER_S, Limits
+from pdc_filter.recovery.finishing.physics.phase_sets import SetFinder, match_sequences
 from pdc_filter.recovery.offline import published
 from pdc_filter.recovery.offline.bounds import error_bounds
 from pdc_filter.recovery.offline.denoise import noise_in
@@ -144,8 +145,17 @@ def fill_gaps(
         filled = (hold if method == "hold" else interpolate)(series, channels.is_angle)
     for channel in np.flatnonzero(channels.is_angle):
         filled[channel] -= 2 * np.pi * np.rint(filled[channel] / (2 * np.pi))
+    if method == "osvt":
+        np.copyto(filled, series, where=~estimated)
+        _match_sequences(channels, series.T, filled.T, estimated.T)
     bounds = partial(error_bounds, series, filled, spread, estimated.copy(), channels)
     return Imputation(np.where(estimated, filled, series).T, estimated.T, unfilled.T, bounds)
+
+
+def _match_sequences(channels: Channels, measured: Floats, filled: Floats, estimated: Mask) -> None:
+    finder = SetFinder(channels)
+    for pmu in np.intersect1d(finder.pmus, channels.pmu[np.any(estimated, axis=0)]).tolist():
+        match_sequences(channels, finder.find(pmu, measured[:, finder.columns_of(pmu)]), filled, estimated)
 
 
 def context_slots(rate: float, max_gap_s: float, method: str = "osvt") -> int:

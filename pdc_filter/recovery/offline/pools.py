@@ -32,7 +32,9 @@ def some_channels(channels: Channels, columns: Ints) -> Channels:
     partner = channels.partner[columns]
     partner = np.where(partner < 0, -1, columns.searchsorted(partner))
     pmu = np.unique(channels.pmu[columns], return_inverse=True)[1]
-    return Channels(channels.kind[columns], pmu, partner, channels.rate, channels.nominal_hz)
+    places = np.flatnonzero(np.isin(np.flatnonzero(channels.is_magnitude), columns))
+    labels = [channels.labels[place] for place in places.tolist()] if channels.labels else ()
+    return Channels(channels.kind[columns], pmu, partner, channels.rate, channels.nominal_hz, labels)
 
 
 def pools(line: Floats, groups: Sequence[Ints]) -> Iterator[Sequence[Ints]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.finishing.limits import Limits
+from pdc_filter.recovery.finishing.physics.phase_sets import match_sequences
 from pdc_filter.recovery.finishing.stand_ins import Answer, Bounded, settle
 from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.outage.coordinates import ANGLES
@@ -37,7 +38,8 @@ class Span(NamedTuple):
 class Bridge:
     """All that is needed to fill some columns of one PMU from slot `first` up to `stop`. It is a few tens of kB.
 
-    `gap_slots` is the length of the whole gap, which is more if the bridge spans only half of it.
+    `gap_slots` is the length of the whole gap, which is more if the bridge spans only half of it. `sets` are the
+    PMU's three-phase sets.
     """
 
     columns: Ints
@@ -45,6 +47,7 @@ class Bridge:
     stop: int
     gap_slots: int
     course: Course
+    sets: Ints
     span: Span | None = None
 
     def rows_of(self, slots: Ints) -> range:
@@ -70,7 +73,18 @@ def cross(
             barred = Neighbourhood(channels).barred_in_recording(values[part], clock_off)
             sound = values[part].copy() if barred is None else np.where(barred, np.nan, values[part])
             found.values[part], found.bounds[part] = _cross_part(crossing, channels, limits, slots[part], sound)
+            _match_sequences(crossing, channels, values[part], found.values[part])
     return found
+
+
+def _match_sequences(crossing: list[tuple[Bridge, range]], channels: Channels, known: Floats, found: Floats) -> None:
+    for bridge, rows in crossing:
+        if len(bridge.sets):
+            own = slice(rows.start, rows.stop)
+            estimated = ~np.isnan(found[own])
+            whole = np.where(estimated, found[own], known[own])
+            match_sequences(channels, bridge.sets, whole, estimated)
+            np.copyto(found[own], whole, where=estimated)
 
 
 def _cross_part(

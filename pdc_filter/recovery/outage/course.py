@@ -65,6 +65,7 @@ class Course:
         self._ends = ends
         self._channels, self._columns = channels, columns
         self._is_angle = channels.is_angle[columns]
+        self._is_freq = channels.kind[columns] == Kind.FREQ
         self.dead: Mask = ends[0].dead & ends[-1].dead
         # A PMU's angles turn together. Counting each one's turns by itself could leave them whole turns apart.
         angles = np.flatnonzero(self._is_angle & (ends[0].turn != 0))
@@ -84,6 +85,9 @@ class Course:
             change = self._change(far.values - near.values, steady)
             bend = (span * turns[0] - change) * (1 - share) - (span * turns[1] - change) * share
             values = near.values + share * change + (steady != 0) * share * (1 - share) * bend
+            # FREQ is the slope of the angle, and the cubic's departs from a line between its ends by a parabola.
+            extra_hz = (change - steady)[self._lead].sum() / span * self._channels.rate / (2 * np.pi)
+            values += (self._is_freq & (near.wander > 0)) * 6 * share * (1 - share) * extra_hz
             reach = since * (1 - share)
         values = np.where(self._is_angle, wrap(values), values)
 

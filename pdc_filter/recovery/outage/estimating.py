@@ -17,6 +17,7 @@ from pdc_filter.recovery.outage.relation import Relation
 from pdc_filter.recovery.outage.weighting import CrossCheck, Weighting, completed, cross_check, pulls
 
 LINEAR_MARGIN = 0.9  # as `quorum.MARGIN`, but less is needed: here a site's pull on a whole phasor is known exactly
+PAIR_LIMIT = 0.03  # per unit
 CURVATURE = 1.5  # a dispute is found in coordinates that are linear only near rest, and is widened by this
 BOUNDLESS_PER_UNIT = 0.25  # a greater dispute is too far from rest for its size to be known
 BOUNDLESS = 1e30
@@ -120,6 +121,9 @@ def _with_quorum(
     without, pull = measured - check.departure, check.departure @ weighting.weights
     least = LEAST_TVE * np.where(lost.polar, 1, lengths(lost.rest))[..., None, :]
     limits = np.fmax(least_bounds(relation, weighting, check.discord, since_s, elapsed), LINEAR_MARGIN * least)
+    # Of two sites, a bad one may have spoilt what was learnt, and so the bounds. A voltage's limit is then kept small.
+    is_capped = (weighting.sites == 2) & lost.polar
+    limits = np.where(is_capped[..., None, :], np.minimum(limits, PAIR_LIMIT), limits)
     limit = np.where(check.is_suspect[..., None], limits, 0).sum(-2)
     share = check.belief * allowed_share(lengths(pull).astype(float), limit)
     y = without @ weighting.weights + np.repeat(share, 2, axis=-1) * pull
@@ -133,6 +137,8 @@ def _with_quorum(
     furthest = np.repeat(lengths(excess).argmax(-2, keepdims=True), 2, axis=-1)
     taken = np.take_along_axis(excess, furthest, -2)[..., 0, :] * (weighting.sites > 3)
     whole = abs(others).max(-2) * np.repeat(np.any(beyond > 0, axis=-2), 2, axis=-1)
+    is_adrift = (is_capped & np.any(beyond > 0, axis=-2)).any(-1, keepdims=True)  # and its currents with its voltage
+    whole = np.where(is_adrift, abs(others).max(-2), whole)
     dispute = np.where(weighting.sites > 2, abs(excess).max(-2) * (weighting.sites == 3), whole)
     return y - taken, np.hypot(unfollowed, lengths(taken)), dispute
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
+from pdc_filter.recovery.finishing.physics.phase_sets import SET_SIZE, SetFinder
 from pdc_filter.recovery.history import LARGEST, NEVER
 from pdc_filter.recovery.neighbourhood import Neighbourhood
 from pdc_filter.recovery.outage.bridges import Bridge, Span, with_far_end
@@ -40,13 +41,14 @@ class _Side:
 
 @dataclass
 class _Gap:
-    """Some columns of one PMU, missing from `first`. `end` and `training` are from before it, if it has a before."""
+    """Some columns of one PMU, missing from `first`. The rest is from before it, if it has a before."""
 
     columns: Ints
     first: int
     end: End | None = None
     training: TrainingData | None = None
     side: _Side | None = None
+    sets: Ints | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class OutageScanner:
         self._neighbourhood = Neighbourhood(channels)
         self._layout = Layout(self._neighbourhood)
         self._coarse = CoarseHistory(channels)
+        self._finder = SetFinder(channels)
         self._shortest = math.floor(shortest_s * channels.rate + 1e-6)
         self._longest = longest_s * channels.rate + 1e-6
         self._piece = max(1, min(round(PIECE_S * channels.rate), self._shortest))  # no long gap fits inside one
@@ -112,9 +115,9 @@ class OutageScanner:
             yield from self._bridges(self._closed.popleft())
         for gap in self._open:
             length = self._newest + 1 - gap.first
-            if gap.end and length <= self._longest:
+            if gap.end and gap.sets is not None and length <= self._longest:
                 course = Course(self._channels, gap.columns, [gap.end])
-                bridge = Bridge(gap.columns, gap.first, self._newest + 1, length, course)
+                bridge = Bridge(gap.columns, gap.first, self._newest + 1, length, course, gap.sets)
                 yield self._related(bridge, gap.training, gap.first - 1)
 
     def _take(self, slots: Ints, values: Floats, sound: Floats) -> Iterator[Bridge]:
@@ -148,6 +151,7 @@ class OutageScanner:
                 if last not in sides:
                     sides[last] = self._side(last, self._coarse.slots_within(-NEVER, last - 1))
                 gap.side, gap.end = sides[last], self._end(sides[last], columns)
+                gap.sets = self._sets(sides[last], columns)
                 self._seek_witnesses(gap)
             self._open.append(gap)
 
@@ -170,6 +174,7 @@ class OutageScanner:
                     if stop not in sides:
                         sides[stop] = self._side(stop, np.zeros(0, np.int64))
                     part = _Gap(gap.columns[chosen], gap.first, gap.end and gap.end.only(chosen), gap.training)
+                    part.sets = gap.sets
                     self._closed.append(_Closed(part, sides[stop], self._last >= stop - 2 * self._piece - 1))
             if len(back):
                 still = np.flatnonzero(~is_back[gap.columns])
@@ -180,9 +185,11 @@ class OutageScanner:
         gap, stop = closed.gap, closed.side.edge_slot
         side = replace(closed.side, slots=self._coarse.slots_within(stop + 1, NEVER)[::-1])
         far = self._end(side, gap.columns)
+        sets = self._sets(side, gap.columns) if gap.sets is None else gap.sets
 
         def bridge(first: int, until: int, *ends: End) -> Bridge:
-            return Bridge(gap.columns, first, until, stop - gap.first, Course(self._channels, gap.columns, list(ends)))
+            course = Course(self._channels, gap.columns, list(ends))
+            return Bridge(gap.columns, first, until, stop - gap.first, course, sets)
 
         def from_far_side(plain: Bridge) -> Bridge:
             return self._related(plain, self._gather(side, gap.columns, closed.live), stop)
@@ -220,6 +227,14 @@ class OutageScanner:
         held, values, sound = next(piece for piece in self._recent if piece[0][-1] >= edge_slot)
         row = held.searchsorted(edge_slot)
         return _Side(slots, edge_slot, values[row].copy(), sound[row].copy())
+
+    def _sets(self, side: _Side, columns: Ints) -> Ints:
+        """The three-phase sets of the PMU that has these columns."""
+        pmu = int(self._channels.pmu[columns[0]])
+        if pmu not in self._finder.pmus:
+            return np.zeros((0, SET_SIZE), np.int64)
+        own = self._finder.columns_of(pmu)
+        return self._finder.find(pmu, np.vstack([self._coarse.read(side.slots, own), side.edge[own]]))
 
     def _end(self, side: _Side, columns: Ints) -> End:
         rows = np.vstack([self._coarse.read(side.slots, columns), side.edge[columns]])

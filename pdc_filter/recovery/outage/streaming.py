@@ -190,9 +190,9 @@ class Outages:
         is_angle = self._channels.is_angle[columns]
         apart = np.nan_to_num(short.values - values)
         moved = share * np.where(is_angle, wrap(apart), apart)
-        # With and without a site it may pull in opposite directions, so it has half of the least limit.
+        # With and without a site it may pull in opposite directions, so it has a third of the least limit.
         size = self._bounds.size(columns, values, moved)
-        allowed = allowed_share(size, limit(self._channels.kind[columns], np.zeros(len(columns))) / 2)
+        allowed = allowed_share(size, limit(self._channels.kind[columns], np.zeros(len(columns))) / 3)
         values, bounds = in_range(self._channels, columns, values + allowed * moved), bounds + allowed * size
         return np.where(alone, short.values, values), np.where(alone, short.bounds, bounds)
 

@@ -73,7 +73,7 @@ def test_a_stand_in_is_listed_with_its_neighbours_while_it_lasts():
 def test_a_slow_output_is_answered_after_the_pmu_has_returned():
     prompt, slow = fed(540, lag_s=5), fed(580, lag_s=5)
     for mine, theirs in zip(slow.estimate(539, LOST), prompt.estimate(539, LOST), strict=True):
-        np.testing.assert_allclose(mine, theirs)
+        np.testing.assert_allclose(mine, theirs, atol=2e-4)  # FREQ's tie to the angle is learnt as time goes
     assert (slow.estimate(560, LOST).age == 0).all()
 
 
