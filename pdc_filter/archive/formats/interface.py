@@ -116,6 +116,15 @@ class RowPayload(Payload):
         return with_leap_rows(chunks, leap_rows, self.catalog.channels.rate)
 
 
+def payload_of(recording: Recording) -> Payload:
+    """Its own data, with nothing estimated. Raises PdcFilterError if what was guessed about it cannot be right."""
+    recording.require_plausible()
+    if isinstance(recording, RowRecording):
+        return RowPayload(recording)
+    assert isinstance(recording, FrameRecording)
+    return FramePayload([recording], recording.entries())
+
+
 class Format(ABC):
     """One family of files. Its module is imported by every command, so it imports its reader and writer on use.
 

@@ -14,6 +14,7 @@ from pdc_filter.archive.interpret.units import DEGREES, HERTZ, MILLIHERTZ, NO_UN
 from pdc_filter.archive.labels import quoted
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.channels import wrap
+from pdc_filter.recovery.plausible import unit_by_drift
 
 DEGREE = DEGREES.size
 _HIGHEST = {"voltage": 2e6, "current": 3e5}  # beyond any line, and any fault
@@ -97,16 +98,10 @@ def _frequency_units(frequencies: list[Field], units: Units) -> None:
 
 
 def _by_drift(angle: Field, frequency: Field | None, units: Units) -> float | None:
-    """An angle turns by 2 pi (f - nominal) radians a second, which shows its unit."""
     if frequency is None or frequency.terminal != angle.terminal:
         return None
     deviation = frequency.values * units.scale[frequency] + units.offset[frequency] - units.nominal_hz
-    expected = np.pi * (deviation[1:] + deviation[:-1]) * np.diff(angle.seconds)
-    usable = np.isfinite(expected) & np.isfinite(np.diff(angle.values)) & (abs(expected) > 1e-5) & (abs(expected) < 1)
-    if usable.sum() < 2:
-        return None
-    ratios = np.diff(angle.values)[usable] / expected[usable]
-    return next((unit for unit in (1.0, DEGREE) if (abs(ratios * unit - 1) < 0.4).mean() > 0.6), None)
+    return unit_by_drift(angle.values, deviation, angle.seconds)
 
 
 def shown_angle_unit(column: Field, frequency: Field | None, units: Units) -> float | None:

@@ -13,6 +13,7 @@ from pdc_filter.archive.formats.table.kinds import container, kind_named
 from pdc_filter.archive.formats.table.options import TableOptions
 from pdc_filter.archive.formats.table.read.blocks import Source
 from pdc_filter.archive.formats.table.read.frames import Frames, read_frames
+from pdc_filter.archive.formats.table.read.mapping import ChannelMap
 from pdc_filter.archive.formats.table.read.parquet import ParquetSource
 from pdc_filter.archive.formats.table.read.survey import Survey, take_survey
 from pdc_filter.archive.formats.table.read.text import TextSource
@@ -75,6 +76,10 @@ class TableRecording(RowRecording):
     def catalog(self) -> Catalog:
         return self._layout.catalog
 
+    @property
+    def mapping(self) -> ChannelMap:
+        return self._layout.mapping
+
     @cached_property
     def _survey(self) -> Survey:
         with _naming(self.path):
@@ -86,7 +91,8 @@ class TableRecording(RowRecording):
         survey = self._survey
         return [self._layout.form, *describe_rows(self._layout, self._start), *self._layout.notes, *survey.notes()]
 
-    def _frames(self) -> Iterator[Frames]:
+    def frames_in_order(self) -> Iterator[Frames]:
+        """Its cells as the file has them, and where in the file each row is."""
         survey = self._survey
         with _naming(self.path):
             yield from read_frames(self._source, self._layout, survey)
@@ -95,7 +101,7 @@ class TableRecording(RowRecording):
         """In time order, whatever the order of the file."""
         size = self.catalog.chunk_slots
         held: list[Chunk] = []
-        for frames in self._frames():
+        for frames in self.frames_in_order():
             self._progress("reading", frames.progress)
             held.append(frames.chunk(self._layout.mapping, self.catalog))
             if sum(map(len, held)) >= size:
@@ -117,5 +123,5 @@ class TableRecording(RowRecording):
     def rewrite(self, path: Path, kind: str, repaired: Iterable[Chunk]) -> None:
         """Write the table back, as any kind of table, with its absent rows, the estimates, and a column of marks."""
         survey = self._survey
-        edits = make_edits(self._frames(), repaired, self._layout, survey)
+        edits = make_edits(self.frames_in_order(), repaired, self._layout, survey)
         rewrite(self._source, self._layout, edits, survey, path, kind)
