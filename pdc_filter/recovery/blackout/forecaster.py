@@ -33,6 +33,7 @@ AHEAD_S = 3.0  # past this, the forecast goes on in a straight line
 FADE_IN = 1, 6  # strides: a channel's own page is the better one before the first, and has its due after the second
 FIRST_STRIDE = 2  # a shorter gap is not worth the work
 SAMPLE_PMUS, STACK_CHANNELS = 32, 32  # more would cost time, and show the same modes
+MOST_CHANNELS = 1000  # frames wait for this work, so in a larger model only the angles are forecast, which gain most
 LONE_BELIEF = 0.5  # a lone PMU's channels are few and alike, so a stack of them does better in its trials than ahead
 TRIAL_SPAN = 4  # strides
 TRIAL_ENDS = np.arange(0, 20, 2)  # strides before the anchor
@@ -92,6 +93,8 @@ class Blackout:
         everyone = np.arange(len(self._channels))
         usable = np.isfinite(own.ahead.sum(0)) & ~self._tracker.history.is_barred(anchor, everyone)
         usable &= ~self._tracker.tracks.dead & np.isfinite(own.trials).any(0)
+        if len(usable) > MOST_CHANNELS:
+            usable &= self._channels.is_angle
         for group in np.unique(self._group[usable]):
             try:
                 self._forecast_group(anchor, np.flatnonzero(usable & (self._group == group)), own)

@@ -121,3 +121,12 @@ def test_any_rate_and_any_length_of_history_give_an_estimate(rate, start):
     values, _ = stream(model, withhold(channels, truth, slice(start, None)))
     assert np.isfinite(values).all()
     assert model.failures == 0
+
+
+def test_a_large_model_is_fitted_on_a_sample_and_forecasts_only_its_angles(monkeypatch):
+    monkeypatch.setattr("pdc_filter.recovery.blackout.forecaster.SAMPLE_PMUS", 2)
+    monkeypatch.setattr("pdc_filter.recovery.blackout.forecaster.MOST_CHANNELS", 10)
+    mine, own = filled(TRUTH)[0], own_forecasts(TRUTH)
+    assert np.array_equal(mine[:, CHANNELS.is_magnitude], own[:, CHANNELS.is_magnitude])
+    together, apart = (np.ptp(wrap(x - TRUTH[GAP])[:, IS_VOLTAGE_ANGLE], axis=1).mean() for x in (mine, own))
+    assert together < apart / 3
