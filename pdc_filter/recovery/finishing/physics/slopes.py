@@ -6,7 +6,8 @@ e is therefore averaged with the slope, which is known to differ from the measur
     FREQ += (slope - FREQ) e^2 / (e^2 + m^2)
 
 The change is held within the estimate's bound and, for FREQ, to a few mHz. A site may move an angle by 1% TVE from one
-slot to the next, and the slope of that would throw FREQ.
+slot to the next, and the slope of that would throw FREQ. Beside a lone witness nothing is changed, since that may
+have used all of the quorum's limit already.
 """
 
 import numpy as np
@@ -30,6 +31,7 @@ class Slopes:
 
     def __init__(self, neighbourhood: Neighbourhood, history: History) -> None:
         channels = self._channels = neighbourhood.channels
+        self._neighbourhood = neighbourhood
         self._history = history
         angle, freq, dfreq = neighbourhood.first[[Kind.V_ANGLE, Kind.FREQ, Kind.DFREQ]]
         self._level = np.full(len(channels), -1)
@@ -41,11 +43,15 @@ class Slopes:
         self._mismatch = np.full(len(self._rates), np.nan)
         self._levels = np.zeros((KEPT_SLOTS, len(self._rates)))
         self._levels_at = np.full(self._levels.shape, -NEVER)
+        self._is_lone = np.zeros(len(self._rates), bool)
         self._next = 0
 
     @np.errstate(all="ignore")
     def learn(self, slot: int) -> None:
         """Measure m for the next few rates, in the slots up to this one."""
+        live = self._neighbourhood.any_in_pmu(~np.isnan(self._history.row(slot)))
+        if live.any():
+            self._is_lone = self._neighbourhood.count_others(live)[self._channels.pmu[self._rates]] == 1
         places = slice(self._next, self._next + 2 * PMUS_AT_ONCE)
         self._next = places.stop if places.stop < len(self._rates) else 0
         rates = self._rates[places]
@@ -70,7 +76,8 @@ class Slopes:
         pull = held_to(pull, np.zeros(len(pull)), np.minimum(MARGIN * bounds, self._most[places]))
         self._levels[slot % KEPT_SLOTS, places] = row[levels]
         self._levels_at[slot % KEPT_SLOTS, places] = slot
-        row[rates] += np.where((pull == pull) & (row[rates] != 0) & (row[levels] != before), pull, 0)
+        applies = (pull == pull) & (row[rates] != 0) & (row[levels] != before) & ~self._is_lone[places]
+        row[rates] += np.where(applies, pull, 0)
 
     def _slope(self, rates: Ints, levels: Floats, before: Floats) -> Floats:
         """What these rates would read, by their levels' change in one slot."""
