@@ -27,7 +27,7 @@ from pdc_filter.history.summaries import Book
 _FLUSH_S = 0.5  # with the time between batches, this is what a kill of both processes loses
 _SUMMARY_S = 10.0
 _AWAY_S = 5.0  # with no batch for this long, the filter was not running, or what it read was dropped
-_NICENESS = 5  # the filter goes first, and a crowded host still leaves the scribe a share
+_NICENESS = 10
 _GARBAGE_THRESHOLD = 200_000  # net new objects; frames wait in many small ones, which make no cycles
 _LOCK_RETRY_S = 0.05
 _LOCK_PATIENCE_S = 5.0
@@ -207,13 +207,21 @@ def _await_turn(folder: Path) -> None:
             return
 
 
+def _give_way() -> None:
+    """Run only when the filter does not want the processor. With niceness alone, a frame may wait its turn."""
+    with suppress(OSError):
+        if sys.platform == "linux":
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+        elif sys.platform != "win32":
+            os.nice(_NICENESS)
+
+
 def main(folder: Path) -> int:
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):  # they are for the filter, which then ends the input
         if number := getattr(signal, name, None):
             signal.signal(number, signal.SIG_IGN)
     gc.set_threshold(_GARBAGE_THRESHOLD)
-    if sys.platform != "win32":
-        os.nice(_NICENESS)
+    _give_way()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _await_turn(folder)

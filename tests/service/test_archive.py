@@ -39,11 +39,12 @@ async def test_it_keeps_what_came_and_what_left_through_a_kill(bench, tmp_path):
 
 async def test_reloads_start_it_move_it_and_end_it_and_its_counts_are_the_engine_s(bench, tmp_path):
     pmu = await bench.pmu()
-    async with Service(settings(pmu, PATIENT | {"name": "out"})) as service:
+    source = {"url": pmu.url, "timeout_s": 3600}  # it is silent for as long as a busy machine takes over a reload
+    async with Service(settings(source, PATIENT | {"name": "out"})) as service:
         historian = await bench.historian(service)
         for turn, name in enumerate(["", "one", "two", ""]):
             more = {"archive": {"folder": tmp_path / name}} if name else {}
-            await service.reload(settings(pmu, KEPT | {"archive": bool(name)}, **more))
+            await service.reload(settings(source, KEPT | {"archive": bool(name)}, **more))
             flagged = 20 * turn + 12
             await pmu.play(range(20 * turn, 20 * turn + 20), {flagged: pmu.device.data(flagged, [INVALID, 0])})
             await historian.through(20 * turn + 19)
