@@ -120,6 +120,10 @@ class Recording(ABC):
         """Raises PdcFilterError if what was guessed about the file cannot be right."""
         return
 
+    def uncut_span_s(self) -> tuple[float, float] | None:
+        """If it was cut from more, the first and last timestamps of the whole."""
+        return None
+
     def one_stream(self, other_remedy: str = "") -> RecordedStream:
         """Raises PdcFilterError, listing the streams, if there are several."""
         if len(self.streams) > 1:

@@ -135,8 +135,8 @@ class Scribe:
         self._collect(stream.writer)
         accountant = stream.accountant
         if accountant and all(other.accountant is not accountant for other in self._streams.values()):
+            accountant.finish(self._now_s)
             accountant.advance(self._now_s)
-            accountant.finish()
             del self._accountants[accountant.source]
 
     def _flush(self) -> None:

@@ -31,6 +31,9 @@ DELAY_BOUNDS_MS: Floats = 10 ** (np.arange(6 * 24 + 1) / 24)  # from 1 ms to 100
 Pmus = tuple[tuple[int, str], ...]
 """The IDCODE and station of each block."""
 
+Span = tuple[float, float]
+"""From and until, in Unix seconds."""
+
 Hour = dict[str, Any]
 """The content of one file."""
 
@@ -47,6 +50,7 @@ class Sheet:
         longest_gap_s: the longest that a gap has been at any time in this hour, counted from midnight at the earliest.
         suspect: episodes of suspect data.
         restored: by output, the blocks that it estimated.
+        counted: the first and stop of each run of slots that the counts are of.
         delays: frames by the bound in `DELAY_BOUNDS_MS` that their delay is within; the last also has all beyond it.
     """
 
@@ -57,6 +61,7 @@ class Sheet:
     longest_gap_s: Floats = field(init=False)
     suspect: Ints = field(init=False)
     restored: dict[str, Ints] = field(default_factory=dict)
+    counted: list[list[int]] = field(default_factory=list)
     delays: Ints = field(default_factory=lambda: np.zeros(len(DELAY_BOUNDS_MS), np.int64))
 
     def __post_init__(self) -> None:
@@ -64,11 +69,18 @@ class Sheet:
         self.longest_gap_s = np.zeros(len(self.pmus))
         self.suspect = np.zeros(len(self.pmus), np.int64)
 
+    def note_counted(self, first: int, stop: int) -> None:
+        if self.counted and self.counted[-1][1] == first:
+            self.counted[-1][1] = stop
+        else:
+            self.counted.append([first, stop])
+
 
 @dataclass
 class _Page:
     sheets: dict[tuple[str, Pmus, float], Sheet] = field(default_factory=dict)
     running: list[list[float]] = field(default_factory=list)  # spans of the host's clock
+    off_clock: dict[str, float] = field(default_factory=dict)  # by source: how far its clock was behind the host's
     writer: str = field(default_factory=lambda: secrets.token_hex(4))
     saved_s: float | None = None  # None while it has changes
 
@@ -90,6 +102,10 @@ class Book:
             spans[-1][1] = until_s
         else:
             spans.append([since_s, until_s])
+
+    def note_off_clock(self, now_s: float, source: str, behind_s: float) -> None:
+        """Its data of this time is counted in other hours, where a report on this one would not look."""
+        self._page(int(now_s // HOUR_S)).off_clock[source] = round(behind_s)
 
     def hours(self) -> Iterator[Hour]:
         return (_content(hour, page) for hour, page in self._pages.items())
@@ -151,6 +167,8 @@ def _content(hour: int, page: _Page) -> Hour:
         "version": VERSION,
         "start_s": hour * HOUR_S,
         "running": page.running,
+        "off_clock": page.off_clock,
+        "counted": [[sheet.source, sheet.rate, sheet.counted] for sheet in sheets if sheet.counted],
         "source": [sheet.source for sheet in sheets for _ in sheet.pmus],
         "idcode": [idcode for sheet in sheets for idcode, _ in sheet.pmus],
         "station": [station for sheet in sheets for _, station in sheet.pmus],

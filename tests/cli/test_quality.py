@@ -5,7 +5,7 @@ import json
 import shutil
 from collections import Counter
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 import pytest
@@ -71,7 +71,7 @@ def test_the_filter_s_downtime_is_shown_apart_and_a_silent_pmu_is_charged(tmp_pa
     steady, _, never = found["days"]
     assert figures(steady)[1] <= 1
     assert steady["good"] == 299
-    assert (never["good"], never["lost"]) == (0, pytest.approx(300 - 2 * 15, abs=5))
+    assert (never["good"], never["lost"]) == (0, pytest.approx(300, abs=5))
     assert (len(found["filter_down"]), steady["filter_down_s"]) == (2, pytest.approx(500, abs=3))
     assert report(tmp_path, *window(50, 750), "--pmus", 700)["total"]["lost"] <= 1
     assert report(tmp_path, *window(410, 490), "--source", "b")["total"]["lost"] == 80
@@ -99,6 +99,58 @@ def test_summaries_outlive_the_frames_with_delays_and_what_the_filter_found_and_
     assert "runs from 2023-11-14T22:00:00.000Z to 2023-11-15T00:00:00.000Z" in refusal(
         "quality", tmp_path, *window(10**6, 10**7)
     )
+
+
+@pytest.mark.parametrize("shifts", [(0, 3600, 0), (0, -18, -18), (0, -18, 0), (0, 20, 20), (0, -3000, -3000)])
+def test_counting_goes_on_whatever_steps_the_clock_takes(tmp_path, shifts):
+    arrivals = []
+    for turn, shift in enumerate(shifts):
+        how = DEVICE, {"shift": shift, "stat": [0x8000 * (turn == 2), 0]}
+        arrivals += schedule("a", (100 * turn, 100 * turn + 100), how, range(250, 255))
+    Run(tmp_path).describe("a", DEVICE).play(arrivals).finish()
+    assert figures(report(tmp_path, "--pmus", 700)["total"], ("expected", "lost", "flagged")) == (300, 5, 95)
+
+
+def test_a_file_that_repeats_itself_counts_once_and_one_whose_clock_goes_back_counts_all(tmp_path):
+    frames = stream_of(DEVICE, range(100))
+    again = write_raw(tmp_path / "again.bin", frames + frames[50:])
+    back = write_raw(tmp_path / "back.bin", frames + [DEVICE.data(tick, shift=-50) for tick in range(100, 160)])
+    assert [report(path, "--pmus", 700)["total"]["expected"] for path in (again, back)] == [100, 160]
+
+
+@pytest.mark.parametrize("host_s", [0, 3600])
+def test_parts_of_an_hour_add_up_to_the_whole_through_changes_and_restarts(tmp_path, host_s):
+    wider = Device(["VI", "V"], rate=1)
+    run = Run(tmp_path, host_s=host_s).describe("a", DEVICE).play(schedule("a", (0, 100), DEVICE, range(40, 60)))
+    run.describe("a", wider).play(schedule("a", (100, 200), wider)).finish()
+    Run(tmp_path, 300, host_s=host_s).describe("a", wider).play(schedule("a", (303, 400), wider)).until(460).finish()
+    whole = report(tmp_path, "--pmus", 700)
+    parts = [report(tmp_path, "--pmus", 700, *window(*span)) for span in pairwise([-9, 45, 50, 150, 350, 420, 999])]
+    assert [part["total"]["lost"] for part in parts] == [5, 5, 10, 0, 20, whole["total"]["lost"] - 40]
+    assert sum(part["total"]["expected"] for part in parts) == whole["total"]["expected"]
+    assert 78 <= whole["total"]["lost"] <= 81
+    assert ["3,600 s behind" in warning for warning in whole["warnings"]] == [True] * bool(host_s)
+
+
+def test_frames_that_were_deleted_are_not_charged_to_the_pmu(tmp_path):
+    Run(tmp_path).describe("a", DEVICE).play(schedule("a", (0, 600), DEVICE)).finish()
+    min(tmp_path.glob("source-a/*/*.gz")).unlink()
+    assert "frames are gone" in refusal("quality", tmp_path, *window(300, 500))
+    assert figures(report(tmp_path, "--pmus", 700, *window(450, 500))["total"]) == (50, 0, 0)
+
+
+@pytest.mark.parametrize(("span", "lost"), [((50, 70), 10), ((30, 50), 10), ((45, 55), 10), ((-99, 999), 20)])
+def test_a_gap_at_the_edge_of_a_period_is_counted(tmp_path, span, lost):
+    path = write_raw(tmp_path / "in.bin", stream_of(DEVICE, [*range(40), *range(60, 100)]))
+    assert figures(report(path, "--pmus", 700, *window(*span))["total"]) == (min(span[1] - span[0], 100), lost, lost)
+
+
+def test_an_output_is_not_charged_the_filter_s_downtime_either(tmp_path):
+    for span in (0, 100), (200, 300):
+        Run(tmp_path, span[0]).describe("out", DEVICE, "output").play(schedule("out", span, DEVICE), "output").finish()
+    found = report(tmp_path, "--name", "out")
+    assert (found["total"]["lost"], len(found["filter_down"])) == (0, 1)
+    assert "downtime counts as lost here" in succeed("quality", tmp_path / "output-out").err
 
 
 def test_a_file_s_suspect_data_is_found(tmp_path):

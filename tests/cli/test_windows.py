@@ -45,6 +45,9 @@ def test_a_stream_of_an_archive_is_chosen_by_name_or_by_its_pmus(archive, tmp_pa
     assert cut(tmp_path, archive, "--pmus", 800, "--since", iso(1190)) == frames(SOUTH, range(2380, 2400))
     assert cut(tmp_path, archive, "--name", "out") == frames(NORTH, range(40))
     assert "--source north, south, or --name out" in refusal("inspect", archive)
+    assert "north has 700, south has 800" in refusal("inspect", archive, "--pmus", "700,800")
+    in_gap = refusal("inspect", archive, "--source", "north", *window(410, 410.5))
+    assert "gap from 2023-11-14T22:20:09.500Z to 2023-11-14T22:20:10.500Z" in in_gap
     assert "no source called 'west'" in refusal("inspect", archive, "--source", "west")
 
 

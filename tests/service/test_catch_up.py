@@ -168,7 +168,7 @@ async def test_a_client_that_does_not_read_its_past_holds_up_no_one_and_takes_no
     assert await ticks_of(live, 59, pmu.device) == list(range(60))
     status = service.status().outputs["out"]
     assert (status.clients, status.dropped) == (2, 0)
-    assert max(client.queued_bytes for client in status.known_clients) < 40_000
+    assert max(client.queued_bytes for client in outlet.listeners[0].server.clients) < 40_000
     assert len(said(logs, "a client has caught up")) == 1
 
 

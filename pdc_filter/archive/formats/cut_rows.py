@@ -37,8 +37,7 @@ class CutRows(RowRecording):
         self._columns = np.flatnonzero(np.isin(whole.channels.pmu, self._pmus))
         self._extras = np.flatnonzero([extra.pmu in self._pmus for extra in whole.extras])
         if next(self.recorded_chunks(), None) is None:
-            last = max((int(chunk.slots.max()) for chunk in self._parts[-1].recorded_chunks()), default=0)
-            raise selection.nothing_in(path, _first_slot(first) / whole.channels.rate, last / whole.channels.rate)
+            raise selection.nothing_in(path, *self.uncut_span_s())
         self._note_warnings()
 
     @cached_property
@@ -61,6 +60,10 @@ class CutRows(RowRecording):
             [whole.extras[k]._replace(pmu=int(pmus.searchsorted(whole.extras[k].pmu))) for k in self._extras.tolist()],
             {new: whole.components[old] for new, old in enumerate(columns.tolist()) if old in whole.components},
         )
+
+    def uncut_span_s(self) -> tuple[float, float]:
+        last = max((int(chunk.slots.max()) for chunk in self._parts[-1].recorded_chunks()), default=0)
+        return _first_slot(self._parts[0]) / self._whole.channels.rate, last / self._whole.channels.rate
 
     def describe(self) -> list[str]:
         more = len(self._parts) - 1

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +17,10 @@ from pdc_filter.archive.selection import NoDataError, Selection, iso
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.history import layout
 from pdc_filter.history.accountant import Accountant
-from pdc_filter.history.summaries import CLASSES, HOUR_S, LOST, Book, Hour, saved_hours
+from pdc_filter.history.summaries import HOUR_S, LOST, Book, Hour, Span, saved_hours
 from pdc_filter.recovery.detection import Cause, Detector
 
-Span = tuple[float, float]
-
-_MARGIN_S = 120.0  # read on both sides of a part of an hour, to see the gaps that cross its edges
-_EDGE_S = 30.0  # a source's delay, and the time that it takes to connect, are not losses
+_RESTART_S = 5.0  # an output waits for this long for its sources
 
 
 @dataclass
@@ -45,27 +43,59 @@ class Counts:
 
 def count(path: Path, options: InputOptions, progress: Progress) -> Counts:
     """Raises PdcFilterError or C37118Error if the input cannot be used."""
-    counts = Counts()
-    if path.is_dir() and layout.is_archive(path) and options.selection.output is None:
+    counts, selection = Counts(), options.selection
+    if not layout.is_archive(path):
+        for archive in filter(layout.is_archive, path.resolve().parents[:3]):
+            counts.warnings.append(f"the filter's own downtime counts as lost here; give {archive} to have it apart")
+    elif selection.output is None:
         counts.hours = _of_archive(path, options, progress, counts)
+        return counts
     else:
-        recording = open_recording(path, options, progress)
-        recording.require_plausible()
-        counts.hours = _of_recording(recording, options.selection.output)
-        counts.warnings = recording.warnings
+        for hour in saved_hours(path, selection.since_s, selection.until_s, []):
+            counts.running += map(tuple, hour["running"])
+        counts.watched = _watched(path, selection, counts.running)
+    counts.hours = _of_frames(path, options, progress, counts)
     return counts
+
+
+def _of_frames(path: Path, options: InputOptions, progress: Progress, counts: Counts) -> Iterator[Hour]:
+    """Slots are due in the part of the period that lies between the input's first data and its last."""
+    selection, has_frames = options.selection, True
+    try:
+        recording = open_recording(path, options, progress)
+        is_windowed = math.isfinite(selection.since_s) or math.isfinite(selection.until_s)
+        span_s = recording.uncut_span_s() if is_windowed else None
+    except NoDataError as error:
+        if not (error.first_s < selection.since_s and selection.until_s <= error.last_s):
+            raise
+        at_end = replace(selection, since_s=error.last_s - 1, until_s=math.inf)  # only to learn its PMUs
+        recording, has_frames = open_recording(path, replace(options, selection=at_end), progress), False
+        span_s = error.first_s, error.last_s
+    recording.require_plausible()
+    due = [(max(selection.since_s, span_s[0]), min(selection.until_s, span_s[1]))] if span_s else []
+    absences = [(since_s - 1, until_s + _RESTART_S) for since_s, until_s in counts.filter_down()]
+    yield from _of_recording(recording, selection.output, due, absences, has_frames)
+    counts.warnings += recording.warnings
 
 
 def _of_archive(archive: Path, options: InputOptions, progress: Progress, counts: Counts) -> Iterator[Hour]:
     selection, damaged = options.selection, list[Path]()
+    off_clock: dict[str, float] = {}
     cut: dict[float, list[Hour]] = {}  # the hours that the period has only a part of, by their start
     for hour in saved_hours(archive, selection.since_s, selection.until_s, damaged):
         counts.running += map(tuple, hour["running"])
+        off_clock |= hour["off_clock"]
         if selection.since_s <= hour["start_s"] <= selection.until_s - HOUR_S:
             yield hour
         else:
             cut.setdefault(hour["start_s"], []).append(hour)
     counts.warnings += [f"{path} is damaged, so its hour is left out" for path in damaged]
+    counts.warnings += [
+        f"the clock of {source} was {abs(behind_s):,} s {'behind' if behind_s > 0 else 'ahead'}, so its data is "
+        "counted under its own timestamps, which may be outside this period"
+        for source, behind_s in off_clock.items()
+        if selection.source in (None, source)
+    ]
     counts.watched = _watched(archive, selection, counts.running)
     for start_s, hours in cut.items():
         part = max(start_s, selection.since_s), min(start_s + HOUR_S, selection.until_s)
@@ -95,71 +125,63 @@ def _watched(archive: Path, selection: Selection, running: Sequence[Span]) -> Sp
 def _of_part(
     archive: Path, options: InputOptions, hours: Sequence[Hour], progress: Progress, counts: Counts
 ) -> Iterator[Hour]:
-    """One source in a part of an hour, from its frames. `hours` are the summaries of the whole of it."""
-    source, part = options.selection.source or "", (options.selection.since_s, options.selection.until_s)
-    own = [(hour, k) for hour in hours for k, name in enumerate(hour["source"]) if name == source]
-    had_frames = any(_blocks(hour, k) > hour["lost"][k] for hour, k in own)
-    if had_frames and not _are_kept(archive / layout.stream_folder("source", source), hours[0]["start_s"]):
-        counts.warnings.append(f"{source} is left out from {iso(part[0])}, as its frames are gone; give whole hours")
+    """One source in a part of an hour, from its frames. `hours`, the summaries of the whole, say what was due."""
+    source, since_s, until_s = options.selection.source or "", options.selection.since_s, options.selection.until_s
+    runs = [(rate, run) for hour in hours for name, rate, own in hour["counted"] if name == source for run in own]
+    spans = sorted((max(first / rate, since_s), min(stop / rate, until_s)) for rate, (first, stop) in runs)
+    due = _without((since_s, until_s), _without((since_s, until_s), [span for span in spans if span[0] < span[1]]))
+    if not due:
         return
-    absences = _without(part, counts.running)
-    due_s = part[1] - part[0] - sum(until_s - since_s for since_s, until_s in absences)
-    counted: list[Hour] = []
-    if had_frames:
-        wider = replace(options, selection=Selection(part[0] - _MARGIN_S, part[1] + _MARGIN_S, source=source))
+    own = [(hour, k) for hour in hours for k, name in enumerate(hour["source"]) if name == source]
+    counted = _all_lost(source, own, due)
+    if (archive / layout.stream_folder("source", source)).is_dir():
         with suppress(NoDataError):
-            recording = open_recording(archive, wider, progress)
-            counted += _of_recording(recording, source, absences if due_s else (), options.selection.window_s)
-    yield from counted
-    rate = own[0][0]["rate"][own[0][1]]
-    silent_s = due_s - sum(_blocks(hour, 0) for hour in counted) / rate  # before its first frame or after its last
-    if silent_s > _EDGE_S:
-        book = Book()
-        pmus = tuple(dict.fromkeys((hour["idcode"][k], hour["station"][k]) for hour, k in own))
-        sheet = book.sheet(int(part[0] // HOUR_S), source, pmus, rate)
-        sheet.counts[LOST] = round(silent_s * rate)
-        sheet.longest_gap_s[:] = silent_s
-        yield from (hour | {"restored": None} for hour in book.hours())
+            counted = list(_of_recording(open_recording(archive, options, progress), source, due))
+    if sum(sum(hour["lost"]) for hour in counted) > sum(hour["lost"][k] for hour, k in own):
+        counts.warnings.append(f"{source} is left out from {iso(since_s)}, as its frames are gone; give whole hours")
+    else:
+        yield from counted
 
 
-def _blocks(hour: Hour, place: int) -> int:
-    return sum(hour[name][place] for name in CLASSES)
-
-
-def _are_kept(stream: Path, start_s: float) -> bool:
-    """Whether a stream still has its captures of this hour, as far as can be told."""
-    return bool(layout.captures_stamped(stream, start_s, start_s + HOUR_S))
+def _all_lost(source: str, own: Sequence[tuple[Hour, int]], due: Sequence[Span]) -> list[Hour]:
+    """`own` are the source's places in the summaries."""
+    book, rate = Book(), own[0][0]["rate"][own[0][1]]
+    pmus = tuple(dict.fromkeys((hour["idcode"][k], hour["station"][k]) for hour, k in own))
+    runs = [math.ceil(until_s * rate - 1e-3) - math.ceil(since_s * rate - 1e-3) for since_s, until_s in due]
+    sheet = book.sheet(int(due[0][0] // HOUR_S), source, pmus, rate)
+    sheet.counts[LOST], sheet.longest_gap_s[:] = sum(runs), max(runs) / rate
+    return [hour | {"restored": None} for hour in book.hours()]
 
 
 def _of_recording(
-    recording: Recording, name: str | None, absences: Sequence[Span] = (), window_s: Span | None = None
+    recording: Recording, name: str | None, due: Sequence[Span], absences: Sequence[Span] = (), has_frames: bool = True
 ) -> Iterator[Hour]:
-    """What the filter restored cannot be told from frames."""
+    """Unless it `has_frames` of the period, only its configurations count. Frames cannot tell what was restored."""
     streams = [stream for stream in recording.streams if stream.has_config]
     if not streams:
         _ = recording.streams[0].config  # it raises, with the remedy
     book = Book()
-    accountants = {stream.key: Accountant(name or stream.label, book, window_s=window_s) for stream in streams}
-    for accountant in accountants.values():
-        for absence in absences:
-            accountant.excuse(*absence)
+    accountants = {stream.key: Accountant(name or stream.label, book, due=due) for stream in streams}
+    for accountant, absence in product(accountants.values(), absences):
+        accountant.excuse(*absence)
     for key, time_s, frame, _ in recording.entries():
         if key not in accountants:
             continue
         if isinstance(frame, ConfigFrame):
             accountants[key].describe(frame.config)
-        elif type_of(frame) == FrameType.DATA:
+        elif has_frames and type_of(frame) == FrameType.DATA:
             accountants[key].add(frame, time_s)
-    for stream in streams:
-        accountants[stream.key].finish()
+    for accountant in accountants.values():
+        accountant.finish()
+    for stream in streams if has_frames else ():
         try:
-            _count_suspects(stream, name or stream.label, book, window_s or (-math.inf, math.inf))
+            _count_suspects(stream, name or stream.label, book)
         except PdcFilterError:  # its frames make no rows of one rate
             recording.warnings.append(f"IDCODE {stream.label} was not searched for suspect data, as it has no one rate")
     yield from (hour | {"restored": None} for hour in book.hours())
 
 
-def _count_suspects(stream: RecordedStream, source: str, book: Book, window_s: Span) -> None:
+def _count_suspects(stream: RecordedStream, source: str, book: Book) -> None:
     catalog = stream.catalog
     detector, rate = Detector(catalog.channels), catalog.channels.rate
     pmus = tuple(zip(catalog.idcodes, catalog.pmu_names, strict=True))
@@ -168,7 +190,7 @@ def _count_suspects(stream: RecordedStream, source: str, book: Book, window_s: S
             for verdict in detector.scan(int(chunk.slots[rows[0]]), chunk.values[rows]):
                 for finding in verdict.findings:
                     time_s = finding.slot / rate
-                    if finding.cause != Cause.EVENT and window_s[0] <= time_s < window_s[1]:
+                    if finding.cause != Cause.EVENT:
                         book.sheet(int(time_s // HOUR_S), source, pmus, rate).suspect[list(finding.pmus)] += 1
 
 

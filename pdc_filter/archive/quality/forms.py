@@ -35,7 +35,13 @@ NAMES = ("date", "source", "station")
 
 def as_json(table: Table, target: float) -> str:
     down = [{"since": iso(since_s), "until": iso(until_s)} for since_s, until_s in table.filter_down]
-    parts = {"total": table.total, "filter_down": down, "pmus": table.pmus, "days": table.days}
+    parts = {
+        "total": table.total,
+        "filter_down": down,
+        "warnings": table.warnings,
+        "pmus": table.pmus,
+        "days": table.days,
+    }
     return json.dumps({"version": JSON_VERSION, "target": target} | parts, indent=1) + "\n"
 
 

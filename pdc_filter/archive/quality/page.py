@@ -35,6 +35,7 @@ def as_page(table: Table, target: float) -> str:
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">""",
         f"<title>PMU data quality</title><style>{_STYLE}</style><h1>PMU data quality</h1>",
         f'<p class="lead">{escape(verdict(table, target))}</p>',
+        *(f'<p class="under">Note: {escape(shown("", warning))}.</p>' for warning in table.warnings),
         *(["<h2>Under the target</h2>", *_figures(under, None)] if under else ()),
         *_downtime(table),
         "<h2>Day by day</h2>",

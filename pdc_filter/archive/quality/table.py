@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pdc_filter.archive.quality.counting import Counts, Span
+from pdc_filter.archive.quality.counting import Counts
 from pdc_filter.archive.selection import Selection, listed
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.history import layout
-from pdc_filter.history.summaries import CLASSES, DELAY_BOUNDS_MS, Hour, percentile_ms, summarised_span_s
+from pdc_filter.history.summaries import CLASSES, DELAY_BOUNDS_MS, Hour, Span, percentile_ms, summarised_span_s
 from pdc_filter.recovery.channels import Floats, Ints
 
 Row = dict[str, Any]
@@ -35,12 +35,14 @@ class Table:
     Attributes:
         pmus: over the whole period, the least available first.
         filter_down: in order.
+        warnings: of what the figures may lack.
     """
 
     days: list[Row]
     pmus: list[Row]
     total: Row
     filter_down: list[Span]
+    warnings: list[str]
 
 
 class _Day:
@@ -85,9 +87,13 @@ def add_up(counts: Counts, path: Path, selection: Selection) -> Table:
             whole.delays[source] += delays
     sources = sorted({source for source, _, _ in numbers})
     if sources and selection.source not in (None, *sources):
-        raise PdcFilterError(f"{path} has no source called {selection.source!r} then; give --source {listed(sources)}")
+        raise PdcFilterError(
+            f"{path} has no source called {selection.source!r} in its summaries; give --source {listed(sources)}"
+        )
     if numbers:
         selection.require_pmus(path, {idcode for _, idcode, _ in numbers})
+    if not rows and counts.warnings:
+        raise PdcFilterError(f"there is nothing to count: {counts.warnings[0]}")
     if not rows:
         raise selection.nothing_in(path, *summarised_span_s(path))
     down_s = round(sum(until_s - since_s for since_s, until_s in down), 1) if counts.running else None
@@ -95,7 +101,9 @@ def add_up(counts: Counts, path: Path, selection: Selection) -> Table:
     delays = np.sum([whole.delays[source] for source in {source for source, _, _ in chosen}], axis=0)
     figures = _figures(whole.sums[:, places].sum(axis=1).tolist(), whole.longest_gap_s[places].max(), _delays(delays))
     total = dict.fromkeys(COLUMNS) | figures | {"filter_down_s": down_s}
-    return Table(rows, sorted(_rows(whole, chosen, numbers, None, down_s), key=_good_share), total, down)
+    return Table(
+        rows, sorted(_rows(whole, chosen, numbers, None, down_s), key=_good_share), total, down, counts.warnings
+    )
 
 
 def _good_share(row: Row) -> float:

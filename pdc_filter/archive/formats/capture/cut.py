@@ -119,6 +119,7 @@ class CutReader:
         self.path, self.files = path, files
         self._ends = ends
         self._selection = selection
+        self._before_s, self._after_s = -math.inf, math.inf  # the nearest timestamps met outside the window
         if not files:
             raise self._nothing()
         self._readers = [CaptureReader(file) for file in files]
@@ -146,7 +147,11 @@ class CutReader:
         self._selection.require_pmus(self.path, self._idcodes)
 
     def _nothing(self) -> NoDataError:
-        return self._selection.nothing_in(self.path, *(span_s(self._ends) if self._ends else (math.nan, math.nan)))
+        gap_s = (self._before_s, self._after_s) if math.isfinite(self._after_s - self._before_s) else None
+        return self._selection.nothing_in(self.path, *self.uncut_span_s(), gap_s)
+
+    def uncut_span_s(self) -> tuple[float, float]:
+        return span_s(self._ends) if self._ends else (math.nan, math.nan)
 
     def __iter__(self) -> Iterator[CapturedFrame]:
         self.crc_errors, self.warnings = Counter(), []
@@ -166,7 +171,11 @@ class CutReader:
                 stream.note(raw, pmus)
                 config = stream.tracker.current
                 self._idcodes.update(pmu.idcode for pmu in (config.config.pmus if config else ()))
-            elif since_s <= stamp_s(raw, stream.tracker) < until_s and not self._is_repeat(stream, raw, reader.path):
+            elif (stamped_s := stamp_s(raw, stream.tracker)) < since_s:
+                self._before_s = max(self._before_s, stamped_s)
+            elif stamped_s >= until_s:
+                self._after_s = min(self._after_s, stamped_s)
+            elif not self._is_repeat(stream, raw, reader.path):
                 self._has_met_window = True
                 kept = stream.choice.data(raw) if stream.choice else None if pmus else raw
                 if kept is None:

@@ -90,15 +90,18 @@ def archived_stream(archive: Path, selection: Selection) -> Path:
             if not (folder := archive / layout.stream_folder(kind, name)).is_dir():
                 raise PdcFilterError(f"{archive} has no {kind} called {name!r}; {remedy}")
             return folder
-    folders = [archive / layout.stream_folder("source", name) for name in sources]
+    folders = {name: archive / layout.stream_folder("source", name) for name in sources}
     if selection.pmus and len(folders) > 1:
-        folders = [folder for folder in folders if _has_pmus(folder, selection)]
+        held = {name: own for name, folder in folders.items() if (own := _pmus_of(folder, selection) & selection.pmus)}
+        whole = [name for name, own in held.items() if own == selection.pmus]
+        if len(whole) == 1:
+            return folders[whole[0]]
+        places = listed([f"{name} has {' and '.join(map(str, sorted(own)))}" for name, own in held.items()])
+        found = places or "no source has those PMUs at that time"
+        raise PdcFilterError(f"in {archive}, {found}, and one stream is read at a time; {remedy}")
     if len(folders) != 1:
-        having = " with those PMUs" * bool(selection.pmus)
-        raise PdcFilterError(
-            f"{archive} has {len(folders)} sources{having}, and one stream is read at a time; {remedy}"
-        )
-    return folders[0]
+        raise PdcFilterError(f"{archive} has {len(folders)} sources, and one stream is read at a time; {remedy}")
+    return folders[sources[0]]
 
 
 def ends_of(stream: Path) -> Sequence[Path]:
@@ -124,7 +127,7 @@ def span_s(paths: Sequence[Path]) -> tuple[float, float]:
     return first.first_s if first else last_s, last_s
 
 
-def _has_pmus(stream: Path, selection: Selection) -> bool:
-    captures = layout.captures_stamped(stream, selection.since_s, selection.until_s)
+def _pmus_of(stream: Path, selection: Selection) -> frozenset[int]:
+    captures = layout.captures_stamped(stream, selection.since_s, selection.until_s) or ends_of(stream)
     head = head_of(captures[-1]) if captures else None
-    return head is not None and selection.pmus <= head.pmus
+    return head.pmus if head else frozenset()

@@ -120,6 +120,9 @@ class CaptureRecording(FrameRecording):
         """A new one, since a recording may be read in two places at once."""
         return self._cut.again() if self._cut else CaptureReader(self.path)
 
+    def uncut_span_s(self) -> tuple[float, float] | None:
+        return self._cut.uncut_span_s() if self._cut else None
+
     def _choose(self, label: str) -> None:
         chosen = [stream for stream in self.streams if label in (stream.label, str(stream.key.idcode))]
         if not chosen:
