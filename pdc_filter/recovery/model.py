@@ -69,7 +69,8 @@ class Model:
     ) -> None:
         _check(channels, method, reach_s, groups or ())
         self.channels, self._failures = channels, 0
-        self.neighbourhood = Neighbourhood(channels, groups or (), source_sizes)
+        # A sole source is not one site, since every estimate rests on it anyway.
+        self.neighbourhood = Neighbourhood(channels, groups or (), source_sizes if len(source_sizes) > 1 else ())
         self._limits = Limits(reach_s, outage_s, max_tve)
         # A method that was chosen as a yardstick keeps every gap that it was asked to fill.
         self._hand_over_s = HAND_OVER_S if method == "osvt" else max(HAND_OVER_S, reach_s)

@@ -56,3 +56,9 @@ def test_the_bound_allows_for_a_lone_witness_that_is_not_followed():
     truth[510:] = np.where(channels.is_angle, wrap(truth[510:] + 0.3), truth[510:])
     values, bounds = stream(Model(channels), withhold(channels, truth, slice(500, 530), [1]))
     assert 20 < tve(channels, values, truth)[-1, 2] < bounds[-1, 2]
+
+
+def test_a_sole_source_is_not_one_site():
+    channels, truth = swings(["VI"] * 3, slots=330)
+    given = withhold(channels, truth, slice(300, 330), [0])
+    assert np.array_equal(stream(Model(channels, source_sizes=[3]), given), stream(Model(channels), given))
