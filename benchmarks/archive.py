@@ -27,7 +27,8 @@ _EVENT_S = _START_S + 1000
 
 def _write_frames(folder: Path, first_s: int, stop_s: int) -> None:
     grid = rig.Grid(1)
-    writer = StreamWriter(folder / layout.stream_folder("source", "north"), Keeper(folder / layout.MANIFEST, Limits()))
+    keeper = Keeper(folder / layout.MANIFEST, Limits(), layout.CAPTURE_PATH)
+    writer = StreamWriter(folder / layout.stream_folder("source", "north"), keeper)
     writer.describe(StreamInfo.from_frame(grid.frame), "tcp")
     for slot in range(first_s * RATE, stop_s * RATE):
         writer.add(slot * 10**6 // RATE + 20_000, grid.data(slot, 0))

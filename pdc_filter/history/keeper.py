@@ -5,6 +5,7 @@ files are ever counted or deleted.
 """
 
 import math
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -43,17 +44,21 @@ class _Kept:
 class Keeper:
     """For the files that `manifest` lists, by their paths from its own folder. Its methods raise OSError.
 
+    A line that does not match `names`, as every file of its owner's does, is passed over.
+
     Attributes:
         size_bytes: of them all.
+        refusal: why the last `prune` could not delete a file, if it could not.
     """
 
-    def __init__(self, manifest: Path, limits: Limits) -> None:
+    def __init__(self, manifest: Path, limits: Limits, names: re.Pattern[str]) -> None:
+        self.refusal: OSError | None = None
         self.limits = limits
         self.size_bytes = 0
         self._manifest = manifest
         self._folder = manifest.parent
         lines = manifest.read_text("utf-8", "replace").splitlines() if manifest.exists() else []
-        self._files = {name: _Kept() for name in lines if _is_inside(name)}  # oldest first
+        self._files = {name: _Kept() for name in lines if names.fullmatch(name) and _is_inside(name)}  # oldest first
         self._lines = len(lines)
         self._recounted_s = -math.inf
         self._recount()
@@ -78,15 +83,17 @@ class Keeper:
         if self.size_bytes > self.limits.max_bytes and abs(now_s - self._recounted_s) > _RECOUNT_S:
             self._recounted_s = now_s
             self._recount()
-        deleted = []
+        deleted, stuck_bytes, self.refusal = [], 0, None
         for name, kept in self._files.items():
             if kept.is_open:
                 continue
-            if self.size_bytes <= self.limits.max_bytes and now_s - kept.written_s <= self.limits.keep_s:
+            if self.size_bytes - stuck_bytes <= self.limits.max_bytes and now_s - kept.written_s <= self.limits.keep_s:
                 break
             if self._delete(self._folder / name):
                 self.size_bytes -= kept.size_bytes
                 deleted.append(name)
+            else:  # newer files must not go in its place
+                stuck_bytes += kept.size_bytes
         for name in deleted:
             del self._files[name]
         if self._lines > 2 * len(self._files) + _SPARE_LINES:
@@ -96,7 +103,8 @@ class Keeper:
     def _delete(self, path: Path) -> bool:
         try:
             path.unlink(missing_ok=True)
-        except PermissionError:  # Windows keeps a file that is being read; the next call tries again
+        except PermissionError as error:  # on Windows, it may only be being read; the next call tries again
+            self.refusal = error
             return False
         if path.parent != self._folder:
             with suppress(OSError):  # only an empty folder goes

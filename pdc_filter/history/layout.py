@@ -43,6 +43,7 @@ DAY_S = 86_400
 _LONGEST_NAME = 120  # file systems allow 255 bytes, and Windows about as many for a whole path
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _CAPTURE = re.compile(r"(\d{8}T\d{6}\.\d{6}Z)\.pcap\.gz")
+CAPTURE_PATH = re.compile(rf"(source|output)-[^/]+/{_DAY.pattern}/{_CAPTURE.pattern}")
 
 
 def is_archive(folder: Path) -> bool:
@@ -58,7 +59,7 @@ def is_archive(folder: Path) -> bool:
 def require_usable(folder: Path) -> None:
     """Raises PdcFilterError unless it is an archive, or can become one without harm to what it holds."""
     for name in () if is_archive(folder) else (MARKER, MANIFEST):
-        if (folder / name).exists() and (name == MARKER or not any(folder.glob("source-*"))):
+        if (folder / name).exists() and (name == MARKER or not any(folder.glob("source-*/*/*.pcap.gz"))):
             raise PdcFilterError(f"{folder / name} is not an archive's; move it, or choose another archive folder")
 
 

@@ -61,7 +61,7 @@ class Scribe:
     def __init__(self, folder: Path, report: Callable[[Report], None]) -> None:
         layout.mark(folder)
         self._folder, self._report = folder, report
-        self._keeper = Keeper(folder / layout.MANIFEST, Limits())
+        self._keeper = Keeper(folder / layout.MANIFEST, Limits(), layout.CAPTURE_PATH)
         self._book = Book()
         self._streams: dict[Stream, _Stream] = {}
         self._accountants: dict[str, Accountant] = {}  # by source
@@ -161,6 +161,8 @@ class Scribe:
 
     def _prune(self) -> None:
         self._keeper.prune(self._now_s)
+        if self._keeper.refusal:
+            raise OSError(f"an old capture cannot be deleted: {self._keeper.refusal}")
 
     def _write_clients(self) -> None:
         for output, marks in list(self._clients.items()):

@@ -30,7 +30,8 @@ _REORDERED_S = 0.5  # a frame that is stamped further from its place than this i
 _FULL_SOCKET_BYTES = 16 << 10  # a quarter of the smallest usual TCP window
 _REFILL_S = 0.25  # above a continent's round trip
 _LEAST_GAIN_S = 0.05
-_LARGEST_BYTES = 32 << 20
+_FULL_BYTES = 32 << 20  # beyond this, nothing more is read until all that is due has been done
+_MOST_BYTES = 512 << 20  # of frames that wait for another link to be read as far; beyond this they do not
 _BYTES_PER_STEP = 400  # beyond its frame
 
 
@@ -89,7 +90,7 @@ class Backlog:
     @property
     def is_full(self) -> bool:
         """Whether the rest should wait in the sockets until some of this is done."""
-        return self._size_bytes > _LARGEST_BYTES
+        return self._size_bytes > _FULL_BYTES
 
     @property
     def oldest_at(self) -> float:
@@ -122,7 +123,8 @@ class Backlog:
         self._turn_ended_at = now
         for track, link in list(self._unread.items()):
             lag_s = now - track.at
-            if track.at > link.dated_before and (was_stalled or lag_s < link.lag_s - _LEAST_GAIN_S):
+            is_held_back = was_stalled and link.turn_bytes >= _FULL_SOCKET_BYTES  # by us, so it could not gain
+            if track.at > link.dated_before and (is_held_back or lag_s < link.lag_s - _LEAST_GAIN_S):
                 link.lag_s, link.patient_until = lag_s, now + _REFILL_S
             link.was_full |= link.turn_bytes >= _FULL_SOCKET_BYTES
             may_have_more = link.turn_bytes > 0 or link.was_full
@@ -135,7 +137,7 @@ class Backlog:
 
     def due(self, everything: bool = False) -> Iterator[tuple[float, Step]]:
         """Take out the steps up to the horizon, each with its date. Beyond the limit of memory, none is held back."""
-        while self._steps and (everything or self._steps[0][0] <= self.horizon or self.is_full):
+        while self._steps and (everything or self._steps[0][0] <= self.horizon or self._size_bytes > _MOST_BYTES):
             at, _, size_bytes, step = heapq.heappop(self._steps)
             self._size_bytes -= size_bytes
             yield at, step

@@ -12,6 +12,8 @@ archive has it too. The rules, and their reasons:
 """
 
 import asyncio
+import concurrent.futures
+import threading
 import time
 from bisect import bisect_right
 from collections import deque
@@ -44,6 +46,7 @@ _STEP_BYTES = 64 << 10
 _READ_FRAMES = 2000
 _READ_BYTES = 1 << 20
 _READ_WITHIN_S = 10.0
+_STALLED_S = 60.0
 _MOST_HOSTS = 256
 _MOST_MARKS = 8  # for one host
 
@@ -174,6 +177,8 @@ class CatchUp:
                     yield run
                     if client.written_us >= self._recent_after_us:
                         break
+                if before_us < client.written_us < self._recent_after_us:
+                    continue  # more captures may have been begun meanwhile
                 if client.written_us == before_us and not is_first:
                     facts = {"output": self._output, "client": client.feed.name}
                     _log.warning("a client catches up too slowly, and misses frames that are no longer kept", **facts)
@@ -190,7 +195,7 @@ class CatchUp:
             return
         frames = read_back(self.archived, after_us)
         try:
-            while run := await asyncio.wait_for(asyncio.to_thread(_next_run, frames), _READ_WITHIN_S):
+            while run := await asyncio.wait_for(_read_apart(frames), _READ_WITHIN_S):
                 yield run
         except OSError as error:
             cause = str(error) or "it does not answer"
@@ -203,8 +208,13 @@ class CatchUp:
             if step_bytes >= _STEP_BYTES or step_s >= _STEP_S:
                 await asyncio.sleep(max(step_s, _STEP_S))
                 step_bytes, step_s = 0, 0.0
+            waited_s = 0.0
             while feed.connection.queued_bytes():
-                await asyncio.sleep(_STEP_S)
+                if waited_s > _STALLED_S:
+                    feed.cut("it stopped reading while it was catching up")  # which cancels this task
+                pause_s = min(_STEP_S + waited_s / 4, _SAMPLE_S)
+                await asyncio.sleep(pause_s)
+                waited_s += pause_s
             if info.idcode == feed.idcode:  # or it is another stream, from before a change of the settings
                 if info is not described:
                     feed.describe(described := info)
@@ -265,6 +275,21 @@ class CatchUp:
             self._recent_after_us = time_us
             count += 1
         del self._recent[:count]
+
+
+def _read_apart(frames: Iterator[Sent]) -> asyncio.Future[list[Sent]]:
+    """On a thread that nothing waits for. A hung disk would otherwise use up the pool that reloads and stops need."""
+    result: concurrent.futures.Future[list[Sent]] = concurrent.futures.Future()
+    result.set_running_or_notify_cancel()
+
+    def read() -> None:
+        try:
+            result.set_result(_next_run(frames))
+        except Exception as error:
+            result.set_exception(error)
+
+    threading.Thread(target=read, name="catch-up", daemon=True).start()
+    return asyncio.wrap_future(result)
 
 
 def _next_run(frames: Iterator[Sent]) -> list[Sent]:

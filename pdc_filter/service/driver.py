@@ -72,6 +72,7 @@ class Driver:
         self._backlog: Backlog | None = None
         self._now = self._loop.time()  # the engine's time
         self._empty_at = math.inf  # when the sockets were last seen empty
+        self._links = {link.name for source in plan.sources for link in source.links}
         self._most_behind_s = 0.0  # during this backlog
         self._shedder = Shedder(self._now)
         self._in_batch = False
@@ -125,9 +126,10 @@ class Driver:
             self._step(method, arguments, now)
 
     def replan(self, plan: Plan) -> None:
-        """The frames that have been read are of the old plan's links, so they go first."""
-        if self._backlog:
-            self._replay(self._backlog.due(everything=True), lambda: True)
+        """A backlog carries on under the new plan. Only if that lacks one of its links must it be done first."""
+        links_before, self._links = self._links, {link.name for source in plan.sources for link in source.links}
+        if self._backlog and links_before - self._links:
+            self._replay(self._backlog.due(everything=True), self._beat_on)
         self._step(self.engine.replan, (plan,), self.now)
 
     def finish(self) -> None:
@@ -285,7 +287,9 @@ class Driver:
         backlog.end_turn(turn_began_at, now)
         self._most_behind_s = max(self._most_behind_s, self.behind_s)
         until_s = time.thread_time() + _SLICE_S  # not by the clock, or a starved filter would do little but read
-        has_finished = self._replay(backlog.due(), lambda: backlog.is_full or time.thread_time() < until_s)
+        has_finished = self._replay(
+            backlog.due(), lambda: (backlog.is_full and self._beat_on()) or time.thread_time() < until_s
+        )
         if has_finished:
             self._step(self.engine.tick, (), min(backlog.horizon, turn_began_at))
         ended_at = self._loop.time()
@@ -311,6 +315,11 @@ class Driver:
                 step(at)
                 if is_new_batch and not may_go_on():
                     return False
+        return True
+
+    def _beat_on(self) -> bool:
+        """For work that must be done at once, however long it is."""
+        self.on_beat(self._loop.time())
         return True
 
     def _review(self, now: float) -> None:

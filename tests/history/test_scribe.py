@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 from io import FileIO
 
 import pytest
@@ -16,6 +17,7 @@ from tests.support.archives import DELAY_S, Run
 from tests.support.recordings import data_frames
 from tests.support.rig import START, Device, schedule
 
+ANY_NAME = re.compile(".*")
 SLOW = Device(["V"], rate=1)
 
 
@@ -83,12 +85,36 @@ def test_a_damaged_manifest_deletes_nothing_outside_its_folder(tmp_path):
     (folder := tmp_path / "in").mkdir()
     (other := tmp_path / "other.pcap").write_text("kept")
     (folder / "list").write_text(f"../other.pcap\n{other}\n\n\0.x\n.")
-    Keeper(folder / "list", Limits(max_bytes=0)).prune(0.0)
+    Keeper(folder / "list", Limits(max_bytes=0), ANY_NAME).prune(0.0)
     assert other.exists()
 
 
+def test_a_manifest_is_believed_only_about_captures(tmp_path):
+    layout.mark(tmp_path)
+    (tmp_path / layout.MANIFEST).write_text("report.pdf")
+    (tmp_path / "report.pdf").write_text("kept")
+    Run(tmp_path, limits=Limits(max_bytes=1)).finish()
+    assert (tmp_path / "report.pdf").exists()
+
+
+def test_a_file_that_cannot_be_deleted_is_reported_and_costs_no_newer_one(tmp_path, monkeypatch):
+    keeper = Keeper(tmp_path / "list", Limits(max_bytes=150), ANY_NAME)
+    for name in "ab":
+        (path := tmp_path / f"{name}.pcap").write_bytes(bytes(100))
+        keeper.add(path)
+        keeper.note(path, 100, 0.0, is_open=False)
+
+    def refuse(path, missing_ok):
+        assert path.stem == "a"
+        raise PermissionError
+
+    monkeypatch.setattr(type(path), "unlink", refuse)
+    keeper.prune(0.0)
+    assert keeper.refusal is not None
+
+
 def test_files_that_were_moved_away_stop_counting(tmp_path):
-    keeper = Keeper(tmp_path / "list", Limits(max_bytes=250))
+    keeper = Keeper(tmp_path / "list", Limits(max_bytes=250), ANY_NAME)
     for name in "abc":
         (path := tmp_path / f"{name}.pcap").write_bytes(bytes(100))
         keeper.add(path)

@@ -5,6 +5,7 @@ import socket
 import ssl
 import struct
 import sys
+from itertools import islice
 
 import pytest
 import trustme
@@ -153,7 +154,7 @@ async def test_it_keeps_only_so_much(bench, monkeypatch, limit):
     assert await ticks_of(await bench.historian(service), 29) == list(range(20, 30))
 
 
-async def test_a_client_that_does_not_read_its_past_holds_up_no_one_and_takes_no_memory(bench, logs):
+async def test_a_client_that_does_not_read_its_past_holds_up_no_one_and_takes_no_memory(bench, logs, monkeypatch):
     pmu = await bench.pmu(Device(["V" * 2000], rate=RATE))
     service = await bench.service(pmu, CATCHING | {"max_queue_mb": 0.1}, repair={"method": "hold"})
     live, outlet = await bench.historian(service), service._driver.outlets["out"]
@@ -170,6 +171,20 @@ async def test_a_client_that_does_not_read_its_past_holds_up_no_one_and_takes_no
     assert (status.clients, status.dropped) == (2, 0)
     assert max(client.queued_bytes for client in outlet.listeners[0].server.clients) < 40_000
     assert len(said(logs, "a client has caught up")) == 1
+    monkeypatch.setattr(catch_up, "_STALLED_S", 0.0)
+    await until(lambda: service.status().outputs["out"].dropped)
+
+
+async def test_captures_that_are_begun_during_a_long_catch_up_are_not_skipped(bench, tmp_path, monkeypatch):
+    """Each look at the archive finds only a few more frames."""
+    read_back = catch_up.read_back
+    monkeypatch.setattr(catch_up, "read_back", lambda *place: islice(read_back(*place), 7))
+    monkeypatch.setattr(catch_up, "MEMORY_BYTES", 1000)
+    pmu = await bench.pmu()
+    service = await bench.service(pmu, CATCHING, archive={"folder": tmp_path})
+    await play(service, pmu, range(40))
+    await until(lambda: len(list(read_back(tmp_path / "output-out", 0))) == 40)
+    assert await ticks_of(await bench.historian(service), 39) == list(range(40))
 
 
 async def test_a_reload_turns_it_on_and_off_under_a_client(bench):

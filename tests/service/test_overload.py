@@ -77,6 +77,27 @@ def test_a_slow_processor_sheds_work_in_order_catches_up_and_takes_it_up_again(m
     assert shed[: Effort.FULL - affordable + 1] == [step.work for step in STEPS[1:] if step.effort >= affordable]
 
 
+@pytest.mark.parametrize("trouble", ["full", "reload"])
+def test_neither_a_full_backlog_nor_a_reload_gives_up_a_link_that_is_half_read(monkeypatch, logs, trouble):
+    devices, both = [Device(["V"]), Device(["VI"] * 40, idcode=8)], plan("ab", wait_ms=100)
+    if trouble == "full":
+        monkeypatch.setattr("pdc_filter.service.backlog._FULL_BYTES", 1000)
+    host = SlowHost(monkeypatch, both, {"a": socket(devices[0], 10), "b": socket(devices[1], 10)}, [(2, 9)])
+    if trouble == "reload":
+        host.call_at(9.05, host.driver.replan, both)
+    host.run(until=12)
+    assert [frame[14:-2] for _, frame in host.sent][: 10 * RATE] == [bodies(t, *devices) for t in range(10 * RATE)]
+
+
+def test_a_source_that_runs_slow_holds_no_one_back_on_a_starved_host(monkeypatch, logs):
+    good, slow = Device(), Device(idcode=8)
+    sockets = {"a": socket(good, 20), "b": Socket(slow, [(3 * tick / RATE, slow.data(tick)) for tick in range(200)])}
+    pauses = [(1 + k / 10, 1.0999 + k / 10) for k in range(190)]
+    host = SlowHost(monkeypatch, plan("ab", wait_ms=100), sockets, pauses)
+    host.run(until=19)
+    assert good.tick_of(host.sent[-1][1]) > 16 * RATE
+
+
 def test_one_pause_costs_no_estimate_its_quality(monkeypatch, logs):
     host = SlowHost(monkeypatch, plan("a"), {"a": socket(Device(), 20)}, [(2, 10)], lambda *_: 0.008)
     host.run(until=21)

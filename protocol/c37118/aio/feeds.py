@@ -45,6 +45,11 @@ class Feed:
             self._announce(self._peers.replies)
         self._changed()
 
+    def cut(self, reason: str) -> None:
+        """Drop it for being too slow."""
+        self.connection.was_cut = True
+        self._peers.counters.dropped_slow += self._peers.drop(self._peer, reason)
+
     def _announce(self, replies: Replies) -> None:
         for frame in self._peer.session.set_replies(replies):
             self.connection.write(frame)

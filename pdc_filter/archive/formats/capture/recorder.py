@@ -10,6 +10,7 @@ A recording cannot be made again, so this differs from every other output:
 import gzip
 import itertools
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -67,7 +68,8 @@ class Recorder:
         self._info: StreamInfo | None = None
         self._file: _OpenCapture | None = None
         self._period = 0.0
-        self._keeper = Keeper(path.with_name(f".{path.name}.written"), limits) if limits else None
+        names = re.compile(re.escape(path.name.partition(".")[0]) + r".*-\d{8}T\d{6}Z[^/]*")
+        self._keeper = Keeper(path.with_name(f".{path.name}.written"), limits, names) if limits else None
         self._newest_s = 0.0
 
     def describe(self, info: StreamInfo) -> None:
