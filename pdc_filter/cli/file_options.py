@@ -17,7 +17,7 @@ from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.method_help import describe_methods
 from pdc_filter.cli.progress import say, warn
 from pdc_filter.conditioning.plan import MAX_GAP_S
-from pdc_filter.conditioning.stat_policy import MODIFIED
+from pdc_filter.conditioning.stat_policy import MODIFIED, spelt_code
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.recovery.finishing.limits import LONGEST_OUTAGE_S
 
@@ -41,7 +41,7 @@ class Code(click.Choice[str]):
     """A value of STAT bits 15-14, spelt as its two bits."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return value if isinstance(value, int) else int(super().convert(value, param, ctx), 2)
+        return value if isinstance(value, int) else int(super().convert(spelt_code(value), param, ctx), 2)
 
 
 def output_options(what: str) -> Callable[[Command], Command]:

@@ -79,6 +79,11 @@ def has_overflowed(stat: Words) -> Mask:
     return overflowed
 
 
+def spelt_code(text: str) -> str:
+    """A value of bits 15-14 as its two bits, as in "10". It may also be given as their number, "2"."""
+    return f"{int(text):02b}" if text in ("0", "1", "2", "3") else text
+
+
 def passed_codes(codes: frozenset[int]) -> int:
     """Values of bits 15-14 whose blocks pass as they came, as the set of bits that `is_replaced` takes."""
     return sum(1 << code for code in codes)

@@ -9,11 +9,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from c37118.aio import Endpoint
 from c37118.aio.endpoint import LOOPBACK, Network, networks
+from pdc_filter.conditioning.stat_policy import spelt_code
 from pdc_filter.service.transports import listener_endpoint, source_endpoint
 
 _MAX_NAME = 200
 _MAX_PATTERN = 300  # a name in a CFG-3 has up to 255 bytes
-_CODES = {"00": 0, "01": 1, "10": 2, "11": 3, "0": 0, "1": 1, "2": 2, "3": 3}
 _Item = TypeVar("_Item")
 
 
@@ -58,9 +58,10 @@ def _pattern(text: str) -> str:
 
 
 def _stat_code(value: object) -> int:
-    if str(value) not in _CODES:
+    bits = spelt_code(str(value))
+    if bits not in ("00", "01", "10", "11"):
         raise ValueError(f'write STAT bits 15-14 as "00", "01", "10" or "11", not {value!r}')
-    return _CODES[str(value)]
+    return int(bits, 2)
 
 
 def _http_address(text: str) -> tuple[str, int]:

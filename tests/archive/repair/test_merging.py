@@ -63,6 +63,12 @@ def test_estimates_carry_the_code_that_was_asked_for_and_count_as_repaired(tmp_p
     assert "none stayed empty" in report.read_text()
 
 
+def test_a_code_may_be_given_as_a_number_as_in_the_settings(tmp_path):
+    source = recording(tmp_path / "in.bin", flagged={40})
+    succeed("condition", source, "-o", tmp_path / "out.bin", "--estimate-code", "2")
+    assert content(tmp_path / "out.bin").stat[40, 0] == 0x8200
+
+
 @BOTH
 @pytest.mark.parametrize("suffixes", [(".csv", ".cff"), (".csv", ".bin"), (".cff", ".csv"), (".bin", ".csv")])
 def test_passed_values_outlast_a_change_of_format(tmp_path, command, suffixes):
