@@ -18,10 +18,17 @@ _CHUNK_SLOTS = (64, 8192)
 
 
 class Estimates(NamedTuple):
-    """The channels of one frame that were filled, and their 95% bounds. Each has shape (estimates,)."""
+    """(estimates,) the channels of one frame that were filled, and their 95% bounds.
+
+    Attributes:
+        is_rebuilt: the frame never came.
+        measured: (estimates,) those that had a usable value, if any did.
+    """
 
     columns: Ints
     bounds: Floats
+    is_rebuilt: bool = False
+    measured: Mask | None = None
 
 
 class Entry(NamedTuple):

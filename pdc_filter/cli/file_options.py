@@ -172,8 +172,8 @@ class Report:
         longest = heapq.nlargest(GAPS_KEPT, (gap for outcome in outcomes for gap in outcome.longest_gaps))
         circumstances = Circumstances(
             settings=list(_settings(click.get_current_context())),
-            reasons=[(reason.words, gaps[reason], count) for reason, count in blocks.most_common()],
-            longest=[(", ".join(gap.stations), gap.start_s, gap.length_s, gap.reason.words) for gap in longest],
+            reasons=[(reason.value, gaps[reason], count) for reason, count in blocks.most_common()],
+            longest=[(", ".join(gap.stations), gap.start_s, gap.length_s, gap.reason) for gap in longest],
             warnings=[*warnings, *(line for summary in summaries for line in summary.warnings)],
         )
         write_repair_report(self._path, title, self._logs, circumstances)

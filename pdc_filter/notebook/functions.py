@@ -139,9 +139,10 @@ class _Bounds:
         self._bounds: list[Floats] = []
 
     def __call__(self, _label: str, _catalog: Catalog, chunk: Chunk) -> None:
-        rows = chunk.estimated.any(axis=1)
+        replaced = chunk.estimated | (chunk.bounds > 0)
+        rows = replaced.any(axis=1)
         self._slots.append(chunk.slots[rows])
-        self._bounds.append(np.where(chunk.estimated[rows], chunk.bounds[rows], np.nan))
+        self._bounds.append(np.where(replaced[rows], chunk.bounds[rows], np.nan))
 
     def by_cell(self, table: TableRecording, rows: int) -> tuple[list[int], Mask, Floats]:
         """The measured columns of the table that was written; and (rows, those columns) its marks and bounds."""

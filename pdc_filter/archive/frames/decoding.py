@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from c37118 import ConfigFrame, Configuration, FrameType, PmuConfig
-from c37118.framing import time_of, type_of
+from c37118.framing import type_of
+from c37118.many import times_of
 from pdc_filter.archive.content import Catalog, Chunk, Entry, Extra
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.stat_policy import Words, is_flagged
@@ -26,6 +27,13 @@ def catalog_of(stream: Stream) -> Catalog:
     stations = [pmu.station or f"PMU {pmu.idcode}" for pmu in pmus]
     components = dict(enumerate(phasor.component for pmu in pmus for phasor in pmu.phasors))
     return Catalog(stream.channels, stream.names, stations, [pmu.idcode for pmu in pmus], extras, components)
+
+
+def located(config: Configuration, socs: Ints, fracsecs: Ints) -> tuple[Ints, Floats]:
+    """`Schedule.locate` for many. Whole periods are counted apart, as all the ticks since 1970 would overflow."""
+    periods, seconds = np.divmod(socs, max(-config.data_rate, 1))
+    slots, offsets = cast(Any, config.schedule).locate(seconds, fracsecs)
+    return periods * max(config.data_rate, 1) + slots, offsets
 
 
 class FrameDecoder:
@@ -76,7 +84,7 @@ class FrameDecoder:
 
     def flush(self) -> Chunk | None:
         batch, self._batch = self._batch, []
-        return self._decode(batch) if batch else None
+        return self.decode(batch) if batch else None
 
     def _find_places(self, stream: Stream) -> tuple[Ints, Ints, Ints]:
         """Where a configuration's channels, blocks and extras go."""
@@ -87,19 +95,20 @@ class FrameDecoder:
             _indexes([key for key, _ in _extras(stream.config)], [key for key, _ in _extras(whole.config)]),
         )
 
-    def _decode(self, batch: Sequence[Entry]) -> Chunk:
+    def decode(self, batch: Sequence[Entry]) -> Chunk:
+        """Data frames that fit the newest configuration."""
         stream, (columns, blocks, extras) = self._stream, self._places
         frames = [entry.frame for entry in batch if isinstance(entry.frame, bytes)]
-        layout, schedule = stream.layout, stream.config.schedule
-        times = [time_of(frame) for frame in frames]
-        slots, offsets = zip(*(schedule.locate(soc, fracsec) for soc, fracsec, _ in times), strict=True)
+        layout = stream.layout
+        socs, fracsecs, qualities = times_of(frames)
+        slots, offsets = located(stream.config, socs, fracsecs)
         self.off_grid += int(np.count_nonzero(np.abs(offsets) > _OFF_GRID_SLOTS))
-        chunk = self.catalog.absent(np.array(slots, np.int64))
+        chunk = self.catalog.absent(slots)
         stat, values, deviation = layout.decode_many(frames)
         _restore_zero_frequencies(stream, stat, values, deviation)
         chunk.stat[:, blocks], chunk.values[:, columns] = stat, values
         chunk.extras[:, extras] = np.c_[layout.analogs(frames), layout.digitals(frames)]
-        chunk.time_quality[:] = [quality for _, _, quality in times]
+        chunk.time_quality[:] = qualities
         for row, entry in enumerate(batch):
             if entry.estimates is not None:
                 filled = columns[entry.estimates.columns]

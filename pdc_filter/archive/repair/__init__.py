@@ -1,4 +1,5 @@
 """Repair of recordings: `condition` uses only the past, and `impute` both sides of each gap.
 
-Neither knows a format. Frames are repaired as frames and rows as rows, so that what was not estimated stays exact.
+Each is a `Method` of `pipeline`, and neither knows a format.
+Frames are repaired as frames and rows as rows, so that what was not estimated stays exact.
 """

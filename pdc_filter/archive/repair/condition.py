@@ -1,23 +1,25 @@
 """Conditioning a recording: the engine of the live filter, from file to file."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import repeat
 
 import numpy as np
 
 from c37118 import ConfigFrame
+from c37118.capture import StreamKey
 from c37118.framing import time_of
-from pdc_filter.archive.content import Chunk, Entry, Estimates
-from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Target
+from pdc_filter.archive.content import Catalog, Chunk, Entry, Estimates
+from pdc_filter.archive.formats.interface import Target
 from pdc_filter.archive.frames.encoding import FrameEncoder, data_rate_of
 from pdc_filter.archive.recording import FrameRecording, FrameStream, Recording, RowRecording
+from pdc_filter.archive.repair.accounts import ChunkObserver, Terms
 from pdc_filter.archive.repair.arrivals import Arrivals
 from pdc_filter.archive.repair.batching import FrameBatch, batched, without_wild_starts
-from pdc_filter.archive.repair.merging import Fills, Merger
-from pdc_filter.archive.repair.observing import ChunkObserver, observe_chunks, observe_entries
-from pdc_filter.archive.repair.outcome import Outcome, Reason, Summary
+from pdc_filter.archive.repair.merging import Fills
+from pdc_filter.archive.repair.outcome import Outcome, Summary
+from pdc_filter.archive.repair.pipeline import Method, repair
 from pdc_filter.conditioning.files import Conditioner, Result
 from pdc_filter.conditioning.notices import Late, Slot, Stray, Substitution
 from pdc_filter.conditioning.plan import RepairPlan
@@ -37,42 +39,41 @@ class CausalPlan:
 
 def condition(recording: Recording, target: Target, plan: CausalPlan, observer: ChunkObserver | None = None) -> Summary:
     """Raises PdcFilterError if no stream can be conditioned, or the target cannot hold them."""
-    target.require_fit(recording)
     if plan.wait_ms is not None and not (isinstance(recording, FrameRecording) and recording.has_arrival_times):
         raise PdcFilterError(f"{recording.path.name} has no arrival times; leave out --wait-ms, or give a pcap")
-    recording.require_plausible()
-    summary = Summary()
-    if isinstance(recording, RowRecording):
-        chunks = _RowRun(recording, plan, summary.new_outcome(recording.path.name)).chunks()
-        warnings = target.write(
-            RowPayload(recording, observe_chunks(chunks, recording.label, recording.catalog, observer))
+    return repair(recording, target, _Conditioning(recording.path.name, plan), observer)
+
+
+class _Conditioning(Method):
+    def __init__(self, name: str, plan: CausalPlan) -> None:
+        self.name, self._plan, limits = name, plan, plan.repair
+        self.terms = Terms(
+            plan.pass_codes,
+            plan.estimate_code,
+            limits.max_gap_s,
+            limits.max_outage_s,
+            is_causal=True,
+            limits_every_gap=limits.max_tve is not None,
         )
-    else:
-        assert isinstance(recording, FrameRecording)
-        runs = [_StreamRun(s, plan, summary.new_outcome(f"IDCODE {s.label}")) for s in recording.configured()]
-        entries = recording.entries()
-        if plan.wait_ms is None:  # with it, the run is as it would have been live
-            outcomes = {run.key: run.outcome for run in runs}
+
+    def fills(self, recording: RowRecording, chunks: Iterable[Chunk], outcome: Outcome) -> Iterator[Fills]:
+        return _RowRun(recording.catalog, self._plan, outcome).fills(chunks)
+
+    def frames(self, recording: FrameRecording, outcomes: Mapping[StreamKey, Outcome]) -> Iterator[Entry]:
+        runs = {s.key: _StreamRun(s, self._plan, outcomes[s.key]) for s in recording.configured()}
+        entries, is_live = recording.entries(), self._plan.wait_ms is not None
+        if not is_live:  # live, nothing would have shown what follows them
             entries = without_wild_starts(entries, lambda key: outcomes.get(key, Outcome("")).note_wild())
-        entries = _conditioned(batched(entries, one_by_one=plan.wait_ms is not None), runs)
-        entries = observe_entries(entries, recording, observer) if observer else entries
-        warnings = target.write(FramePayload([recording], entries))
-    summary.warnings = recording.warnings + warnings
-    return summary
-
-
-def _conditioned(items: Iterable[FrameBatch | Entry], stream_runs: list["_StreamRun"]) -> Iterator[Entry]:
-    runs = {run.key: run for run in stream_runs}
-    for item in items:
-        run = runs.get(item.stream)
-        if isinstance(item, FrameBatch):
-            yield from run.take(item) if run else map(Entry, repeat(item.stream), item.times_s, item.frames)
-        elif run and isinstance(item.frame, ConfigFrame):
-            yield from run.configure(item.frame, item.time_s)
-        else:
-            yield item
-    for run in stream_runs:
-        yield from run.finish()
+        for item in batched(entries, one_by_one=is_live):
+            run = runs.get(item.stream)
+            if isinstance(item, FrameBatch):
+                yield from run.take(item) if run else map(Entry, repeat(item.stream), item.times_s, item.frames)
+            elif run and isinstance(item.frame, ConfigFrame):
+                yield from run.configure(item.frame, item.time_s)
+            else:
+                yield item
+        for run in runs.values():
+            yield from run.finish()
 
 
 class _StreamRun:
@@ -98,12 +99,9 @@ class _StreamRun:
         return self._entries(self.engine.push(batch.frames, self._now_s))
 
     def finish(self) -> list[Entry]:
-        entries, outcome = self._entries(self.engine.finish()), self.outcome
-        tally, counts = self.engine.tally, self.engine.counts
-        outcome.frames += counts.frames
-        outcome.lost, outcome.rebuilt = tally.lost, tally.rebuilt
-        outcome.estimated, outcome.unfilled = tally.estimated, tally.given_up
-        outcome.note_duplicates(counts.duplicates)
+        entries, counts = self._entries(self.engine.finish()), self.engine.counts
+        self.outcome.frames += counts.frames
+        self.outcome.note_duplicates(counts.duplicates)
         return entries
 
     def _entries(self, results: list[Result]) -> list[Entry]:
@@ -114,7 +112,7 @@ class _StreamRun:
             elif isinstance(result, Substitution):  # it follows its frame
                 columns, _, bounds = _used(result)
                 stream, time_s, frame, _ = entries[-1]
-                entries[-1] = Entry(stream, time_s, frame, Estimates(columns, bounds))
+                entries[-1] = Entry(stream, time_s, frame, Estimates(columns, bounds, result.reading is None))
             elif isinstance(result, ConfigFrame):
                 entries.append(Entry(self.key, self._now_s, result))
             elif not isinstance(result, Slot):
@@ -137,35 +135,32 @@ def _used(notice: Substitution) -> tuple[Ints, Floats, Floats]:
 class _RowRun:
     """Rows go through the engine as frames of their channels. Only the estimates come back, so the rest stays exact."""
 
-    def __init__(self, recording: RowRecording, plan: CausalPlan, outcome: Outcome) -> None:
-        self._recording, self._outcome, rate = recording, outcome, recording.catalog.channels.rate
+    def __init__(self, catalog: Catalog, plan: CausalPlan, outcome: Outcome) -> None:
+        self._width, self._outcome, rate = len(catalog.channels), outcome, catalog.channels.rate
         # The engine counts slots, so a rate that DATA_RATE cannot say runs as the next that it can.
-        self._encoder = FrameEncoder(replace(recording.catalog, extras=()), data_rate_of(rate) or math.ceil(rate))
+        self._encoder = FrameEncoder(replace(catalog, extras=()), data_rate_of(rate) or math.ceil(rate))
         self._schedule = self._encoder.frame.config.schedule
         scale = rate / self._schedule.rate
-        repair = replace(
+        limits = replace(
             plan.repair, max_gap_s=plan.repair.max_gap_s * scale, max_outage_s=plan.repair.max_outage_s * scale
         )
-        self._engine = Conditioner(self._encoder.frame, repair, plan.pass_codes)
-        self._merger = Merger(recording, outcome, plan.pass_codes, plan.estimate_code, Reason.PAST_LIMIT)
+        self._engine = Conditioner(self._encoder.frame, limits, plan.pass_codes)
         self._shift = 0
 
-    def chunks(self) -> Iterator[Chunk]:
+    def fills(self, chunks: Iterable[Chunk]) -> Iterator[Fills]:
         last_slot = None
-        for chunk in self._recording.recorded_chunks():
+        for chunk in chunks:
             if last_slot is None:
                 self._shift = max(0, -int(chunk.slots[0]))  # a frame cannot be dated before 1970
             last_slot = int(chunk.slots[-1])
-            self._merger.hold(chunk)
             frames = self._encoder.encode(replace(chunk, slots=chunk.slots + self._shift))
-            yield from self._merged(self._engine.push(frames))
-        yield from self._merged(self._engine.finish(), last_slot)
-        self._merger.finish()
+            yield from self._estimated(self._engine.push(frames))
+        yield from self._estimated(self._engine.finish(), last_slot)
 
     def _slot(self, frame: bytes) -> int:
         return self._schedule.slot(*time_of(frame)[:2]) - self._shift
 
-    def _merged(self, results: list[Result], upto: int | None = None) -> Iterator[Chunk]:
+    def _estimated(self, results: list[Result], upto: int | None = None) -> Iterator[Fills]:
         notices: list[Substitution] = []
         newest = None
         for result in results:
@@ -178,10 +173,10 @@ class _RowRun:
         if upto is None and newest:
             upto = self._slot(newest)
         if upto is not None:
-            yield from self._merger.release(self._fills(notices, upto))
+            yield self._fills(notices, upto)
 
     def _fills(self, notices: list[Substitution], upto: int) -> Fills:
-        shape = len(notices), len(self._recording.catalog.channels) + 1  # the last column takes the stand-in halves
+        shape = len(notices), self._width + 1  # the last column takes the stand-in halves
         values, bounds = np.full(shape, np.nan), np.zeros(shape)
         for row, notice in enumerate(notices):
             used, estimates, their_bounds = _used(notice)

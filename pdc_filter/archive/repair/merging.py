@@ -5,7 +5,6 @@ never replaced, so that one PMU's flag cannot cost another's measurement. It is 
 """
 
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import fields
 from typing import NamedTuple, TypeVar
 
@@ -15,13 +14,11 @@ from numpy.typing import NDArray
 from pdc_filter.archive.content import Chunk
 from pdc_filter.archive.density import Density
 from pdc_filter.archive.recording import RowRecording
-from pdc_filter.archive.repair.outcome import Outcome, Reason, Tallier, reasons_for
+from pdc_filter.archive.repair.accounts import Repaired, Terms
 from pdc_filter.conditioning import stat_policy
 from pdc_filter.recovery.channels import Floats, Ints, Mask
 
 Number = TypeVar("Number", bound=np.generic)
-
-_COLUMNS_NAMED = 5
 
 
 class Fills(NamedTuple):
@@ -43,28 +40,14 @@ class Fills(NamedTuple):
 class Merger:
     """Holds rows until their estimates are known. In what it gives back, `estimated` has only the new ones.
 
-    Args:
-        pass_codes: values of STAT bits 15-14 whose blocks take no estimates.
-        estimate_code: those bits in a block with estimates.
-        usual_reason: as for `Tallier`.
-        before: the end of the previous file, which says what the first rebuilt rows inherit.
+    `before` is the end of the previous file, which says what the first rebuilt rows inherit.
     """
 
-    def __init__(
-        self,
-        recording: RowRecording,
-        outcome: Outcome,
-        pass_codes: frozenset[int],
-        estimate_code: int,
-        usual_reason: Reason,
-        before: Chunk | None = None,
-    ) -> None:
+    def __init__(self, recording: RowRecording, terms: Terms, before: Chunk | None = None) -> None:
         self._recording = recording
         self._catalog = catalog = recording.catalog
-        self._outcome = outcome
-        self._passed = stat_policy.passed_codes(pass_codes)
-        self._estimate_code = estimate_code
-        self._tallier = Tallier(outcome, catalog, int(before.slots[-1]) if before else None, usual_reason)
+        self._passed = stat_policy.passed_codes(terms.pass_codes)
+        self._estimate_code = terms.estimate_code
         self._density = Density(catalog.channels.rate)
         self._waiting: deque[Chunk] = deque()
         self._owners = np.array([extra.pmu for extra in catalog.extras], np.int64)
@@ -77,10 +60,9 @@ class Merger:
     def hold(self, chunk: Chunk) -> None:
         self._waiting.append(chunk)
         self._density.add(chunk.slots)
-        self._outcome.frames += len(chunk)
 
-    def release(self, fills: Fills) -> Iterator[Chunk]:
-        """The rows that these fills complete."""
+    def release(self, fills: Fills) -> Repaired | None:
+        """The rows that these fills complete, if there are any."""
         parts = [self._catalog.absent(np.zeros(0, np.int64))]
         while self._waiting and self._waiting[0].slots[0] <= fills.upto:
             chunk = self._waiting.popleft()
@@ -89,25 +71,19 @@ class Merger:
             if cut < len(chunk):
                 self._waiting.appendleft(chunk[cut:])
         recorded = Chunk.joined(parts)
-        if len(recorded) or len(fills.slots):
-            yield from filter(len, [self._merge(recorded, fills)])
+        rows = self._merge(recorded, fills) if len(recorded) or len(fills.slots) else None
+        return rows if rows and len(rows.chunk) else None
 
     def finish(self) -> None:
         """Raises PdcFilterError if nearly every slot had to be invented."""
         self._recording.require_dense(self._density)
-        self._tallier.finish()
-        outcome, names = self._outcome, self._recording.unfilled_columns
-        if names and (outcome.rebuilt or outcome.partly_rebuilt):
-            outcome.partly_rebuilt += outcome.rebuilt
-            outcome.rebuilt = 0
-            more = f" and {len(names) - _COLUMNS_NAMED:,} more" * (len(names) > _COLUMNS_NAMED)
-            outcome.remarks[f"added rows are empty in: {', '.join(names[:_COLUMNS_NAMED])}{more}"] = 1
 
-    def _merge(self, recorded: Chunk, fills: Fills) -> Chunk:
+    def _merge(self, recorded: Chunk, fills: Fills) -> Repaired:
         catalog, pmu = self._catalog, self._catalog.channels.pmu
         chunk, received = self._with_rows_for(recorded, fills.slots)
         lost = np.broadcast_to(~received[:, None], chunk.stat.shape)
         has_values = catalog.any_per_pmu(np.isfinite(chunk.values))
+        measured = np.isfinite(catalog.trusted(chunk))
         lasting = self._lasting(chunk, received, has_values)
 
         filled = chunk.slots.searchsorted(fills.slots)
@@ -128,11 +104,10 @@ class Merger:
         np.copyto(chunk.extras, lasting.extras, where=was_empty | held[:, self._owners] & self._is_covered)
         chunk.time_quality[:] = lasting.time_quality
 
-        times_s, missing = chunk.slots / catalog.channels.rate, np.isnan(catalog.delivered(chunk))
-        why = reasons_for(passed, refused=offered & ~repaired)
-        self._tallier.add(chunk.slots, times_s, received, chunk.estimated, missing, why)
-        is_kept = received | repaired.any(axis=1)
-        return chunk if is_kept.all() else chunk[is_kept]
+        kept = received | repaired.any(axis=1)
+        return (
+            Repaired(chunk, received, measured) if kept.all() else Repaired(chunk[kept], received[kept], measured[kept])
+        )
 
     def _with_rows_for(self, recorded: Chunk, slots: Ints) -> tuple[Chunk, Mask]:
         """The rows, with absent ones for the slots that they lack; and which were received."""

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 from pdc_filter.archive.formats.interface import Target
 from pdc_filter.archive.formats.registry import names_a_format, require_file, target_like, target_named
 from pdc_filter.archive.recording import InputOptions, Progress, no_progress
+from pdc_filter.archive.repair.accounts import ChunkObserver
 from pdc_filter.archive.repair.impute.edges import Span
 from pdc_filter.archive.repair.impute.inputs import Input, find_neighbours
 from pdc_filter.archive.repair.impute.joining import join
@@ -18,7 +19,6 @@ from pdc_filter.archive.repair.impute.ledger import Ledger, digest, key_of
 from pdc_filter.archive.repair.impute.tasks import REFUSALS, Task
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.archive.repair.impute.workers import Workers
-from pdc_filter.archive.repair.observing import ChunkObserver
 from pdc_filter.archive.repair.outcome import Summary
 from pdc_filter.archive.staging import remove_leftovers, require_writable
 from pdc_filter.errors import PdcFilterError

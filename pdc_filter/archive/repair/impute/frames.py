@@ -4,10 +4,10 @@ import heapq
 import pickle
 import tempfile
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from itertools import islice
-from typing import IO, NamedTuple
+from typing import IO
 
 import numpy as np
 
@@ -22,12 +22,9 @@ from pdc_filter.archive.repair.impute.rereading import Rereading
 from pdc_filter.archive.repair.impute.windows import OfflinePlan, Samples
 from pdc_filter.archive.repair.impute.workers import Workers
 from pdc_filter.archive.repair.merging import Fills
-from pdc_filter.archive.repair.outcome import Outcome, Summary, Tallier, reasons_for
-from pdc_filter.conditioning import stat_policy
+from pdc_filter.archive.repair.outcome import Outcome
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.notices import Slot
 from pdc_filter.conditioning.offline import Patcher, as_rows
-from pdc_filter.recovery.channels import Floats, Ints
 
 _BATCH_SLOTS = 256
 
@@ -38,17 +35,11 @@ def imputed_frames(
     around: dict[str, Surroundings],
     again: Rereading,
     workers: Workers,
-    summary: Summary,
+    outcomes: Mapping[StreamKey, Outcome],
 ) -> Iterator[Entry]:
     """All the recording's streams, repaired, in the order of their arrival. `around` is by `identity`."""
     runs = {
-        stream.key: _StreamRun(
-            stream,
-            plan,
-            around.get(identity(stream), Surroundings()),
-            again,
-            summary.new_outcome(f"IDCODE {stream.label}"),
-        )
+        stream.key: _StreamRun(stream, plan, around.get(identity(stream), Surroundings()), again, outcomes[stream.key])
         for stream in recording.configured()
     }
     if len(recording.streams) == 1:
@@ -99,11 +90,10 @@ class _StreamRun:
                 yield from (item for item in items if isinstance(item, Entry))
                 continue
             patcher = Patcher(stream, patcher, self._plan.estimate_code)
-            room = _WaitingRoom(self._recorded.key, stream, patcher, self._outcome, self._plan)
+            room = _WaitingRoom(self._recorded.key, stream, patcher)
             reread = partial(self._reread, number, stream)
             for fills in estimates_with_outages(room.admit(items), reread, stream.channels, self._plan, workers):
                 yield from room.release(fills)
-            room.finish()
 
     def _reread_runs(self) -> Iterator[Iterator[Placed | Entry]]:
         """The slots of each configuration once more, numbered as they were the first time."""
@@ -126,12 +116,11 @@ class _WaitingRoom:
     They wait as bytes and are decoded again when they leave, because their values take twice the room.
     """
 
-    def __init__(self, key: StreamKey, stream: Stream, patcher: Patcher, outcome: Outcome, plan: OfflinePlan) -> None:
+    def __init__(self, key: StreamKey, stream: Stream, patcher: Patcher) -> None:
         self._key = key
         self._stream = stream
         self._patcher = patcher
         self._catalog = catalog_of(stream)
-        self._tallier = Tallier(outcome, self._catalog, usual_reason=plan.usual_reason)
         self._waiting: deque[Placed | Entry] = deque()
 
     def admit(self, items: Iterator[Placed | Entry]) -> Iterator[Samples]:
@@ -154,59 +143,23 @@ class _WaitingRoom:
                 return
             yield from self._patched(due, fills)
 
-    def finish(self) -> None:
-        self._tallier.finish()
-
     def _patched(self, items: list[Placed | Entry], fills: Fills) -> Iterator[Entry]:
         frames = [item.raw for item in items if isinstance(item, Placed) and item.raw]
         readings = iter(self._stream.read_all(frames) if frames else ())
         rows = {slot: row for row, slot in enumerate(fills.slots.tolist())}
-        done: list[_Done] = []
         for item in items:
             if isinstance(item, Entry):
                 yield item
                 continue
             slot = item.slot._replace(reading=next(readings)) if item.raw else item.slot
             row = rows.get(slot.number)
-            offered = None if row is None else fills.values[row]
-            raw, columns = self._patcher.frame(slot, offered)
-            if not item.own:
-                continue
-            done.append(_Done(slot, offered, columns))
-            if raw and len(columns):
+            raw, columns = self._patcher.frame(slot, None if row is None else fills.values[row])
+            if raw and item.own and len(columns):
                 bounds = np.zeros(len(columns)) if fills.bounds is None else fills.bounds[row, columns]
-                yield Entry(self._key, item.time_s, raw, Estimates(columns, bounds))
-            elif raw:
+                measured = np.isfinite(slot.reading.values[columns]) if slot.reading else None
+                yield Entry(self._key, item.time_s, raw, Estimates(columns, bounds, not item.raw, measured))
+            elif raw and item.own:
                 yield Entry(self._key, item.time_s, raw)
-        if done:
-            self._count(done)
-
-    def _count(self, done: list["_Done"]) -> None:
-        stream, shape = self._stream, (len(done), len(self._stream.channels))
-        missing, offered, estimated = np.ones(shape, bool), np.zeros(shape, bool), np.zeros(shape, bool)
-        stat = np.zeros((len(done), len(stream.config.pmus)), np.uint16)
-        for row, (slot, values, columns) in enumerate(done):
-            if slot.reading:
-                stat[row] = slot.reading.stat
-                np.isnan(slot.reading.values, out=missing[row])
-            if values is not None and not slot.loose:
-                np.isfinite(values, out=offered[row])
-                estimated[row, columns] = True
-        soc, fracsec = np.array([slot.stamp for slot, _, _ in done]).T
-        times_s = soc + fracsec / (stream.config.time_base or 1)
-        numbers = np.array([slot.number for slot, _, _ in done], np.int64)
-        received = np.array([slot.reading is not None for slot, _, _ in done])
-        refused = self._catalog.any_per_pmu(offered) & ~self._catalog.any_per_pmu(estimated)
-        why = reasons_for(stat_policy.is_passed(stat, stream.passed), refused)
-        self._tallier.add(numbers, times_s, received, estimated, missing & ~estimated, why)
-
-
-class _Done(NamedTuple):
-    """A slot that has left, the estimates that it was `offered`, and the `columns` that took them."""
-
-    slot: Slot
-    offered: Floats | None
-    columns: Ints
 
 
 def _undecoded(item: Placed | Entry) -> Placed | Entry:

@@ -9,11 +9,12 @@ from pdc_filter.archive.content import Chunk, Entry
 from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Target
 from pdc_filter.archive.frames.configs import same_config
 from pdc_filter.archive.recording import FrameRecording, Recording, RowRecording
+from pdc_filter.archive.repair.accounts import ChunkObserver
 from pdc_filter.archive.repair.impute.edges import identity
 from pdc_filter.archive.repair.impute.tasks import Task
 from pdc_filter.archive.repair.impute.workers import Workers
-from pdc_filter.archive.repair.observing import ChunkObserver
 from pdc_filter.archive.repair.outcome import Summary
+from pdc_filter.archive.repair.pipeline import repaired_frames, repaired_rows
 from pdc_filter.errors import PdcFilterError
 
 
@@ -31,13 +32,15 @@ def join(
                 f"{first.path.name} and {recording.path.name} have different channels; give -o a folder"
             )
     if tables:
-        chunks = (chunk for task, table in tables for chunk in task.chunks(table, workers, summary, observer))
+        chunks = (
+            chunk for task, table in tables for chunk in repaired_rows(table, task.method(workers), summary, observer)
+        )
         warnings = target.write(
             RowPayload(tables[0][1], _once_each(chunks, summary), [table for _, table in tables[1:]])
         )
         warnings.append("joined files are written in pdc-filter's own layout; give -o a folder to keep theirs")
     else:
-        files = (task.entries(capture, workers, summary, observer) for task, capture in captures)
+        files = (repaired_frames(capture, task.method(workers), summary, observer) for task, capture in captures)
         entries = _without_repeats(files, not target.holds_several, summary)
         warnings = target.write(FramePayload([capture for _, capture in captures], entries))
     summary.warnings = [line for _, recording in opened for line in recording.warnings] + warnings

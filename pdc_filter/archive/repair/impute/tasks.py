@@ -1,27 +1,25 @@
 """The work on one file. A task can be pickled, so another process of this machine may do it."""
 
 import pickle
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from c37118 import C37118Error
-from pdc_filter.archive.content import Chunk, Entry
-from pdc_filter.archive.formats.interface import FramePayload, RowPayload, Target
+from pdc_filter.archive.formats.interface import Target
 from pdc_filter.archive.formats.registry import open_recording
-from pdc_filter.archive.recording import FrameRecording, InputOptions, Progress, Recording, RowRecording, no_progress
-from pdc_filter.archive.repair.impute.edges import Edges, Span, Surroundings, find_edges, identity, surroundings
-from pdc_filter.archive.repair.impute.frames import imputed_frames
+from pdc_filter.archive.recording import InputOptions, Progress, Recording, no_progress
+from pdc_filter.archive.repair.accounts import ChunkObserver
+from pdc_filter.archive.repair.impute.edges import Edges, Span, Surroundings, find_edges, surroundings
 from pdc_filter.archive.repair.impute.inputs import Input, Neighbours
 from pdc_filter.archive.repair.impute.ledger import key_of
+from pdc_filter.archive.repair.impute.method import Imputing
 from pdc_filter.archive.repair.impute.rereading import Rereading
-from pdc_filter.archive.repair.impute.rows import imputed_rows
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.archive.repair.impute.workers import Workers
-from pdc_filter.archive.repair.observing import ChunkObserver, observe_chunks, observe_entries
 from pdc_filter.archive.repair.outcome import Summary
+from pdc_filter.archive.repair.pipeline import Method, repair
 from pdc_filter.archive.staging import staged
 from pdc_filter.errors import PdcFilterError
 
@@ -73,34 +71,9 @@ class Task:
                 around[stream] = surroundings(self._edges(self.source)[stream].span, before, after)
         return around
 
-    def _rereading(self) -> Rereading:
-        return Rereading(self.source, self.options, self.neighbours)
-
-    def chunks(
-        self, recording: RowRecording, workers: Workers, summary: Summary, observer: ChunkObserver | None
-    ) -> Iterator[Chunk]:
-        around = self._around().get(identity(recording), Surroundings())
-        outcome = summary.new_outcome(str(self.source.name))
-        chunks = imputed_rows(recording, self.plan, around, self._rereading(), workers, outcome)
-        return observe_chunks(chunks, recording.label, recording.catalog, observer)
-
-    def entries(
-        self, recording: FrameRecording, workers: Workers, summary: Summary, observer: ChunkObserver | None
-    ) -> Iterator[Entry]:
-        entries = imputed_frames(recording, self.plan, self._around(), self._rereading(), workers, summary)
-        return observe_entries(entries, recording, observer) if observer else entries
+    def method(self, workers: Workers) -> Method:
+        return Imputing(self.plan, self._around(), Rereading(self.source, self.options, self.neighbours), workers)
 
     def write(self, recording: Recording, target: Target, workers: Workers, observer: ChunkObserver | None) -> Summary:
         """Repair the opened source into a file of its own."""
-        target.require_fit(recording)
-        recording.require_plausible()
-        summary = Summary()
-        if isinstance(recording, RowRecording):
-            warnings = target.write(RowPayload(recording, self.chunks(recording, workers, summary, observer)))
-        else:
-            assert isinstance(recording, FrameRecording)
-            recording.configured()
-            entries = self.entries(recording, workers, summary, observer)
-            warnings = target.write(FramePayload([recording], entries))
-        summary.warnings = recording.warnings + warnings
-        return summary
+        return repair(recording, target, self.method(workers), observer)

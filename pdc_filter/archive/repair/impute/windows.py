@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pdc_filter.archive.repair.outcome import Reason
 from pdc_filter.conditioning.plan import MAX_GAP_S
 from pdc_filter.recovery.channels import Channels, Floats, Ints, Mask
 from pdc_filter.recovery.detection import Detector
@@ -52,11 +51,6 @@ class OfflinePlan:
     @property
     def limits(self) -> Limits:
         return Limits(self.max_gap_s, self.max_outage_s, self.max_tve)
-
-    @property
-    def usual_reason(self) -> Reason:
-        """Why a gap was left, if nothing else accounts for it."""
-        return Reason.UNVOUCHED if self.max_outage_s > self.max_gap_s else Reason.TOO_LONG
 
     def context(self, rate: float) -> int:
         """Slots that a window needs on each side of those that it fills."""
