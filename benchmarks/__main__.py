@@ -9,6 +9,7 @@ LONG = (
     "commissioning",
     "fleet",
     "wide",
+    "sttp",
     "archive",
     "pair",
     "guarantees",

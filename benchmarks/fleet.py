@@ -52,8 +52,8 @@ class Load(NamedTuple):
 class Fleet:
     """A grid with 5% of its blocks flagged, each PMU on a device of its own."""
 
-    def __init__(self, count: int) -> None:
-        self.grid = rig.Grid(count, flagged=0.05)
+    def __init__(self, count: int, bays: int = 1) -> None:
+        self.grid = rig.Grid(count, flagged=0.05, bays=bays)
         whole = self.grid.frame
         self.devices = [
             rig.Device(replace(whole, idcode=pmu.idcode, config=replace(whole.config, pmus=(pmu,))))

@@ -35,11 +35,11 @@ _START_LIMIT_S = 30
 
 
 class Grid:
-    """One stream of PMUs with three phasors each, swinging together in a few modes, with measurement noise."""
+    """One stream of PMUs with three phasors to a bay, swinging together in a few modes, with measurement noise."""
 
-    def __init__(self, pmus: int, idcode: int = 1, first_pmu: int = 1, flagged: float = 0.0) -> None:
+    def __init__(self, pmus: int, idcode: int = 1, first_pmu: int = 1, flagged: float = 0.0, bays: int = 1) -> None:
         rng = np.random.default_rng(first_pmu)
-        blocks = tuple(PmuConfig(f"PMU {k}", k, _PHASORS) for k in range(first_pmu, first_pmu + pmus))
+        blocks = tuple(PmuConfig(f"PMU {k}", k, _PHASORS * bays) for k in range(first_pmu, first_pmu + pmus))
         self.frame = ConfigFrame(idcode=idcode, config=Configuration(blocks, RATE))
         self.layout, self._schedule = Layout(self.frame.config), self.frame.config.schedule
         stat = np.zeros((CYCLE_SLOTS, pmus), int)

@@ -10,6 +10,7 @@ from pathlib import Path
 from c37118 import StreamInfo
 from c37118.aio import Endpoint, Handler, Scheme
 from c37118.capture.records import Transport
+from c37118.framing import MAX_FRAME_SIZE
 from pdc_filter.archive.formats.capture.recorder import Recorder
 from pdc_filter.cli.live_source import START_S, borrowed_info
 from pdc_filter.cli.progress import say, warn
@@ -113,7 +114,11 @@ class Session(Handler):
             self._fail(error)
 
     def described(self, info: StreamInfo) -> None:
-        self._recorder.describe(info)
+        if (size := info.config.data_frame_size) > MAX_FRAME_SIZE:
+            cause = f"the frames of {self._endpoint} take {size:,} bytes, and a capture's hold {MAX_FRAME_SIZE:,}"
+            self._fail(PdcFilterError(f"{cause}; choose fewer devices with ?filter="))
+        else:
+            self._recorder.describe(info)
 
     def data(self, frame: bytes, arrived: float) -> None:
         if self._ended.is_set() or self.is_past_end(frame):

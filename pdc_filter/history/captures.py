@@ -171,17 +171,17 @@ def read_back(stream: Path, after_us: int) -> Iterator[tuple[int, bytes, StreamI
     What is damaged or cannot be read is passed over. A frame that is written meanwhile may be given or not.
     """
     for sent in read_captures(layout.captures_written(stream, after_us / MICROSECONDS)):
-        if sent[0] > after_us:
+        if sent[0] > after_us and type_of(sent[1]) == FrameType.DATA:
             yield sent
 
 
 def read_captures(paths: list[Path]) -> Iterator[tuple[int, bytes, StreamInfo]]:
-    """As `read_back`, for all the data frames of these captures."""
+    """As `read_back`, for all the data frames of these captures, and the command frames that annotate them."""
     for path in paths:
         info, assembler = None, ConfigAssembler()
         with suppress(OSError, EOFError, zlib.error, DamagedError, LookupError, FrameError), gzip.open(path) as file:
             for time_us, frame in frames_of(file.read):
-                if type_of(frame) != FrameType.DATA:
+                if type_of(frame) not in (FrameType.DATA, FrameType.COMMAND):
                     info = _amended(info, frame, assembler)
                 elif info:
                     yield time_us, frame, info

@@ -109,13 +109,16 @@ class Outlet:
 
     def send_record(self, record: SlotRecord) -> None:
         """In place of `senders`, for an output that takes records."""
+        note = None
         for listener in self.listeners:
-            listener.server.send_record(record)
+            note = listener.server.send_record(record) or note
         if self._archiver or self._catch_up:
-            self._keep_frame(record.raw)
+            self._keep_frame(record.raw, note)
 
-    def _keep_frame(self, frame: bytes) -> None:
+    def _keep_frame(self, frame: bytes, note: bytes | None = None) -> None:
         self._left_us = max(now_us(), self._left_us + 1)
+        if self._archiver and note:
+            self._archiver.sent(self.name, self._left_us, note)
         if self._archiver:
             self._archiver.sent(self.name, self._left_us, frame)
         if self._catch_up and self._info:

@@ -13,11 +13,11 @@ from c37118.aio import Client, ClientStatus, Endpoint, Handler, Limits, Scheme, 
 from c37118.aio.batching import SocketBatcher
 from c37118.aio.feeds import Feed
 from c37118.framing import MAX_FRAME_SIZE
-from pdc_filter.conditioning.frames.record import SlotRecord
-from pdc_filter.conditioning.plan import OutputPlan
 from sttpwire.aio.endpoint import SCHEMES, SttpEndpoint, is_sttp
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # a command that only listens should not load the engine
+    from pdc_filter.conditioning.frames.record import SlotRecord
+    from pdc_filter.conditioning.plan import OutputPlan
     from pdc_filter.service.sttp.originals import Originals
 
 
@@ -49,7 +49,7 @@ class SourceClient(Protocol):
     def originals(self) -> "Originals | None":
         """What its frames cannot hold, if it has any such thing."""
 
-    def prepare(self, outputs: Sequence[OutputPlan], batcher: SocketBatcher | None) -> None:
+    def prepare(self, outputs: Sequence["OutputPlan"], batcher: SocketBatcher | None) -> None:
         """Say which outputs carry it, and what may read its socket together with others."""
 
     def set_tls(self, tls: ssl.SSLContext | None) -> None: ...
@@ -77,8 +77,8 @@ class OutputServer(Protocol):
     def send(self, frame: bytes) -> None:
         """A slot of an output none of whose endpoints `takes_records`."""
 
-    def send_record(self, record: SlotRecord) -> None:
-        """A slot of any other output."""
+    def send_record(self, record: "SlotRecord") -> bytes | None:
+        """A slot of any other output. Returns any frame that the archive should keep before the slot's own."""
 
     def watch_feeds(self, on_switch: Callable[[Feed], None] | None) -> set[Feed]:
         """For catching up: be told of clients that turn data on or off. Returns those that have it on."""
@@ -146,7 +146,7 @@ def _kind_of(url: str) -> type[Endpoint]:
 class _FrameClient(Client):
     originals = None
 
-    def prepare(self, outputs: Sequence[OutputPlan], batcher: SocketBatcher | None) -> None:
+    def prepare(self, outputs: Sequence["OutputPlan"], batcher: SocketBatcher | None) -> None:
         if batcher:
             self._read_with(batcher)
 
@@ -165,7 +165,7 @@ class _FrameServer(Server):
         if not self._is_too_wide:
             Server.send(self, frame)
 
-    def send_record(self, record: SlotRecord) -> None:
+    def send_record(self, record: "SlotRecord") -> None:
         self.send(record.raw)
 
     def watch_feeds(self, on_switch: Callable[[Feed], None] | None) -> set[Feed]:

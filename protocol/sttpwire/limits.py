@@ -12,5 +12,5 @@ BRACES = 8  # one inside another, in a setting
 EXPRESSION_CHARACTERS = 16 << 20
 EXPRESSION_DEPTH = 50  # of parentheses and NOT
 EXPRESSION_TERMS = 20_000  # comparisons; a list after IN counts as one
-EXPRESSION_SCANS = 10_000_000  # values that LIKE, < and ORDER BY must look at, one by one
+EXPRESSION_SCANS = 3_000_000  # values that LIKE, < and ORDER BY must look at, one by one
 PATTERN_CHARACTERS = 1_000  # after LIKE

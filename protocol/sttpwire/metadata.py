@@ -10,9 +10,9 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import Any, NamedTuple
 from xml.parsers import expat
-from xml.sax.saxutils import escape
 
 from sttpwire import limits
 from sttpwire.errors import SttpError
@@ -146,7 +146,7 @@ def _declaration(table: str, columns: Sequence[str]) -> str:
 
 
 def _row(table: str, row: Any) -> str:
-    texts = [escape(_NOT_XML.sub(" ", text)) for text in row] if _NEEDS_CARE.search("".join(row)) else row
+    texts = [escape(_NOT_XML.sub(" ", text), quote=False) for text in row] if _NEEDS_CARE.search("".join(row)) else row
     cells = [f"<{column}>{text}</{column}>" for column, text in zip(row._fields, texts, strict=True) if text]
     return f"<{table}>{''.join(cells)}</{table}>\n"
 

@@ -83,6 +83,10 @@ class Subscription:
 
 def parse_settings(text: str) -> dict[str, str]:
     """Keys are in lower case, and a value loses its outer braces. Raises SttpError."""
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise SttpError(f"the subscription is longer than the limit of {limits.EXPRESSION_CHARACTERS:,} characters")
+    if text.count("{") > limits.SIGNALS + limits.SETTINGS:
+        raise SttpError(f"the subscription lists more than the limit of {limits.SIGNALS:,} signals")
     settings: dict[str, str] = {}
     start = 0
     for _ in range(limits.SETTINGS):

@@ -4,6 +4,7 @@
   no longer awaited. So a complete instant leaves at once, and a device that is steadily late loses nothing.
 - A signal stops being awaited when it has been silent for the wait. So one dead device delays the others once.
   It is awaited again when it returns. An analog must first come twice in a row, as it may have a slower rate.
+  With a wait that the user has set, it must also be within that of the others, or the engine would give up on them all.
 - Unless the user has set a wait, time here is counted in rounds: one passes when a signal comes again, and opens an
   instant. So silence of the whole stream is delay and not loss, and a pause of this process loses nothing.
 - No instant stays open past the longest delay, and none opens further ahead than that. So one device's wrong clock
@@ -155,7 +156,8 @@ class Instants:
         before = self._newest[signals]
         reach = max((self.patience.longest_delay_s + self.patience.wait_s) * self._rate, _LEAST_REACH)
         is_far = slot == _NEVER or self._anchor is None or abs(slot - self._anchor) > reach
-        is_late = self._closed_upto is not None and slot <= self._closed_upto
+        behind = 0 if self._closed_upto is None else self._closed_upto + 1 - slot
+        is_late = behind > 0
         self._newest[signals] = _NEVER if is_far else slot
         if is_far or is_late:
             has_strayed = is_far | (slot < before) | self._is_astray[signals]
@@ -166,7 +168,8 @@ class Instants:
             self._store(slot, part)
             self._is_astray[signals] = False
         self._heard_at[signals] = self._now
-        self._is_awaited[signals] |= self._is_steady[signals] | (slot == before + 1)
+        if not (self.patience.is_by_clock and behind > max(self.patience.wait_s * self._rate, 1)):
+            self._is_awaited[signals] |= self._is_steady[signals] | (slot == before + 1)
         return not (is_far or is_late)
 
     def _store(self, slot: int, part: Values) -> None:

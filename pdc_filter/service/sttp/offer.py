@@ -17,12 +17,13 @@ from c37118 import ConfigFrame, Format, PmuConfig, StreamInfo
 from c37118.framing import FrameType, time_of
 from pdc_filter.conditioning.conversion.configuration import ConvertedFrame, Recipe
 from pdc_filter.conditioning.frames.freq_forms import FreqForms
-from pdc_filter.conditioning.frames.record import SlotRecord
+from pdc_filter.conditioning.frames.record import SlotRecord, Substitutes
 from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.stat_policy import BY_ARRIVAL, is_flagged
+from pdc_filter.conditioning.stat_policy import BY_ARRIVAL, MODIFIED, is_flagged
 from pdc_filter.conditioning.wiring import as_sent, wiring_of
 from pdc_filter.service.sttp.columns import FIRST_PHASOR, QUALITY_SHIFT, Columns
 from pdc_filter.service.sttp.devices import SubscribedPmu
+from pdc_filter.service.sttp.flag_notes import NOT_SENT, flags_in, note_for
 from pdc_filter.service.sttp.intake import UNUSABLE, Intake
 from pdc_filter.service.sttp.naming import Block, metadata_of
 from pdc_filter.service.sttp.originals import Original, Originals
@@ -60,6 +61,7 @@ class Offer:
         metadata, is_published = metadata_of(blocks, stream.schedule.rate)
         self.catalog = Catalog(metadata)
         self._order = columns.by_block[is_published]  # each signal's column
+        self._ranks = np.flatnonzero(is_published)  # its place among all, in that order
         self._signals = np.arange(len(self._order))
         self._pmu_of = columns.pmu_of[self._order]
         self._is_status = (self._order >= columns.statuses.start) & (self._order < columns.statuses.stop)
@@ -71,7 +73,7 @@ class Offer:
         self._places: WeakKeyDictionary[Intake, Ints] = WeakKeyDictionary()
 
     @np.errstate(all="ignore")  # a device may send any number
-    def values(self, record: SlotRecord, originals: Sequence[Originals] = ()) -> Values:
+    def values(self, record: SlotRecord, originals: Sequence[Originals] | None = None) -> Values:
         """`originals` are those of the output's STTP links. Where twins differ, the first counts."""
         soc, fracsec, time_quality = time_of(record.raw)
         time_base = self.stream.schedule.time_base
@@ -81,10 +83,31 @@ class Offer:
         value = self._numbers(record, repaired, time_quality).take(self._order)
         values = Values(self._signals, np.full(len(value), ticks), self._flags(record, repaired, is_substitute), value)
         values.flags[np.isnan(value)] |= BAD_DATA
-        if not self._has_origins:
+        if originals is None or not self._has_origins:
             return values
         found = [original for kept in originals if (original := kept.at(soc, fracsec / time_base))]
         return self._restored(values, found, record, is_substitute | (self._is_status & repaired.take(self._pmu_of)))
+
+    def note(self, record: SlotRecord, values: Values) -> bytes | None:
+        """What the archive should keep of these values, if their frame alone would not give their flags back."""
+        is_whole = values.size == len(self._order)
+        if is_whole and not (np.count_nonzero(values.flags) or np.count_nonzero(record.samples.stat & MODIFIED)):
+            return None
+        flags = np.full(self.columns.size, NOT_SENT, np.uint32)
+        flags[self._ranks.take(values.signal)] = values.flags
+        return note_for(record.raw, flags)
+
+    def archived_values(self, frame: bytes, note: bytes | None) -> Values:
+        """Without its note, every value of a block with STAT bit 9 counts as an estimate, as any may be one."""
+        stream = self.stream
+        marked = stream.layout.stat(frame) & MODIFIED != 0
+        channels = marked.take(stream.layout.pmu_of)
+        substitutes = Substitutes(channels, marked.take(stream.pmu_of_analog), marked) if marked.any() else None
+        values = self.values(SlotRecord(frame, stream, np.flatnonzero(channels), np.zeros(0), substitutes))
+        if note is None or (flags := flags_in(note, frame, self.columns.size)) is None:
+            return values
+        values = values._replace(flags=flags.take(self._ranks))
+        return values.only(values.flags != NOT_SENT)
 
     def _numbers(self, record: SlotRecord, repaired: Mask, time_quality: int) -> np.ndarray:
         columns, layout = self.columns, self.stream.layout

@@ -36,9 +36,12 @@ class SttpServer(Publisher):
         self.set_past(partial(archived_values, offering.archived, self._offer) if offering.archived else _NO_ARCHIVE)
         self.set_catalog(self._offer.catalog)
 
-    def send_record(self, record: SlotRecord) -> None:
-        if self._offer and self._offering and self.has_clients:
-            self.publish(self._offer.values(record, self._offering.originals))
+    def send_record(self, record: SlotRecord) -> bytes | None:
+        offer, offering = self._offer, self._offering
+        if not (offer and offering and (self.has_clients or offering.archived)):
+            return None
+        self.publish(values := offer.values(record, offering.originals))
+        return offer.note(record, values) if offering.archived else None
 
     def send(self, frame: bytes) -> None:
         """Only the last slots under an older plan come this way, and no subscriber can have asked for those."""

@@ -1,21 +1,12 @@
-"""An output's archived frames as STTP values, for a subscription to past time.
-
-The archive holds C37.118 frames, which mark a block and not a value. So every phasor and FREQ of a block with STAT
-bit 9 has CalculatedValue here, and so have its analogs and digitals: no estimate passes for a measurement.
-"""
+"""An output's archived frames as STTP values, for a subscription to past time."""
 
 import asyncio
 import time
 from collections.abc import AsyncGenerator, Hashable, Iterator
 from pathlib import Path
 
-import numpy as np
-
 from c37118 import ConfigFrame, FrameError, PmuConfig, StreamInfo
-from c37118.framing import time_of
-from pdc_filter.conditioning.frames.record import SlotRecord, Substitutes
-from pdc_filter.conditioning.frames.stream import Stream
-from pdc_filter.conditioning.stat_policy import MODIFIED
+from c37118.framing import FrameType, time_of, type_of
 from pdc_filter.history import layout
 from pdc_filter.history.captures import read_captures
 from pdc_filter.recovery.three_phase.declared import CFG2_NAME_LENGTH
@@ -31,9 +22,8 @@ _LAST_SECOND = 2.0**32
 _READ_FRAMES = 500
 _READ_BYTES = 1 << 20
 _READ_WITHIN_S = 30.0
-_NO_BOUNDS = np.zeros(0)
 
-_Run = list[tuple[bytes, StreamInfo]]
+_Run = list[tuple[bytes, bytes | None, StreamInfo]]  # frames, each with its note
 
 
 async def archived_values(
@@ -45,25 +35,30 @@ async def archived_values(
     described, offer = None, None
     try:
         while run := await asyncio.wait_for(asyncio.to_thread(next, runs, None), _READ_WITHIN_S):
-            for frame, info in run:
+            for frame, note, info in run:
                 if offer is None or (info is not described and info != described):
                     offer = _offer_then(info, live)
                 described = info
                 if len(frame) == offer.stream.layout.size:
-                    yield offer.catalog, offer.values(_record(frame, offer.stream))
+                    yield offer.catalog, offer.archived_values(frame, note)
     except (OSError, FrameError) as error:
         raise SttpError(f"the archive cannot be read: {str(error) or 'it does not answer'}") from error
 
 
 def _runs(folder: Path, start_s: float, stop_s: float) -> Iterator[_Run]:
     run: _Run = []
+    note = None
     for _, frame, info in read_captures(layout.captures_stamped(folder, start_s, stop_s)):
+        if type_of(frame) == FrameType.COMMAND:
+            note = frame
+            continue
         soc, fracsec, _ = time_of(frame)
         if start_s <= soc + fracsec / (info.config.time_base or 1) <= stop_s:
-            run.append((frame, info))
+            run.append((frame, note, info))
             if len(run) >= _READ_FRAMES or len(run) * len(frame) >= _READ_BYTES:
                 yield run
                 run = []
+        note = None
     if run:
         yield run
 
@@ -81,10 +76,3 @@ def _outline(pmu: PmuConfig) -> Hashable:
     names = [pmu.station, *(phasor.name for phasor in pmu.phasors), *(analog.name for analog in pmu.analogs)]
     short = (name.encode()[:CFG2_NAME_LENGTH].decode(errors="ignore").strip() for name in names)
     return pmu.idcode, len(pmu.phasors), len(pmu.digitals), *short
-
-
-def _record(frame: bytes, stream: Stream) -> SlotRecord:
-    marked = stream.layout.stat(frame) & MODIFIED != 0
-    channels = marked.take(stream.layout.pmu_of)
-    substitutes = Substitutes(channels, marked.take(stream.pmu_of_analog), marked) if marked.any() else None
-    return SlotRecord(frame, stream, np.flatnonzero(channels), _NO_BOUNDS, substitutes)

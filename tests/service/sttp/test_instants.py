@@ -101,6 +101,16 @@ def test_a_wait_that_the_user_has_set_runs_by_the_clock():
     assert gatherer.closed[-1] == (3, [0, 1], 3.3)
 
 
+@pytest.mark.parametrize("is_by_clock", [False, True])
+def test_a_signal_that_turns_late_is_waited_for_unless_that_would_break_the_users_wait(is_by_clock):
+    def stamp(signal, tick):
+        return tick if signal != 1 or tick < 30 else tick - 20 if tick >= 50 else None
+
+    gatherer = Gatherer(wait_s=0.1, is_by_clock=is_by_clock).play(range(150), stamp)
+    assert gatherer.delays(range(80, 120)) == {0 if is_by_clock else 20}
+    assert (100 in gatherer.having(1)) != is_by_clock
+
+
 @pytest.mark.parametrize("shift", [-(10**12), -100_000, -400, -20, 20, 400, 100_000, 10**11])
 @pytest.mark.parametrize("until", [31, 500])
 def test_one_wrong_clock_costs_the_others_nothing(shift, until):

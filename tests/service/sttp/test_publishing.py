@@ -6,6 +6,7 @@ import socket
 import struct
 from dataclasses import replace
 
+import aiohttp
 import numpy as np
 import pytest
 import trustme
@@ -22,6 +23,7 @@ from sttpwire.subscriber import EVERY_MEASUREMENT
 from sttpwire.subscription import Subscription
 from sttpwire.values import BAD_DATA, BAD_TIME, CALCULATED_VALUE, SYSTEM_ERROR
 from tests.support.live import HOST, PATIENT, RATE, free_port, said, settings, until
+from tests.support.recordings import succeed
 from tests.support.rig import INVALID, START, Device
 from tests.support.sttp import subscribe
 from tests.support.three_phase_device import ThreePhase
@@ -128,6 +130,23 @@ async def test_a_change_is_announced_and_moves_no_other_guid(bench):
     )  # openPDC deletes a point whose GUID changes
 
 
+@pytest.mark.parametrize("more", [{}, {"bounds": True, "pmus": [700]}])
+async def test_a_reload_adds_sttp_beside_c37118_and_the_metrics_count_both(bench, more):
+    pmu, plain = await bench.pmu(), PATIENT | {"name": "out"} | more
+    service = await bench.service(pmu, plain, http=f"{HOST}:0")
+    historian = await bench.historian(service)
+    await pmu.play(range(10))
+    await historian.through(9)
+    await service.reload(settings(pmu, plain | {"listen": [plain["listen"], STTP["listen"]]}, http=f"{HOST}:0"))
+    consumer = await subscribe(bench, service.endpoints()[1], RATE)
+    await pmu.play(range(10, 20), {15: None})
+    assert list(await historian.through(19)) == list(range(20))
+    assert list(await consumer.through(19)) == list(range(10, 20))
+    assert consumer.flagged(15).items() >= dict.fromkeys(FIRST, CALCULATED_VALUE).items()
+    async with aiohttp.ClientSession() as session, session.get(f"{service.http_url.rstrip('/')}/metrics") as reply:
+        assert 'clients{output="out"} 2.0' in await reply.text()
+
+
 async def test_a_fleet_too_large_for_a_frame_leaves_by_sttp(bench):
     pmus = [await bench.pmu(Device(["VI" * 140] * 10, rate=5, idcode=idcode)) for idcode in (1, 2, 3)]
     service = await bench.service(pmus, STTP, repair={"method": "hold"})
@@ -199,9 +218,10 @@ async def test_either_end_may_dial_with_tls_or_without(bench, tmp_path, secure, 
 async def test_past_time_is_served_from_the_archive_with_its_estimates_marked(bench, tmp_path, monkeypatch):
     monkeypatch.setattr(past, "_WRITTEN_WITHIN_S", 0.0)
     pmu, archive = await bench.pmu(), {"folder": tmp_path}
+    odd = {20: pmu.device.data(20, [INVALID, 0]), 22: lacking(pmu.device, 22, 1), 24: pmu.device.data(24, 0x200)}
     async with Service(settings(pmu, STTP, archive=archive)) as service:
         live = await subscribe(bench, service.endpoints()[0], RATE)
-        await pmu.play(range(40), {20: pmu.device.data(20, [INVALID, 0])})
+        await pmu.play(range(40), odd)
         await live.through(39)
     service = await bench.service(pmu, STTP, archive=archive)
     span = START + 10 / RATE, START + 30 / RATE
@@ -209,7 +229,9 @@ async def test_past_time_is_served_from_the_archive_with_its_estimates_marked(be
     await pmu.play(range(40, 45))
     await until(lambda: later.is_complete)
     assert later.got == {tick: live.got[tick] for tick in range(10, 31)}
-    assert later.flagged(20) == dict.fromkeys(FIRST, CALCULATED_VALUE)
+    assert [len(later.flagged(tick)) for tick in (20, 22, 24)] == [6, 1, 0]
+    capture = next(tmp_path.glob("output*/*/*.pcap.gz"))
+    assert "command" not in "".join(succeed("inspect", capture)[1:])
 
 
 async def test_without_an_archive_past_time_is_refused_with_the_reason(bench):

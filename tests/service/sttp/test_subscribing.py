@@ -9,6 +9,7 @@ import pytest
 
 from c37118 import Layout
 from pdc_filter.service.service import Service
+from pdc_filter.service.sttp import past
 from pdc_filter.service.sttp.devices import fleet_of
 from pdc_filter.service.sttp.machine_code import bind
 from sttpwire.aio.publisher import Publisher
@@ -105,6 +106,26 @@ async def test_sttp_in_and_out_keeps_all_that_was_good(bench, output):
     assert consumer.flagged(26) == {"ELM:PA2": CALCULATED_VALUE}
 
 
+async def test_past_time_has_the_flags_that_came_and_the_signals_that_left(bench, tmp_path, monkeypatch):
+    monkeypatch.setattr(past, "_WRITTEN_WITHIN_S", 0.0)
+    publisher = await upstream(bench)
+    chosen = settings({"url": str(publisher.endpoint)}, STTP, archive={"folder": tmp_path})
+    odd = {3: {"flags": {"OAK:FQ": CALCULATED_VALUE, "ELM:PM1": 2}}, 5: {"without": ["ELM:AV1", "OAK:PA1"]}}
+    async with Service(chosen) as service:
+        live = await subscribe(bench, service.endpoints()[0], RATE)
+        await play(publisher, range(8), odd)
+        await live.through(7)
+    service = await bench.enter_async_context(Service(chosen))
+    later = await subscribe(
+        bench, service.endpoints()[0], RATE, expression="FILTER ActiveMeasurements", past_s=(0, 2e9)
+    )
+    await until(lambda: later.is_complete)
+    for tick in range(8):
+        assert later.flagged(tick) == live.flagged(tick)
+        assert later.got[tick].keys() == live.got[tick].keys()
+    assert later.flagged(3) == odd[3]["flags"]
+
+
 async def test_a_correction_changes_its_phasor_alone_and_no_guid(bench):
     publisher = await upstream(bench)
     source = {"url": str(publisher.endpoint), "pmu": {"idcode": 1, "scale": {"IA": 2.0}, "rename": {"VA": "BUS"}}}
@@ -139,6 +160,26 @@ async def test_a_filter_a_new_device_and_a_50_hz_grid(bench):
         ("ELM", 50, ()),
         ("YEW", 50, ()),
     ]
+
+
+async def test_a_source_too_wide_for_c37118_leaves_by_sttp_and_is_refused_where_it_cannot_go(bench, tmp_path, logs):
+    analogs = [Signal("ELM", "", guid(str(k)), f"ELM{k}:AV1", f"ELM-AV{k}", "ALOG") for k in range(2, 16_500)]
+    wide = replace(FLEET, signals=[*FLEET.signals, *analogs])
+    publisher = await upstream(bench, wide)
+    outputs = [STTP, PATIENT, PATIENT | {"pmus": 2}]
+    folders = {name: {"folder": tmp_path / name} for name in ("journal", "archive")}
+    service = await bench.service({"url": f"{publisher.endpoint}/7"}, outputs, state_folder=tmp_path, **folders)
+    consumer = await subscribe(bench, service.endpoints()[0], RATE, expression="OAK:FQ;ELM16499:AV1")
+    historian = await bench.historian(service.endpoints()[2].port)
+    await play(publisher, range(4), {2: {"without": ["OAK"]}}, wide)
+    assert len((await consumer.through(3))[3]) == 2
+    assert consumer.flagged(2) == {"OAK:FQ": CALCULATED_VALUE}
+    assert list(await historian.through(3)) == list(range(4))
+    assert said(logs, "and C37.118 allows 65535")
+    assert said(logs, "too wide for the archive")
+    assert not service.status().faults
+    refused = await asyncio.to_thread(run, "record", publisher.endpoint, "-o", tmp_path / "a.pcap", "--seconds", 9)
+    assert "choose fewer devices" in refused.err
 
 
 async def test_the_state_folder_keeps_the_guids_while_the_publisher_is_down(bench, tmp_path):
