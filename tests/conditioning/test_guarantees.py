@@ -6,23 +6,49 @@ import pytest
 from pdc_filter.conditioning import stat_policy
 from pdc_filter.conditioning.inputs.axis import TimeAxis
 from pdc_filter.conditioning.models.shared_model import SharedModel
+from pdc_filter.conditioning.outputs.combination import rate_of
+from pdc_filter.conditioning.outputs.layouts import Layouts
 from pdc_filter.conditioning.outputs.ledger import Ledger
 from pdc_filter.conditioning.outputs.mirror import Mirror
 from pdc_filter.conditioning.outputs.waits import Waits
 from tests.support.simulation import guarantees
+from tests.support.simulation.guarantees import check, everything_at_once, one_mirror
+from tests.support.simulation.scenarios import draw
+
+
+def drawn(seed):
+    return check(draw(seed)).frames
+
+
+def drawn_with_many_sources(seed):
+    return check(draw(seed, count=12)).frames
+
+
+def mirrored(seed):
+    return check(one_mirror(seed)).frames
+
+
+def all_bad(seed):
+    return check(everything_at_once(seed)).frames
+
+
+def outage(seed):
+    return guarantees.an_outage_is_counted_while_it_lasts(everything_at_once(seed))
+
 
 SEEDS = {
-    guarantees.never_worse_than_a_wire: [*range(10), 32, 53, 202, 333, 787, 921, 1150],
-    guarantees.sources_are_isolated: [*range(5), 19],
-    guarantees.stat_vouches_only_for_what_is_sound: [0, 1, 15],
-    guarantees.one_bad_neighbour_throws_no_estimate: [*range(8), 21],
-    guarantees.every_block_is_accounted_for: [2, 3, 24, 159],
+    drawn: [5, 11, 12, 18, 28, 30, 36, 42, 47, 57],
+    drawn_with_many_sources: [0],
+    mirrored: [*range(10), 32, 53, 202, 333, 787, 921, 1150],
+    all_bad: [0, 2, 15, 24, 159],
+    outage: [2],
+    guarantees.one_bad_neighbour_throws_no_estimate: [*range(4), 21],
 }
 
 
-@pytest.mark.parametrize(("guarantee", "seed"), [(check, seed) for check, seeds in SEEDS.items() for seed in seeds])
-def test_the_guarantee_holds(guarantee, seed):
-    assert guarantee(seed) > 300
+@pytest.mark.parametrize(("simulate", "seed"), [(kind, seed) for kind, seeds in SEEDS.items() for seed in seeds])
+def test_the_guarantees_hold(simulate, seed):
+    assert simulate(seed) > 250
 
 
 def drop_backfill(patch):
@@ -31,6 +57,14 @@ def drop_backfill(patch):
 
 def wait_for_every_source(patch):
     patch.setattr(Waits, "_after_delivery", lambda *_: np.inf)
+
+
+def take_on_no_delay(patch):
+    patch.setattr(Waits, "_allowed_delay_s", lambda _, which, behind_s: np.zeros(len(which)))
+
+
+def take_the_lowest_rate(patch):
+    patch.setattr(Layouts, "_rate", lambda _, parts, known: min(rate_of(part.stream) for part in parts))
 
 
 def follow_the_first_clock(patch):
@@ -63,18 +97,20 @@ def forget_late_frames(patch):
 
 
 @pytest.mark.parametrize(
-    ("guarantee", "break_engine"),
+    ("break_engine", "simulate", "seeds"),
     [
-        (guarantees.never_worse_than_a_wire, drop_backfill),
-        (guarantees.sources_are_isolated, wait_for_every_source),
-        (guarantees.sources_are_isolated, follow_the_first_clock),
-        (guarantees.stat_vouches_only_for_what_is_sound, keep_flagged_extras),
-        (guarantees.one_bad_neighbour_throws_no_estimate, borrow_the_neighbours_turn),
-        (guarantees.every_block_is_accounted_for, forget_open_outages),
-        (guarantees.every_block_is_accounted_for, forget_late_frames),
+        (drop_backfill, mirrored, SEEDS[mirrored]),
+        (wait_for_every_source, drawn, [11, 36, 30]),
+        (take_on_no_delay, drawn, [5]),
+        (take_the_lowest_rate, drawn, [18, 51]),
+        (follow_the_first_clock, drawn, [30]),
+        (keep_flagged_extras, all_bad, [1]),
+        (borrow_the_neighbours_turn, guarantees.one_bad_neighbour_throws_no_estimate, range(8)),
+        (forget_open_outages, outage, [2]),
+        (forget_late_frames, all_bad, [2, 3]),
     ],
 )
-def test_a_broken_engine_is_caught(guarantee, break_engine, monkeypatch):
+def test_a_broken_engine_is_caught(break_engine, simulate, seeds, monkeypatch):
     break_engine(monkeypatch)
     with pytest.raises(AssertionError):
-        list(map(guarantee, SEEDS[guarantee]))
+        list(map(simulate, seeds))

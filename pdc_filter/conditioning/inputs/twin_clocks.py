@@ -165,7 +165,8 @@ class TwinClocks:
         patience_s = max(_ASTRAY_PATIENCE_S if own.is_astray else _PATIENCE_S, AGREEING * self._period_s)
         judges = [twin for twin in twins if twin.link.connected and not twin.is_astray]
         judges = [twin for twin in judges if now - twin.link.heard_at < patience_s]
-        if not judges or now - own.held[0].at > _LONGEST_HOLD_S or self._is_put_right(own, judges):
+        is_overdue = not own.is_astray and now - own.held[0].at > _LONGEST_HOLD_S
+        if not judges or is_overdue or self._is_put_right(own, judges):
             self._lead(own.link, now)
             own.is_astray = False
             yield from self._believe(own) if own.has_stepped else self._release(own)

@@ -7,8 +7,8 @@ from c37118.framing import time_of
 from tests.support.converting import converted, read
 from tests.support.rig import MODIFIED, output
 from tests.support.simulation import faults
-from tests.support.simulation.guarantees import a_pause, scenario, spoil
 from tests.support.simulation.run import Run
+from tests.support.simulation.scenarios import Scenario, a_pause, lossy_devices, spoil
 
 
 def frames(rig, name):
@@ -18,7 +18,7 @@ def frames(rig, name):
 @pytest.mark.parametrize("seed", range(6))
 def test_conversion_adds_loses_and_vouches_for_nothing(seed):
     rng = np.random.default_rng(seed)
-    devices, scripts = scenario(rng, "ab")
+    devices, scripts = lossy_devices(rng, "ab")
     scripts = {name: spoil(rng, script, faults.ANY, 2)[0] for name, script in scripts.items()}
     wait = {"wait_ms": [None, 50, 3000][seed % 3]}
     outputs = [
@@ -27,7 +27,7 @@ def test_conversion_adds_loses_and_vouches_for_nothing(seed):
         output("both", "ab", rate=faults.RATE, **wait),
         converted("both filtered", "ab", rate=faults.RATE // 2, anti_alias=True, format="float", **wait),
     ]
-    rig = Run(devices, scripts, outputs, a_pause(rng)).finish().rig
+    rig = Run(Scenario.of(devices, scripts, outputs, a_pause(rng))).finish().rig
 
     for (stamp, _, sent), (own_stamp, _, got) in zip(
         frames(rig, "mirror"), frames(rig, "mirror as floats"), strict=True

@@ -8,6 +8,7 @@ import pytest
 from c37118 import Command, CommandFrame
 from c37118.aio.peers import ClientStatus
 from pdc_filter.conditioning.notices import Remark, Stray
+from pdc_filter.conditioning.status import Delay
 from pdc_filter.service.monitor import ClientHistory
 from pdc_filter.service.web.connections import Connections, Level
 from pdc_filter.service.web.health import BIN_S, RECENT_S, WINDOW_S, Health
@@ -173,3 +174,16 @@ async def test_a_client_of_a_small_stream_that_stops_reading_is_soon_behind(benc
         pmu.send(b"".join(pmu.device.data(tick) for tick in range(600)))  # far less than the system will hold
         await until(lambda: watcher.sample()["client"].state == "Falling behind")
         assert watcher.sample()["client"].delay_s > 1
+
+
+def test_an_output_names_the_source_that_delays_it_and_those_that_it_lacks(script):
+    def status():
+        found = script.service.status()
+        troubles = {"delay": Delay("far", 2.5), "too_late": (Delay("slow", 12.0),), "left_out": ("odd",)}
+        found.engine.outputs["out"] = replace(found.engine.outputs["out"], **troubles)
+        return found
+
+    script.status = status
+    row = script.second()["output"]
+    assert row.state == "A source is too late"
+    assert row.about.endswith("; waits 2.5 s for far; too late: slow (12.0 s behind); left out: odd")

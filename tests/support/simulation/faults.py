@@ -1,13 +1,15 @@
 """Ways in which a source misbehaves. Each fault rewrites a script: what a link delivers, and when."""
 
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
 from c37118 import PhasorChannel, TimeQuality
 from tests.support.rig import START, Device
 
-RATE, TICKS = 30, 450
+RATE, SECONDS = 30, 15  # the rate is that of scenarios which do not draw one
+LONGEST_DELAY_S = 0.1  # of a prompt link, with its jitter and a read's
 UP, DOWN = "up", "down"
 
 
@@ -22,14 +24,22 @@ class Step:
     device: Device = None
     is_wild: bool = False
 
+    def good_blocks(self, raw):
+        """The bytes of the blocks of its frame that are not flagged."""
+        if not any(stat := self.fields["stat"]):
+            return [raw[14:-2]]
+        spans = pairwise(self.device.layout.block_starts.tolist())
+        return [raw[start:stop] for (start, stop), flags in zip(spans, stat, strict=True) if not flags]
 
-def frames(script, first=0, stop=TICKS):
-    return [step for step in script if step.event is None and first <= step.tick < stop]
+
+def frames(script, first=0, stop=np.inf):
+    """`first` and `stop` count slots at `RATE`, whatever the script's own rate."""
+    return [step for step in script if step.event is None and first <= step.tick * RATE / step.device.rate < stop]
 
 
 def span(rng, longest_s):
-    first = int(rng.integers(40, TICKS - 150))
-    return first, min(first + int(rng.uniform(0.2, longest_s) * RATE), TICKS - 40)
+    first = int(rng.integers(40, RATE * SECONDS - 150))
+    return first, min(first + int(rng.uniform(0.2, longest_s) * RATE), RATE * SECONDS - 40)
 
 
 def stall(rng, script):
@@ -43,7 +53,8 @@ def outage(rng, script, buffered=False):
     """Returns the frames that the device kept meanwhile."""
     first, stop = span(rng, 8)
     kept = frames(script, first, stop)
-    script[:] = [step for step in script if not any(step is lost for lost in kept)]
+    lost = set(map(id, kept))
+    script[:] = [step for step in script if id(step) not in lost]
     if kept and rng.random() < 0.6:
         script += [Step(kept[0].at, event=DOWN), Step(stop / RATE - 0.001, event=UP)]
     return kept, stop / RATE
@@ -63,7 +74,10 @@ def backfill(rng, script):
 def old_backfill(rng, script):
     """From minutes before the filter started."""
     start_s, step_s, like = rng.uniform(1, 8), rng.choice([0, 0.008, 0.02]), frames(script)[0]
-    script += [replace(like, at=start_s + k * step_s, tick=k - 3600, fields={}) for k in range(rng.integers(3, 200))]
+    script += [
+        replace(like, at=start_s + k * step_s, tick=k - 120 * round(like.device.rate), fields={})
+        for k in range(rng.integers(3, 200))
+    ]
 
 
 def repeats(rng, script):
@@ -81,22 +95,34 @@ def slow_simulator(rng, script):
     """It sleeps between frames, and stamps them with its own true time."""
     at = 0.0
     for step in frames(script):
-        step.at = at = at + 1 / RATE + 0.008 * rng.random()
+        step.at = at = at + 1 / step.device.rate + 0.008 * rng.random()
         step.fields = step.fields | {"stamp": divmod(round((START + at) * 1e6), 10**6)}
 
 
 def wrong_clock(rng, script):
     """From the start or by a jump, and perhaps put right later."""
-    first, stop = rng.choice([0, rng.integers(40, 200)]), rng.choice([TICKS, rng.integers(250, 400)])
+    first, stop = rng.choice([0, rng.integers(40, 200)]), rng.choice([RATE * SECONDS, rng.integers(250, 400)])
     shift = int(rng.choice([-6 * 3600 * RATE, -18 * RATE, -100, -20, -5, 15, 100, 18 * RATE, 10**7]))
     for step in frames(script, first, stop):
-        step.fields = step.fields | {"shift": step.fields.get("shift", 0) + shift}
+        _shift(step, round(shift * step.device.rate / RATE))
+
+
+def clock_step(rng, script):
+    """In mid-stream, by a second or more, and perhaps put right later."""
+    first, stop = rng.integers(60, 200), rng.choice([RATE * SECONDS, rng.integers(250, 400)])
+    seconds = int(rng.choice([-3600, -18, -2, -1, 1, 2, 18, 3600]))
+    for step in frames(script, first, stop):
+        _shift(step, round(seconds * step.device.rate))
+
+
+def _shift(step, slots):
+    step.fields = step.fields | {"shift": step.fields.get("shift", 0) + slots}
 
 
 def false_leap(rng, script):
     for step in frames(script, RATE * int(rng.integers(2, 10))):
-        moved = {"shift": step.fields.get("shift", 0) - RATE, "time_quality": TimeQuality.LEAP_OCCURRED}
-        step.fields = step.fields | moved
+        _shift(step, -round(step.device.rate))
+        step.fields = step.fields | {"time_quality": TimeQuality.LEAP_OCCURRED}
 
 
 def wild_timestamps(rng, script):
@@ -110,7 +136,7 @@ def churn(rng, script):
     first, stop = span(rng, 3)
     every, widens, device = rng.choice([1, 10]), rng.random() < 0.5, None
     for step in frames(script, first):
-        if step.tick < stop and (device is None or step.tick % every == 0):
+        if step.tick * RATE < stop * step.device.rate and (device is None or step.tick % every == 0):
             pmu, *rest = step.device.config.pmus
             phasors = pmu.phasors + (PhasorChannel("N", scale=10.0),) * (widens and step.tick // every % 2)
             device = Device(idcode=step.device.idcode)
@@ -118,6 +144,16 @@ def churn(rng, script):
             device.use(replace(step.device.config, pmus=pmus))
             script.insert(next(k for k, other in enumerate(script) if other is step), Step(step.at, event=device.frame))
         step.device = device or step.device
+
+
+def new_identity(rng, script):
+    """It is given another rate and IDCODE, once every output has started."""
+    start_s, like = rng.uniform(5.5, 12), frames(script)[0].device
+    device = Device(idcode=like.idcode + 1000)
+    device.use(replace(like.config, data_rate=int(rng.choice([1, 10, 25, 30, 60]))))
+    script[:] = [step for step in script if step.at < start_s]
+    ticks = range(int((start_s + 0.1) * device.rate) + 1, int(SECONDS * device.rate))
+    script += [Step(start_s, event=UP), *(Step(tick / device.rate + 0.02, tick, device=device) for tick in ticks)]
 
 
 def bad_values(rng, script):
@@ -138,6 +174,8 @@ def bad_values(rng, script):
 DELIVERY = [stall, outage, backfill, old_backfill, repeats, wrong_pace]
 CLOCKS = [slow_simulator, wrong_clock, false_leap, wild_timestamps]
 ANY = [*DELIVERY, *CLOCKS, churn, bad_values]
+OF_A_SOURCE = [*ANY, new_identity]
+OF_A_TWIN = [stall, outage, backfill, repeats, clock_step, wild_timestamps]
 
 
 def in_order(script):
@@ -153,12 +191,11 @@ def in_order(script):
 
 def healthy(rng, device, lossy):
     """A script with the field's usual delay and jitter; if `lossy`, with lost frames and flagged, zeroed blocks."""
-    times = np.arange(TICKS) / RATE + rng.uniform(0, 0.06) + rng.exponential(0.002, TICKS).clip(0, 0.015)
-    flagged = (rng.random((TICKS, len(device.config.pmus))) < 0.03 * lossy) & (np.arange(TICKS) > 8)[:, None]
-    lost = (rng.random(TICKS) < 0.03 * lossy) & (np.arange(TICKS) > 8)
-    for first in rng.integers(60, TICKS - 40, 4 * lossy):
+    ticks = round(SECONDS * device.rate)
+    times = np.arange(ticks) / device.rate + rng.uniform(0, 0.06) + rng.exponential(0.002, ticks).clip(0, 0.015)
+    flagged = (rng.random((ticks, len(device.config.pmus))) < 0.03 * lossy) & (np.arange(ticks) > 8)[:, None]
+    lost = (rng.random(ticks) < 0.03 * lossy) & (np.arange(ticks) > 8)
+    for first in rng.integers(60, ticks - 40, 4 * lossy):
         flagged[first : first + 15, 0] = True
-    return [
-        Step(float(times[tick]), tick, fields={"stat": 0x8000 * flagged[tick]}, device=device)
-        for tick in np.flatnonzero(~lost).tolist()
-    ]
+    steps = zip(times.tolist(), range(ticks), (0x8000 * flagged).tolist(), lost.tolist(), strict=True)
+    return [Step(at, tick, None, {"stat": tuple(stat)}, device) for at, tick, stat, is_lost in steps if not is_lost]

@@ -1,7 +1,9 @@
-"""Plays scripts through an engine on a fake clock, with pauses of the filter, and lists the blocks that went by."""
+"""Plays scripts through an engine on a fake clock, as the service's driver would, and lists the blocks that went by."""
 
 import itertools
+import math
 from collections import defaultdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import NamedTuple
 from unittest import mock
@@ -9,11 +11,12 @@ from unittest import mock
 import numpy as np
 
 from c37118 import ConfigFrame
-from c37118.framing import time_of
+from c37118.framing import seal, time_of
 from pdc_filter.conditioning.inputs import in_step
+from pdc_filter.conditioning.plan import Plan
 from pdc_filter.service.backlog import Backlog, Track
-from tests.support.rig import START, Rig, source
-from tests.support.simulation.faults import DOWN, UP, in_order
+from tests.support.rig import START, Rig
+from tests.support.simulation.faults import DOWN, UP, Step, in_order
 
 
 class Block(NamedTuple):
@@ -35,6 +38,23 @@ def blocks_of(raw, config):
 
 
 def encoded(step):
+    """A device keeps the frames that no fault has touched. One of a fleet only signs its model's, which is quicker."""
+    device, stat = step.device, step.fields.get("stat")
+    if len(step.fields) != 1 or not isinstance(stat, tuple):
+        return _encoded(step)
+    model = getattr(device, "model", device)
+    kept = vars(model).setdefault("encoded", {})
+    raw = kept.get((step.tick, stat)) or kept.setdefault((step.tick, stat), _encoded(replace(step, device=model)))
+    if model is device:
+        return raw
+    frame, signature = bytearray(raw), device.idcode.to_bytes(2)
+    frame[4:6] = signature
+    for end in device.block_ends:  # where the digital word is
+        frame[end - 2 : end] = signature
+    return seal(frame)
+
+
+def _encoded(step):
     """Its analogs and digitals tell the tick, and are zero in a flagged block."""
     pmus, usable = step.device.config.pmus, np.logical_not(step.fields.get("stat", 0))
     sound = np.broadcast_to(usable, len(pmus)) * (1 + step.tick % 1000)
@@ -44,29 +64,42 @@ def encoded(step):
 
 
 class Run:
-    """`pause` is when the filter stops, and when it goes on. If `live`, the devices' true time is the host's.
+    """Plays a scenario. Call `finish` to end it.
 
     Attributes:
-        came: by source, (step, frame) for each data frame that a wire would have delivered.
+        came: by link, (step, frame) for each data frame that a wire would have delivered.
     """
 
     @mock.patch.object(in_step, "LEAST_BATCH", 1)  # so that a few sources take the way that hundreds would
-    def __init__(self, devices, scripts, outputs, pause=None, live=False, **repair):
-        utc = (lambda now: START + now) if live else None
-        self.rig = rig = Rig([source(name) for name in devices], outputs, utc=utc, **repair)
+    def __init__(self, scenario):
+        self.scenario = scenario
+        plan, utc = scenario.plan, (lambda now: START + now) if scenario.is_live else None
+        self.rig = Rig(plan.sources, plan.outputs, utc=utc, **asdict(plan.repair))
         self.came = defaultdict(list)
-        self._tracks = {name: Track(device.config.time_base) for name, device in devices.items()}
-        self._configs = {name: device.config for name, device in devices.items()}
-        for name, device in devices.items():
-            rig.connect(device, name)
-        steps = [(step, name) for name, script in scripts.items() for step in in_order(script)]
-        stopped_s, resumed_s = pause or (np.inf, np.inf)
-        backlog = Backlog(stopped_s)
+        self._tracks = defaultdict(Track)
+        self._configs = {}
+        self._batch = []
+        self._batch_at = 0.0
+        self._pause = self._backlog = None
+        steps = [(Step(at, event=plan), "") for at, plan in scenario.reloads]
+        for source in scenario.sources:
+            for link in source.links:
+                self._tracks[link.name].time_base = source.device.config.time_base
+                if source.is_remembered:
+                    self.tell(link.name, source.device.frame, 0.0)
+                steps += [(Step(source.up_at, event=event), link.name) for event in (UP, source.device.frame)]
+                steps += [(step, link.name) for step in in_order(link.script)]
+        pauses = list(scenario.pauses)
         for step, name in sorted(steps, key=lambda pair: pair[0].at):
-            if step.at >= resumed_s and backlog:
-                backlog = self._catch_up(backlog)
-            self._take(step, name, backlog if stopped_s <= step.at < resumed_s else None, resumed_s)
-        self._catch_up(backlog)
+            if self._pause and step.at >= self._pause[1]:
+                self._catch_up()
+            while pauses and step.at >= pauses[0][0]:
+                self._pause = pauses.pop(0)
+                self._backlog = Backlog(self._pause[0])
+                if step.at >= self._pause[1]:
+                    self._catch_up()
+            self._take(step, name)
+        self._catch_up()
 
     @property
     def frames(self):
@@ -85,33 +118,57 @@ class Run:
             for block in blocks_of(raw, config)
         ]
 
-    def _take(self, step, name, backlog, resumed_s):
-        track = self._tracks[name]
-        if step.event is None:
-            if step.device.config != self._configs[name]:  # a device sends its configuration on every connection
-                self._take(type(step)(step.at, event=step.device.frame), name, backlog, resumed_s)
-            raw = encoded(step)
-            self.came[name].append((step, raw))
-            action = partial(self.rig.receive, raw, link=name)
-            if backlog:
-                return backlog.add_frame(track, raw, resumed_s, action)
-            track.frame, track.at = raw, step.at
-        else:
-            if isinstance(step.event, ConfigFrame):
-                self._configs[name] = step.event.config
-            action = partial(self._tell, name, step.event)
-            if backlog:
-                return backlog.add(track, action)
-        return action(step.at)
-
-    def _tell(self, name, event, at):
+    def tell(self, name, event, at):
+        self._place()
         self.rig.advance(at)
         engine = self.rig.engine
-        if event in (UP, DOWN):
-            (engine.link_up if event == UP else engine.link_down)(name, self.rig.now)
-        else:
+        if isinstance(event, ConfigFrame):
             engine.configure(name, event, self.rig.now)
+        elif isinstance(event, Plan):
+            engine.replan(event, self.rig.now)
+        else:
+            {UP: engine.link_up, DOWN: engine.link_down}[event](name, self.rig.now)
 
-    def _catch_up(self, backlog):
-        for at, action in backlog.in_order() if backlog else ():
-            action(at)
+    def _take(self, step, name):
+        track = self._tracks[name]
+        if step.event is None:
+            if step.device.frame is not self._configs[name]:  # a device sends its configuration on every connection
+                self._take(Step(step.at, event=step.device.frame), name)
+            raw = encoded(step)
+            self.came[name].append((step, raw))
+            if self._pause:
+                self._backlog.add_frame(track, raw, self._pause[1], partial(self._read, name, raw))
+            else:
+                track.frame, track.at = raw, step.at
+                self._read(name, raw, step.at)
+            return
+        if isinstance(step.event, ConfigFrame):
+            self._configs[name] = step.event
+        if self._pause:
+            self._backlog.add(track, partial(self.tell, name, step.event))
+        else:
+            self.tell(name, step.event, step.at)
+
+    def _read(self, name, raw, at):
+        every_s = self.scenario.read_every_s
+        if at > self._batch_at or not (every_s and self._batch):
+            self._place()
+            self._batch_at = math.ceil(at / every_s) * every_s if every_s else at
+        self._batch.append((name, raw))
+
+    def _place(self):
+        if self._batch:
+            rig, (names, frames) = self.rig, zip(*self._batch, strict=True)
+            self._batch = []
+            rig.advance(self._batch_at)
+            rig.engine.place(names, frames, rig.now)
+            rig.engine.send_due(rig.now)
+            rig.engine.housekeep(rig.now)
+
+    def _catch_up(self):
+        if self._pause:
+            self.rig.engine.spend(self._pause[2])
+            for at, action in self._backlog.due(everything=True):
+                action(at)
+        self._pause = None
+        self._place()
