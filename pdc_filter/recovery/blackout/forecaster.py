@@ -35,6 +35,7 @@ FIRST_STRIDE = 2  # a shorter gap is not worth the work
 SAMPLE_PMUS, STACK_CHANNELS = 32, 32  # more would cost time, and show the same modes
 MOST_CHANNELS = 1000  # frames wait for this work, so in a larger model only the angles are forecast, which gain most
 LONE_BELIEF = 0.5  # a lone PMU's channels are few and alike, so a stack of them does better in its trials than ahead
+FEW_VOTERS = 2  # a stack of so few angles has too few pages, and moves the common rotation only half as far
 TRIAL_SPAN = 4  # strides
 TRIAL_ENDS = np.arange(0, 20, 2)  # strides before the anchor
 TRIAL_WEIGHTS = np.exp(-TRIAL_ENDS / 12)
@@ -133,15 +134,14 @@ class Blackout:
         changes, tried = self._relative_motion(sample, window, coordinates, steps, starts)
         is_angle = self._channels.is_angle[columns]
         scale = np.where(is_angle, earned_scale(tried, coordinates.relative(came), weights), 1)
-        belief = LONE_BELIEF if pmus.min() == pmus.max() else 1.0
-        common, common_tried = self._common_rotation(sample, window, columns[in_sample], own, belief)
+        common, common_tried = self._common_rotation(sample, window, columns[in_sample], own)
         tried = coordinates.absolute(scale * tried, common_tried)
         own_miss = np.nan_to_num(own_trials - came)
         shares = earned_share(tried - came, own_miss, weights, is_angle)
         changes = coordinates.absolute(scale * changes, common)
         usual_step = np.median(abs(coordinates.relative(steps[-self._rows :])), axis=0)
         shares *= accord(changes[0], own.step[columns], usual_step + np.median(abs(own_miss), axis=0) / TRIAL_SPAN)
-        shares *= np.where(is_angle, 1, belief)
+        shares *= np.where(~is_angle & (pmus.min() == pmus.max()), LONE_BELIEF, 1)
         self.outlook.changes[1:, columns] = changes
         self.outlook.shares[columns] = shares
 
@@ -163,9 +163,7 @@ class Blackout:
                 )
         return changes, tried
 
-    def _common_rotation(
-        self, sample: Coordinates, window: Steps, columns: Ints, own: Own, belief: float
-    ) -> tuple[Floats, Floats]:
+    def _common_rotation(self, sample: Coordinates, window: Steps, columns: Ints, own: Own) -> tuple[Floats, Floats]:
         """As `stacked.forecast`, for the common rotation alone."""
         strides = np.arange(1, self._ahead + 1)[:, None]
         steps, usual = sample.common(window.values), window.values.mean(0)
@@ -179,6 +177,7 @@ class Blackout:
         held = strides * sample.common(own.turn[columns])
         own_tried = sample.common(own.trials[:, columns])
         common = np.clip((changes + own_changes) / 2, np.minimum(held, changes), np.maximum(held, changes))
+        belief = len(sample.voters) ** 2 / (len(sample.voters) ** 2 + FEW_VOTERS**2)
         common = own_changes + belief * (common - own_changes)
         return common, np.where(np.isnan(own_tried), tried, (tried + own_tried) / 2)
 

@@ -17,7 +17,9 @@ from pdc_filter.recovery.blackout.steps import Steps
 from pdc_filter.recovery.channels import Floats
 from pdc_filter.recovery.osvt import optimal_threshold
 
-BRIDGED = 0.01  # the weight of a page whose last row was not measured
+# The equal steps across an earlier gap would teach a motion that no grid has. Each one multiplies its page's weight by
+# the first of these, and one in the last row also by the second.
+BRIDGED, BRIDGED_LAST = 0.6, 0.01
 ROUNDING = 1e-9  # of a singular value's square, as a share of their sum
 OUTLIER = 3.0  # upper quartiles of a page: a larger step is a jump, which says nothing of what follows
 QUIETED = 16.0  # steps this many times the latest two are of a disturbance that has ended
@@ -34,7 +36,10 @@ def fit(steps: Steps, rows: int, memory: float) -> Floats:
     pages = sliding_window_view(scaled, rows + 1, axis=0)  # (strides, channels, rows + 1)
     total = np.cumsum(scaled**2, axis=0)
     energy = total[rows:] - total[:-rows] + scaled[:-rows] ** 2
-    trust = fading[rows:, None] * np.where(steps.measured[rows:, size > 0], 1, BRIDGED)
+    measured = steps.measured[:, size > 0]
+    bridged = np.cumsum(~measured, axis=0)
+    trust = np.where(measured[rows:], 1, BRIDGED_LAST) * BRIDGED ** (bridged[rows:] - bridged[:-rows])
+    trust *= fading[rows:, None]
     scale = np.sqrt(trust / (energy + np.median(energy) + ROUNDING))
     matrix = np.multiply(pages, scale[..., None], order="C").reshape(-1, rows + 1)
 

@@ -130,3 +130,13 @@ def test_a_large_model_is_fitted_on_a_sample_and_forecasts_only_its_angles(monke
     assert np.array_equal(mine[:, CHANNELS.is_magnitude], own[:, CHANNELS.is_magnitude])
     together, apart = (np.ptp(wrap(x - TRUTH[GAP])[:, IS_VOLTAGE_ANGLE], axis=1).mean() for x in (mine, own))
     assert together < apart / 3
+
+
+def test_earlier_gaps_do_not_spoil_the_weights():
+    rng = np.random.default_rng(0)
+    levels = np.sin(0.3 * np.arange(181)[:, None] + rng.uniform(0, 6, 12)) + 0.01 * rng.standard_normal((181, 12))
+    given = levels[:161].copy()
+    given[60:75] = given[100:120] = np.nan
+    steps = steps_between(given, np.zeros(12, bool), np.zeros(12))
+    changes, _ = stacked.forecast(stacked.fit(steps, 30, 60), steps.values, 20, [], 4)
+    assert abs(changes - (levels[161:] - levels[160])).mean() < 0.03
