@@ -119,6 +119,12 @@ class Catalog:
         )
 
 
+def carried_forward(values: np.ndarray, known: Mask, before: np.ndarray) -> np.ndarray:
+    """Down each column, the newest value so far that is `known`. The row `before` stands above the first."""
+    rows = np.arange(1, len(values) + 1).reshape(-1, *[1] * (values.ndim - 1))
+    return np.take_along_axis(np.concatenate([before[None], values]), np.maximum.accumulate(rows * known), axis=0)
+
+
 class Completeness:
     """Follows which blocks of a stream lack a value. A channel is not missed until it has had one."""
 

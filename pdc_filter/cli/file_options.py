@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pdc_filter.archive import Catalog, Chunk
-from pdc_filter.archive.formats.comtrade import VARIANTS
+from pdc_filter.archive.formats.comtrade.header import VARIANTS
 from pdc_filter.archive.repair.outcome import GAPS_KEPT, Reason, Summary
 from pdc_filter.archive.staging import require_writable
 from pdc_filter.cli.method_help import describe_methods

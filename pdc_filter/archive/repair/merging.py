@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from pdc_filter.archive.content import Chunk
+from pdc_filter.archive.content import Chunk, carried_forward
 from pdc_filter.archive.density import Density
 from pdc_filter.archive.recording import RowRecording
 from pdc_filter.archive.repair.accounts import Repaired, Terms
@@ -142,7 +142,6 @@ class _Lasting(NamedTuple):
 
 def _newest(values: NDArray[Number], counts: Mask, last: NDArray[Number]) -> NDArray[Number]:
     """Down each column, the newest value that `counts`. `last` is one row that stands above, and is moved on."""
-    rows = np.arange(1, len(values) + 1).reshape(-1, *[1] * (values.ndim - 1))
-    newest = np.take_along_axis(np.concatenate([last, values]), np.maximum.accumulate(rows * counts), axis=0)
+    newest = carried_forward(values, counts, last[0])
     last[:] = newest[-1]
     return newest

@@ -8,7 +8,7 @@ from c37118 import AnalogChannel, Configuration, FrameType, PhasorChannel, PmuCo
 from c37118.config import Component
 from c37118.timestamps import TimeQuality
 from pdc_filter.archive import Chunk, open_recording
-from pdc_filter.archive.formats.comtrade import VARIANTS
+from pdc_filter.archive.formats.comtrade.header import VARIANTS
 from tests.support.comtrade_files import ROWS, config_text, counts, load, read, samples, write_record
 from tests.support.recordings import refusal, run, stream_of, succeed, without, write_raw
 from tests.support.rig import START, Device

@@ -197,3 +197,26 @@ def test_numbered_terminals_are_not_taken_for_a_fraction(tmp_path):
     path.write_text("\n".join(["Time,Unit,V mag [V]", *lines]))
     assert "--terminal-column '#2'" in refusal("inspect", path)
     assert read_path(path, terminal_column="#2").values.shape == (20, 5)
+
+
+@pytest.mark.parametrize("rate", [1, 30])
+def test_milliseconds_of_something_else_are_no_fraction(tmp_path, rate):
+    stamps = {row: f"{clock(SECOND + row // rate)},{20 + row * 7 % 11}" for row in range(150)}
+    found = read(tmp_path, table(stamps, ["Time", "Latency ms"]))
+    assert_placed(found, range(150), rate, SECOND * rate)
+    assert [extra.name for extra in found.catalog.extras] == ["Latency ms"]
+
+
+def test_a_fraction_may_stand_before_its_time(tmp_path):
+    stamps = {row: f"{row % 50 * 20},{clock(SECOND + row // 50)}" for row in ROWS}
+    assert_placed(read(tmp_path, table(stamps, ["Part", "Time"])), ROWS, 50, SECOND * 50)
+
+
+def test_our_table_of_a_clock_that_was_set_back_is_read_row_for_row_as_advised(tmp_path):
+    config, *frames = stream_of(Device(), range(300))
+    source = write_raw(tmp_path / "a.bin", [config, *frames[:150], *(redated(raw, -3) for raw in frames[150:])])
+    succeed("convert", source, "-o", tmp_path / "b.csv")
+    assert "--time-column none with --rate if the clock" in refusal(
+        "convert", tmp_path / "b.csv", "-o", tmp_path / "c.bin"
+    )
+    assert len(read_path(tmp_path / "b.csv", time_column="none", rate=30).slots) == 300

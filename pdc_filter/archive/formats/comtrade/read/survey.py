@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pdc_filter.archive.content import carried_forward
 from pdc_filter.archive.formats.comtrade.header import Header
 from pdc_filter.archive.formats.comtrade.read.channels import primary_ratio
 from pdc_filter.archive.formats.comtrade.read.pmus import Contents
@@ -24,19 +25,12 @@ class _Ranges:
     def add(self, counts: Floats) -> None:
         self.low = np.fmin(self.low, np.fmin.reduce(counts))
         self.high = np.fmax(self.high, np.fmax.reduce(counts))
-        self.jump = np.fmax(self.jump, np.fmax.reduce(abs(np.diff(_held(counts), axis=0)), initial=0.0))
+        known = ~np.isnan(counts)
+        held = counts if known.all() else carried_forward(counts, known, counts[0])  # so a wrap within a gap shows
+        self.jump = np.fmax(self.jump, np.fmax.reduce(abs(np.diff(held, axis=0)), initial=0.0))
         unseen = np.flatnonzero(np.isnan(self.typical) & (abs(counts) > 0).any(axis=0))
         if len(unseen):
             self.typical[unseen] = np.nanmedian(np.where(counts[:, unseen] == 0, np.nan, counts[:, unseen]), axis=0)
-
-
-def _held(counts: Floats) -> Floats:
-    """With each NaN replaced by the count before it, so that a wrap within a gap still shows as a jump."""
-    missing = np.isnan(counts)
-    if not missing.any():
-        return counts
-    newest = np.maximum.accumulate(np.where(missing, 0, np.arange(len(counts))[:, None]))
-    return np.take_along_axis(counts, newest, axis=0)
 
 
 class Survey:

@@ -49,7 +49,7 @@ from pdc_filter.recovery.channels import Ints
 _SHEET_DAY_ZERO = ("1899", "1900", "1904")  # the date that a spreadsheet gives a time of day
 _NOT_A_CLOCK = frozenset({"quality", "base", "zone", "error", "frac", "fraction", "fracsec"})
 _MOST_TRIED = 8
-_LEADING = 3  # so many of the first columns of numbers, or of those after a lead, are tried whatever their names
+_LEADING = 3  # so many of the first columns of numbers, or of those beside a lead, are tried whatever their names
 _CORNER = 0.8  # of a second; fractions that cover less of it in every second are misread
 _TIGHT = 0.01  # of a slot; times of arrival scatter by more
 
@@ -145,7 +145,7 @@ def _with_fractions(lead: list[int], table: _Columns) -> Iterator[tuple[TimeColu
     names = table.names
     if any(re.search(r"[.,]\d*[1-9]\d*$", text) for text in table.own[lead[-1]]):
         return
-    beside = range(lead[-1] + 1, min(lead[-1] + 1 + _LEADING, len(names)))
+    beside = [*range(lead[-1] + 1, min(lead[-1] + 1 + _LEADING, len(names))), *range(min(lead))[-1:]]
     named = [column for column, name in enumerate(names) if names_a_fraction(name)][:_MOST_TRIED]
     for column in dict.fromkeys((*named, *beside)):
         if (
@@ -174,7 +174,9 @@ def _steadiest(lead: list[int], table: _Columns, is_given: bool = False) -> Time
         is_apart = len(time.parts) > len(lead)
         if is_apart and _coverage(times) < (_CORNER if is_named else 0.97):
             return -1, False
-        return steady_steps(times, table.options.rate), is_apart and is_named
+        # Where it adds no step, as in a row a second, "Ms" is still the fraction and "Latency ms" is not.
+        is_certain = is_apart and is_named and len(split_words(table.names[time.columns[-1]])) == 1
+        return steady_steps(times, table.options.rate), is_certain
 
     return max(readings, key=merit)[0] if readings[1:] else readings[0][0]
 

@@ -164,7 +164,8 @@ def _drop_repeats(records: Records, keys: Ints) -> Records:
         one, other = sorted(int(records["row"][rows[differ][0]]) + 1 for rows in (against, extra))
         raise PdcFilterError(
             f"many rows have the time of another but other values, such as rows {one} and {other}; give "
-            "--terminal-column if they are other terminals, --time-zone if summer time ends, or --rate"
+            "--terminal-column if they are other terminals, --time-zone if summer time ends, --rate, or "
+            "--time-column none with --rate if the clock was set back"
         )
     sound = extra[usable[extra] > 0][::-1], against[usable[extra] > 0][::-1]
     rows, columns = np.nonzero(np.isnan(records["cells"][sound[1]]) & np.isfinite(records["cells"][sound[0]]))

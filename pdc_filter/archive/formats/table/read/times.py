@@ -135,15 +135,15 @@ class TimeReader:
 
     def _repeated(self, unix: Ints) -> Mask:
         """Which times show a second over again as a month ends in UTC. That is how Unix time has a leap second."""
-        if not len(unix):
-            return np.zeros(0, bool)
+        if not len(unix) or not self.time.is_dated:
+            return np.zeros(len(unix), bool)
         self._first_ns = int(unix[0]) if self._first_ns is None else self._first_ns
         before = np.r_[unix[0] if self._previous is None else self._previous[0], unix[:-1]]
         seconds = unix // SECOND
         is_new = seconds != before // SECOND
         starts = ~is_new & (before - unix > SECOND // 2) & (seconds > self._first_ns // SECOND)
         for row in np.flatnonzero(starts):
-            day = datetime.fromtimestamp(int(seconds[row]) + 1, UTC)
+            day = datetime(1970, 1, 1) + timedelta(seconds=int(seconds[row]) + 1)
             starts[row] = (day.day, day.hour, day.minute) == (1, 0, 0) and day.second <= 1
         starts[0] |= self._previous is not None and self._previous[1] and not is_new[0]
         repeated: Mask = starts

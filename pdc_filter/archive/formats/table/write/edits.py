@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdc_filter.archive.content import Catalog, Chunk
+from pdc_filter.archive.content import Catalog, Chunk, carried_forward
 from pdc_filter.archive.density import LONGEST_HOLE_S
 from pdc_filter.archive.formats.table.read.blocks import BLOCK_CELLS
 from pdc_filter.archive.formats.table.read.frames import Frames
@@ -19,12 +19,6 @@ from pdc_filter.recovery.channels import Floats, Ints, Mask
 UNCHANGED = -1
 _LONG_AGO = -(2**62)
 _END = 2**62
-
-
-def _carry_forward(values: np.ndarray, known: Mask, before: np.ndarray) -> np.ndarray:
-    """Down each column, the last known value so far; `before` stands above the first row."""
-    last = np.maximum.accumulate(np.where(known, np.arange(1, len(values) + 1)[:, None], 0), axis=0)
-    return np.take_along_axis(np.concatenate([before[None], values]), last, axis=0)
 
 
 class _Estimates:
@@ -89,7 +83,7 @@ class _AngleRanges:
         path = np.r_[self._latest[angle], np.where(known, measured, estimates)]
         filled = np.isfinite(path)
         path[filled] = np.unwrap(path[filled], period=turn)
-        shift = _carry_forward((measured - path[1:])[:, None], known[:, None], np.zeros(1))[:, 0]
+        shift = carried_forward((measured - path[1:])[:, None], known[:, None], np.zeros(1))[:, 0]
         moved: Floats = estimates + turn * np.rint((path[1:] + shift - estimates) / turn)
         latest = np.r_[self._latest[angle], np.where(known, measured, moved)]
         self._latest[angle] = latest[np.isfinite(latest)][-1] if filled.any() else np.nan
@@ -163,9 +157,9 @@ class _Editor:
         if not self._survey.falls:
             anchors: Ints = np.maximum.accumulate(np.r_[self._anchors.max(), rows.ravel()])[1:]
         elif self._survey.by_terminal:
-            anchors = _carry_forward(rows, present, self._anchors)
+            anchors = carried_forward(rows, present, self._anchors)
         else:
-            anchors = _carry_forward(rows.reshape(-1, 1), present.reshape(-1, 1), self._anchors[-1:])
+            anchors = carried_forward(rows.reshape(-1, 1), present.reshape(-1, 1), self._anchors[-1:])
         anchors = anchors.reshape(rows.shape)
         self._anchors = anchors[-1]
         return anchors
@@ -173,7 +167,7 @@ class _Editor:
     def _to_fill(self, frames: Frames, in_short_hole: Mask) -> Mask:
         """(slots, terminals), the absent rows that are added even if they have no estimates."""
         slots = np.broadcast_to(frames.slots[:, None], frames.rows.shape)
-        last = _carry_forward(slots, frames.rows >= 0, self._last_slots)
+        last = carried_forward(slots, frames.rows >= 0, self._last_slots)
         self._last_slots = last[-1]
         is_recent = (slots - last <= LONGEST_HOLE_S * self._mapping.channels.rate) & (slots < self._survey.last_slots)
         absent: Mask = (frames.rows < 0) & is_recent & in_short_hole[:, None]
