@@ -13,7 +13,7 @@ from tests.support.simulation.scenarios import draw
 KINDS = {
     "few": (lambda seed: guarantees.check(draw(seed)).frames, 400),
     "many": (lambda seed: guarantees.check(draw(seed, count=30)).frames, 50),
-    "fleet": (lambda seed: guarantees.check(draw(seed, count=120)).frames, 260),
+    "fleet": (lambda seed: guarantees.check(draw(seed, count=120)).frames, 320),
     "mirror": (lambda seed: guarantees.check(guarantees.one_mirror(seed)).frames, 200),
     "all-bad": (lambda seed: guarantees.check(guarantees.everything_at_once(seed)).frames, 100),
     "neighbour": (guarantees.one_bad_neighbour_throws_no_estimate, 30),

@@ -239,3 +239,12 @@ def test_twins_that_deliver_in_turn_lose_nothing():
     device, twin, rig = twin_rig()
     rig.deliver(schedule("a", (0, 2), device, lost=range(1, 60, 2)) + schedule("twin", (0, 2), twin, range(0, 60, 2)))
     assert rig.sent() == [device.data(tick) for tick in range(60)]
+
+
+@pytest.mark.parametrize("shift", [-900, -30, 30, 900])
+@pytest.mark.parametrize("twin_delay", [0, 0.02])
+def test_with_no_host_clock_the_first_link_wins_if_its_twin_stamps_the_same_values_otherwise(shift, twin_delay):
+    device, twin, rig = twin_rig()
+    wrong = schedule("twin", (0, 3), (twin, {"shift": shift, "delay": twin_delay}))
+    rig.deliver(schedule("a", (0, 3), (device, {"delay": 0.01})) + wrong)
+    assert rig.sent()[-80:] == [device.data(tick) for tick in range(10, 90)]

@@ -8,6 +8,8 @@ explains, or go back and carry on from there at the pace of real time. The rules
 - A link that is astray is believed after all when no twin is left, or when a twin brings the very same frames: then
   its route has only become quicker.
 - Between links whose lags are far apart, a synchronised clock wins, and then one that the host's clock makes possible.
+  Otherwise the difference is delay, unless they bring the same values under different timestamps: then the earlier
+  link in the settings wins.
 - One link *leads*: only its frames can change the schedule. It leads until it stops, or loses by those rules.
 """
 
@@ -16,9 +18,9 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from itertools import pairwise
+from itertools import islice, pairwise
 
-from c37118.framing import time_of
+from c37118.framing import CRC_SIZE, PREFIX_SIZE, time_of
 from pdc_filter.conditioning.frames.stream import Stream
 from pdc_filter.conditioning.inputs.early import AGREEING
 from pdc_filter.conditioning.inputs.epochs import Arrival
@@ -35,6 +37,7 @@ _LAG_RISE = 0.01  # the quickest lag is forgotten this fast, in seconds a second
 _PACED = 0.75  # of real time; backfill comes faster
 _LONGEST_LAG_S = 60.0  # by the host's clock, even behind a slow PDC
 _REMEMBERED_FRAMES = 256
+_COMPARED_FRAMES = 8  # twins with different clocks bring the same values at nearly the same time
 
 
 class Role(Enum):
@@ -60,6 +63,7 @@ class _LinkClock:
         run: the first and the latest few (timestamp, arrival time) since it left that schedule.
         held: those frames of the run that have not been passed on.
         recent: its latest frames.
+        is_misdated: it stamps values otherwise than an earlier link does.
     """
 
     link: Link
@@ -72,6 +76,7 @@ class _LinkClock:
     held: deque[Arrival] = field(default_factory=deque)
     recent: deque[bytes] = field(default_factory=lambda: deque(maxlen=_REMEMBERED_FRAMES))
     is_astray: bool = False
+    is_misdated: bool = False
 
     @property
     def step_s(self) -> float:
@@ -105,8 +110,8 @@ class TwinClocks:
     def offer(self, arrival: Arrival, has_slots: bool) -> Iterator[Judged]:
         """Take a frame, and give those that can now be judged. Unless the stream `has_slots`, all are believed."""
         own, at = self._clocks[arrival.link], arrival.at
-        slot, residue = self.stream.schedule.locate(*time_of(arrival.raw)[:2])
-        stamp_s = (slot + residue) * self._period_s
+        arrival.slot, arrival.residue = self.stream.schedule.locate(*time_of(arrival.raw)[:2])
+        stamp_s = (arrival.slot + arrival.residue) * self._period_s
         own.last = arrival
         own.recent.append(arrival.raw)
         own.last_lag_s = at - stamp_s
@@ -169,7 +174,7 @@ class TwinClocks:
         if not judges or is_overdue or self._is_put_right(own, judges):
             self._lead(own.link, now)
             own.is_astray = False
-            yield from self._believe(own) if own.has_stepped else self._release(own)
+            yield from self._believe(own) if own.has_stepped else self._release(own, is_trusted=True)
         elif own.is_astray or (own.has_stepped and self._is_contradicted(own, judges)):
             own.is_astray = True
             heard_at = max(twin.link.heard_at for twin in judges)
@@ -205,32 +210,51 @@ class TwinClocks:
             own.is_astray = False
             own.run.clear()
 
-    def _release(self, own: _LinkClock) -> Iterator[Judged]:
-        """The source's clock tells backfill and wild timestamps apart, as it does for a lone link."""
+    def _release(self, own: _LinkClock, is_trusted: bool = False) -> Iterator[Judged]:
+        """The source's clock tells backfill and wild timestamps apart, as it does for a lone link.
+
+        It would take a short step forward from any link, so one that was mixed with backfill stops here.
+        """
         role = Role.LEADS if own.link is self._leader else Role.FOLLOWS
         while own.held:
-            yield own.held.popleft(), Role.STRAY if own.is_astray else role
+            arrival = own.held.popleft()
+            is_ahead = arrival.at - arrival.slot * self._period_s < own.lag_s - _APART_S
+            yield arrival, Role.STRAY if own.is_astray or (is_ahead and not is_trusted) else role
 
     def _role(self, own: _LinkClock, twins: list[_LinkClock], now: float) -> Role:
         """Of a frame that is on its link's own schedule."""
         for twin in twins:
             assert twin.last is not None
             is_live = twin.link.connected and not twin.run and now - twin.last.at < _PATIENCE_S + self._period_s
-            if not is_live or abs(own.lag_s - twin.lag_s) <= _APART_S:
+            if not is_live:
                 continue
+            if abs(own.lag_s - twin.lag_s) <= _APART_S:
+                own.is_misdated = twin.is_misdated = False
+                continue
+            self._compare_stamps(own, twin)
             mine, theirs = self._merit(own), self._merit(twin)
             if mine < theirs:
                 return Role.STRAY
             if mine > theirs and twin.link.heard_at > own.link.heard_at + _LEAD_S:
                 self._lead(own.link, now)
-                return Role.REPLACES if mine[1] > theirs[1] else Role.LEADS
+                return Role.REPLACES if mine[1:] > theirs[1:] else Role.LEADS
         return self._lead_or_follow(own.link, now)
 
-    def _merit(self, clock: _LinkClock) -> tuple[bool, bool]:
-        """Whether it is synchronised, and whether its frames come after their timestamps, and not long after."""
+    def _compare_stamps(self, own: _LinkClock, twin: _LinkClock) -> None:
+        """Look for this link's latest values among its twin's. Values that stand still show nothing."""
+        raw, body = own.recent[-1], _body(own.recent[-1])
+        if len(own.recent) > 1 and body == _body(own.recent[-2]):
+            return
+        alike = [other for other in islice(reversed(twin.recent), _COMPARED_FRAMES) if _body(other) == body]
+        if len(alike) == 1:
+            later = max(own, twin, key=list(self._clocks.values()).index)
+            later.is_misdated = time_of(alike[0])[:2] != time_of(raw)[:2]
+
+    def _merit(self, clock: _LinkClock) -> tuple[bool, bool, bool]:
+        """Whether it is synchronised; its frames come after their timestamps, but not long; and it is not misdated."""
         assert clock.last is not None
         is_possible = -_APART_S < self._host_lag_s(clock.last_lag_s) < _LONGEST_LAG_S
-        return self.stream.is_synced(clock.last.raw), is_possible
+        return self.stream.is_synced(clock.last.raw), is_possible, not clock.is_misdated
 
     def _lead_or_follow(self, link: Link, now: float) -> Role:
         idle_s = now - max(self._leader.heard_at, self._led_since)
@@ -241,3 +265,7 @@ class TwinClocks:
     def _lead(self, link: Link, now: float) -> None:
         self._leader = link
         self._led_since = now
+
+
+def _body(raw: bytes) -> bytes:
+    return raw[PREFIX_SIZE:-CRC_SIZE]

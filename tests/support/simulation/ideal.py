@@ -5,7 +5,7 @@ It knows every link's true delay, and which source misbehaves. Times are in seco
 
 from typing import NamedTuple
 
-from tests.support.simulation.faults import LONGEST_DELAY_S
+from tests.support.simulation.faults import LONGEST_DELAY_S, SECONDS
 
 START_UP_S = 5.0
 HOST_SLACK_S = 0.25  # a source whose clock is no further ahead than this may pass for the quickest
@@ -19,9 +19,12 @@ class Ideal(NamedTuple):
     owed: list
     delay_s: float
     started_s: float
+    latest_s: float
 
     def leaves_by(self, time_s):
-        return max(time_s + self.delay_s, self.started_s)
+        """Once the prompt sources have ended, a late one is the quickest, and sets the delay."""
+        leaves_by = max(time_s + self.delay_s, self.started_s)
+        return leaves_by if leaves_by < SECONDS else leaves_by + self.latest_s
 
 
 def concentrate(scenario, plan, came):
@@ -49,10 +52,12 @@ def concentrate(scenario, plan, came):
     # A slot waits for the latest link that is in reach, and one wait more. One that misbehaves may have any delay.
     links = [link for source in sources for link in source.links]
     delay_s = min(plan.longest_delay_s, max(link.delay_s if link.is_sound else 1e9 for link in links))
+    latest_s = max(link.delay_s for source in scenario.sources for link in source.links)
     if not scenario.is_live:  # then nothing shows the quickest source to be prompt, and not ahead
-        delay_s += max(link.delay_s for source in scenario.sources for link in source.links)
+        delay_s += latest_s
     started_s = max(0.0 if source.is_remembered else min(source.up_at, START_UP_S) for source in sources)
-    return Ideal(sources[0].device.idcode, rate, owed, delay_s + wait_s + 2 * LONGEST_DELAY_S, started_s + wait_s)
+    delay_s += wait_s + 2 * LONGEST_DELAY_S
+    return Ideal(sources[0].device.idcode, rate, owed, delay_s, started_s + wait_s, latest_s)
 
 
 def _is_in_reach(link, plan):

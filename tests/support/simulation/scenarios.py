@@ -122,7 +122,10 @@ def draw(seed, count=None):
         if k == culprit:
             link = _pick(rng, links)
             link.is_sound = False
-            link.script, named = spoil(rng, link.script, faults.OF_A_TWIN if len(links) > 1 else faults.OF_A_SOURCE, 2)
+            script, named = spoil(rng, link.script, faults.OF_A_TWIN if len(links) > 1 else faults.OF_A_SOURCE, 2)
+            if named == ["backfill", "clock_step"]:  # misdated backfill cannot be told from live frames
+                script, named = spoil(rng, link.script, [faults.clock_step], 1)
+            link.script = script
         for link in links:
             link.script = _delayed(link, up_at)
         sources.append(Source(name, device, links, up_at, is_remembered=rng.random() < 0.5))
