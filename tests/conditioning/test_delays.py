@@ -2,6 +2,7 @@
 
 import pytest
 
+from c37118 import TimeQuality
 from pdc_filter.conditioning.notices import Late, Remark
 from tests.support.rig import START, Device, Rig, bodies, output, schedule, source
 
@@ -113,3 +114,23 @@ def test_a_source_that_runs_ahead_while_the_others_are_silent_costs_them_nothing
     rig.advance(25)
     assert all(unchanged(rig, name) >= set(range(140 if goes_down else 141, 180)) for name in others)
     assert sum(late.source != "a" for late in rig.of(Late)) <= len(others) * (not goes_down)
+
+
+@pytest.mark.parametrize("delays", [(0, 0, 4), (0, 4, 4), (0, 8)])
+@pytest.mark.parametrize("moved", [{"shift": -10, "time_quality": TimeQuality.LEAP_OCCURRED}, {"shift": 10**5}])
+def test_a_late_source_loses_nothing_while_a_change_of_every_clock_is_on_its_way(delays, moved):
+    names, arrivals = "abc"[: len(delays)], []
+    rig = rig_of(names, live=True)
+    for name, delay in zip(names, delays, strict=True):
+        arrivals += schedule(name, (-delay, 3), (DEVICES[name], {"delay": delay}))
+        arrivals += schedule(name, (3, 16 - delay), (DEVICES[name], {"delay": delay} | moved))
+    rig.deliver(arrivals)
+    sent = [raw[14:-2] for raw in rig.sent()]
+    assert all(bodies(tick, *map(DEVICES.get, names)) in sent for tick in range(70))
+
+
+def test_a_false_leap_second_does_not_move_the_output_when_the_other_source_loses_a_frame():
+    rig, leapt = rig_of("ab"), {"shift": -10, "time_quality": TimeQuality.LEAP_OCCURRED}
+    wrong = schedule("b", (0, 2), DEVICES["b"]) + schedule("b", (2, 5), (DEVICES["b"], leapt))
+    rig.deliver(schedule("a", (0, 5), DEVICES["a"], lost={35}) + wrong)
+    assert rig.ticks() == list(range(50))

@@ -83,6 +83,8 @@ class TimeAxis:
         """
         if not row.epochs and abs(stamp_s + self._skew_s + self.origin_s - now) <= _CONTINUOUS_S:
             return self._skew_s  # as hundreds of sources do at the start
+        if continuing_s is None:
+            self._store.common_origin_s[row.number] = math.nan
         standings = self._standings()
         if len(standings.rows):
             self._agree(standings, now)
@@ -103,13 +105,15 @@ class TimeAxis:
             is_put_right = jumped and abs(stamp_s + common_s - present_s) <= _CONTINUOUS_S
             if row.epochs[-1].skew_s == common_s and not (is_put_right and len(peers.rows)):
                 return continuing_s - stamp_s
-        limits_s = dict.fromkeys(skews_s, _ADRIFT_S) | {common_s: self._far_s(row)}
+        return self._nearest_skew_s(row, present_s - stamp_s, skews_s)
+
+    def _nearest_skew_s(self, row: Row, by_arrival_s: float, skews_s: list[float]) -> float:
+        """The first of these skews that is near enough to the one that arrival gives. The common one comes first."""
+        limits_s = dict.fromkeys(skews_s, _ADRIFT_S) | {skews_s[0]: self._far_s(row)}
         if self._agreed_skew_s is not None:
             limits_s[self._agreed_skew_s] = self._far_s(row)
-        for skew_s, limit_s in limits_s.items():
-            if abs(stamp_s + skew_s - present_s) <= limit_s:
-                return skew_s
-        return present_s - stamp_s
+        near = (skew_s for skew_s, limit_s in limits_s.items() if abs(skew_s - by_arrival_s) <= limit_s)
+        return next(near, by_arrival_s)
 
     def is_far_ahead(self, row: Row, position_s: float, now: float) -> bool:
         """Whether a frame is so far ahead of the other sources' that it needs a new skew at once."""
@@ -140,8 +144,12 @@ class TimeAxis:
             return []
         self._agree(standings, now)
         far_s = np.maximum(self._store.hold_s[standings.rows], FAR_S)
-        limits_s = np.where(standings.skew_s == self._skew_s, far_s, _ADRIFT_S)
-        far = np.flatnonzero(abs(standings.origin_s - self.origin_s) > limits_s)
+        is_common = standings.skew_s == self._skew_s
+        is_far = abs(standings.origin_s - self.origin_s) > np.where(is_common, far_s, _ADRIFT_S)
+        # A source keeps its delay while it has another skew, as it does while a leap second is on its way to some.
+        self._store.common_origin_s[standings.rows[is_common]] = standings.origin_s[is_common]
+        has_kept_delay = abs(standings.origin_s - self._store.common_origin_s[standings.rows]) <= _ADRIFT_S
+        far = np.flatnonzero(is_far & (is_common | ~has_kept_delay))
         is_placed = standings.on_schedule
         is_placed[far] = False
         self.spread_s = float(np.ptp(standings.origin_s[is_placed])) if is_placed.any() else 0.0

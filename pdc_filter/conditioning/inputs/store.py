@@ -120,6 +120,7 @@ class SlotStore:
             `newest` while frames await a verdict from detection.
         received, last_frames: how many frames it has sent, and the last of them.
         skew_s: that of its newest epoch.
+        common_origin_s: its origin when it last had the common skew, or NaN once it has been placed afresh.
         synced: its clock claims to be locked.
         hold_s: the longest that any output which concentrates it holds a slot for a late source.
         held_from: frames from this position on have come, and await a verdict from detection.
@@ -128,7 +129,7 @@ class SlotStore:
     _BY_CELL = ("positions", "frames", "whole", "arrived_at", "copies")
     _BY_ROW = (
         *("newest", "reaches", "numbered", "numbered_at", "received", "last_frames", "synced", "hold_s", "held_from"),
-        *("skew_s", "_start", "_sizes", "_needed_from", "_since", "_signature", "_loose"),
+        *("skew_s", "common_origin_s", "_start", "_sizes", "_needed_from", "_since", "_signature", "_loose"),
     )
 
     def __init__(self) -> None:
@@ -144,6 +145,7 @@ class SlotStore:
         self.newest = np.full(1, NO_POSITION)
         self.synced = np.zeros(1, bool)
         self.hold_s = np.zeros(1)
+        self.common_origin_s = np.full(1, math.nan)
         self.held_from = np.full(1, _FAR_AHEAD)
         self._start = np.zeros(1, np.int64)
         self._sizes = np.ones(1, np.int64)

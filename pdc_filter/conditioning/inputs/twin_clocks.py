@@ -218,7 +218,7 @@ class TwinClocks:
         role = Role.LEADS if own.link is self._leader else Role.FOLLOWS
         while own.held:
             arrival = own.held.popleft()
-            is_ahead = arrival.at - arrival.slot * self._period_s < own.lag_s - _APART_S
+            is_ahead = arrival.at - arrival.slot * self._period_s < own.lag_s - _ALIKE_S
             yield arrival, Role.STRAY if own.is_astray or (is_ahead and not is_trusted) else role
 
     def _role(self, own: _LinkClock, twins: list[_LinkClock], now: float) -> Role:

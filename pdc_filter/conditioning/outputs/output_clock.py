@@ -1,11 +1,13 @@
 """Whose clock a concentrated output keeps, and which of its sources are therefore placed by arrival."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pdc_filter.conditioning.inputs.axis import TimeAxis
-from pdc_filter.conditioning.inputs.store import Cells, Epochs, SlotStore
+from pdc_filter.conditioning.inputs.epochs import Epoch
+from pdc_filter.conditioning.inputs.store import Cells, Epochs, Row, SlotStore
 from pdc_filter.conditioning.notices import Remark
 from pdc_filter.recovery.channels import Mask
 
@@ -34,13 +36,17 @@ class OutputClock:
         synced = self._store.synced[cells.rows]
         if agrees.all() or 2 * np.count_nonzero(agrees & cells.present & synced) > len(agrees):
             return
-        placed = [self._store.row(row).epoch_at(at) for row, at in zip(*(a.tolist() for a in cells[:2]), strict=True)]
-        # A source that has lost this slot still votes, but not against a leap second: it would have leapt too.
-        leapt = any(epoch and epoch.leap and cells.present[k] for k, epoch in enumerate(placed))
+        rows = [self._store.row(number) for number in cells.rows.tolist()]
+        placed = [row.epoch_at(position) for row, position in zip(rows, cells.positions.tolist(), strict=True)]
+        # A source that has lost this slot still votes, but not against a leap second since which it has been silent.
+        leaps_s = [
+            epoch.first / rows[k].rate for k, epoch in enumerate(placed) if epoch and epoch.leap and cells.present[k]
+        ]
+        leapt_s = max(leaps_s, default=-math.inf)
         votes = [
             (epoch.skew_s, bool(synced[k]))
             for k, epoch in enumerate(placed)
-            if epoch and (cells.present[k] or (is_live[k] and not leapt))
+            if epoch and (cells.present[k] or (is_live[k] and _has_kept_clock(rows[k], epoch, leapt_s)))
         ]
         is_kept = was_in_use and any(epoch and epoch.skew_s == self.skew_s for epoch in placed)
         chosen_s = self._axis.majority(votes, self.skew_s if is_kept else None)
@@ -69,3 +75,8 @@ class OutputClock:
             elif present[names.index(name)]:
                 self._notify(Remark(self._output, f"the blocks of {name} are placed by timestamp again", warning=False))
                 self.placed_by_arrival.remove(name)
+
+
+def _has_kept_clock(row: Row, epoch: Epoch, leapt_s: float) -> bool:
+    """Whether a source has gone on by this epoch's clock since others leapt, if they have."""
+    return leapt_s == -math.inf or (row.newest >= leapt_s * row.rate and row.epochs[-1].skew_s == epoch.skew_s)
