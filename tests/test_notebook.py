@@ -116,3 +116,13 @@ def test_without_pandas_the_extra_is_named():
         "install 'pdc-filter[pandas]'"
         in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     )
+
+
+def test_columns_that_are_skipped_or_complex_are_named():
+    given = whole().set_index(TIMES).assign(a=np.where(ROWS == 9, np.nan, 0.5))
+    with pytest.warns(UserWarning, match="'a' have gaps"):
+        assert "angles in degrees" in pdc_filter.impute(given).summary
+    with pytest.raises(PdcFilterError, match="'V1' is complex"):
+        pdc_filter.impute(given.assign(V1=1j))
+    with pytest.raises(PdcFilterError, match="did you mean 'max_gap_s'"):
+        pdc_filter.impute(given, max_gap=1)

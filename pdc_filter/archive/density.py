@@ -9,6 +9,7 @@ LONGEST_HOLE_S = 60  # in any format, a longer hole gains only its estimated row
 MOST_WILD = 3  # rows at either end of a recording that may be taken for wild
 END_ROWS = 8  # those, and the run after them that shows it
 _WILD_STEPS = 100
+_WILD_ALONE_S, _WILD_TOGETHER_S = 1800, 43_200  # rows that are nearer than this to the rest may only border an outage
 _MOST_MISSING = 0.8  # of the slots; a link that is this bad leaves nothing to estimate from
 _SNAPSHOT_S = 1.0  # runs of rows this long are records of events, however far apart
 
@@ -42,8 +43,10 @@ def wild_start(times_s: Floats) -> Mask:
     wild, run = np.zeros(len(times_s), bool), times_s[MOST_WILD:END_ROWS]
     if len(times_s) >= END_ROWS:
         steps_s = abs(np.diff(run))
-        far_s = max(LONGEST_HOLE_S, _WILD_STEPS * steps_s.min())
-        wild[:MOST_WILD] = (abs(times_s[:MOST_WILD] - run[0]) > far_s) & (steps_s.max() <= far_s)
+        near_s, firsts = max(LONGEST_HOLE_S, _WILD_STEPS * steps_s.min()), times_s[:MOST_WILD]
+        is_alone = (abs(firsts[:, None] - firsts) <= near_s).sum(axis=1) == 1
+        far_s = np.maximum(np.where(is_alone, _WILD_ALONE_S, _WILD_TOGETHER_S), near_s)
+        wild[:MOST_WILD] = (abs(firsts - run[0]) > far_s) & (steps_s.max() <= near_s)
     return wild
 
 

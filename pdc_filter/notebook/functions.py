@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from difflib import get_close_matches
+from inspect import signature
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -19,6 +21,7 @@ from pdc_filter.archive.formats.interface import payload_of
 from pdc_filter.archive.formats.table import TableOptions
 from pdc_filter.archive.formats.table.recording import TableRecording
 from pdc_filter.archive.formats.table.write.fresh import write_table
+from pdc_filter.archive.labels import listing
 from pdc_filter.archive.repair.impute import Batch, Workers, find_inputs
 from pdc_filter.archive.repair.impute.windows import OfflinePlan
 from pdc_filter.archive.selection import Selection
@@ -40,7 +43,7 @@ class Repaired(pd.DataFrame):  # type: ignore[misc]
         marks: for the same rows and the measured columns, whether each cell is an estimate.
         bounds: likewise, the 95% bound of each: percent TVE for a phasor, Hz, or Hz/s. It is 0 for a measurement,
             and NaN for a cell that is still unusable or that an earlier run estimated.
-        summary: what the command would have printed.
+        summary: how the columns were understood and what was done, as the command would have printed it.
     """
 
     _internal_names_set: ClassVar[set[str]] = {*pd.DataFrame._internal_names_set, "marks", "bounds", "summary"}
@@ -55,6 +58,7 @@ def read(
     stream: str | int | None = None,
     config_from: str | os.PathLike[str] | None = None,
     source: str | None = None,
+    pmus: Iterable[int] = (),
     since: Any = None,
     until: Any = None,
     columns: Mapping[str, str] | None = None,
@@ -73,7 +77,7 @@ def read(
             stream=None if stream is None else str(stream),
             config_from=None if config_from is None else Path(config_from).expanduser(),
             table=_table_options(columns, table_options),
-            selection=Selection(_unix_s(since, -np.inf), _unix_s(until, np.inf), source=source),
+            selection=Selection(_unix_s(since, -np.inf), _unix_s(until, np.inf), frozenset(pmus), source),
         )
         recording = open_recording(Path(path).expanduser(), options)
         recording.one_stream()
@@ -113,21 +117,32 @@ def impute(
         raise PdcFilterError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
     if not max_gap_s >= 0:
         raise PdcFilterError(f"max_gap_s cannot be {max_gap_s}; give 0 or more")
+    for label in frame.select_dtypes("complex").columns:
+        raise PdcFilterError(
+            f"{label!r} is complex; split it into a magnitude and an angle, or a real and an imaginary part"
+        )
+    understood: list[str] = []
     flat, bounds = Flattened(frame, counted="rate" in table_options), _Bounds()
     with _scratch() as folder:
         options = InputOptions(table=_table_options(columns, table_options))
         plan = OfflinePlan(method, max_gap_s, denoise, replace_suspect, max_outage_s=max_outage_s, max_tve=max_tve)
         given, made = folder / _FRAME, folder / "repaired.parquet"
         flat.write(given)
-        ((_, summary, _, _),) = Batch(find_inputs([given], made), options, plan, Workers(), observer=bounds).run(made)
+        batch = Batch(find_inputs([given], made), options, plan, Workers(), observer=bounds)
+        batch.announce = lambda _, lines: understood.extend(lines[1:])  # the first is the format
+        ((_, summary, _, _),) = batch.run(made)
         repaired = Repaired(flat.read(made))
         places, marks, sizes = bounds.by_cell(TableRecording(made, options), len(repaired))
     assert summary
     _warn(summary.warnings)
     labels = repaired.columns[[place - flat.levels for place in places]]
+    skipped = frame.select_dtypes("floating")
+    skipped = skipped.loc[:, ~skipped.columns.isin(labels) & skipped.isna().any().to_numpy()]
+    if len(skipped.columns):
+        _warn([f"{listing(map(str, skipped.columns))} have gaps but are not named as measurements; see columns="])
     repaired.marks = pd.DataFrame(marks, repaired.index, labels)
     repaired.bounds = pd.DataFrame(sizes, repaired.index, labels)
-    repaired.summary = _reworded("\n".join(line for outcome in summary.outcomes for line in outcome.lines()))
+    repaired.summary = _reworded("\n".join([*understood, *summary.outcomes[0].lines()]))
     return repaired
 
 
@@ -163,13 +178,18 @@ class _Bounds:
 
 def _table_options(columns: Mapping[str, str] | None, given: dict[str, Any]) -> TableOptions:
     for name in given.keys() - _TABLE_OPTIONS:
-        raise PdcFilterError(f"there is no argument {name!r}; a table's are columns, {', '.join(_TABLE_OPTIONS)}")
+        raise PdcFilterError(f"there is no argument {name!r}; did you mean {_nearest(name)!r}?")
     missing = given.pop("missing", ())
     missing = missing if isinstance(missing, list | tuple | set) else [missing]
     roles = tuple((str(name), role) for name, role in (columns or {}).items())
     if given.get("start") is not None:
         given["start"] = str(given["start"])
     return TableOptions(**given, missing=tuple(map(str, missing)), roles=roles)
+
+
+def _nearest(name: str) -> str:
+    known = {*_TABLE_OPTIONS, *signature(read).parameters, *signature(impute).parameters}
+    return get_close_matches(name, known - {name}, 1, cutoff=0)[0]
 
 
 def _unix_s(time: Any, default: float) -> float:

@@ -87,7 +87,7 @@ class Accountant:
         self._sound_before = self._last_sound.copy()  # the same, when its state began
         self._is_fresh = previous is None
         self._first = 0
-        self._zero_s = 0.0  # the time of slot 0, by the newest rows
+        self._opened_stamp = np.zeros(pmus, np.int64)  # the slot that the timestamps gave then
 
     def add(self, rows: Repaired, slots: Ints | None = None) -> None:
         """`slots` number the rows, where the chunk's own do not increase."""
@@ -98,7 +98,6 @@ class Accountant:
             self._last_sound[:] = self.previous
         skipped = np.diff(slots, prepend=self.previous) - 1
         self.previous = int(slots[-1])
-        self._zero_s = (chunk.slots[-1] - slots[-1]) / catalog.channels.rate
 
         values = catalog.delivered(chunk)
         missing = np.isnan(values)
@@ -124,26 +123,29 @@ class Accountant:
         sound = np.where(lacking | touched, self._last_sound, slots[:, None])
         holes = np.flatnonzero(skipped)  # each becomes one row, however long it is
         sound = np.maximum.accumulate(np.insert(sound, holes, self._last_sound, axis=0))
-        self._follow(np.insert(slots, holes, (slots - skipped)[holes]), np.insert(states, holes, _EMPTY, axis=0), sound)
+        starts, stamps = (np.insert(each, holes, (each - skipped)[holes]) for each in (slots, chunk.slots))
+        self._follow(starts, stamps, np.insert(states, holes, _EMPTY, axis=0), sound)
         self._last_sound = sound[-1]
         if self._observer:
             self._observer(self._label, catalog, replace(chunk, values=values, estimated=filled, stat=stat))
 
     def finish(self) -> None:
         if self.previous is not None:
-            self._follow(np.array([self.previous + 1]), np.zeros_like(self._states)[None], self._last_sound[None])
+            end = np.array([self.previous + 1])
+            self._follow(end, end, np.zeros_like(self._states)[None], self._last_sound[None])
 
-    def _follow(self, slots: Ints, states: NDArray[np.int8], sound: Ints) -> None:
+    def _follow(self, slots: Ints, stamps: Ints, states: NDArray[np.int8], sound: Ints) -> None:
         changes = np.diff(states, axis=0, prepend=self._states[None]) != 0
         for row in np.flatnonzero(changes.any(axis=1)):
             stop, changed = int(slots[row]), changes[row]
-            alike: dict[tuple[int, Reason], list[str]] = {}
+            alike: dict[tuple[int, int, Reason], list[str]] = {}
             for pmu in np.flatnonzero(changed & (self._states != _WHOLE)).tolist():
-                alike.setdefault((int(self._opened[pmu]), self._reason(pmu, stop)), []).append(
-                    self.catalog.pmu_names[pmu]
-                )
-            for (start, reason), stations in alike.items():
-                self._record(start, stop, tuple(stations), reason)
+                alike.setdefault(
+                    (int(self._opened[pmu]), int(self._opened_stamp[pmu]), self._reason(pmu, stop)), []
+                ).append(self.catalog.pmu_names[pmu])
+            for (start, stamp, reason), stations in alike.items():
+                self._record(stamp, stop - start, tuple(stations), reason)
+            self._opened_stamp[changed] = stamps[row]
             self._opened[changed], self._sound_before[changed], self._states[:] = stop, sound[row, changed], states[row]
 
     def _reason(self, pmu: int, stop: int) -> Reason:
@@ -168,11 +170,11 @@ class Accountant:
             return Reason.UNVOUCHED if length_s <= terms.max_outage_s else Reason.PAST_MAX_OUTAGE
         return Reason.PAST_MAX_GAP
 
-    def _record(self, start: int, stop: int, stations: tuple[str, ...], reason: Reason) -> None:
+    def _record(self, stamp: int, slots: int, stations: tuple[str, ...], reason: Reason) -> None:
         rate, outcome = self.catalog.channels.rate, self._outcome
         outcome.empty_gaps[reason] += len(stations)
-        outcome.empty_blocks[reason] += len(stations) * (stop - start)
-        gap = EmptyGap((stop - start) / rate, float(self._zero_s + start / rate), stations, reason.value)
+        outcome.empty_blocks[reason] += len(stations) * slots
+        gap = EmptyGap(slots / rate, stamp / rate, stations, reason.value)
         heapq.heappush(outcome.longest_gaps, gap)
         if len(outcome.longest_gaps) > GAPS_KEPT:
             heapq.heappop(outcome.longest_gaps)

@@ -90,3 +90,23 @@ def test_odd_timestamps_are_no_losses(tmp_path, command, stamp):
         restamped(raw, lambda soc, fracsec: np.add(stamp(soc - first, fracsec), (first, 0)).tolist()) for raw in frames
     ]
     assert ", 0 lost, 0 rebuilt" in summary(command, write_raw(tmp_path / "a.bin", [config, *frames]))
+
+
+@pytest.mark.parametrize("command", ["condition", "impute"])
+def test_a_gap_keeps_its_time_when_the_clock_is_later_set_back(tmp_path, command):
+    config, *frames = stream_of(Device(), without(400, range(90, 180)))
+    steady = summary(command, write_raw(tmp_path / "a.bin", [config, *frames]), "--max-gap", 0)
+    frames[200:] = [restamped(raw, lambda soc, fracsec: (soc - 3600, fracsec)) for raw in frames[200:]]
+    reset = summary(command, write_raw(tmp_path / "a.bin", [config, *frames]), "--max-gap", 0)
+    assert steady.splitlines()[-1] == reset.splitlines()[-1]
+    assert "22:13:23.000 UTC, 3.000 s" in reset
+
+
+@FORMS
+@pytest.mark.parametrize(("rows", "outage_s"), [(1, 70), (3, 70), (3, 7200)])
+def test_a_few_frames_beside_an_outage_are_not_wild(tmp_path, name, rows, outage_s):
+    after = rows + 30 * outage_s
+    ticks = [*range(rows), *range(after, after + 50), *range(2 * after + 50 - rows, 2 * after + 53 - rows)]
+    said = summary("impute", made(tmp_path, name, stream_of(Device(), ticks)))
+    assert f"frames read, {60 * outage_s:,} lost" in said
+    assert "left out" not in said

@@ -49,6 +49,7 @@ _PATTERNS = [
     for pattern in (
         *(rf"{date}(?:(?:T|_|-|:|,? +){_CLOCK})?" for date in _DATES),
         r"(?P<Y>\d{4})(?P<m>\d\d)(?P<d>\d\d)[T_ -](?P<H>\d\d):?(?P<M>\d\d):?(?P<S>\d\d)" + _TAIL,
+        rf"(?P<Y>\d{{4}})[-:/ ](?P<yday>\d{{3}})[T:_ -]{_CLOCK}",  # the day of the year, as IRIG has it
         r"(?:(?P<days>\d+) days? )?(?P<H>\d\d?):(?P<M>\d\d?):(?P<S>\d\d?)" + _TAIL,
         r"(?P<M>\d\d?):(?P<S>\d\d?)[.,](?P<f>\d+)",  # all that Excel keeps of a time with a fraction
         r"(?P<H>\d\d?):(?P<M>\d\d)",
@@ -152,10 +153,17 @@ def _days(found: re.Match[str], digits: np.ndarray, order: str) -> tuple[Ints, n
     year, month, day = (_field(found, digits, name) for name in names)
     if "name" in found.re.groupindex:
         month += _month_number(found["name"])
+    if "yday" in found.re.groupindex:
+        month, day = month + 1, _field(found, digits, "yday")
     if len(found[names[0]]) <= 2:
         year += np.where(year < 70, 2000, 1900)
     months = (year - 1970) * 12 + month - 1
-    first, following = np.stack([months, months + 1]).astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
+    first, following = (
+        np.stack([months, months + (12 if "yday" in found.re.groupindex else 1)])
+        .astype("datetime64[M]")
+        .astype("datetime64[D]")
+        .astype(np.int64)
+    )
     real = (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first) & (year > 1700) & (year < 2250)
     return np.where(real, first + day - 1, 0), real
 
@@ -279,7 +287,7 @@ class StampStyle:
         numbers = {year: time.year, month: time.month, day: time.day, "H": hour, "M": time.minute, "S": time.second}
         edits = [
             (*found.span(name), self._number(name, value, len(named[name])))
-            for name, value in (numbers | {"days": seconds // 86_400}).items()
+            for name, value in (numbers | {"days": seconds // 86_400, "yday": time.timetuple().tm_yday}).items()
             if named.get(name)
         ]
         if named.get("S"):
@@ -296,6 +304,8 @@ class StampStyle:
         return like
 
     def _number(self, name: str, value: int, width: int) -> str:
+        if name == "yday":
+            return f"{value:03d}"
         if name == "days" or name in self.unpadded or width == 4:
             return str(value)
         return f"{value % 100:02d}"

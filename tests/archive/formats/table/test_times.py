@@ -56,6 +56,8 @@ DATED = {
     "excel date and time": ("Date,Time", lambda frame: f"45365,{(36000 + frame / 30) / 86400:.9f}"),
     "soc and frame": ("SOC,Frame", lambda frame: f"{SECOND + frame // 30},{frame % 30}"),
     "date vector": ("Year,Month,Day,Hour,Minute,Second", lambda frame: f"2024,3,14,10,0,{frame / 30:.3f}"),
+    "date vector of any name": ("Y,Mo,D,H,Mi,S", lambda frame: f"2024,3,14,10,0,{frame / 30:.3f}"),
+    "day of the year": ("Time", stamp("%Y:%j:%H:%M:%S.%f")),
     "excel days": ("Time", lambda frame: f"{25569 + (SECOND + frame / 30) / 86400:.9f}"),
     "matlab days": ("time", lambda frame: f"{719529 + (SECOND + frame / 30) / 86400:.8f}"),
 }

@@ -62,7 +62,7 @@ def test_lost_frames_are_rebuilt_under_max_gap_and_not_vouched_for_under_max_out
     source = write(tmp_path / f"in.{kind}", without(CHANNELS, TRUTH, range(6), 50, 90))
     assert "400 lost, 400 rebuilt" in succeed("impute", source, "-o", tmp_path / "all.csv", "--max-gap", 40).out
     result = succeed("impute", source, "-o", tmp_path / "some.csv", "--max-outage", 40)
-    assert "longer than --max-outage, or past --max-tve" in result.out
+    assert "no estimate stayed within --max-tve" in result.out
     assert np.isnan(read(tmp_path / "some.csv")[0][520:880]).all()
 
 

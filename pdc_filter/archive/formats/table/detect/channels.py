@@ -17,6 +17,7 @@ from pdc_filter.archive.formats.table.own_header import EXTRA, TIME_QUALITY
 from pdc_filter.archive.formats.table.read.layout import RowLayout
 from pdc_filter.archive.formats.table.read.mapping import ChannelMap, OtherColumns, StatusMap
 from pdc_filter.archive.formats.table.read.placing import Placed
+from pdc_filter.archive.formats.table.read.times import HOUR
 from pdc_filter.archive.formats.table.status import FLAGGED, StatusStyle
 from pdc_filter.archive.interpret.checks import check_phasors
 from pdc_filter.archive.interpret.fields import MEASURED, STATUSES, Field, channels_of, settle_roles
@@ -136,9 +137,10 @@ def _covered(extras: list[Field], measured: list[Field], pmus: list[int]) -> lis
 
 
 def _other_columns(
-    others: list[Field], extras: list[Field], pmus: list[int], templates: list[str], terminals: int
+    others: list[Field], extras: list[Field], pmus: list[int], templates: list[str], rows: RowLayout
 ) -> OtherColumns:
-    filled: list[set[int]] = [set() for _ in range(terminals)]
+    filled: list[set[int]] = [set() for _ in range(len(rows.terminals))]
+    hour = rows.time.columns[0] if rows.time and rows.time.parts[0].unit_ns == HOUR else 0  # the date leads it
     identities, states = set(), set()
     for field in others:
         if 2 * sum(text != "" and not is_marker(text) for text in field.texts) <= len(field.texts):
@@ -146,7 +148,8 @@ def _other_columns(
         filled[field.terminal].add(field.column)
         if len(set(field.texts)) > max(len(field.texts) / 4, 1):
             continue
-        if is_terminal_name(field.name.rpartition(":")[2]) or field.meaning.words in _DATE_NAMES:
+        is_date = field.meaning.words in _DATE_NAMES or hour - 3 <= field.column < hour
+        if is_date or is_terminal_name(field.name.rpartition(":")[2]):
             identities.add(field.column)
         elif not len(field.known):
             states.add(field.column)
@@ -245,7 +248,7 @@ def map_channels(
         markers=markers,
         status_columns=sorted({status.column for status in scopes}),
         statuses=_status_maps(scopes, styles, measured, pmus),
-        others=_other_columns(others, extras, extra_pmus, extra_templates, len(rows.terminals)),
+        others=_other_columns(others, extras, extra_pmus, extra_templates, rows),
     )
     listed = list(map(_extra, extras[: len(extras) - len(quality)], extra_pmus, _covered(extras, measured, pmus)))
     channel_names = unique([_channel_name(field) for field in measured])

@@ -23,6 +23,7 @@ from pdc_filter.archive.formats.table.detect.times import (
     CLOCK_WORDS,
     NO_START,
     counts_in,
+    date_vector,
     dated_unit,
     is_counter,
     is_date_only,
@@ -110,6 +111,8 @@ def _leads(table: _Columns) -> tuple[list[list[int]], list[list[int]]]:
     clock = [next((by_word[word] for word in words if word in by_word), -1) for words in CLOCK_WORDS]
     if min(clock) >= 0 and all(map(table.may_count_time, clock)):
         return [*leads, dates + clock], []
+    if not leads and (vector := date_vector(own)):
+        return [vector[3:]], []
     named = [
         column
         for column, name in enumerate(names)
@@ -293,6 +296,7 @@ def find_time(names: list[str], sample: Block, options: TableOptions) -> tuple[T
     if wanted is not None:
         patterns = [wanted] if wanted in names else wanted.split("+")
         chosen = [find_column(pattern, names, "--time-column") for pattern in patterns]
+        chosen = chosen[3:] if chosen[:6] == date_vector(table.own) else chosen  # the date comes from the first row
         leads, unnamed = ([lead for lead in some if not set(lead) & set(chosen)] for some in (leads, unnamed))
         leads.insert(0, chosen)
     if not leads and (numbered := _row_numbers(names, table.own, options)):

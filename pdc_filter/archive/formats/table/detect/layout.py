@@ -84,7 +84,8 @@ def _grid(time: TimeColumns | None, samples: list[Block], free: list[int], optio
     if time is None:
         if options.rate is None:
             raise PdcFilterError(
-                "no column holds the time; give --rate to count the rows, or name one with --time-column"
+                "no column holds the time; give --rate to count the rows, which hides absent ones, "
+                "or name one with --time-column"
             )
         return Grid(as_rate(options.rate))
     sample = max(samples, key=len)

@@ -35,6 +35,7 @@ _UNIT_WORDS = {
     "ns": r"ns|nsecs?|nanos(?:ec(?:ond)?s?)?",
 }
 _TIME_BASES = (10**3, 10**4, 10**5, 10**6, 2**20, 10**7, 2**24, 10**9)  # the TIME_BASE values that devices use
+_FIELD_RANGES = ((1, 13), (1, 32), (0, 24), (0, 60), (0, 61))  # from a month to a second
 CLOCK_WORDS = (("hour", "hh", "hr"), ("minute", "min", "mm"), ("second", "sec", "s"))
 _FRACTION = re.compile(
     "|".join(
@@ -116,12 +117,28 @@ def is_counter(name: str) -> bool:
     )
 
 
+def date_vector(own: list[list[str]]) -> list[int]:
+    """The six leading columns that run from a year to a second, whatever their names; or none."""
+    for year in range(min(len(own) - 5, 3)):
+        if mostly(lambda text: re.fullmatch(r"(?:19|2[01])\d\d", text), own[year]):
+            counts = [counts_in(texts[:60]) for texts in own[year + 1 : year + 6]]
+            fit = [
+                len(some) and low <= some.min() and some.max() < high
+                for some, (low, high) in zip(counts, _FIELD_RANGES, strict=True)
+            ]
+            if all(fit) and not any((some % 1).any() for some in counts[:-1]):
+                return list(range(year, year + 6))
+    return []
+
+
 def _start_in_columns(names: list[str], own: list[list[str]]) -> str | None:
     """The date of the first row, where year, month and day each have a column."""
-    first = {name.lower(): texts[0] for name, texts in zip(names, own, strict=True) if texts and texts[0].isdigit()}
-    if not {"year", "month", "day"} <= set(first) or len(first["year"]) != 4:
+    named = {name.lower(): column for column, name in enumerate(names)}
+    columns = [named[word] for word in ("year", "month", "day") if word in named]
+    date = [own[column][0] for column in (columns if len(columns) == 3 else date_vector(own)[:3]) if own[column]]
+    if len(date) < 3 or len(date[0]) != 4 or not all(map(str.isdigit, date)):
         return None
-    return f"{first['year']}-{first['month']:0>2}-{first['day']:0>2}"
+    return f"{date[0]}-{date[1]:0>2}-{date[2]:0>2}"
 
 
 def is_dated(text: str) -> bool:
@@ -196,6 +213,8 @@ def _part(
         raise PdcFilterError(f"{quoted(next(filter(None, texts), ''))} is not a time; choose another --time-column")
     word = " ".join(split_words(name)).removesuffix("s")
     size = next((size for size, words in zip((HOUR, MINUTE, SECOND), CLOCK_WORDS, strict=True) if word in words), 0)
+    if position < 3 and columns[:3] == date_vector(own)[3:]:
+        size = (HOUR, MINUTE, SECOND)[position]
     if size and len(columns) >= 3:
         return [replace(part, unit_ns=size, cycle_ns=DAY if size == HOUR else 60 * size)], "clock times"
     if not position:
