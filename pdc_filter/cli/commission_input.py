@@ -14,7 +14,7 @@ from c37118.capture import StreamKey
 from c37118.framing import type_of
 from pdc_filter.archive import RecordedStream, Recording
 from pdc_filter.archive.recording import Progress
-from pdc_filter.cli.live_source import START_S
+from pdc_filter.cli.live_source import START_S, with_remedy
 from pdc_filter.commissioning.sampling import PmuSample, Sampler
 from pdc_filter.conditioning.corrections.configuration import corrected
 from pdc_filter.conditioning.corrections.resolving import resolve
@@ -147,5 +147,5 @@ async def sample_sources(
             warnings.append(f"{source.name} was not examined: {listener.last_trouble}")
         warnings += [f"{source.name}: {problem}" for problem in listener.problems]
     if not samples:
-        raise PdcFilterError(warnings[0] + "; check the address and the IDCODE" * (";" not in warnings[0]))
+        raise PdcFilterError(with_remedy(warnings[0], sources[0].endpoint))
     return samples, warnings

@@ -8,7 +8,7 @@ from pathlib import Path
 from c37118 import ConfigFrame, StreamInfo
 from c37118.aio import Handler
 from pdc_filter.archive.inspection.survey import FrameSurvey, Report
-from pdc_filter.cli.live_source import START_S, borrowed_info
+from pdc_filter.cli.live_source import START_S, borrowed_info, with_remedy
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.transports import client_for, source_endpoint
 
@@ -57,7 +57,7 @@ async def survey_source(url: str, seconds: float, config_from: Path | None) -> R
             await asyncio.sleep(seconds)
     if client.info is None or not (listener.has_data or listener.was_connected):
         cause = next(iter(listener.warnings), f"{url} sent no configuration in {START_S + seconds:g} s")
-        raise PdcFilterError(cause if ";" in cause else f"{cause}; check the address and the IDCODE")
+        raise PdcFilterError(with_remedy(cause, endpoint))
     if not listener.has_data:
         listener.problem(f"{url} gave its configuration but no data; check that its output is enabled")
     identity = {"stream": str(client.info.idcode), "idcode": client.info.idcode}

@@ -5,10 +5,12 @@ from collections import defaultdict
 from pathlib import Path
 
 from c37118 import StreamInfo
+from c37118.aio import Endpoint
 from c37118.capture import CaptureReader, StreamKey
 from c37118.framing import FrameType, type_of
 from pdc_filter.archive.frames.configs import ConfigTracker
 from pdc_filter.errors import PdcFilterError
+from pdc_filter.service.transports import takes_records
 
 START_S = 6.0  # time for a slow device to connect, answer and start, on top of the listening
 
@@ -23,6 +25,15 @@ def is_live(source: str) -> bool:
     if _BARE_ADDRESS.fullmatch(source) and not Path(source).exists():
         raise PdcFilterError(f"there is no file {source}; write a live source as tcp://HOST:PORT/IDCODE")
     return False
+
+
+def with_remedy(cause: str, endpoint: Endpoint) -> str:
+    """Why nothing came from a source, and what to check if the cause does not say so after a semicolon."""
+    if ";" in cause:
+        return cause
+    if takes_records(endpoint):
+        return f"{cause}; check the address, that this port speaks STTP, and whether it needs TLS (sttps://)"
+    return f"{cause}; check the address and the IDCODE"
 
 
 def borrowed_info(path: Path, idcode: int | None) -> StreamInfo:

@@ -12,7 +12,7 @@ from c37118.aio import Endpoint, Handler, Scheme
 from c37118.capture.records import Transport
 from c37118.framing import MAX_FRAME_SIZE
 from pdc_filter.archive.formats.capture.recorder import Recorder
-from pdc_filter.cli.live_source import START_S, borrowed_info
+from pdc_filter.cli.live_source import START_S, borrowed_info, with_remedy
 from pdc_filter.cli.progress import say, warn
 from pdc_filter.errors import PdcFilterError
 from pdc_filter.service.transports import client_for
@@ -63,8 +63,9 @@ class Session(Handler):
             raise self._failure
         if not self.frames:
             cause = self._last_problem or f"{self._endpoint} sent no data"
-            remedy = "check that its output is enabled" if self._connections else "check the address and the IDCODE"
-            raise PdcFilterError(f"nothing was recorded: {cause if ';' in cause else f'{cause}; {remedy}'}")
+            if self._connections and ";" not in cause:
+                cause += "; check that its output is enabled"
+            raise PdcFilterError(f"nothing was recorded: {with_remedy(cause, self._endpoint)}")
         self._warn_of_losses()
 
     def stop(self) -> None:

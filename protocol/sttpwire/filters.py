@@ -180,7 +180,8 @@ class _Evaluator:
         """Returns the text of the token that it leaves."""
         match = _TOKEN.match(self._expression, self._position)
         if match is None:
-            raise SttpError(f"it cannot be read from {quoted(self._expression[self._position :][:80].strip())}")
+            rest = self._expression[self._position :].lstrip()[:80].strip()
+            raise SttpError(f"it cannot be read from {quoted(rest)}" + ", as a quote is not closed" * (rest[:1] == "'"))
         left, self._position = self._text, match.end()
         self._kind = match.lastgroup or ""
         self._text = match[self._kind].replace("''", "'")

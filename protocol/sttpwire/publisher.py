@@ -53,6 +53,7 @@ class PublisherSession:
 
     Attributes:
         responses, datagrams, refusals: what to send, and the reasons that it has been given. The caller empties them.
+        chose_nothing: a subscription has just matched no signal. The caller clears it.
         held_bytes: about how much data is waiting its turn.
         largest_reply: in bytes. A subscriber that is behind by only this much is not slow.
         commands_per_s: the sustained rate of commands that is not a flood.
@@ -68,6 +69,7 @@ class PublisherSession:
         self.responses: list[bytes] = []
         self.datagrams: list[bytes] = []
         self.refusals: list[str] = []
+        self.chose_nothing = False
         self.held_bytes = self.largest_reply = self.commands = 0
         self.commands_per_s = commands_per_s
         self.modes: Modes | None = None
@@ -78,7 +80,7 @@ class PublisherSession:
         self._job: Job[None] | None = None
         self._flow: _Flow | None = None
         self._cache_slot = 1
-        self._is_unconfirmed = False
+        self._is_unconfirmed = self._has_subscribed = False
         self._spent = self._spent_at = 0.0
 
     @property
@@ -118,6 +120,8 @@ class PublisherSession:
 
     def publish(self, values: Values) -> None:
         """Live values, which must not be changed afterwards."""
+        if not self._has_subscribed:
+            return
         if self._queue or self._job or self._is_unconfirmed:
             self._queue.append(values)
             self.held_bytes += _HELD_BYTES_PER_VALUE * values.size
@@ -170,6 +174,7 @@ class PublisherSession:
         elif code != Command.CONFIRM_NOTICE:
             if self._is_unconfirmed and code in (Command.SUBSCRIBE, Command.UNSUBSCRIBE):
                 self._flow, self._is_unconfirmed = None, False
+            self._has_subscribed |= code == Command.SUBSCRIBE
             self._queue.append(message)
             self._waiting_sizes.append(len(message))
 
@@ -210,6 +215,7 @@ class PublisherSession:
             self._vet(subscription)
             yield
             count = yield from self._subscribe(subscription)
+            self.chose_nothing = not count
             self._respond(Response.SUCCESS, code, self._text(f"subscribed to {count} signals"))
         elif code == Command.UNSUBSCRIBE:
             self._flow = None

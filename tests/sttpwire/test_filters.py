@@ -84,7 +84,7 @@ def test_any_expression_chooses_what_sql_does(expressions):
         (WHERE + "Colour = 'red'", "no column 'Colour'; it has"),
         ("FILTER Nodes WHERE True", "no table 'Nodes'"),
         (WHERE + "Device = ", "its end where a value should be"),
-        (WHERE + "Device = 'ELM", "cannot be read from"),
+        (WHERE + "Device = 'ELM", "a quote is not closed"),
         (WHERE + "(Device = 'ELM'", r"where \) should be"),
         (WHERE + "Device = 'ELM' Device", "where AND, OR or the end"),
         (WHERE + "FramesPerSecond > 'many'", "column of numbers"),

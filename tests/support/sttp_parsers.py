@@ -44,7 +44,7 @@ def packet(data):
             outcomes.append(str(error))
     assert outcomes[0] == outcomes[1]
     if not isinstance(outcomes[0], str):
-        instants = Instants(_INTAKE.expected, _INTAKE.is_steady, 30, Patience())
+        instants = Instants(_INTAKE.expected, _INTAKE.is_steady, _INTAKE.columns.pmu_of, 30, Patience())
         columns = np.array([_INTAKE.column_of[signal.SignalID] for signal in FLEET.signals])
         for closed in (*instants.add(values.renumbered(columns), 0.0), *instants.flush()):
             _INTAKE.frame(closed)

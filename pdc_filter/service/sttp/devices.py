@@ -1,6 +1,7 @@
 """The blocks of a stream, from a publisher's metadata. The rules, and their reasons:
 
 - A device is a block if a phasor or its FREQ is subscribed. Its other signals are analogs and digitals.
+- A magnitude without its angle, or the reverse, is no phasor. It is an analog, if its block has anything else to go by.
 - A stream has one rate: the one that most devices have, unless the user says which.
 - Blocks are in the order of their acronyms, so that a publisher's order of rows changes nothing.
 - A block's IDCODE is its AccessID. Where that is unusable or taken, as it often is, one is made from the acronym.
@@ -80,7 +81,8 @@ def fleet_of(metadata: Metadata, guids: Collection[str], rate: int, nominal_hz: 
         if acronym and any(signal.SignalAcronym in _HALVES or signal.SignalAcronym == "FREQ" for signal in own)
     ]
     if not devices:
-        raise SttpError("the subscription has no device with a phasor or a frequency; check the filter")
+        offered = f", as its devices are {_some(sorted(known))}" if known and not signals else ""
+        raise SttpError(f"the subscription has no device with a phasor or a frequency; check the filter{offered}")
     if len(devices) > _MOST_DEVICES:
         raise SttpError(f"its {len(devices):,} devices are over the limit of {_MOST_DEVICES:,}; use a filter")
     strays = sum(map(len, signals.values())) - sum(len(signals[device.Acronym]) for device in devices)
@@ -89,9 +91,12 @@ def fleet_of(metadata: Metadata, guids: Collection[str], rate: int, nominal_hz: 
     )
     rate, devices = _at_one_rate(devices, rate, warnings)
     pmus = []
+    lone: list[str] = []
     for device, idcode in zip(devices, _idcodes(devices), strict=True):
-        pmus.append(_block(device, signals[device.Acronym], phasors, idcode, nominal_hz))
+        pmus.append(_block(device, signals[device.Acronym], phasors, idcode, nominal_hz, lone))
         yield
+    if lone:
+        warnings.append(f"half a phasor is never estimated: {_some(lone)}; subscribe to both magnitude and angle")
     return Fleet(configuration(pmus, rate), warnings)
 
 
@@ -127,10 +132,13 @@ def _at_one_rate(devices: list[Device], rate: int, warnings: list[str]) -> tuple
     if rate not in counts:
         return rate, devices
     for other in sorted(counts.keys() - {rate})[:_MOST_NAMED]:
-        names = [_name(device.Acronym) for device, own in zip(devices, rates, strict=True) if own == other]
-        named = ", ".join(names[:_MOST_NAMED]) + " and more" * (len(names) > _MOST_NAMED)
+        named = _some([device.Acronym for device, own in zip(devices, rates, strict=True) if own == other])
         warnings.append(f"left out, at {other} frames/s: {named}; add a source with the same URL and rate={other}")
     return rate, [device for device, own in zip(devices, rates, strict=True) if own == rate]
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(map(_name, names[:_MOST_NAMED])) + " and more" * (len(names) > _MOST_NAMED)
 
 
 def _idcodes(devices: Sequence[Device]) -> Iterator[int]:
@@ -145,9 +153,14 @@ def _idcodes(devices: Sequence[Device]) -> Iterator[int]:
 
 
 def _block(
-    device: Device, signals: list[Signal], rows: dict[tuple[str, str], Phasor], idcode: int, nominal_hz: int
+    device: Device,
+    signals: list[Signal],
+    rows: dict[tuple[str, str], Phasor],
+    idcode: int,
+    nominal_hz: int,
+    lone: list[str],
 ) -> SubscribedPmu:
-    """A signal whose place is taken, such as a second frequency, is an analog."""
+    """A signal whose place is taken, such as a second frequency, is an analog. Adds lone halves' tags to `lone`."""
     singles: list[Signal | None] = [None] * FIRST_PHASOR
     halves: dict[tuple[int, bool], list[Signal | None]] = {}
     analogs: list[Signal] = []
@@ -161,6 +174,10 @@ def _block(
             places[place] = signal
         else:
             (digitals if signal.SignalAcronym == "DIGI" else analogs).append(signal)
+    halved = [key for key, pair in halves.items() if None in pair]
+    lone += [signal.PointTag for key in halved for signal in halves[key] if signal]
+    if singles[FREQ] or len(halved) < len(halves):
+        analogs += [signal for key in halved for signal in halves.pop(key) if signal]
     if max(len(halves), len(analogs), len(digitals)) > _MOST_CHANNELS:
         raise SttpError(f"{_name(device.Acronym)} has more than the limit of {_MOST_CHANNELS:,} channels; use a filter")
     order = sorted(halves)

@@ -7,12 +7,14 @@
   With a wait that the user has set, it must also be within that of the others, or the engine would give up on them all.
 - Unless the user has set a wait, time here is counted in rounds: one passes when a signal comes again, and opens an
   instant. So silence of the whole stream is delay and not loss, and a pause of this process loses nothing.
-- No instant stays open past the longest delay, and none opens further ahead than that. So one device's wrong clock
-  costs only its own values. When most signals have gone astray, the stream's time has moved, and is followed.
+- An instant is overdue once most signals are the longest delay past it, and none opens much further ahead than that.
+  So one device's wrong clock costs only its own values.
+- When most devices have gone astray, the stream's time has moved, and is followed. The host's clock breaks a tie.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -23,13 +25,13 @@ from pdc_filter.conditioning.plan import MAX_DELAY_MS, TCP_WAIT_MS, OutputPlan
 from sttpwire.errors import SttpError
 from sttpwire.values import TICKS_PER_S, TIME_BITS, UNIX_EPOCH_TICKS, Flags, Ints, Mask, Singles, Values
 
-MOST_AT_ONCE = (
-    2_000  # instants among the values of one call, which a subscriber's session keeps to some hundred packets
-)
+MOST_AT_ONCE = 2_000  # instants in one call, whose values a subscriber's session keeps to some hundred packets
 
 _LAST_SECOND = 2**32 - 2  # of a frame's SOC
 _NEVER = -1  # as a slot
 _LEAST_REACH = 2  # slots
+_TIE = 1e-9  # in votes, which are sums of fractions
+_AGREES_WITH_HOST_S = 5
 _MOST_HELD_VALUES = 16 << 20  # in open instants, of 16 bytes each
 
 
@@ -75,14 +77,24 @@ class Instants:
     Args:
         expected: (signals,) those that are subscribed.
         is_steady: (signals,) those that surely come at every instant.
+        device_of: (signals,) the number of each one's device.
 
     Attributes:
         late, astray, crowded: (signals,) values that were dropped: for an instant that had closed, for a time far from
             the others', and for an instant that already had a value of another time.
     """
 
-    def __init__(self, expected: Mask, is_steady: Mask, rate: int, patience: Patience) -> None:
-        self.patience = patience
+    def __init__(
+        self,
+        expected: Mask,
+        is_steady: Mask,
+        device_of: Ints,
+        rate: int,
+        patience: Patience,
+        unix_s: Callable[[], float] = time.time,
+    ) -> None:
+        self.patience, self._unix_s = patience, unix_s
+        self._votes = expected / np.maximum(np.bincount(device_of, expected), 1)[device_of]  # a device has one in all
         self._rate, self._is_steady = rate, is_steady
         size = len(expected)
         self.late, self.astray, self.crowded = np.zeros((3, size), np.int64)
@@ -105,7 +117,7 @@ class Instants:
             return math.inf
         first = self._open[min(self._open)]
         heard_at = self._heard_at.max(where=self._lacking(first), initial=first.began_at)
-        return min(float(heard_at) + self.patience.wait_s, first.began_at + self.patience.longest_delay_s)
+        return float(heard_at) + self.patience.wait_s
 
     def add(self, values: Values, now: float) -> Iterator[Instant]:
         """Gives those that close. Raises SttpError if the values are of too many times to be any stream's."""
@@ -117,7 +129,7 @@ class Instants:
         for slot, part in parts:
             if self._place(slot, part):
                 yield from self._close()
-            elif 2 * np.count_nonzero(self._is_astray) > np.count_nonzero(self._is_awaited | self._is_astray):
+            elif self._strays_win():
                 yield from self._follow_strays()
         if len(parts) > 1:
             self._heard_at[values.signal[self._newest[values.signal] != _NEVER]] = self._now
@@ -157,7 +169,8 @@ class Instants:
         reach = max((self.patience.longest_delay_s + self.patience.wait_s) * self._rate, _LEAST_REACH)
         is_far = slot == _NEVER or self._anchor is None or abs(slot - self._anchor) > reach
         behind = 0 if self._closed_upto is None else self._closed_upto + 1 - slot
-        is_late = behind > 0
+        is_overdue = self._anchor is not None and slot <= self._anchor and self._is_overdue(slot)
+        is_late = behind > 0 or (is_overdue and slot not in self._open)
         self._newest[signals] = _NEVER if is_far else slot
         if is_far or is_late:
             has_strayed = is_far | (slot < before) | self._is_astray[signals]
@@ -168,7 +181,8 @@ class Instants:
             self._store(slot, part)
             self._is_astray[signals] = False
         self._heard_at[signals] = self._now
-        if not (self.patience.is_by_clock and behind > max(self.patience.wait_s * self._rate, 1)):
+        breaks_the_wait = self.patience.is_by_clock and behind > max(self.patience.wait_s * self._rate, 1)
+        if not (breaks_the_wait or is_overdue):
             self._is_awaited[signals] |= self._is_steady[signals] | (slot == before + 1)
         return not (is_far or is_late)
 
@@ -193,11 +207,28 @@ class Instants:
             self._is_astray[part.signal] = True
             self._strays.put(part.signal, part)
 
+    def _strays_win(self) -> bool:
+        if not np.count_nonzero(self._is_astray):
+            return False
+        lead = self._votes[self._is_astray].sum() - self._votes[self._is_awaited & ~self._is_astray].sum()
+        if abs(lead) > _TIE or self._anchor is None:
+            return bool(lead > 0)
+        host = self._unix_s() * self._rate
+        return abs(self._middle_stray() - host) < min(abs(self._anchor - host), _AGREES_WITH_HOST_S * self._rate)
+
+    def _middle_stray(self) -> int:
+        slots = slots_of(self._strays.ticks[self._is_astray], self._rate)
+        return int(np.sort(slots)[len(slots) // 2])
+
+    def _is_overdue(self, slot: int) -> bool:
+        is_past = self._is_awaited & (self._newest >= slot + self.patience.longest_delay_s * self._rate)
+        return bool(2 * np.count_nonzero(is_past) > np.count_nonzero(self._is_awaited))
+
     def _follow_strays(self) -> Iterator[Instant]:
         yield from self.flush()
         strays = self._strays.only(self._is_astray)
         self.astray[strays.signal] -= 1
-        self._anchor = int(np.sort(slots_of(strays.ticks, self._rate))[strays.size // 2])
+        self._anchor = self._middle_stray()
         self._closed_upto = None
         self._newest.fill(_NEVER)
         self._is_astray.fill(False)
@@ -214,13 +245,13 @@ class Instants:
         while self._open:
             first = self._open[min(self._open)]
             lacking = self._lacking(first)
-            waited_s = self._now - first.began_at
-            if waited_s >= self.patience.wait_s and gives_up:
+            if self._now - first.began_at >= self.patience.wait_s and gives_up:
                 silent = lacking & (self._heard_at <= self._now - self.patience.wait_s)
                 self._is_awaited &= ~silent
                 lacking &= ~silent
-            is_overdue = waited_s >= self.patience.longest_delay_s or len(self._open) > self._most_open
-            if np.count_nonzero(lacking) and not is_overdue:
-                return
+            if np.count_nonzero(lacking):
+                if len(self._open) <= self._most_open and not self._is_overdue(first.slot):
+                    return
+                self._is_awaited &= ~lacking
             self._closed_upto = self._anchor = first.slot
             yield self._open.pop(first.slot)

@@ -1,6 +1,7 @@
 """An output's slots as STTP values. The rules, and their reasons:
 
 - A value that was not measured has CalculatedValue, and no other does. That flag alone survives the compact format.
+  A block that came by C37.118 with STAT bit 9 has estimated channels. It does not say which, so all of them count.
 - STAT's faults become the flags that openPDC would give them. In a repaired block, the code is the user's
   `estimate_code`, so only the estimates take it.
 - A value that is absent is NaN, with BadData.
@@ -65,6 +66,10 @@ class Offer:
         self._signals = np.arange(len(self._order))
         self._pmu_of = columns.pmu_of[self._order]
         self._is_status = (self._order >= columns.statuses.start) & (self._order < columns.statuses.stop)
+        marks_its_own = np.array([block.origin is not None for block in blocks]) | _sets_bit_9(frame)
+        is_channel = np.zeros(columns.size, bool)
+        is_channel[columns.channels] = True
+        self._takes_bit_9 = is_channel[self._order] & ~marks_its_own[self._pmu_of]
         self._has_origins = any(block.origin for block in blocks)
         if self._has_origins:
             known = {signal.SignalID for b in blocks if b.origin for signal in b.origin.signals if signal}
@@ -143,6 +148,8 @@ class Offer:
         if record.substitutes is not None:
             flags[repaired.take(self._pmu_of) & ~is_substitute] &= BAD_TIME
             flags[is_substitute] |= CALCULATED_VALUE
+        if np.count_nonzero(came_marked := (record.samples.stat & MODIFIED != 0) & ~repaired):
+            flags[came_marked.take(self._pmu_of) & self._takes_bit_9] |= CALCULATED_VALUE
         return flags
 
     def _restored(self, values: Values, found: list[Original], record: SlotRecord, is_replaced: Mask) -> Values:
@@ -202,6 +209,13 @@ def _sources(pmu: PmuConfig, before: PmuConfig, recipe: Recipe | None) -> list[i
     sources += [first_analog + k if k < analogs else None for k in recipe.analogs]
     sources += [None] * (len(pmu.analogs) - len(recipe.analogs))  # the bound
     return sources + [first_analog + analogs + k for k in recipe.digitals]
+
+
+def _sets_bit_9(frame: ConfigFrame) -> Mask:
+    """(PMUs,) those whose measurements the output itself marks, as corrected or filtered."""
+    if not isinstance(frame, ConvertedFrame):
+        return np.zeros(len(frame.config.pmus), bool)
+    return np.array([recipe.is_marked or frame.factor > 1 for recipe in frame.recipes], bool)
 
 
 def _changed(frame: ConfigFrame, columns: Columns, stream: Stream) -> Mask:

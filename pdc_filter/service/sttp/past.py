@@ -37,7 +37,7 @@ async def archived_values(
         while run := await asyncio.wait_for(asyncio.to_thread(next, runs, None), _READ_WITHIN_S):
             for frame, note, info in run:
                 if offer is None or (info is not described and info != described):
-                    offer = _offer_then(info, live)
+                    offer = await asyncio.to_thread(_offer_then, info, live)  # 0.2 s for 500 PMUs
                 described = info
                 if len(frame) == offer.stream.layout.size:
                     yield offer.catalog, offer.archived_values(frame, note)

@@ -149,7 +149,8 @@ class SttpClient(SubscriberHandler):
             self._dropped_values = self.counters.dropped_frames
         if intake := intake or self._intake:
             self._intake = intake
-            self._instants = Instants(intake.expected, intake.is_steady, intake.config.data_rate, self._patience)
+            rate = intake.config.data_rate
+            self._instants = Instants(intake.expected, intake.is_steady, intake.columns.pmu_of, rate, self._patience)
         self._arm()
 
     def _announce(self, intake: Intake) -> None:

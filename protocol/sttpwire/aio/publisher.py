@@ -100,6 +100,9 @@ class _Subscribers(Peers[PublisherSession]):
         while session.refusals:
             cause = session.refusals.pop(0)
             self.report(f"refusal {cause[:12]}", f"refused {peer.name}: {cause}", self._loop.time())
+        if session.chose_nothing:
+            session.chose_nothing = False
+            self.report("no signal", f"{peer.name} subscribed to no signal; check its filter", self._loop.time())
         if session.held_bytes > self.limits.queue_bytes and self.drop(peer, "it did not confirm its signal cache"):
             self.counters.dropped_slow += 1
 

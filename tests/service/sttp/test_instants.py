@@ -19,8 +19,9 @@ RATE = 30
 class Gatherer:
     """Signals 0 to 4 are steady, and 5 is an analog. `closed` has each instant's tick, signals, and time of closing."""
 
-    def __init__(self, **patience):
-        self.instants = Instants(np.ones(6, bool), np.arange(6) < 5, RATE, Patience(**patience))
+    def __init__(self, devices=range(6), **patience):
+        every = np.ones(6, bool)
+        self.instants = Instants(every, np.arange(6) < 5, np.array(devices), RATE, Patience(**patience), lambda: START)
         self.closed = []
 
     def add(self, now, *entries):
@@ -117,6 +118,24 @@ def test_one_wrong_clock_costs_the_others_nothing(shift, until):
     gatherer = Gatherer().play(range(900), lambda signal, tick: tick + shift * (signal == 1 and 30 <= tick < until))
     assert gatherer.having(0)[:860] == list(range(860))
     assert set(gatherer.having(1)) >= set(range(560, 860))
+
+
+@pytest.mark.parametrize("is_by_clock", [False, True])
+@pytest.mark.parametrize("start", [0, 30])
+def test_no_offset_of_one_clock_costs_the_others_data_and_one_too_far_costs_no_time(is_by_clock, start):
+    for shift in (-70, -50, -43, -38, -34, -31, -20, 20, 31, 34, 38, 43, 70):
+        gatherer = Gatherer(wait_s=0.25, longest_delay_s=1, is_by_clock=is_by_clock)
+        gatherer.play(range(200), lambda signal, tick, shift=shift: tick + shift * (signal == 1 and tick >= start))
+        assert set(gatherer.having(0)) >= set(range(160)), shift
+        assert abs(shift) <= 40 or gatherer.delays(range(120, 160)) == {0}, shift
+
+
+@pytest.mark.parametrize("devices", [[0, 0, 0, 1, 1, 1], [0, 0, 0, 0, 1, 1]])
+@pytest.mark.parametrize("wrong", [0, 1])
+@pytest.mark.parametrize("shift", [-100_000, 100_000])
+def test_of_two_devices_the_one_that_agrees_with_the_host_is_kept(devices, wrong, shift):
+    gatherer = Gatherer(devices).play(range(60), lambda signal, tick: tick + shift * (devices[signal] == wrong))
+    assert set(gatherer.having(devices.index(1 - wrong))) >= set(range(40))
 
 
 @pytest.mark.parametrize("shift", [-100_000, -30, 100, 100_000])

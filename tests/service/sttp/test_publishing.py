@@ -76,7 +76,7 @@ async def test_only_what_was_not_measured_is_flagged_and_faults_keep_their_meani
     service = await bench.service({"url": pmu.url, "pass_codes": ["01"]}, STTP)
     consumer = await subscribe(bench, service.endpoints()[0], RATE)
     odd = {0: device.data(0, [INVALID, 0]), 20: lacking(device, 20, 1), 22: lacking(device, 22, 8)}
-    odd |= {24: device.data(24, [INVALID, 0]), 26: device.data(26, [0x4000, 0x2000]), 28: device.data(28, 0x200)}
+    odd |= {24: device.data(24, [INVALID, 0]), 26: device.data(26, [0x4000, 0x2000]), 28: device.data(28, [0x200, 0])}
     await pmu.play(range(30), odd)
     got = await consumer.through(29)
     assert set(consumer.flagged(0).values()) == {BAD_DATA}
@@ -87,8 +87,9 @@ async def test_only_what_was_not_measured_is_flagged_and_faults_keep_their_meani
         ("PMU_700", SYSTEM_ERROR),
         ("PMU_701", BAD_TIME),
     }
+    assert consumer.flagged(28) == dict.fromkeys(FIRST, CALCULATED_VALUE)  # estimated upstream
     assert [got[tick]["PMU_700:SF"][0] for tick in (0, 19, 24, 26)] == [0x88000, 0, 0x200200, 0x14000]
-    assert not any(consumer.flagged(tick) for tick in set(range(30)) - {0, 20, 22, 24, 26})
+    assert not any(consumer.flagged(tick) for tick in set(range(30)) - {0, 20, 22, 24, 26, 28})
 
 
 async def test_the_estimate_code_and_the_bound_go_with_what_is_derived_from_an_estimate(bench):
@@ -229,7 +230,7 @@ async def test_past_time_is_served_from_the_archive_with_its_estimates_marked(be
     await pmu.play(range(40, 45))
     await until(lambda: later.is_complete)
     assert later.got == {tick: live.got[tick] for tick in range(10, 31)}
-    assert [len(later.flagged(tick)) for tick in (20, 22, 24)] == [6, 1, 0]
+    assert [len(later.flagged(tick)) for tick in (20, 22, 24)] == [6, 1, 12]
     capture = next(tmp_path.glob("output*/*/*.pcap.gz"))
     assert "command" not in "".join(succeed("inspect", capture)[1:])
 

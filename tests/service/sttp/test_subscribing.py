@@ -212,6 +212,20 @@ async def test_a_broken_block_costs_that_source_its_connection_and_no_other_anyt
     assert service.status().links["b"].crc_errors == 1
 
 
+@pytest.mark.parametrize(("ends", "phasors", "analogs"), [("FQ PM1", 0, 1), ("PM1 PA1 PA2", 1, 1), ("PM1", 1, 0)])
+def test_half_a_phasor_is_named_and_passes_as_an_analog(ends, phasors, analogs):
+    config, (warning,) = finish(fleet_of(FLEET, [guid("ELM" + end) for end in ends.split()], 0, 60))
+    assert (len(config.pmus[0].phasors), len(config.pmus[0].analogs)) == (phasors, analogs)
+    assert warning.startswith(f"half a phasor is never estimated: ELM:{ends.split()[-1]};")
+
+
+async def test_a_subscription_to_nothing_is_logged(bench, logs):
+    service = await bench.service({"url": str((await upstream(bench)).endpoint)}, STTP)
+    result = await asyncio.to_thread(run, "inspect", f"{service.endpoints()[0]}?filter=ELM:NOPE", "--seconds", "0.1")
+    assert "its devices are ELM, OAK" in result.err
+    assert said(logs, "subscribed to no signal")
+
+
 def test_devices_at_another_rate_and_stray_signals_are_named_and_idcodes_are_made_unique():
     metadata = fleet("ASH", "ELM", "OAK")
     devices = [device._replace(AccessID="5") for device in metadata.devices]
