@@ -192,7 +192,7 @@ def _series(training: TrainingData, channels: Channels, values: Reals, lead: Rea
     rotation = common_rotation((values[ANGLES] - phasors.bearing)[:, : training.witness_count])
     both = np.hstack([phasors.changes(values, rotation), hz]).clip(-WILDEST, WILDEST)
     both = np.concatenate([_interpolated(side) for side in np.split(both, ends[:-1])])
-    rest = both[: ends[0]][-ANCHOR_ROWS:].mean(0, keepdims=True)
+    rest = np.median(both[: ends[0]][-ANCHOR_ROWS:], axis=0, keepdims=True)
     unanchored = np.isnan(rest)
     rest[unanchored] = 0
     both -= rest

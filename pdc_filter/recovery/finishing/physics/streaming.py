@@ -60,7 +60,7 @@ class Physics:
 
     def correct(self, slot: int, columns: Ints, found: Estimate) -> None:
         """Correct these columns' estimates in place. One slot into a gap, FREQ's forecast already uses the angle."""
-        has_slopes = found.age.max(initial=0) > 1
+        has_slopes = np.count_nonzero(found.age > 1)  # quicker than `any`
         if not (has_slopes or len(self._sets)):
             return
         chosen = np.flatnonzero((found.age > 0) & (found.values == found.values))
