@@ -32,6 +32,7 @@ FORMAT = "pdc-filter-archive"
 VERSION = 1
 MARKER = "archive.json"
 MANIFEST = "written.txt"
+LOCK = ".lock"
 OFF_CLOCK = "off-clock.txt"
 CLIENTS = "clients.json"
 SUMMARIES = "summaries"

@@ -23,14 +23,13 @@ from pdc_filter.history.captures import MICROSECONDS, StreamWriter
 from pdc_filter.history.keeper import Keeper, Limits
 from pdc_filter.history.messages import Batch, Change, Description, Report, Stream
 from pdc_filter.history.summaries import Book
+from pdc_filter.history.turns import await_turn
 
 _FLUSH_S = 0.5  # with the time between batches, this is what a kill of both processes loses
 _SUMMARY_S = 10.0
 _AWAY_S = 5.0  # with no batch for this long, the filter was not running, or what it read was dropped
 _NICENESS = 10
 _GARBAGE_THRESHOLD = 200_000  # net new objects; frames wait in many small ones, which make no cycles
-_LOCK_RETRY_S = 0.05
-_LOCK_PATIENCE_S = 5.0
 _ORPHANED_S = 0.25
 
 
@@ -189,32 +188,12 @@ def _say(report: Report) -> None:
         os.write(sys.stdout.fileno(), json.dumps(report).encode() + b"\n")
 
 
-def _await_turn(folder: Path) -> None:
-    """One scribe writes to a folder at a time. That of a filter which has just died may still be finishing."""
-    if sys.platform == "win32":
-        return
-    import fcntl
-
-    descriptor, complain_at = os.open(folder, os.O_RDONLY), time.monotonic() + _LOCK_PATIENCE_S
-    while True:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            if time.monotonic() > complain_at:
-                raise PdcFilterError("another filter is writing there; give each its own folder") from None
-            time.sleep(_LOCK_RETRY_S)
-        except OSError:  # some network file systems have no locks
-            return
-        else:
-            return
-
-
 def _give_way() -> None:
     """Run only when the filter does not want the processor. With niceness alone, a frame may wait its turn."""
     with suppress(OSError):
         if sys.platform == "linux":
             os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
-        elif sys.platform != "win32":
+        elif sys.platform != "win32":  # there, it is started with a low priority
             os.nice(_NICENESS)
 
 
@@ -226,7 +205,7 @@ def main(folder: Path) -> int:
     _give_way()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        _await_turn(folder)
+        await_turn(folder)
         scribe = Scribe(folder, _say)
     except (OSError, PdcFilterError) as error:
         _say(Report(problem=str(error)))

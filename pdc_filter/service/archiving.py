@@ -7,6 +7,7 @@ import asyncio
 import json
 import os
 import pickle
+import subprocess
 import sys
 import time
 from contextlib import suppress
@@ -145,7 +146,9 @@ class Archiver:
     async def _spawn(self) -> None:
         command = sys.executable, "-P", "-m", "pdc_filter.history.scribe", str(self.folder)
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
-        apart: dict[str, Any] = {} if sys.platform == "win32" else {"process_group": 0}  # from the terminal's Ctrl-C
+        apart: dict[str, Any] = {"process_group": 0}  # from the terminal's Ctrl-C
+        if sys.platform == "win32":
+            apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.BELOW_NORMAL_PRIORITY_CLASS}
         pipe = asyncio.subprocess.PIPE
         try:
             scribe = await asyncio.create_subprocess_exec(*command, stdin=pipe, stdout=pipe, env=environment, **apart)

@@ -263,3 +263,11 @@ def test_a_mistake_in_the_flags_gets_one_line(capsys, arguments, message):
     status, out, err = command(capsys, *arguments)
     assert (status != 0, out, err.count("\n")) == (True, "", 1)
     assert message in err
+
+
+def test_names_that_would_share_an_archive_folder_on_windows_are_refused(load, monkeypatch):
+    monkeypatch.setattr("pdc_filter.service.settings.loading.normcase", str.lower)
+    alike = SMALLEST + SOURCE.replace("/7", "/8").replace("süd", "Süd")
+    assert len(load(alike).source) == 2
+    with pytest.raises(PdcFilterError, match="would share an archive folder"):
+        load(alike + "[archive]\nfolder = 'kept'")

@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from os.path import normcase
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -168,7 +169,16 @@ def _conflicts(settings: Settings) -> Iterator[str]:
             yield f'archive in [[output]] "{output.name}": there is no archive; add an [archive] table with a folder'
         for name in _repeated(output.sources):
             yield f'sources in [[output]] "{output.name}": "{name}" is listed twice; remove one'
+    yield from _folder_conflicts(settings)
     yield from _port_conflicts([endpoint for output in settings.output for endpoint in output.listen], taken)
+
+
+def _folder_conflicts(settings: Settings) -> Iterator[str]:
+    """Each archived stream needs a folder of its own, and Windows ignores the case of a folder's name."""
+    links = {link for source in settings.source for link in source.links} if settings.archive else set()
+    for names in links, {output.name for output in settings.output if output.archive}:
+        for name in _repeated(map(normcase, sorted(names))):
+            yield f'name: two are called "{name}" but for case, and would share an archive folder; rename one'
 
 
 def _port_conflicts(offered: list[Endpoint], taken: list[Endpoint]) -> Iterator[str]:

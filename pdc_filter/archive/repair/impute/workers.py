@@ -17,7 +17,7 @@ from pdc_filter.archive.staging import abandon
 from pdc_filter.errors import PdcFilterError
 
 if TYPE_CHECKING:
-    from multiprocessing.connection import Connection
+    from multiprocessing.connection import _ConnectionBase
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -180,7 +180,7 @@ def _pool(count: int) -> Iterator[Executor]:
             raise
 
 
-def _enlist(lifeline: "Connection[Any, Any]") -> None:
+def _enlist(lifeline: "_ConnectionBase[Any, Any]") -> None:
     def end(*_: object) -> None:
         abandon()
         os._exit(1)
