@@ -123,7 +123,7 @@ def draw(seed, count=None):
             link = _pick(rng, links)
             link.is_sound = False
             script, named = spoil(rng, link.script, faults.OF_A_TWIN if len(links) > 1 else faults.OF_A_SOURCE, 2)
-            if named == ["backfill", "clock_step"]:  # misdated backfill cannot be told from live frames
+            if named in (["backfill", "clock_step"], ["stall", "clock_step"]):  # the manual admits these two
                 script, named = spoil(rng, link.script, [faults.clock_step], 1)
             link.script = script
         for link in links:
