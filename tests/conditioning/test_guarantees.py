@@ -37,7 +37,7 @@ def outage(seed):
 
 
 SEEDS = {
-    drawn: [5, 11, 12, 18, 28, 30, 36, 42, 47, 57],
+    drawn: [5, 11, 12, 18, 28, 30, 36, 42, 47, 508],
     drawn_with_many_sources: [0],
     mirrored: [*range(10), 32, 53, 202, 333, 787, 921, 1150],
     all_bad: [0, 2, 15, 24, 159],

@@ -202,15 +202,15 @@ def test_a_copy_in_a_new_layout_is_not_stored_in_a_slot_of_the_old(first_copy):
 
 
 @pytest.mark.parametrize("step", [-900, -30, 3, 30, 59, 900])
-@pytest.mark.parametrize(("wrong", "wrong_delay"), [("a", 0), ("a", 0.5), ("twin", 0), ("twin", 0.03)])
+@pytest.mark.parametrize(("wrong", "wrong_delay"), [("a", -0.05), ("a", 0.5), ("twin", 0), ("twin", 0.03)])
 @pytest.mark.parametrize("ordered", [True, False])
 def test_a_twin_whose_clock_steps_displaces_nothing_and_fills_no_hole_until_it_is_put_right(
     ordered, wrong, wrong_delay, step
 ):
     device, _, rig = twin_rig(ordered)
-    right = schedule("twin" if wrong == "a" else "a", (0, 6), (device, {"delay": 0.015}), lost={110, 160})
+    right = schedule("twin" if wrong == "a" else "a", (0, 6), (device, {"delay": 0.065}), lost={110, 160})
     for seconds, shift in ((0, 2), 0), ((2, 4), step), ((4, 6), 0):
-        right += schedule(wrong, seconds, (device, {"delay": wrong_delay, "shift": shift}), lost={100})
+        right += schedule(wrong, seconds, (device, {"delay": 0.05 + wrong_delay, "shift": shift}), lost={100})
     rig.deliver(right)
     assert rig.ticks() == list(range(180))
     assert [tick for tick, raw in rig.by_tick().items() if raw != device.data(tick)] == [110]

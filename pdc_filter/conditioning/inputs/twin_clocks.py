@@ -61,6 +61,7 @@ class _LinkClock:
         gained_at: when that lag last fell, as it does all the time in a fast replay.
         last, last_lag_s: its latest frame, believed or not.
         run: the first and the latest few (timestamp, arrival time) since it left that schedule.
+        run_frames: how many it has had.
         held: those frames of the run that have not been passed on.
         recent: its latest frames.
         is_misdated: it stamps values otherwise than an earlier link does.
@@ -73,10 +74,14 @@ class _LinkClock:
     last: Arrival | None = None
     last_lag_s: float = math.inf
     run: list[tuple[float, float]] = field(default_factory=list)
+    run_frames: int = 0
     held: deque[Arrival] = field(default_factory=deque)
     recent: deque[bytes] = field(default_factory=lambda: deque(maxlen=_REMEMBERED_FRAMES))
     is_astray: bool = False
     is_misdated: bool = False
+
+    def run_has(self, raw: bytes) -> bool:
+        return raw in islice(reversed(self.recent), self.run_frames)
 
     @property
     def step_s(self) -> float:
@@ -117,11 +122,13 @@ class TwinClocks:
         own.last_lag_s = at - stamp_s
         twins = [clock for clock in self._clocks.values() if clock is not own and clock.last is not None]
         for twin in twins:
-            if (twin.is_astray or (twin.run and twin.step_s > 0)) and not own.run and arrival.raw in twin.recent:
+            is_doubted = twin.is_astray or (twin.run and twin.step_s > 0)
+            if is_doubted and not own.run and twin.run_has(arrival.raw) and self._is_telling(own):
                 yield from self._believe(twin)
         if has_slots and not self._is_on_schedule(own, stamp_s, at, twins):
             own.run[1:] = own.run[1:][1 - AGREEING :]
             own.run.append((stamp_s, at))
+            own.run_frames += 1
             own.held.append(arrival)
             yield from self._judge_run(own, twins, at)
             return
@@ -158,7 +165,8 @@ class TwinClocks:
         own.newest_s = max(own.newest_s, stamp_s)
 
     def _judge_run(self, own: _LinkClock, twins: list[_LinkClock], now: float) -> Iterator[Judged]:
-        if own.step_s > 0 and any(own.held[-1].raw in twin.recent and not twin.run for twin in twins):
+        is_copy = own.step_s > 0 and any(own.recent[-1] in twin.recent and not twin.run for twin in twins)
+        if is_copy and self._is_telling(own):
             yield from self._believe(own)
             return
         alike = [twin for twin in twins if twin.run and abs(twin.step_s - own.step_s) < _ALIKE_S]
@@ -209,6 +217,7 @@ class TwinClocks:
                 own.newest_s = -math.inf
             own.is_astray = False
             own.run.clear()
+            own.run_frames = 0
 
     def _release(self, own: _LinkClock, is_trusted: bool = False) -> Iterator[Judged]:
         """The source's clock tells backfill and wild timestamps apart, as it does for a lone link.
@@ -240,11 +249,16 @@ class TwinClocks:
                 return Role.REPLACES if mine[1:] > theirs[1:] else Role.LEADS
         return self._lead_or_follow(own.link, now)
 
+    def _is_telling(self, own: _LinkClock) -> bool:
+        """Whether a link's latest frame could be of only one slot. Flagged blocks and still values could be of any."""
+        is_still = len(own.recent) > 1 and _body(own.recent[-1]) == _body(own.recent[-2])
+        return not is_still and self.stream.quick_check.is_whole(own.recent[-1])
+
     def _compare_stamps(self, own: _LinkClock, twin: _LinkClock) -> None:
-        """Look for this link's latest values among its twin's. Values that stand still show nothing."""
-        raw, body = own.recent[-1], _body(own.recent[-1])
-        if len(own.recent) > 1 and body == _body(own.recent[-2]):
+        """Look for this link's latest values among its twin's."""
+        if not self._is_telling(own):
             return
+        raw, body = own.recent[-1], _body(own.recent[-1])
         alike = [other for other in islice(reversed(twin.recent), _COMPARED_FRAMES) if _body(other) == body]
         if len(alike) == 1:
             later = max(own, twin, key=list(self._clocks.values()).index)

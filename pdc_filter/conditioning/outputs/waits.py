@@ -156,7 +156,9 @@ class Waits:
         """`quickest_at` is when the slot was delivered, or else due, if the link that delivered it is ahead."""
         links, numbers = self._links, self._numbers[awaited]
         expected_at = self._expected_at(numbers, position_s)
-        latest_at = quickest_at + self._allowed_delay_s(awaited, self._usual_at(numbers, position_s) - quickest_at)
+        usual_at = self._usual_at(numbers, position_s)
+        allowed_at = quickest_at + self._allowed_delay_s(awaited, usual_at - quickest_at)
+        latest_at = np.minimum(allowed_at, np.maximum(usual_at, delivered_at))
         is_back = links.back_at[numbers] > -math.inf  # so what was expected of it is out of date
         starts_at = np.where(is_back, latest_at, np.minimum(expected_at, latest_at))
         connected = links.connected[numbers]
