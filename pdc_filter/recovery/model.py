@@ -98,8 +98,8 @@ class Model:
         self._bounds = Bounds(channels)
         self._origin: int | None = None  # inside, slots count from here, so that they are small and only go forward
         self._tended = -1
-        self._behind = 0  # the most slots that a measurement of the last second was behind the newest
-        self._behind_at = -1
+        self._behind = self._behind_before = 0  # the most in this second, and in the one before
+        self._behind_since = -1
         self._barred_at = -NEVER
         self._effort = Effort.FULL
         self._strays: dict[int, list[tuple[Floats, int]]] = {}
@@ -113,6 +113,11 @@ class Model:
     def rank(self) -> int:
         """Singular values kept: in the last prediction by "paper" or "hankel", in the richest group by "osvt"."""
         return self._method.rank
+
+    @property
+    def behind(self) -> int:
+        """The most slots that a measurement has lately come behind the newest. Every live source has got that far."""
+        return max(self._behind, self._behind_before)
 
     def spend(self, effort: Effort) -> None:
         """Work with this effort from now on. Nothing that has been learnt is lost."""
@@ -138,8 +143,9 @@ class Model:
         self._history.put(inner, values, start, unsynced)
         self._screen(inner, start, unsynced)
         newest = self._history.newest
-        if newest - inner >= self._behind or newest - self._behind_at > self.channels.rate:
-            self._behind, self._behind_at = newest - inner, newest
+        if newest - self._behind_since > self.channels.rate:
+            self._behind_before, self._behind, self._behind_since = self._behind, 0, newest
+        self._behind = max(self._behind, newest - inner)
         if not self._is_method_idle:
             self._method.notice(inner)
         if self._outages:
@@ -178,13 +184,13 @@ class Model:
             try:
                 # The yardsticks start again at a late measurement, so they go no further than a late source has come.
                 is_yardstick = isinstance(self._method, RotatingHold)
-                self._method.housekeep(min(inner, self._history.newest - self._behind * is_yardstick), elapsed)
+                self._method.housekeep(min(inner, self._history.newest - self.behind * is_yardstick), elapsed)
             except NUMERICAL_ERRORS:
                 self._failures += 1
             if self._outages and self._effort > Effort.NO_STAND_INS:
                 self._outages.housekeep(inner, elapsed)
             if self._physics and self._effort > Effort.NO_REFITS:
-                self._physics.housekeep(inner)
+                self._physics.housekeep(min(inner, self._history.newest - self.behind))
 
     def measured(self, first: int, count: int) -> Floats:
         """A copy of what was put, (count, channels), with NaN where it was missing or is more than 15 s old."""

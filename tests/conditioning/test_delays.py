@@ -3,7 +3,8 @@
 import pytest
 
 from c37118 import TimeQuality
-from pdc_filter.conditioning.notices import Late, Remark
+from pdc_filter.conditioning.notices import Detection, Late, Remark
+from pdc_filter.recovery.detection import Cause
 from tests.support.rig import START, Device, Rig, bodies, output, schedule, source
 
 DEVICES = {name: Device(["V"], idcode=k + 1, rate=10) for k, name in enumerate("abc")}
@@ -134,3 +135,17 @@ def test_a_false_leap_second_does_not_move_the_output_when_the_other_source_lose
     wrong = schedule("b", (0, 2), DEVICES["b"]) + schedule("b", (2, 5), (DEVICES["b"], leapt))
     rig.deliver(schedule("a", (0, 5), DEVICES["a"], lost={35}) + wrong)
     assert rig.ticks() == list(range(50))
+
+
+@pytest.mark.parametrize(("delay_s", "ahead"), [(0.5, 0), (2.5, 0), (0, 30)])
+def test_bad_data_is_found_whichever_source_is_behind(delay_s, ahead):
+    prompt, spiky = Device(("VI",) * 3, idcode=1), Device(("VI",), idcode=2)
+    rig = Rig([source("a"), source("b")], [output(sources="ab")], utc=lambda now: START + now)
+    rig.connect(prompt).connect(spiky, "b")
+    arrivals = schedule("a", (0, 16), (prompt, {"shift": ahead}))
+    for tick in range(390):
+        values = spiky.truth(tick)
+        values[0] *= 1.5 if tick in (240, 300) else 1
+        arrivals.append((tick / 30 + delay_s, "b", spiky.data(tick, values=values)))
+    rig.deliver(arrivals)
+    assert [n.cause for n in rig.notices if isinstance(n, Detection)] == [Cause.SPIKE] * 2

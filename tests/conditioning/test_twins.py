@@ -248,3 +248,14 @@ def test_with_no_host_clock_the_first_link_wins_if_its_twin_stamps_the_same_valu
     wrong = schedule("twin", (0, 3), (twin, {"shift": shift, "delay": twin_delay}))
     rig.deliver(schedule("a", (0, 3), (device, {"delay": 0.01})) + wrong)
     assert rig.sent()[-80:] == [device.data(tick) for tick in range(10, 90)]
+
+
+@pytest.mark.parametrize("wait_ms", [None, 100])
+def test_a_device_that_loses_its_clock_is_not_outvoted_by_its_own_slower_twin(wait_ms):
+    device = Device(("VI",))
+    rig = Rig([source("a", "b")], [output(wait_ms=wait_ms)], utc=lambda now: START + now)
+    rig.connect(device).connect(device, "b")
+    frames = {tick: device.data(tick, 0x2000 * (tick >= 150)) for tick in range(330)}
+    rig.deliver([(t / 30 + lag, link, raw) for link, lag in (("a", 0.02), ("b", 2)) for t, raw in frames.items()])
+    assert {tick: rig.by_tick().get(tick) for tick in frames} == frames
+    assert max(at - tick / 30 for tick, at in rig.sent_at().items() if tick in frames) < 0.1

@@ -8,6 +8,7 @@ import pytest
 from pdc_filter.recovery.channels import Channels, Kind, wrap
 from pdc_filter.recovery.finishing.physics.phase_sets import SetFinder
 from pdc_filter.recovery.finishing.physics.streaming import Physics
+from pdc_filter.recovery.model import Model
 from pdc_filter.recovery.three_phase import Label, to_phases, to_sequences
 from tests.support.network import between, network, without
 from tests.support.solvers import SOLVERS
@@ -127,3 +128,22 @@ def test_freq_moves_towards_the_slope_of_the_angle(monkeypatch, pmus):
 def test_freq_follows_the_course_of_the_angle_in_a_recorded_outage_with_no_witness():
     slope_hz, freq = slope_and_freq("offline, long gap", range(8), GAP_AT_S + 8)
     assert abs(slope_hz - freq).mean() < 0.7 * abs(slope_hz - np.linspace(freq[0], freq[-1], len(freq))).mean()
+
+
+@pytest.mark.parametrize("late", [20, 75])
+def test_a_late_pmu_s_sequence_channel_is_made_from_its_phases(late):
+    channels, rng = Channels.of_pmus(["VVVV", "VVVV"], 30), np.random.default_rng(0)
+    model, turns = Model(channels, "osvt", lag_s=8), np.exp(-2j * np.pi / 3 * np.arange(3))
+    magnitudes = np.flatnonzero(channels.is_magnitude).reshape(2, 4)
+    for slot in range(300):
+        for pmu, at in enumerate([slot, slot - late]):
+            phases = 1e5 * np.exp(0.004j * at) * turns * (1 + 1e-3 * rng.standard_normal(3))
+            phasors = np.r_[phases, (phases / turns).mean()]
+            row = np.full(len(channels), np.nan)
+            row[magnitudes[pmu]], row[channels.partner[magnitudes[pmu]]] = abs(phasors), np.angle(phasors)
+            if at >= 0:
+                model.put(at, row)
+        model.housekeep(slot)
+    found = model.estimate(300 - late, np.r_[magnitudes[1], channels.partner[magnitudes[1]]]).values
+    phasors = found[:4] * np.exp(1j * found[4:])
+    assert phasors[3] == pytest.approx((phasors[:3] / turns).mean(), rel=1e-9)

@@ -58,6 +58,7 @@ class _LinkClock:
 
     Attributes:
         newest_s, lag_s: its newest timestamp and its quickest lag, on the schedule that is believed.
+        synced_until_s: its newest timestamp that was synchronised.
         gained_at: when that lag last fell, as it does all the time in a fast replay.
         last, last_lag_s: its latest frame, believed or not.
         run: the first and the latest few (timestamp, arrival time) since it left that schedule.
@@ -70,6 +71,7 @@ class _LinkClock:
     link: Link
     newest_s: float = -math.inf
     lag_s: float = math.inf
+    synced_until_s: float = -math.inf
     gained_at: float = math.inf
     last: Arrival | None = None
     last_lag_s: float = math.inf
@@ -205,7 +207,7 @@ class TwinClocks:
     def _believe(self, own: _LinkClock) -> Iterator[Judged]:
         """The run is the link's schedule from now on."""
         own.lag_s -= own.step_s
-        own.newest_s = own.run[-1][0]
+        own.newest_s, own.synced_until_s = own.run[-1][0], -math.inf
         own.is_astray = False
         yield from self._end_run(own)
 
@@ -241,7 +243,10 @@ class TwinClocks:
                 own.is_misdated = twin.is_misdated = False
                 continue
             self._compare_stamps(own, twin)
-            mine, theirs = self._merit(own), self._merit(twin)
+            assert own.last is not None
+            if self.stream.is_synced(own.last.raw):
+                own.synced_until_s = own.newest_s
+            mine, theirs = self._merit(own, twin), self._merit(twin, own)
             if mine < theirs:
                 return Role.STRAY
             if mine > theirs and twin.link.heard_at > own.link.heard_at + _LEAD_S:
@@ -264,11 +269,15 @@ class TwinClocks:
             later = max(own, twin, key=list(self._clocks.values()).index)
             later.is_misdated = time_of(alike[0])[:2] != time_of(raw)[:2]
 
-    def _merit(self, clock: _LinkClock) -> tuple[bool, bool, bool]:
-        """Whether it is synchronised; its frames come after their timestamps, but not long; and it is not misdated."""
+    def _merit(self, clock: _LinkClock, rival: _LinkClock | None = None) -> tuple[bool, bool, bool]:
+        """Whether it is synchronised; its frames come after their timestamps, but not long; and it is not misdated.
+
+        Against a slower `rival`, it is enough that it was synchronised at the instant which the rival has reached.
+        """
         assert clock.last is not None
         is_possible = -_APART_S < self._host_lag_s(clock.last_lag_s) < _LONGEST_LAG_S
-        return self.stream.is_synced(clock.last.raw), is_possible, not clock.is_misdated
+        was_synced = rival is not None and rival.newest_s <= clock.synced_until_s
+        return was_synced or self.stream.is_synced(clock.last.raw), is_possible, not clock.is_misdated
 
     def _lead_or_follow(self, link: Link, now: float) -> Role:
         idle_s = now - max(self._leader.heard_at, self._led_since)

@@ -15,7 +15,7 @@ from pdc_filter.recovery.neighbourhood import Neighbourhood
 LIVE_SCAN_SLOTS = 8
 MOST_SCAN_SLOTS = 32  # a scan's cost is mostly per call, and a file is in no hurry for its findings
 
-_LAG_S = 0.25  # lets slower sources arrive before a slot is searched
+_LAG_S = 0.25  # for jitter, behind the latest of the sources
 _FURTHEST_BEHIND_S = 10.0
 
 
@@ -37,7 +37,7 @@ class Findings:
 
     def scan(self, model: Model, newest: int, least_slots: float, only_events: bool) -> Iterator[Detection]:
         """Search on towards `newest`, if there are enough slots to be worth a call."""
-        stop = newest + 1 - (round(_LAG_S * self._rate) if len(self._columns.streams) > 1 else 0)
+        stop = newest + 1 - (round(_LAG_S * self._rate) + model.behind if len(self._columns.streams) > 1 else 0)
         if self._scanned is None or stop - self._scanned > max(_FURTHEST_BEHIND_S * self._rate, 2 * LIVE_SCAN_SLOTS):
             self._scanned = stop - 1
         if stop - self._scanned < least_slots:
