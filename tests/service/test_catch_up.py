@@ -159,7 +159,7 @@ async def test_a_client_that_does_not_read_its_past_holds_up_no_one_and_takes_no
     service = await bench.service(pmu, CATCHING | {"max_queue_mb": 0.1}, repair={"method": "hold"})
     live, outlet = await bench.historian(service), service._driver.outlets["out"]
     await play(service, pmu, range(2))
-    await acknowledged(service)
+    await ticks_of(live, 1, pmu.device)
     outlet._catch_up._left[HOST] = [0]  # as if a consumer had left long ago
     for _ in range(1500):
         outlet._keep_frame(pmu.device.data(1))
