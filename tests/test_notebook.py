@@ -82,7 +82,7 @@ def test_words_among_numbers_are_gaps_and_a_second_run_keeps_the_marks():
     fixed = pdc_filter.impute(given)
     assert fixed["Freq"].iloc[7] == pytest.approx(50.05, abs=0.001)
     again = pdc_filter.impute(fixed)
-    assert (list(again.columns), again.marks.sum(axis=None)) == (list(fixed.columns), 1)
+    assert (list(again.columns), again.marks.to_numpy().sum()) == (list(fixed.columns), 1)
     assert np.isnan(again.bounds["Freq"].iloc[7])
 
 
