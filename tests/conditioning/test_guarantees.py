@@ -13,7 +13,8 @@ from pdc_filter.conditioning.outputs.mirror import Mirror
 from pdc_filter.conditioning.outputs.waits import Waits
 from tests.support.simulation import guarantees
 from tests.support.simulation.guarantees import check, everything_at_once, one_mirror
-from tests.support.simulation.scenarios import draw
+from tests.support.simulation.run import Run
+from tests.support.simulation.scenarios import commissioned, draw
 
 
 def drawn(seed):
@@ -49,6 +50,18 @@ SEEDS = {
 @pytest.mark.parametrize(("simulate", "seed"), [(kind, seed) for kind, seeds in SEEDS.items() for seed in seeds])
 def test_the_guarantees_hold(simulate, seed):
     assert simulate(seed) > 250
+
+
+@pytest.mark.parametrize("seed", [5, 11, 12])
+def test_corrections_and_derived_channels_change_nothing_of_which_measurements_leave_or_when(seed):
+    def measurements(scenario):
+        run = Run(scenario).finish()
+        left = [entry for name in ("all", "mirror") for entry in run.left(name)]
+        return [(block.pmu, block.stat, stamp, at) for block, stamp, at, _ in left if not block.stat & 0xC200]
+
+    plain = measurements(draw(seed))
+    assert len(plain) > 250
+    assert measurements(commissioned(draw(seed), seed)) == plain
 
 
 def drop_backfill(patch):

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from c37118 import AnalogChannel, DigitalWord, Format
-from pdc_filter.conditioning.plan import LinkPlan, Plan, RepairPlan, SourcePlan
+from pdc_filter.conditioning.plan import ConversionPlan, LinkPlan, Plan, PmuCorrection, RepairPlan, SourcePlan
 from pdc_filter.recovery.effort import Effort
 from tests.support.rig import Device, output, source
 from tests.support.simulation import faults
@@ -135,6 +135,35 @@ def draw(seed, count=None):
     plan = Plan(tuple(one.plan() for one in sources), tuple(outputs), _repair(rng, sources))
     read_every_s = 0.02 if is_fleet else _pick(rng, [0, 0, 0.005])
     return Scenario(sources, plan, _reloads(rng, plan, sources), _slow_processor(rng), read_every_s, is_live, named)
+
+
+def commissioned(scenario, seed):
+    """The same scenario with corrections on most PMUs, and outputs that derive channels."""
+    rng = np.random.default_rng(seed)
+    tables = {
+        one.name: tuple(
+            PmuCorrection(
+                block=block,
+                station=f"{one.name} {block}",
+                scale=(("*", _pick(rng, [1, -1, 0.6])),),
+                rotate_deg=(("*", _pick(rng, [0, 30, -120])),),
+            )
+            for block in range(1, len(one.device.config.pmus) + 1)
+            if rng.random() < 0.8
+        )
+        for one in scenario.sources
+    }
+    conversion = ConversionPlan(derive=_pick(rng, [("positive",), ("zero", "power")]))
+
+    def changed(plan):
+        sources = tuple(replace(one, corrections=tables.get(one.name, ())) for one in plan.sources)
+        return replace(
+            plan, sources=sources, outputs=tuple(replace(one, conversion=conversion) for one in plan.outputs)
+        )
+
+    return replace(
+        scenario, plan=changed(scenario.plan), reloads=[(at, changed(plan)) for at, plan in scenario.reloads]
+    )
 
 
 @cache

@@ -128,7 +128,9 @@ class Physics:
     def _kept_share(self, slot: int, numbers: Ints, anchors: Ints, size: Floats) -> Floats:
         """How much is kept of these sets' changes of unbalance, which have this `size`."""
         channels, firsts = self._channels, self._sets[numbers, 0]
-        if np.isnan(self._history.row(slot)[self._sets[:, 0]]).all():
+        every = self._sets[:, 0]
+        is_heard = ~np.isnan(self._history.row(slot)[every]) & ~self._history.is_barred(slot, every)
+        if not is_heard.any():
             return np.zeros(len(numbers))
         kind, group = channels.kind[firsts], self._neighbourhood.group[channels.pmu[firsts]]
         small, shown = SMALL_UNBALANCE[kind], np.zeros(len(numbers))
@@ -145,7 +147,8 @@ class Physics:
         kept = np.maximum(
             KEPT_SHARE * np.minimum(size, small), np.minimum(size, BEYOND_WITNESSES[kind] * shown - small)
         )
-        share: Floats = kept / np.maximum(size, 1e-30)
+        has_witness = np.isin(group, self._neighbourhood.group[channels.pmu[every[is_heard]]])
+        share: Floats = has_witness * kept / np.maximum(size, 1e-30)
         return share
 
     def _shown(self, anchor: int, slot: int, pmu: int) -> Floats:
