@@ -5,8 +5,9 @@ is taken by the rules of `finishing.quorum`:
 
 1. An estimate stands if it is within the tolerance of what the channel's own two sides give, and within their bound.
 2. Otherwise it is made again without each of the few PMUs that bear on it most. It stands if it is within the limit
-   of every such answer, once that has been judged in the same way.
-3. Otherwise the answer that it is furthest from takes its place.
+   of every such answer. One that does not show the same event is first judged in the same way.
+3. Otherwise the answer that it is furthest from takes its place. If that shows the event too, the estimate is only
+   brought within the limit of it.
 
 An event that two other PMUs saw is therefore rebuilt, and what only one saw is not. Arrays are (channels, slots).
 """
@@ -16,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdc_filter.recovery.channels import Floats, Ints, Kind, Mask
-from pdc_filter.recovery.finishing.quorum import tolerance
+from pdc_filter.recovery.finishing.quorum import held_to, tolerance
 from pdc_filter.recovery.offline import temporal
 from pdc_filter.recovery.offline.bounds import SPREADS_PER_BOUND
 from pdc_filter.recovery.offline.gaps import Gaps, bridge, longer_gaps, widened
@@ -113,20 +114,36 @@ class _Group:
         found, worst = first, np.ones(len(chosen))
         for pmu, its_gaps in suspected.items():
             doubted = np.isin(np.arange(len(chosen)), its_gaps)
-            doubted &= self._over_limit(first, self._answer(without | {pmu})[0]) > 1
+            unjudged = self._answer(without | {pmu})[0]
+            doubted &= self._over_limit(first, unjudged) > 1
             if doubted.any():  # the fault may lie with a PMU that has taken this one's place
-                second = self._judged(doubted, without | {pmu})
+                agree = np.fmax(self._unconfirmed(first, unjudged), self._unconfirmed(unjudged, first)) <= 1
+                second = self._judged(doubted & ~agree, without | {pmu})
                 excess = np.where(doubted, self._over_limit(first, second), 0)
-                found, worst = _replaced(found, second, gaps.spread(excess > worst)), np.fmax(excess, worst)
+                found = _replaced(found, self._pulled(second, first), gaps.spread(excess > worst))
+                worst = np.fmax(excess, worst)
         return found
 
     @np.errstate(all="ignore")
     def _over_limit(self, first: Fill, second: Fill) -> Floats:
         """(gaps,) how far one PMU has moved the `first` answer from the `second`, made without it, over the limit."""
-        gaps, apart, error = self._gaps, abs(first.values - second.values), self._error(second)
+        over = self._gaps.largest(abs(first.values - second.values) / self._limit(second))
+        return np.fmax(self._unconfirmed(first, second), over)
+
+    @np.errstate(all="ignore")
+    def _unconfirmed(self, first: Fill, second: Fill) -> Floats:
+        """(gaps,) above 1 where the `second` answer shows too little of the event that the `first` does."""
+        gaps, apart = self._gaps, abs(first.values - second.values)
         event = gaps.largest(abs(second.values - self._own.values))
-        unconfirmed = gaps.largest(apart - DOUBT * error) / (EVENT_SHARE * event + 1e-300)
-        return np.fmax(unconfirmed, gaps.largest(apart / np.maximum(SPREADS_PER_BOUND * error, self._tolerance)))
+        return gaps.largest(apart - DOUBT * self._error(second)) / (EVENT_SHARE * event + 1e-300)
+
+    def _limit(self, fill: Fill) -> Floats:
+        return np.maximum(SPREADS_PER_BOUND * self._error(fill), self._tolerance)
+
+    def _pulled(self, second: Fill, first: Fill) -> Fill:
+        """The `second` answer, moved within its limit towards the `first` where it confirms that one's event."""
+        held = Fill(held_to(first.values, second.values, self._limit(second)), second.spread)
+        return _replaced(second, held, self._gaps.spread(self._unconfirmed(first, second) <= 1))
 
     def _error(self, fill: Fill) -> Floats:
         return np.where(np.isnan(fill.spread), self._walk, fill.spread)
