@@ -93,12 +93,13 @@ class Fleet:
 
 
 async def _holds(count: int, seconds: float, archive: Path | None) -> bool:
-    fleet, port = Fleet(count), rig.free_port()
+    fleet = Fleet(count)
     for device in fleet.devices:
         await device.start()
     async with rig.process([sys.executable, "-c", _BARE_LOOP, *(str(d.port) for d in fleet.devices)]) as program:
         bare = await fleet.play(program, seconds)
     await rig.until(lambda: not any(device.sending for device in fleet.devices))
+    port = rig.free_port()  # only now, or a device or a connection might take it
     arrived: dict[int, tuple[float, bytes]] = {}
     keeping = ["--archive", str(archive / str(count))] if archive else []
     async with rig.process([*rig.FILTER, *rig.run_arguments(fleet.devices, port), *keeping]) as program:
