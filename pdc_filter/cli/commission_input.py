@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from c37118 import ConfigFrame, FrameError, FrameType, StreamInfo, decode_frame
 from c37118.aio import Endpoint, Handler
-from c37118.aio.sockets import tls_context
 from c37118.capture import StreamKey
 from c37118.framing import type_of
 from pdc_filter.archive import RecordedStream, Recording
@@ -124,8 +123,7 @@ async def sample_sources(
     clients = []
     for source, listener in zip(sources, listeners, strict=True):
         given = source.given and replace(source.given, idcode=source.endpoint.idcode or source.given.idcode)
-        tls = tls_context(source.endpoint, server=False) if source.endpoint.scheme == "tls" else None
-        clients.append(client_for(source.endpoint, listener, info=given, tls=tls, guest=True))
+        clients.append(client_for(source.endpoint, listener, info=given, guest=True))
         if given:
             listener.configured(given)
     try:
